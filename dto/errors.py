@@ -1,0 +1,49 @@
+"""The errors and the warning that users meet."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+
+class Error(Exception):
+    """The base of every error that dto raises on purpose."""
+
+
+class ProblemError(Error):
+    """The statement of the problem, or an argument given with it, is wrong."""
+
+
+class DataError(Error):
+    """A file or a table cannot be read or written, or its content is broken."""
+
+
+class UnsupportedError(Error):
+    """The request makes sense, but this method, grid or size cannot serve it."""
+
+
+class ConvergenceError(Error):
+    """A solve failed. `solution` is its last iterate, where there is one."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Interrupted(ConvergenceError, KeyboardInterrupt):
+    """Ctrl-C stopped a solve. It is caught as either parent, and carries the last iterate."""
+
+
+class DtoWarning(UserWarning):
+    """The result stands, but something about it deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Warn at the innermost line outside this package, which is the user's."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DtoWarning, stacklevel=level)

@@ -1,0 +1,110 @@
+"""What all methods share: their common options, and counting, timing, history, progress and stopping."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+from dto.errors import ConvergenceError, ProblemError
+
+Progress = Callable[[Mapping[str, Any]], None]
+"""Called with each new row of the history."""
+
+
+def require_positive(owner: object, *names: str, whole: bool = False) -> None:
+    """Check that the named attributes of `owner` are positive numbers, or None."""
+    for name in names:
+        value = getattr(owner, name)
+        valid = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+        if value is not None and not (valid and 0 < value < math.inf):
+            kind = "whole number" if whole else "number"
+            raise ProblemError(f"{type(owner).__name__}: {name} must be a positive {kind}, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The options of every method: its own stopping test `tol`, and limits on its effort."""
+
+    name: ClassVar[str]
+    route: ClassVar[str]  # "dto" or "otd"
+
+    tol: Any = 1e-8
+    max_iterations: int = 100
+    max_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tol, Mapping):
+            require_positive(self, "tol")
+        require_positive(self, "max_seconds")
+        require_positive(self, "max_iterations", whole=True)
+
+
+@dataclass
+class Monitor:
+    """The record of one run. A method reports each step to it, and is stopped by it at a limit."""
+
+    method: Method
+    progress: Progress | None = None
+    iterate: Any = None
+    iterations: int = 0
+    history: list[dict[str, Any]] = field(default_factory=list)
+    status: str = "optimal"
+    """A method that ends short of full convergence, yet usefully, sets "acceptable"."""
+    failure: str | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def record(self, iterate: Any, *, steps: int = 1, done: bool = False, **figures: float) -> None:
+        """Keep `iterate`, reached by `steps` more steps (0 for the start). Unless `done`, raise at a limit."""
+        self.iterate = iterate
+        self.iterations += steps
+        row = {"iteration": self.iterations, **figures, "seconds": self.seconds}
+        self.history.append(row)
+        if self.progress is not None:
+            self.progress(row)
+        if done:
+            return
+        if self.iterations >= self.method.max_iterations:
+            self.status = "max_iterations"
+            raise ConvergenceError(f"it reached max_iterations={self.method.max_iterations}")
+        self.check_clock()
+
+    def check_clock(self) -> None:
+        """Raise once `max_seconds` have passed. Long inner loops call this too."""
+        if self.method.max_seconds is not None and self.seconds > self.method.max_seconds:
+            self.status = "max_seconds"
+            raise ConvergenceError(f"it reached max_seconds={self.method.max_seconds:g}")
+
+    def inner(self, method: Method) -> Monitor:
+        """A silent monitor for a method that runs inside this one, against the same clock."""
+        return _Inner(method, outer=self)
+
+    def run(self, work: Callable[[Monitor], None]) -> None:
+        """Run `work`, which records its steps here and raises `ConvergenceError(reason)` when it fails.
+
+        A failure or Ctrl-C ends up in `failure` and `status`, so that the caller can still present `iterate`.
+        """
+        try:
+            work(self)
+        except KeyboardInterrupt:
+            self.status, self.failure = "interrupted", f"{self.method.name} was interrupted."
+        except ConvergenceError as error:
+            self.failure = f"{self.method.name} did not converge: {str(error).rstrip('.')}."
+            if self.status in ("optimal", "acceptable"):
+                self.status = "failed"
+
+
+@dataclass
+class _Inner(Monitor):
+    outer: Monitor = field(kw_only=True)
+
+    def check_clock(self) -> None:
+        self.outer.check_clock()
+        super().check_clock()
