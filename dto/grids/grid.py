@@ -1,0 +1,110 @@
+"""What a discretization in space supplies: maps B to evaluation points, maps T back, and weights."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from dto.domains.domain import Domain
+from dto.grids.maps import Array, LinearMap, Matrix, Sparse, diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Points at which an expression is evaluated, and their quadrature weights."""
+
+    points: Array  # (Q, d)
+    weights: Array  # (Q,)
+    sample: Callable[[int | None], LinearMap]
+    """B: from nodal values to the values (None) or to the derivatives along an axis at the points."""
+    normals: Array | None = None  # (Q, d), on the boundary
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """K(s) for |s| ≤ radius in the given norm, and zero beyond."""
+
+    function: Callable[[Sequence[Array]], Array]
+    radius: float = np.inf
+    norm: float = 2
+    factors: Sequence[Sequence[Callable[[Array], Array]]] | None = None
+    """Where K separates: a sum of products of one function per axis."""
+
+
+class Grid(ABC):
+    """A space laid over a domain. A function on it is its values at `points`, shape (..., n)."""
+
+    space: Space
+    domain: Domain
+    points: Array  # (n, d)
+    weights: Array  # (n,), positive: the volume that each node stands for
+
+    strong: bool = False
+    """Whether boundary conditions replace the boundary rows of second-order equations."""
+
+    @abstractmethod
+    def interior(self, axis: int | None = None) -> Site:
+        """Where a source (None), or the flux along an axis, is integrated over the domain."""
+
+    @abstractmethod
+    def boundary(self, part: str) -> Site:
+        """Where an integral over a part of the boundary is taken."""
+
+    @abstractmethod
+    def nodes(self) -> Site:
+        """The nodes themselves."""
+
+    @abstractmethod
+    def boundary_nodes(self, parts: Sequence[str]) -> Array:
+        """The sorted indices of the nodes on some parts of the boundary."""
+
+    @abstractmethod
+    def interpolation(self, points: Array, axis: int | None = None) -> Sparse:
+        """The (m, n) matrix to the values, or the derivatives along an axis, at m points of the domain."""
+
+    @abstractmethod
+    def interpolate(self, values: Array, points: Array) -> Array:
+        """Shape (..., n) to (..., m) at m points, with NaN outside the domain."""
+
+    @abstractmethod
+    def convolution(self, kernel: Kernel) -> LinearMap:
+        """From f at the nodes to ∫ K(x − x′) f(x′) dx′ at the nodes."""
+
+    def test(self, site: Site, axis: int | None, *, strong: bool = False) -> LinearMap:
+        """T: from f at a site to ∫ f φᵢ / wᵢ, or ∫ f ∂φᵢ / wᵢ, for each node's basis function φᵢ and weight wᵢ.
+
+        `strong` asks for the collocation form of an interior term instead, on a grid that has one.
+        """
+        transposed = site.sample(axis).matrix().T
+        return Matrix((diagonal(1 / self.weights) @ transposed @ diagonal(site.weights)).tocsr())
+
+    def boundary_weights(self, parts: Sequence[str]) -> Array:
+        """The area that each of `boundary_nodes(parts)` stands for."""
+        sites = [self.boundary(part) for part in parts]
+        integrals = np.sum([site.sample(None).matrix().T @ site.weights for site in sites], axis=0)
+        return integrals[self.boundary_nodes(parts)]
+
+    def density(self, loads: Array) -> Array:
+        """The function f whose ∫ f φᵢ / wᵢ are `loads`, for presenting multipliers."""
+        return loads
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """Points and weights for the norms of functions on this grid."""
+        return self.interior().points, self.interior().weights
+
+
+@runtime_checkable
+class Space(Protocol):
+    """A choice of discretization in space. `str` gives its spelling on the command line."""
+
+    def on(self, domain: Domain) -> Grid: ...
+
+    def size(self, domain: Domain) -> int:
+        """The number of nodes, found without building the grid."""
+
+    def refined(self, factor: float) -> Space:
+        """About `factor` times as many points along each axis; coarser if that is below 1."""

@@ -1,0 +1,141 @@
+"""Linear maps along the last axis of an array: applied without being formed, or assembled on request."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import fft, sparse
+
+Array = np.ndarray
+Sparse = Any  # a scipy.sparse CSR array
+
+
+class LinearMap(Protocol):
+    def __call__(self, values: Array, /) -> Array:
+        """Shape (..., inputs) to (..., outputs). The result may be `values` itself."""
+
+    def matrix(self) -> Sparse:
+        """Shape (outputs, inputs)."""
+
+
+def diagonal(entries: Array) -> Sparse:
+    return sparse.diags_array(np.asarray(entries, dtype=float), format="csr")
+
+
+def selection(indices: Array, size: int) -> Sparse:
+    """The matrix that picks `indices` from a vector of `size` entries."""
+    return sparse.csr_array((np.ones(len(indices)), (np.arange(len(indices)), indices)), shape=(len(indices), size))
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def along(matrix: Any, values: Array, axis: int) -> Array:
+    """Apply a dense or sparse matrix along one axis of `values`."""
+    axis %= values.ndim
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    shape = (*before, matrix.shape[0], *after)
+    if sparse.issparse(matrix):
+        moved = np.moveaxis(values, axis, 0)
+        product = matrix @ moved.reshape(len(moved), math.prod(before) * math.prod(after))
+        return np.moveaxis(product.reshape(matrix.shape[0], *before, *after), 0, axis)
+    if not after:
+        return (values.reshape(-1, values.shape[-1]) @ matrix.T).reshape(shape)
+    return (matrix @ values.reshape(-1, values.shape[axis], math.prod(after))).reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    entries: Any  # dense or sparse
+
+    def __call__(self, values: Array) -> Array:
+        return along(self.entries, values, -1)
+
+    def matrix(self) -> Sparse:
+        return sparse.csr_array(self.entries)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal:
+    entries: Array
+
+    def __call__(self, values: Array) -> Array:
+        return values * self.entries
+
+    def matrix(self) -> Sparse:
+        return diagonal(self.entries)
+
+
+@dataclass(frozen=True, eq=False)
+class Kronecker:
+    """One matrix per axis of a grid of `shape` in C order; None is the identity."""
+
+    factors: Sequence[Any]
+    shape: tuple[int, ...]
+
+    def __call__(self, values: Array) -> Array:
+        batch = values.shape[:-1]
+        result = values.reshape(*batch, *self.shape)
+        for axis, factor in enumerate(self.factors):
+            if factor is not None:
+                result = along(factor, result, len(batch) + axis)
+        return result.reshape(*batch, -1)
+
+    def matrix(self) -> Sparse:
+        blocks = [
+            diagonal(np.ones(size)) if factor is None else sparse.csr_array(factor)
+            for factor, size in zip(self.factors, self.shape, strict=True)
+        ]
+        return reduce(lambda left, right: sparse.kron(left, right, format="csr"), blocks)
+
+
+def identity(size: int) -> LinearMap:
+    return Kronecker([None], (size,))
+
+
+@dataclass(frozen=True, eq=False)
+class Circulant:
+    """A map that commutes with the shifts of a periodic grid, given by its first row in the grid's shape."""
+
+    row: Array
+
+    def __call__(self, values: Array) -> Array:
+        axes = range(-self.row.ndim, 0)
+        spectrum = fft.rfftn(values.reshape(*values.shape[:-1], *self.row.shape), axes=axes)
+        return fft.irfftn(spectrum * fft.rfftn(self.row).conj(), self.row.shape, axes=axes).reshape(values.shape)
+
+    def matrix(self) -> Sparse:
+        index = np.indices(self.row.shape).reshape(self.row.ndim, -1)
+        offsets = tuple((axis - axis[:, None]) % size for axis, size in zip(index, self.row.shape, strict=True))
+        return sparse.csr_array(self.row[offsets])
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """`outer` after `inner`."""
+
+    outer: LinearMap
+    inner: LinearMap
+
+    def __call__(self, values: Array) -> Array:
+        return self.outer(self.inner(values))
+
+    def matrix(self) -> Sparse:
+        return self.outer.matrix() @ self.inner.matrix()
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    parts: Sequence[LinearMap]
+
+    def __call__(self, values: Array) -> Array:
+        return reduce(np.add, (part(values) for part in self.parts))
+
+    def matrix(self) -> Sparse:
+        return reduce(lambda left, right: left + right, (part.matrix() for part in self.parts))

@@ -1,0 +1,101 @@
+"""SymPy expressions evaluated on arrays, each shared subexpression once."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Basic
+
+from dto.errors import UnsupportedError
+from dto.problem.symbols import TIME, Data, coordinates
+
+
+def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return lambda *values: reduce(function, values)
+
+
+def _piecewise(*pairs: tuple[Any, Any]) -> Any:
+    result: Any = np.nan
+    for value, condition in reversed(pairs):
+        result = np.where(condition, value, result)
+    return result
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    return np.asarray(base, dtype=float) ** exponent
+
+
+_OPERATIONS: Mapping[type, Callable[..., Any]] = {
+    sympy.Add: _fold(operator.add),
+    sympy.Mul: _fold(operator.mul),
+    sympy.Pow: _power,
+    sympy.Min: _fold(np.minimum),
+    sympy.Max: _fold(np.maximum),
+    sympy.And: _fold(np.logical_and),
+    sympy.Or: _fold(np.logical_or),
+    sympy.Not: np.logical_not,
+    sympy.ITE: np.where,
+    sympy.Lt: np.less,
+    sympy.Le: np.less_equal,
+    sympy.Gt: np.greater,
+    sympy.Ge: np.greater_equal,
+    sympy.Eq: np.equal,
+    sympy.Ne: np.not_equal,
+    sympy.Piecewise: _piecewise,
+    sympy.functions.elementary.piecewise.ExprCondPair: lambda *pair: pair,
+    sympy.Heaviside: lambda x, middle=0.5: np.heaviside(x, middle),
+    sympy.DiracDelta: lambda x, *_: np.zeros_like(x),  # the second derivative of a kink, away from it
+    sympy.Abs: np.abs,
+    **{getattr(sympy, name): getattr(np, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh", "sign")},
+}
+
+
+@cache
+def _special(function: type, arguments: int) -> Callable[..., Any]:
+    """Any other function, as SymPy translates it to SciPy."""
+    symbols = sympy.symbols(f"a:{arguments}", real=True)
+    try:
+        translated = sympy.lambdify(symbols, function(*symbols), ["scipy", "numpy"])
+        translated(*[np.ones(2)] * arguments)
+    except Exception:
+        raise UnsupportedError(
+            f"{function.__name__} cannot be evaluated on arrays. Use SymPy's elementary and special functions, "
+            "Piecewise, Min, Max and Abs, and dto's own integrals."
+        ) from None
+    return translated
+
+
+def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
+    """The value of `expr`. `known` holds the symbols' values, and gains those of all subexpressions."""
+    if expr in known:
+        return known[expr]
+    value: Any
+    if isinstance(expr, Data):
+        source, *where = expr.args
+        value = source.field.sample([evaluate(each, known) for each in where], source.component, source.derivatives)
+    elif expr in (sympy.true, sympy.false):
+        value = bool(expr)
+    elif expr.is_Atom and expr.is_number:
+        value = float(expr) if expr.is_extended_real else np.nan
+    elif expr.is_Atom:
+        value = known[expr]  # a mapping may supply symbols on demand
+    else:
+        operation = _OPERATIONS.get(type(expr)) or _special(type(expr), len(expr.args))
+        value = operation(*[evaluate(argument, known) for argument in expr.args])
+    known[expr] = value
+    return value
+
+
+def evaluate_data(expr: Basic, x: Sequence[Any] = (), t: Any = None) -> np.ndarray:
+    """An expression in x and t alone, at coordinates that broadcast together. Faults give NaN, silently."""
+    known: dict[Basic, Any] = dict(zip(coordinates(len(x)), x, strict=True)) if len(x) else {}
+    if t is not None:
+        known[TIME] = t
+    shape = np.broadcast_shapes(*map(np.shape, known.values()))
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(np.asarray(evaluate(expr, known), dtype=float), shape)

@@ -1,0 +1,228 @@
+"""A function of space and time, given by its values on a grid."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import sympy
+
+from dto.domains.box import Box
+from dto.domains.domain import Domain
+from dto.errors import ProblemError
+from dto.grids.maps import Array, along
+from dto.grids.timeline import Timeline
+from dto.problem.evaluate import evaluate_data
+from dto.problem.symbols import TIME, Data, Source, column, coordinates
+
+
+class Carrier(Protocol):
+    """What a field needs of its points in space. Every `Grid` is one."""
+
+    @property
+    def domain(self) -> Domain: ...
+
+    @property
+    def points(self) -> Array: ...
+
+    def interpolate(self, values: Array, points: Array) -> Array: ...
+
+    def quadrature(self) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Some parts of a grid's boundary, as the carrier of a field that lives there alone."""
+
+    grid: Any
+    parts: tuple[str, ...]
+
+    @property
+    def domain(self) -> Domain:
+        return self.grid.domain
+
+    @property
+    def nodes(self) -> Array:
+        return self.grid.boundary_nodes(self.parts)
+
+    @property
+    def points(self) -> Array:
+        return self.grid.points[self.nodes]
+
+    def interpolate(self, values: Array, points: Array) -> Array:
+        # Extend by zero, and extend 1 likewise: that is 1 on the parts, and falls away from them.
+        flat = values.reshape(-1, values.shape[-1])
+        extended = np.zeros((len(flat) + 1, len(self.grid.points)))
+        extended[:, self.nodes] = np.vstack([flat, np.ones(flat.shape[1])])
+        sampled = self.grid.interpolate(extended, points)
+        slack = 1e-6 if isinstance(self.domain, Box) else 0.25  # a curved boundary strays from its polygon
+        share = np.where(np.abs(sampled[-1] - 1) < slack, sampled[-1], np.nan)
+        return (sampled[:-1] / share).reshape(*values.shape[:-1], len(points))
+
+    def quadrature(self) -> tuple[Array, Array]:
+        sites = [self.grid.boundary(part) for part in self.parts]
+        return np.concatenate([site.points for site in sites]), np.concatenate([site.weights for site in sites])
+
+
+def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Any, Any], Any]:
+    def method(field: Any, other: Any) -> Any:
+        pair = (field._sympy_(), other._sympy_() if isinstance(other, Field) else other)
+        return operation(*(reversed(pair) if reflected else pair))
+
+    return method
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Field:
+    """A computed or measured function of space, time or both.
+
+    Call it anywhere, with NumPy broadcasting: `rho(0.3, t=0.5)`, `y(0.2, 0.4)`, `phi(t=0.5)`. A vector's components
+    come first in the result. Outside the domain or the horizon it is NaN. In an expression it stands for its
+    values at that problem's x and t.
+    """
+
+    name: str
+    data: Array  # (components, times, points), with length 1 for what the field lacks
+    grid: Carrier | None = None
+    timeline: Timeline | None = None
+    vector: bool = False
+    lower: tuple[sympy.Expr, ...] | None = None  # per component, in x and t; values are clipped to the bounds
+    upper: tuple[sympy.Expr, ...] | None = None
+
+    __array_ufunc__ = None  # a NumPy number times a field is an expression, like a float times it
+
+    @property
+    def dimension(self) -> int:
+        """The number of space coordinates that a call takes."""
+        return 0 if self.grid is None else self.grid.domain.dimension
+
+    @property
+    def times(self) -> Array | None:
+        return None if self.timeline is None else self.timeline.times
+
+    @property
+    def points(self) -> Array | None:
+        """Shape (n, dimension)."""
+        return None if self.grid is None else self.grid.points
+
+    @property
+    def values(self) -> Array:
+        """The nodal values by component, time and point, less those axes that the field lacks."""
+        present = (self.vector, self.timeline is not None, self.grid is not None)
+        return self.data[tuple(slice(None) if has else 0 for has in present)]
+
+    def __repr__(self) -> str:
+        sizes = zip(("components", "times", "points"), self.data.shape, strict=True)
+        return f"<Field {self.name}: {', '.join(f'{size} {what}' for what, size in sizes if size > 1)}>"
+
+    def __call__(self, *x: Any, t: Any = None) -> Any:
+        if len(x) == 1 and isinstance(x[0], sympy.MatrixBase):
+            x = tuple(x[0])
+        where = self._arguments(x, t)
+        if any(isinstance(each, sympy.Basic) and each.free_symbols for each in where):
+            entries = [Data(Source(self, k), *where) for k in range(len(self.data))]
+            return column(entries) if self.vector else entries[0]
+        values = self._clipped([np.asarray(each, dtype=float) for each in where])
+        shape = np.broadcast_shapes(*map(np.shape, (*x, t)))  # a coordinate that is ignored still broadcasts
+        values = np.stack([np.broadcast_to(each, shape) for each in values])
+        return values if self.vector else values[0] if shape else float(values[0])
+
+    def _arguments(self, x: Sequence[Any], t: Any) -> list[Any]:
+        if self.grid is None:
+            x = ()
+        elif isinstance(self.grid, Trace) and len(x) == self.dimension - 1 and len(self.grid.parts) == 1:
+            box = self.grid.domain
+            if isinstance(box, Box):  # on one side of a box, the coordinates along it suffice
+                axis, end = box.face(self.grid.parts[0])
+                x = (*x[:axis], box.intervals[axis][end], *x[axis:])
+        if len(x) != self.dimension or (t is None and self.timeline is not None):
+            names = [str(each) for each in coordinates(self.dimension)] if self.dimension else []
+            call = ", ".join(names + ["t=..."] * (self.timeline is not None))
+            raise ProblemError(f"The field {self.name} is called as {self.name}({call}).")
+        return [*x, t] if self.timeline is not None else list(x)
+
+    def _clipped(self, where: Sequence[Array]) -> Array:
+        values = self._interpolated(where)
+        x, t = where[: self.dimension], where[-1] if self.timeline is not None else None
+        for bounds, clip in ((self.lower, np.maximum), (self.upper, np.minimum)):
+            if bounds is not None:
+                values = clip(values, np.stack([evaluate_data(bound, x, t) for bound in bounds]))
+        return values
+
+    def _interpolated(self, where: Sequence[Array]) -> Array:
+        """Shape (components, *broadcast shape). Space and time are interpolated in turn, not point by point."""
+        values = self.data
+        at_point = at_time = np.zeros((), dtype=int)
+        if self.grid is not None:
+            x = np.stack(np.broadcast_arrays(*where[: self.dimension]), axis=-1)
+            at_point = np.arange(x[..., 0].size).reshape(x.shape[:-1])
+        if self.timeline is not None:
+            times, at_time = np.unique(where[-1], return_inverse=True)
+            covered = self.timeline.covers(times)
+            in_time = self.timeline.interpolation(np.where(covered, times, self.timeline.edges[0]))
+            if self.grid is not None and len(times) * at_point.size > 4 * np.broadcast(at_time, at_point).size + 1000:
+                # Scattered in space and time at once: all pairs would be far too many.
+                at_time, at_point = np.broadcast_arrays(at_time, at_point)
+                series = self.grid.interpolate(values, x.reshape(-1, self.dimension))[..., at_point.ravel()]
+                rows = in_time[at_time.ravel()].T
+                paired = np.stack([rows.multiply(each).sum(axis=0) for each in series]).reshape(-1, *at_time.shape)
+                return np.where(covered[at_time], paired, np.nan)
+            values = np.where(covered[:, None], along(in_time, values, 1), np.nan)
+        if self.grid is not None:
+            values = self.grid.interpolate(values, x.reshape(-1, self.dimension))
+        return values[:, at_time, at_point]
+
+    def sample(self, where: Sequence[Any], component: int, derivatives: tuple[int, ...] = ()) -> Array:
+        """One component, or a derivative of it, as data in an expression. `where` is x and then t."""
+        where = [np.asarray(each, dtype=float) for each in where]
+        if not derivatives:
+            return self._clipped(where)[component]
+        k = derivatives[0]
+        extent = [*(self.grid.domain.extent if self.grid else ()), *([self.timeline.interval] if self.timeline else ())]
+        step = (extent[k][1] - extent[k][0]) * (1e-6 if len(derivatives) == 1 else 1e-4)
+        shifted = {
+            count: self.sample([*where[:k], where[k] + count * step, *where[k + 1 :]], component, derivatives[1:])
+            for count in range(-2, 3)
+        }
+        slope = shifted[1] - shifted[-1]
+        for side in (1, -1):  # one-sided at the edge of the domain
+            slope = np.where(np.isnan(slope), side * (4 * shifted[side] - shifted[2 * side] - 3 * shifted[0]), slope)
+        return slope / (2 * step)
+
+    def integral(self, t: Any = None) -> Any:
+        """The integral over the field's domain and all of time, or over the domain alone at the times `t`."""
+        values = self.data
+        if self.grid is not None:
+            points, weights = self.grid.quadrature()
+            values = (self.grid.interpolate(values, points) @ weights)[..., None]
+        if self.timeline is not None and t is None:
+            values = (self.timeline.weights @ values)[:, None]
+        return Field(self.name, values, None, None if t is None else self.timeline, self.vector)(t=t)
+
+    def plot(self, **options: Any) -> Any:
+        """A Matplotlib figure that suits the field."""
+        from dto.results.plots import plot_field
+
+        return plot_field(self, **options)
+
+    def _sympy_(self) -> Any:
+        if self.grid is None and self.timeline is None:
+            return column(self.values) if self.vector else sympy.Float(float(self.values))
+        return self(*(coordinates(self.dimension) if self.dimension else ()), t=TIME)
+
+    def __neg__(self) -> Any:
+        return -self._sympy_()
+
+    def __getitem__(self, component: int) -> Any:
+        return self._sympy_()[component]
+
+    __iter__ = None  # indexing gives a vector's components, yet SymPy must not take a field for a list
+
+    __add__, __radd__ = _arithmetic(operator.add), _arithmetic(operator.add, reflected=True)
+    __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(operator.sub, reflected=True)
+    __mul__, __rmul__ = _arithmetic(operator.mul), _arithmetic(operator.mul, reflected=True)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(operator.truediv, reflected=True)
+    __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(operator.pow, reflected=True)

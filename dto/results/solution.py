@@ -1,0 +1,111 @@
+"""The result of every method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from dto.errors import ProblemError
+from dto.results.field import Field
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from dto.grids.grid import Space
+    from dto.grids.time import TimeScheme
+    from dto.problem.statement import Problem
+
+Value = Any
+"""A `Field`; a float for a constant control or a scalar multiplier; an array for a constant vector."""
+
+
+class UnknownName(ProblemError, KeyError):
+    __str__ = ProblemError.__str__  # KeyError would put the message in quotes
+
+
+def _named(values: Mapping[str, Value], name: str, what: str) -> Value:
+    if name not in values:
+        raise UnknownName(f"This solution has no {what} {name!r}. It has: {', '.join(values) or 'none'}.")
+    return values[name]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """What a solve or a simulation found. `solution["rho"]` is a state or a control."""
+
+    method: str
+    route: str
+    cost: float
+    status: str
+    iterations: int
+    unknowns: int
+    seconds: float
+    history: pd.DataFrame
+    states: Mapping[str, Field] = field(default_factory=dict)
+    controls: Mapping[str, Value] = field(default_factory=dict)
+    adjoints: Mapping[str, Field] = field(default_factory=dict)
+    multipliers: Mapping[str, Value] = field(default_factory=dict)
+    space: Space | None = None
+    time: TimeScheme | None = None
+    problem: Problem | None = None
+    """The statement; None for a solution read from a file, or of a foreign Pyomo model."""
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    """The builder's arguments, where known."""
+    timings: Mapping[str, float] = field(default_factory=dict)
+    """How `seconds` divides among the phases of the solve."""
+    error_estimate: float | None = None
+    """The estimated relative error of the cost, after a solve with `rtol`."""
+    grids: pd.DataFrame | None = None
+    """The grids tried, after a solve with `rtol`."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method met its full stopping test. IPOPT's "acceptable" does not."""
+        return self.status == "optimal"
+
+    def __getitem__(self, name: str) -> Value:
+        return _named({**self.states, **self.controls}, name, "state or control")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.states or name in self.controls
+
+    def adjoint(self, name: str) -> Field:
+        """The multiplier q of a state's equation in the Lagrangian J − ∫ q (lhs − rhs)."""
+        return _named(self.adjoints, name, "adjoint of")
+
+    def multiplier(self, name: str) -> Value:
+        """The density μ of a field's bounds or of a constraint: positive at an upper bound, negative at a lower."""
+        return _named(self.multipliers, name, "multiplier of")
+
+    def __repr__(self) -> str:
+        grids = ", ".join(str(grid) for grid in (self.space, self.time) if grid is not None)
+        return (
+            f"<Solution by {self.method}{f' on {grids}' if grids else ''}: {self.status}, cost {self.cost:.7g}, "
+            f"{self.iterations} iterations, {self.seconds:.2g} s>"
+        )
+
+    def plot(self, **options: Any) -> Any:
+        """A Matplotlib figure that suits the problem."""
+        from dto.results.plots import plot_solution
+
+        return plot_solution(self, **options)
+
+    def to_frame(self) -> pd.DataFrame:
+        """All fields at their nodes, as a tidy table."""
+        from dto.results.tables import to_frame
+
+        return to_frame(self)
+
+    def to_xarray(self) -> xr.Dataset:
+        from dto.results.tables import to_xarray
+
+        return to_xarray(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the solution in the format of the file's extension. `dto.load` reads `.nc` back."""
+        from dto.results.files import save
+
+        save(self, path)
