@@ -1,0 +1,25 @@
+"""What the optimizers of the direct route have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from dto.iteration import Method, Monitor
+
+if TYPE_CHECKING:
+    from dto.nlp.program import Program
+
+
+@dataclass(frozen=True, kw_only=True)
+class NlpMethod(Method):
+    """A method that works on the compiled Pyomo model."""
+
+    route: ClassVar[str] = "dto"
+
+    def check(self, program: Program) -> None:
+        """Raise `UnsupportedError` if this method cannot take `program`."""
+
+    def minimize(self, program: Program, monitor: Monitor) -> None:
+        """Record each iterate, a `Point`, with `monitor`; raise `ConvergenceError` on failure."""
+        raise NotImplementedError

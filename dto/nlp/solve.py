@@ -1,0 +1,137 @@
+"""Solve a Pyomo model with any method of the direct route, and load the result back into it."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+from pyomo.core import Suffix
+from pyomo.core.staleflag import StaleFlagManager
+
+from dto.errors import ConvergenceError
+from dto.iteration import Monitor
+from dto.nlp.compiled import collector_paused
+from dto.nlp.instance import Instance
+from dto.nlp.method import NlpMethod
+from dto.nlp.program import NonFinite, Point
+
+_FEASIBLE = 1e-7  # the scaled violation below which a row counts as met
+
+
+def solve_model(model: Any, method: NlpMethod, monitor: Monitor, *, load: bool = True) -> ModelResult:
+    """Run `method` on `model`, and load the last iterate into it.
+
+    A failure to converge does not raise: `monitor.failure` and `monitor.status` tell of it.
+    """
+    started = time.perf_counter()
+    with collector_paused():
+        instance = Instance(model)
+    method.check(instance.program)
+    compiled = time.perf_counter()
+    monitor.iterate = Point(instance.program.start.x)
+    monitor.run(lambda _: _minimize(instance, method, monitor))
+    callbacks = instance.program.seconds
+    rest = time.perf_counter() - compiled - callbacks
+    result = ModelResult(instance, monitor.iterate)
+    result.timings = {"compile": compiled - started, "callbacks": callbacks, "linear algebra": rest}
+    instance.compiled.solved = None if monitor.failure else result.warm_start()
+    if load:
+        with collector_paused():
+            result.load(model)
+    return result
+
+
+def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:
+    """Run the method, and put the model's names into the reason for a failure."""
+    program, compiled = instance.program, instance.compiled
+    try:
+        for row, amount in ModelResult(instance, monitor.iterate).violations(constant=True):
+            monitor.status = "infeasible" if np.isfinite(amount) else "non-finite"
+            raise ConvergenceError(f"the constraint {row.name} has no free variable, and is violated by {amount:.3g}")
+        if program.free.size:
+            method.minimize(program, monitor)
+        else:
+            cost = program.objective(program.start.x) / program.cost_scale
+            monitor.record(program.start, steps=0, done=True, cost=cost, residual=0.0)
+    except NonFinite as fault:
+        monitor.status = "non-finite"
+        if fault.row is None:
+            owner = f"the objective {compiled.objective.name}"
+        else:
+            owner = f"the constraint {compiled.constraints[instance.kept[fault.row]].name}"
+        raise ConvergenceError(
+            f"the {fault.what} of {owner} is not finite. Start, or bound, its variables where it is defined"
+        ) from None
+
+
+class ModelResult:
+    """An iterate in the model's own terms: unscaled, and by component."""
+
+    def __init__(self, instance: Instance, point: Point) -> None:
+        self._instance, program = instance, instance.program
+        count = len(instance.compiled.variables)
+        outputs = program.outputs(point.x)
+        self.cost = float(outputs[-1])
+        self.unknowns = int(program.free.size)
+        self.timings: dict[str, float] = {}
+        """Seconds spent to "compile", in "callbacks", and in "linear algebra" with the rest of the method."""
+        self._bodies = outputs[:-1]
+        self._values = program.leaves_at(point.x)[:count]
+        # Undoing the scaling can round a value on its bound to just outside.
+        inside = (program.lower <= point.x) & (point.x <= program.upper)
+        self._values[program.free[inside]] = np.clip(self._values[program.free], *instance.bounds)[inside]
+        self._duals = np.zeros(self._bodies.size)
+        if point.multipliers is not None:
+            self._duals[instance.kept] = -point.multipliers * instance.row_scale[instance.kept] / program.cost_scale
+        self._at_lower, self._at_upper = np.zeros((2, count))
+        for target, source in ((self._at_lower, point.z_lower), (self._at_upper, point.z_upper)):
+            if source is not None:
+                target[program.free] = source * program.scale / program.cost_scale
+
+    def duals(self, constraint: Any) -> np.ndarray:
+        """d cost / d right-hand side for each row of a `Constraint`, in its order; 0 for a deactivated one."""
+        return self._instance.compiled.row_table.pick(self._duals, constraint)
+
+    def bound_multipliers(self, variable: Any) -> np.ndarray:
+        """−d cost / d bound for each member of a `Var`: when minimising, positive at an upper bound."""
+        return self._instance.compiled.variable_table.pick(self._at_upper - self._at_lower, variable)
+
+    def violations(self, constant: bool = False) -> list[tuple[Any, float]]:
+        """The violated rows, or only those without unknowns, each with its amount; the worst after scaling first."""
+        instance = self._instance
+        with np.errstate(invalid="ignore"):
+            amounts = np.maximum(instance.row_lower - self._bodies, self._bodies - instance.row_upper)
+        scaled = np.where(np.isnan(amounts), np.inf, amounts * instance.row_scale)
+        if constant:
+            scaled[instance.kept] = 0
+        rows = np.flatnonzero(scaled > _FEASIBLE)
+        rows = rows[np.argsort(-scaled[rows], kind="stable")]
+        return [(instance.compiled.constraints[i], float(amounts[i])) for i in rows]
+
+    def warm_start(self) -> tuple[np.ndarray, ...]:
+        return self._values, self._duals, np.abs(self._at_lower), np.abs(self._at_upper)
+
+    def entries(self, name: str) -> list[tuple[Any, float]]:
+        """The unknowns' "value", or the content of the suffix "dual", "ipopt_zL_out" or "ipopt_zU_out"."""
+        instance = self._instance
+        if name == "dual":
+            return list(zip(instance.compiled.constraints, self._duals.tolist(), strict=True))
+        numbers = {"value": self._values, "ipopt_zL_out": self._at_lower, "ipopt_zU_out": -self._at_upper}[name]
+        return list(zip(instance.unknowns, numbers[instance.program.free].tolist(), strict=True))
+
+    def load(self, model: Any) -> None:
+        """Set the variables, and fill the suffixes that the model imports."""
+        StaleFlagManager.mark_all_as_stale()
+        for variable, number in self.entries("value"):
+            variable.set_value(number, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+        for suffix in imported_suffixes(model):
+            suffix.clear_all_values()
+            suffix.update(self.entries(suffix.local_name))
+
+
+def imported_suffixes(model: Any) -> list[Any]:
+    """Those of the model's suffixes that a solve fills."""
+    found = (model.component(name) for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"))
+    return [suffix for suffix in found if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()]
