@@ -1,0 +1,198 @@
+"""Continuous Lagrange elements on a mesh. Cells are isoparametric, so quadratic ones bend along a circle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dto.domains.box import Box
+from dto.domains.disc import Disc
+from dto.domains.domain import Domain
+from dto.domains.tessellation import FACETS, SIMPLICES, Tessellation, oriented
+from dto.grids.elements.convolution import convolution
+from dto.grids.elements.reference import Reference, rule
+from dto.grids.elements.refine import CHILDREN, quadratic
+from dto.grids.grid import Grid, Kernel, Site
+from dto.grids.maps import Array, LinearMap, Matrix, Sparse, along, diagonal, identity
+
+if TYPE_CHECKING:
+    from dto.grids.elements.space import FiniteElement
+
+_CHUNK = 200_000  # points interpolated at once
+
+
+class ElementGrid(Grid):
+    """`dofs[c]` are the nodes of the mesh's cell c. A site in the domain lists its points cell by cell."""
+
+    space: FiniteElement
+
+    def __init__(self, space: FiniteElement, domain: Domain, mesh: Tessellation) -> None:
+        self.space, self.domain, self.mesh, self.cell_type = space, domain, mesh, mesh.type
+        self.reference = Reference.of(mesh.type, space.degree)
+        self.points, self.dofs, self._facet_dofs = mesh.points, mesh.cells, mesh.facets
+        if space.degree == 2:
+            points, dofs, facets = quadratic(mesh, domain.project if isinstance(domain, Disc) else None)
+            order = np.arange(len(points))
+            if isinstance(domain, Box):  # C order, as on a box's other grids
+                order = np.lexsort(np.round((points - points.min(axis=0)) / np.ptp(points, axis=0), 12).T[::-1])
+            number = np.argsort(order)
+            self.points, self.dofs, self._facet_dofs = points[order], number[dofs], number[facets]
+        self._affine = mesh.type != "quad" and not (space.degree == 2 and isinstance(domain, Disc))
+        self._boundaries: dict[str, Site] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.space.on, (self.domain,)
+
+    @cached_property
+    def cells(self) -> Array:
+        """Linear cells of `cell_type` that index `points`, in VTK's order. Quadratic cells are cut up."""
+        cells = self.dofs if self.space.degree == 1 else self.dofs[:, CHILDREN[self.cell_type]]
+        return oriented(self.points, cells.reshape(-1, self.mesh.cells.shape[1]))
+
+    def _jacobians(self, cells: Array, local: Array) -> Array:
+        """∂xᵢ/∂ξⱼ in m cells at local coordinates (m or 1, q, d): shape (m, q or 1, d, d)."""
+        slopes = self.reference.basis(local[:1, :1] if self._affine and len(cells) else local)[1]
+        nodes = self.points[self.dofs[cells]]
+        return (nodes - nodes[:, :1]).swapaxes(1, 2)[:, None] @ slopes
+
+    def _sample(self, cells: Array, local: Array, axis: int | None) -> Sparse:
+        """The (m·q, n) matrix to the values or a derivative, in m cells at local coordinates (m or 1, q, d)."""
+        entries, slopes = self.reference.basis(local)
+        if axis is not None:
+            entries = np.einsum("...kj,...j->...k", slopes, _inverted(self._jacobians(cells, local))[0][..., axis])
+        # What only rounding keeps from being zero would widen every stencil.
+        size = np.abs(entries)
+        entries = np.where(size > 1e-13 * size.sum(axis=-1, keepdims=True), entries, 0)
+        entries, columns = np.broadcast_arrays(entries, self.dofs[cells].astype(np.int32)[:, None])
+        starts = np.arange(0, entries.size + 1, entries.shape[-1], dtype=np.int32)
+        matrix = sparse.csr_array((entries.flatten(), columns.flatten(), starts), (len(starts) - 1, len(self.points)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def site(self, cells: Array, local: Array, weights: Array, normals: Array | None = None) -> Site:
+        """A reference rule, `local` (m or 1, q, d) and `weights` (q,), laid on m cells, or on one facet of each."""
+        inverses, volumes = _inverted(self._jacobians(cells, local))
+        weights = np.abs(volumes) * weights
+        if normals is not None:
+            normals = np.einsum("mqji,mj->mqi", inverses, normals)
+            stretch = np.linalg.norm(normals, axis=-1)
+            weights = weights * stretch
+            normals = np.broadcast_to(normals / stretch[..., None], local.shape).reshape(-1, local.shape[-1])
+        sample = cache(lambda axis: Matrix(self._sample(cells, local, axis)))
+        return Site(sample(None).entries @ self.points, weights.ravel(), sample, normals)
+
+    @cached_property
+    def _interior(self) -> Site:
+        local, weights = rule(self.cell_type, self.space.degree)
+        return self.site(np.arange(len(self.dofs)), local[None], weights)
+
+    def interior(self, axis: int | None = None) -> Site:
+        return self._interior
+
+    def boundary(self, part: str) -> Site:
+        if part not in self._boundaries:
+            cells, sides = (each[self.mesh.labels == self.domain.parts.index(part)] for each in self.mesh.owners)
+            on_facet, weights = rule(SIMPLICES[self.mesh.dimension - 1], self.space.degree)
+            corners = self.reference.nodes[FACETS[self.cell_type]][sides]
+            local = corners[:, :1] + on_facet @ (corners[:, 1:] - corners[:, :1])
+            self._boundaries[part] = self.site(cells, local, weights, self.reference.normals[sides])
+        return self._boundaries[part]
+
+    @cached_property
+    def _nodes(self) -> Site:
+        @cache
+        def sample(axis: int | None) -> LinearMap:
+            if axis is None:
+                return identity(len(self.points))
+            # The derivative jumps at a node. Average it over the cells around, by their volumes.
+            volumes = np.repeat(self.volumes, self.dofs.shape[1])
+            shares = volumes / np.bincount(self.dofs.ravel(), volumes)[self.dofs.ravel()]
+            mean = sparse.csr_array((shares, (self.dofs.ravel(), np.arange(self.dofs.size))))
+            return Matrix(mean @ self._sample(np.arange(len(self.dofs)), self.reference.nodes[None], axis))
+
+        return Site(self.points, self.weights, sample)
+
+    def nodes(self) -> Site:
+        return self._nodes
+
+    def boundary_nodes(self, parts: Sequence[str]) -> Array:
+        return np.unique(self._facet_dofs[np.isin(self.mesh.labels, [self.domain.parts.index(p) for p in parts])])
+
+    @cached_property
+    def volumes(self) -> Array:
+        """Of the mesh's cells."""
+        return self.interior().weights.reshape(len(self.dofs), -1).sum(axis=1)
+
+    def _lumped(self, site: Site) -> Array:
+        """∫ φᵢ. For degree 2 that can be zero or negative, so it is ∫ φᵢ², scaled to the same total."""
+        lumped = site.sample(None).matrix().power(self.space.degree).T @ site.weights
+        return lumped * (site.weights.sum() / lumped.sum())
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return self._lumped(self.interior())
+
+    def boundary_weights(self, parts: Sequence[str]) -> Array:
+        return np.sum([self._lumped(self.boundary(part)) for part in parts], axis=0)[self.boundary_nodes(parts)]
+
+    @cached_property
+    def _solve_mass(self) -> Callable[[Array], Array]:
+        values = self.interior().sample(None).matrix()
+        mass = (values.T @ diagonal(self.interior().weights) @ values).tocsc()
+        return splu(mass, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+    def density(self, loads: Array) -> Array:
+        if self.space.degree == 1:  # lumping is as accurate here, and keeps a multiplier's sign and support
+            return loads
+        return self._solve_mass((loads * self.weights).reshape(-1, len(self.points)).T).T.reshape(loads.shape)
+
+    def _at(self, points: Array, cells: Array, axis: int | None) -> Sparse:
+        """Sample the polynomials of `cells` at `points`, which Newton's method takes to local coordinates."""
+        nodes = self.points[self.dofs[cells]] - points[:, None]
+        local = np.tile(self.reference.nodes.mean(axis=0), (len(points), 1, 1))
+        for _ in range(1 if self._affine else 20):
+            miss = self.reference.basis(local)[0] @ nodes
+            step = np.einsum("mqij,mqj->mqi", _inverted(self._jacobians(cells, local))[0], miss)
+            local = local - step
+            if np.abs(step).max(initial=0) < 1e-9:
+                break
+        return self._sample(cells, local, axis)
+
+    def interpolation(self, points: Array, axis: int | None = None) -> Sparse:
+        cells = self.mesh.locator.find(points)
+        if (outside := cells < 0).any():
+            cells[outside] = self.mesh.locator.nearest(points[outside])
+        return self._at(points, cells, axis)
+
+    def interpolate(self, values: Array, points: Array) -> Array:
+        if np.array_equal(points, self.points):
+            return values.astype(float)
+        if "_interior" in vars(self) and np.array_equal(points, self.interior().points):
+            return self.interior().sample(None)(values)
+        result = np.full((*values.shape[:-1], len(points)), np.nan)
+        finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+        for chunk in np.array_split(finite, 1 + len(finite) // _CHUNK):
+            cells = self.mesh.locator.find(points[chunk])
+            if isinstance(self.domain, Disc):
+                rim = (cells < 0) & self.domain.covers(points[chunk])
+                cells[rim] = self.mesh.locator.nearest(points[chunk[rim]])
+            if (inside := chunk[cells >= 0]).size:
+                result[..., inside] = along(self._at(points[inside], cells[cells >= 0], None), values, -1)
+        return result
+
+    def convolution(self, kernel: Kernel) -> LinearMap:
+        return convolution(self.mesh, self.points, self.interior(), kernel)
+
+
+def _inverted(matrices: Array) -> tuple[Array, Array]:
+    """The inverses and determinants of a stack of matrices. By cofactors in 2D, where LAPACK's overhead would show."""
+    if matrices.shape[-1] != 2:
+        return np.linalg.inv(matrices), np.linalg.det(matrices)
+    determinants = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    cofactors = matrices[..., ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    return cofactors.swapaxes(-1, -2) / determinants[..., None, None], determinants

@@ -1,0 +1,69 @@
+"""Reference cells: scikit-fem's Lagrange bases, and quadrature rules that avoid their nodes."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import skfem
+from skfem.quadrature import get_quadrature
+
+from dto.grids.maps import Array
+
+_ELEMENTS = {
+    "line": (skfem.ElementLineP1, skfem.ElementLineP2),
+    "triangle": (skfem.ElementTriP1, skfem.ElementTriP2),
+    "quad": (skfem.ElementQuad1, skfem.ElementQuad2),
+    "tetra": (skfem.ElementTetP1, skfem.ElementTetP2),
+}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The k basis functions of one degree on one type of cell."""
+
+    element: Any
+
+    @staticmethod
+    def of(kind: str, degree: int) -> Reference:
+        return Reference(_ELEMENTS[kind][degree - 1]())
+
+    @property
+    def nodes(self) -> Array:
+        return self.element.doflocs
+
+    @property
+    def normals(self) -> Array:
+        """Per facet, the outward normal times the facet's size over that of its own reference cell."""
+        return self.element.refdom.normals
+
+    def basis(self, local: Array) -> tuple[Array, Array]:
+        """The values (..., k) and the gradients (..., k, d) at local coordinates (..., d)."""
+        flat = local.reshape(-1, local.shape[-1]).T
+        values, gradients = zip(*(self.element.lbasis(flat, k) for k in range(len(self.nodes))), strict=True)
+        shape = (*local.shape[:-1], len(self.nodes))
+        return np.array(values).T.reshape(shape), np.array(gradients).transpose(2, 0, 1).reshape(*shape, len(flat))
+
+
+@cache
+def rule(kind: str, degree: int) -> tuple[Array, Array]:
+    """Points (q, d) and positive weights that integrate the product of two basis functions exactly.
+
+    No point is a node, as data may jump or be singular there. So Gauss rules have an even number of points.
+    """
+    if kind == "vertex":
+        return np.zeros((1, 0)), np.ones(1)
+    if (kind, degree) == ("tetra", 2):  # scikit-fem's rules of this size have a negative weight, or hold nodes
+        orbits = [
+            ((0.3108859192633006,) * 3 + (0.0673422422100982,), 0.01878132095300264),
+            ((0.0927352503108912,) * 3 + (0.7217942490673264,), 0.01224884051939366),
+            ((0.0455037041256496,) * 2 + (0.4544962958743504,) * 2, 0.00709100346284691),
+        ]
+        table = np.array([(*at[1:], w) for first, w in orbits for at in sorted(set(itertools.permutations(first)))])
+        return table[:, :3], table[:, 3]
+    order = 4 * degree - 1 if kind in ("line", "quad") else 2 * degree
+    points, weights = get_quadrature(_ELEMENTS[kind][0], order)
+    return points.T, weights

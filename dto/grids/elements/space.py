@@ -1,0 +1,180 @@
+"""The choice of finite elements."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dto.domains.box import Box
+from dto.domains.disc import Disc
+from dto.domains.domain import Domain
+from dto.domains.mesh import Mesh
+from dto.domains.tessellation import EDGES, Array, Tessellation, numbered
+from dto.errors import ProblemError, UnsupportedError
+from dto.grids.elements import generate, refine
+from dto.grids.time import scaled
+
+if TYPE_CHECKING:
+    from dto.grids.elements.grid import ElementGrid
+
+_DIMENSIONS = {"triangle": None, "quadrilateral": 2, "interval": 1, "tetrahedron": 3}
+
+
+def _whole(value: Any, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+@dataclass(frozen=True, repr=False)
+class FiniteElement:
+    """Continuous Lagrange elements of degree 1 or 2: for meshes and discs, and for solutions that are not smooth.
+
+    `n` counts the cells along each axis of a Box (one number, or one per axis), or across a Disc. A Mesh takes none.
+    The default `cells` are a Mesh's own, and else the simplices of the domain's dimension. With "quadrilateral", a
+    Mesh's triangles are cut in three. `refinements` halves every edge that many times.
+    """
+
+    n: int | tuple[int, ...] | None = None
+    degree: int = 1
+    cells: str = "triangle"
+    refinements: int = field(default=0, kw_only=True)
+    adapted: Tessellation | None = field(default=None, kw_only=True)
+    """The cells that adaptive refinement made, which replace those of `n` or of the Mesh."""
+    parent: FiniteElement | None = field(default=None, kw_only=True, compare=False)
+    """An earlier, coarser stage of `adapted`, for multigrid."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.n, list):
+            object.__setattr__(self, "n", tuple(self.n))
+        if self.n == () or not all(_whole(n, 1) for n in self._counts):
+            raise ProblemError(
+                f"FiniteElement takes a positive whole number of cells, or one per axis, not {self.n!r}."
+            )
+        if not _whole(self.degree, 1) or self.degree > 2:
+            raise ProblemError(f"FiniteElement: degree must be 1 or 2, not {self.degree!r}. For more, use Legendre.")
+        if not isinstance(self.cells, str) or self.cells not in _DIMENSIONS:
+            raise ProblemError(f"FiniteElement: cells must be one of {', '.join(_DIMENSIONS)}, not {self.cells!r}.")
+        if not _whole(self.refinements, 0):
+            raise ProblemError(f"FiniteElement: refinements must be 0, 1, 2, …, not {self.refinements!r}.")
+
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return () if self.n is None else self.n if isinstance(self.n, tuple) else (self.n,)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        defaults = {"degree": 1, "cells": "triangle", "refinements": 0}
+        return {name: getattr(self, name) for name, value in defaults.items() if getattr(self, name) != value}
+
+    def __str__(self) -> str:
+        size = "x".join(map(str, self._counts)) if self.adapted is None else f"adapted={len(self.adapted.cells)}"
+        return ":".join(filter(None, ["fe", size, *(f"{name}={value}" for name, value in self._options.items())]))
+
+    def __repr__(self) -> str:
+        options = {"n": self.n, **self._options, "adapted": self.adapted}
+        return f"FiniteElement({', '.join(f'{k}={value!r}' for k, value in options.items() if value is not None)})"
+
+    def _check(self, domain: Domain) -> None:
+        if isinstance(domain, Box) and any(domain.periodic):
+            raise UnsupportedError("FiniteElement has no periodic axes. Use Legendre, Chebyshev or FiniteDifference.")
+        if _DIMENSIONS[self.cells] not in (None, domain.dimension):
+            raise ProblemError(f"cells={self.cells!r} do not fit a domain of dimension {domain.dimension}.")
+        if self.adapted is not None:
+            span = np.array([self.adapted.points.min(axis=0), self.adapted.points.max(axis=0)]).T
+            slack = (0.3 if isinstance(domain, Disc) else 1e-9) * np.ptp(span)
+            fits = len(span) == domain.dimension and np.abs(span - domain.extent).max() <= slack
+            if not fits or self.adapted.labels.max() + 1 != len(domain.parts):
+                raise ProblemError(f"This mesh was adapted on another domain than {domain!r}.")
+        elif isinstance(domain, Mesh):
+            if self.n is not None:
+                raise ProblemError("A Mesh has its own cells: use FiniteElement() without n, or with refinements=1.")
+        elif self.n is None:
+            raise ProblemError(f"On {domain!r}, FiniteElement needs a number of cells: FiniteElement(32), or fe:32.")
+        elif len(self._counts) not in (1, domain.dimension if isinstance(domain, Box) else 1):
+            raise ProblemError(f"{self!r} has {len(self._counts)} numbers of cells, which does not fit {domain!r}.")
+
+    def _shape(self, box: Box) -> tuple[int, ...]:
+        return tuple(int(n) * 2**self.refinements for n in self._counts) * (box.dimension // len(self._counts))
+
+    @property
+    def _rings(self) -> int:
+        """Of triangles, on a disc."""
+        return math.ceil(self._counts[0] / (4 if self.cells == "quadrilateral" else 2))
+
+    def _coarse(self, domain: Domain) -> Tessellation:
+        if self.adapted is not None:
+            return self.adapted
+        if isinstance(domain, Disc):
+            return generate.disc_mesh(domain, self._rings)
+        assert isinstance(domain, Mesh)
+        return domain.tessellation
+
+    def on(self, domain: Domain) -> ElementGrid:
+        from dto.grids.elements.grid import ElementGrid  # scikit-fem is slow to import
+
+        self._check(domain)
+        quadrilaterals = self.cells == "quadrilateral"
+        if isinstance(domain, Box) and self.adapted is None:
+            return ElementGrid(self, domain, generate.box_mesh(domain, self._shape(domain), quadrilaterals))
+        mesh = self._coarse(domain)
+        if quadrilaterals and mesh.type == "triangle":
+            mesh = refine.quadrangulated(mesh, _projection(domain))
+        for _ in range(self.refinements):
+            mesh = refine.uniform(mesh, _projection(domain))
+        return ElementGrid(self, domain, mesh)
+
+    def size(self, domain: Domain) -> int:
+        self._check(domain)
+        if isinstance(domain, Box) and self.adapted is None:
+            return math.prod(self.degree * n + 1 for n in self._shape(domain))
+        if isinstance(domain, Disc) and self.adapted is None:
+            k = self._rings
+            kind, nodes, edges, faces, solids = "triangle", 1 + 3 * k * (k + 1), 3 * k * (3 * k + 1), 6 * k * k, 0
+        else:
+            mesh = self._coarse(domain)
+            kind, nodes = mesh.type, len(mesh.points)
+            edges = len(numbered(mesh.cells[:, EDGES[kind]].reshape(-1, 2))[0])
+            solids = len(mesh.cells) * (kind == "tetra")
+            faces = 2 * solids + len(mesh.facets) // 2 if solids else len(mesh.cells) * (kind != "line")
+        if kind == "triangle" and self.cells == "quadrilateral":
+            kind, nodes, edges, faces = "quad", nodes + edges + faces, 2 * edges + 3 * faces, 3 * faces
+        for _ in range(self.refinements + self.degree - 1):  # degree 2 has the nodes of one more refinement
+            nodes += edges + faces * (kind == "quad")
+            edges = 2 * edges + (4 if kind == "quad" else 3) * faces + solids
+            faces, solids = 4 * faces + 8 * solids, 8 * solids
+        return nodes
+
+    def refined(self, factor: float) -> FiniteElement:
+        if self.n is None or self.adapted is not None:
+            halvings = max(1, round(abs(math.log2(factor)))) * ((factor > 1) - (factor < 1))
+            return replace(self, refinements=max(0, self.refinements + halvings))
+        counts = tuple(scaled(n, factor, min(n, 2)) for n in self._counts)
+        return replace(self, n=counts if isinstance(self.n, tuple) else counts[0])
+
+    def coarser(self) -> FiniteElement | None:
+        """The next level of a multigrid hierarchy, if there is one."""
+        if self.refinements:
+            return replace(self, refinements=self.refinements - 1)
+        if self.parent is not None:
+            return self.parent
+        if self.adapted is None and max(self._counts, default=0) > 2:
+            return replace(self, n=tuple(n if n <= 2 else (n + 1) // 2 for n in self._counts))
+        return replace(self, degree=1) if self.degree == 2 else None
+
+
+def _projection(domain: Domain) -> refine.Project:
+    return domain.project if isinstance(domain, Disc) else None
+
+
+def bisected(grid: ElementGrid, marked: Array) -> FiniteElement:
+    """The space in which the grid's `marked` cells are cut. Quadrilaterals all become triangles first."""
+    mesh, space = grid.mesh, grid.space
+    chosen = np.flatnonzero(np.isin(np.arange(len(mesh.simplices)) % len(mesh.cells), marked))
+    finer = refine.bisected(replace(mesh, cells=mesh.simplices), chosen, _projection(grid.domain))
+    # Levels that hardly differ would make a multigrid cycle cost more than in step with the nodes.
+    close = space.parent is not None and len(mesh.points) < 2.5 * space.parent.size(grid.domain) / space.degree**2
+    return FiniteElement(degree=space.degree, adapted=finer, parent=space.parent if close else space)

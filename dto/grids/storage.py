@@ -1,0 +1,67 @@
+"""Any grid as plain attributes and arrays, from which it is rebuilt exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dto.domains.box import Box
+from dto.domains.disc import Disc
+from dto.domains.domain import Domain
+from dto.domains.mesh import Mesh
+from dto.domains.naming import Naming
+from dto.domains.tessellation import Tessellation
+from dto.errors import DataError, ProblemError
+from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Grid
+from dto.grids.maps import Array
+from dto.grids.spelling import parse_space
+
+
+def pack(grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Attributes that JSON can hold, and named numeric arrays."""
+    space, domain = grid.space, grid.domain
+    meshes = {}
+    if isinstance(space, FiniteElement) and space.adapted is not None:
+        meshes["adapted"], space = space.adapted, replace(space, adapted=None)
+    attrs: dict[str, Any] = {"space": str(space), "domain": type(domain).__name__}
+    if isinstance(domain, Box):
+        attrs |= {"intervals": [list(ends) for ends in domain.intervals], "periodic": list(domain.periodic)}
+    elif isinstance(domain, Disc):
+        attrs |= {"radius": domain.radius, "arcs": [list(arc) for arc in domain.arcs]}
+    elif isinstance(domain, Mesh):
+        meshes["mesh"] = domain.tessellation
+    if isinstance(domain, Disc | Mesh):
+        attrs |= {"parts": list(domain.parts), "names": [[name, list(ks)] for name, ks in domain.naming.groups]}
+    return attrs, {f"{role}_{name}": array for role, mesh in meshes.items() for name, array in mesh.arrays.items()}
+
+
+def unpack(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Grid:
+    """The grid that `pack` described. Its `space` and `domain` equal the original ones."""
+    try:
+        space = parse_space(attrs["space"])
+        if isinstance(space, FiniteElement) and "adapted_points" in arrays:
+            space = replace(space, adapted=_tessellation(arrays, "adapted"))
+        return space.on(_domain(attrs, arrays))
+    except (LookupError, TypeError, ValueError, ProblemError) as error:
+        raise DataError(f"The stored grid is incomplete or damaged ({type(error).__name__}: {error}).") from error
+
+
+def _domain(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Domain:
+    if attrs["domain"] == "Box":
+        return Box(*attrs["intervals"], periodic=attrs["periodic"])
+    naming = Naming(tuple(attrs["parts"]), tuple((name, tuple(members)) for name, members in attrs["names"]))
+    if attrs["domain"] == "Disc":
+        return Disc(attrs["radius"], naming=naming, arcs=tuple((angle, part) for angle, part in attrs["arcs"]))
+    return Mesh.of(_tessellation(arrays, "mesh"), naming)
+
+
+def _tessellation(arrays: Mapping[str, Any], role: str) -> Tessellation:
+    points = np.array(arrays[f"{role}_points"], dtype=float)
+    cells, facets, labels = (np.array(arrays[f"{role}_{name}"], dtype=int) for name in ("cells", "facets", "labels"))
+    if min(cells.min(), facets.min()) < 0 or max(cells.max(), facets.max()) >= len(points):
+        raise ValueError("its cells refer to nodes that it lacks")
+    return Tessellation(points, cells, facets, labels)
