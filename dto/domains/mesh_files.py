@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -60,10 +61,20 @@ def _parsed(path: Path) -> Any:
         raise
     except (Exception, SystemExit) as error:
         cause = said.getvalue() if isinstance(error, SystemExit) else f"{type(error).__name__}: {error}"
-        cause = " ".join(cause.split())
+        cause = _xml_fault(content) or " ".join(cause.split())
         raise DataError(
             f"The file is damaged, or is not a mesh that meshio reads ({cause}). Export it again."
         ) from error
+
+
+def _xml_fault(content: bytes) -> str | None:
+    """Where an XML file is broken, which meshio does not say."""
+    try:
+        if content.startswith(b"<") and b'encoding="raw"' not in content:
+            ElementTree.fromstring(content)
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        return f"XML, in UTF-8 unless it declares otherwise: {error}"
+    return None
 
 
 def _gmsh(content: bytes) -> Any:
@@ -79,11 +90,11 @@ def _gmsh(content: bytes) -> Any:
             line = content.count(b"\n", 0, error.start) + 1
             raise DataError(f"Line {line} is not UTF-8. Save the file in that encoding.") from None
         content = "".join(f"{line}\n" for line in map(str.strip, lines) if line).encode()
+    if header and header[1] == b"4":  # Gmsh's spelling of 4.0, which meshio takes for 4.1
+        content = re.sub(rb"(\$MeshFormat\s+4)", rb"\1.0", content, count=1)
     for section in ("Nodes", "Elements"):
         if f"$End{section}".encode() not in content:
             raise DataError(f"The file is cut short: it has no complete ${section} section. Export it again.")
-    # meshio keeps one group for each name, and of an entity's groups without names only the first. So the file's
-    # own table of entities is consulted for the groups.
     with tempfile.TemporaryFile() as copy:
         copy.write(content)
         copy.seek(0)
@@ -92,13 +103,14 @@ def _gmsh(content: bytes) -> Any:
         else:
             file = _gmsh_with_entities(copy, content, header[2] == b"0")
     file.cell_data = {key: data for key, data in file.cell_data.items() if key == "gmsh:physical"}
+    # meshio's own table loses a name that groups of two dimensions share.
     names = content.partition(b"$EndPhysicalNames")[0].partition(b"$PhysicalNames")[2].decode()
     file.names = [(name, int(tag), int(d)) for d, tag, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', names)]
     return file
 
 
 def _gmsh_with_entities(copy: Any, content: bytes, text: bool) -> Any:
-    """Format 4.1, with a block of cells for each physical group of each entity."""
+    """Format 4.1, with a block of cells for each physical group of each entity. meshio keeps only the first."""
     start, end = content.index(b"$Entities"), content.index(b"$EndEntities") + len(b"$EndEntities")
     copy.seek(content.index(b"\n", start) + 1)
     size = int(content.partition(b"$MeshFormat")[2][:64].split()[2])
@@ -147,7 +159,9 @@ def _groups(file: Any, dimension: int) -> dict[str, Array]:
             for name, members in _members(file, k, dimension):
                 groups[name].append(_linear(block)[1][members])
     # Names come before numbers, so that the parts of the boundary are called after them.
-    return {name: np.concatenate(groups[name]) for name in sorted(groups, key=str.isdigit)}
+    return {
+        name: np.concatenate(groups[name]) for name in sorted(groups, key=lambda name: (name.isdigit(), name.zfill(9)))
+    }
 
 
 def _members(file: Any, k: int, dimension: int) -> Iterator[tuple[str, Array]]:
