@@ -91,6 +91,7 @@ class Field:
     vector: bool = False
     lower: tuple[sympy.Expr, ...] | None = None  # per component, in x and t; values are clipped to the bounds
     upper: tuple[sympy.Expr, ...] | None = None
+    origin: str | None = None  # the file that measured data came from
 
     __array_ufunc__ = None  # a NumPy number times a field is an expression, like a float times it
 
@@ -207,6 +208,12 @@ class Field:
         from dto.results.plots import plot_field
 
         return plot_field(self, **options)
+
+    def animate(self, path: Any, **options: Any) -> None:
+        """Write the field through time as a GIF."""
+        from dto.results.plots import animate
+
+        animate({self.name: self}, path, **options)
 
     def _sympy_(self) -> Any:
         if self.grid is None and self.timeline is None:

@@ -93,8 +93,19 @@ class Solution:
 
         return plot_solution(self, **options)
 
+    def animate(self, path: str | PathLike[str], *, fields: Any = None, **options: Any) -> None:
+        """Write the states and controls, or the named `fields`, through time as a GIF."""
+        from dto.results.plots import animate_solution
+
+        animate_solution(self, path, fields=fields, **options)
+
+    def _repr_html_(self) -> str:
+        from dto.results.markup import solution_html
+
+        return solution_html(self)
+
     def to_frame(self) -> pd.DataFrame:
-        """All fields at their nodes, as a tidy table."""
+        """All fields at the nodes and times of the states, as a tidy table."""
         from dto.results.tables import to_frame
 
         return to_frame(self)

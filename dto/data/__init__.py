@@ -1,0 +1,1 @@
+"""Measured data: files, tables and arrays become fields."""
