@@ -19,7 +19,7 @@ from dto.errors import DataError
 _HEAD = 500  # rows searched for the header
 _BYTES_PER_ROW = 250  # a file far larger than its rows could fill is refused unread
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!|#+\s*([,;\t]|$))|%|//|!)")
-_RULE = re.compile(r"[-=_:+ ]{3,}")
+_RULE = re.compile(r"[-=_:+ ]+")
 _UNIT = re.compile(r"\[.*\]|\(.*\)|units?|s|ms|sec|seconds|min|h|m|cm|mm|km|kg|K|°?C|°?F|k?Pa|k?W|V", re.I)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -70,6 +70,15 @@ def _write_netcdf(solution: Solution, path: PathLike) -> None:
         exact.to_netcdf(draft, mode="a", group=_GROUP, engine="h5netcdf", encoding=checksums)
 
 
+def is_solution(path: PathLike) -> bool:
+    """Whether a file bears the mark that `save` puts on NetCDF files."""
+    import h5py
+
+    with contextlib.suppress(OSError), h5py.File(Path(path).expanduser()) as file:
+        return "dto_format" in file.attrs
+    return False
+
+
 def load(path: PathLike) -> Solution:
     """The solution that `save` wrote to a `.nc` file. It evaluates, plots and warm-starts like the original."""
     import xarray as xr

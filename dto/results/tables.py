@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -143,14 +144,24 @@ def cell_text(value: Any, column: str = "") -> str:
 
 def text_rows(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
     """The header, the cells as text, and for each column whether it holds numbers."""
-    table = _with_index(table)
+    table = with_index(table)
     header = [str(name) for name in table.columns]
     rows = [[cell_text(value, name) for value, name in zip(row, header, strict=True)] for row in table.to_numpy(object)]
     return header, rows, [dtype.kind in "iuf" for dtype in table.dtypes]
 
 
-def _with_index(table: pd.DataFrame) -> pd.DataFrame:
+def with_index(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index() if any(name and name not in table for name in table.index.names) else table
+
+
+def split_notes(table: pd.DataFrame, keys: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+    """The table without its column of reasons, too long for a cell, and those as notes that begin with `keys`."""
+    table, notes = with_index(table), []
+    for row in table.to_dict("records") if "reason" in table else ():
+        if reason := cell_text(row["reason"]):
+            case = ", ".join(("" if key == "method" else f"{key}=") + cell_text(row[key]) for key in keys)
+            notes.append(reason if reason.startswith(case) else f"{case}: {reason}")
+    return table.drop(columns="reason", errors="ignore"), notes
 
 
 def to_markdown(table: pd.DataFrame) -> str:
@@ -175,7 +186,7 @@ def as_text(cell: Any) -> Any:
 
 def to_csv(table: pd.DataFrame) -> str:
     """Numbers keep all their digits."""
-    table = _with_index(table).apply(lambda column: column if column.dtype.kind in "biuf" else column.map(as_text))
+    table = with_index(table).apply(lambda column: column if column.dtype.kind in "biuf" else column.map(as_text))
     return table.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
 
 

@@ -12,6 +12,8 @@ from pathlib import Path
 from dto.errors import DataError
 
 PathLike = str | os.PathLike[str]
+FIGURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+PAGE_FORMATS = (".html", ".htm")
 
 
 def extension(path: PathLike, known: Collection[str]) -> str:

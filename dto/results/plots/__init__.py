@@ -2,11 +2,10 @@
 
 from dto.results.plots.animation import animate, animate_solution
 from dto.results.plots.comparison import plot_comparison
-from dto.results.plots.layout import FIGURE_FORMATS, save_figure
+from dto.results.plots.layout import save_figure
 from dto.results.plots.solution import plot_field, plot_solution
 
 __all__ = [
-    "FIGURE_FORMATS",
     "animate",
     "animate_solution",
     "plot_comparison",

@@ -14,9 +14,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from dto.results.writing import PathLike, extension, replacing
+from dto.results.writing import FIGURE_FORMATS, PathLike, extension, replacing
 
-FIGURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _PAGE = 13.0  # inches
 
 

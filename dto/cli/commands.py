@@ -1,0 +1,230 @@
+"""The commands: their options, and which part of the library each calls."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+from typer import Exit, Option, Typer
+
+import dto
+from dto.cli import options as o
+from dto.cli.session import live, note, session
+
+app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"dto {version('dto')}")
+        raise Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
+def root(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """PDE-constrained optimization: state a problem once, and solve it by two independent routes.
+
+    Begin with `dto list` and `dto compare ddft-flow-1d`. Exit status: 0; 1 not converged; 2 bad input.
+    """
+
+
+@app.command("list")
+def list_models(json: o.Json = False) -> None:
+    """List the catalogue's models, with their parameters."""
+    with session(as_json=json) as current:
+        from dto.cli.display import say
+        from dto.cli.model import Model
+
+        models = [Model.named(name) for name in dto.catalogue]
+        current.result = [
+            {"name": each.name, "description": each.description, "parameters": each.defaults} for each in models
+        ]
+        for each in () if json else models:
+            say(each.name, "bold")
+            say(each.description, indent="    ")
+            if each.defaults:
+                say(" ".join(f"{name}={value}" for name, value in each.defaults.items()), "dim", "    ")
+
+
+@app.command()
+def solve(
+    model: o.ModelName,
+    settings: o.Settings = None,
+    method: Annotated[str, Option(metavar="NAME", help="Such as ipopt, newton-krylov, pdas or fixed-point.")] = "ipopt",
+    option: o.MethodOptions = None,
+    space: o.Space = None,
+    time: o.Time = None,
+    rtol: o.Rtol = None,
+    max_unknowns: Annotated[int | None, Option(metavar="N", min=1, help="Change the limit on a grid's size.")] = None,
+    start: Annotated[Path | None, Option(metavar="FILE", help="Start from a solution saved as .nc.")] = None,
+    out: o.Fields = None,
+    plot: o.Plots = None,
+    json: o.Json = False,
+) -> None:
+    """Solve a model by one method."""
+    with session(model, json) as current:
+        from dto.cli.model import Model
+        from dto.cli.running import check_solution_outputs, run
+        from dto.studies.methods import method_named
+
+        chosen = method_named(method, **{k: o.parse_value(v) for k, v in o.pairs(option, "--option").items()})
+        given = o.grids(space, time) | {"rtol": rtol, "start": start and dto.load(start)}
+        given |= {} if max_unknowns is None else {"max_unknowns": max_unknowns}
+        problem = Model.named(model).build(settings)
+        check_solution_outputs(problem, out, plot)
+        run(current, chosen, lambda progress: dto.solve(problem, chosen, progress=progress, **given), out, plot)
+
+
+@app.command()
+def compare(
+    model: o.ModelName,
+    settings: o.Settings = None,
+    method: o.Methods = None,
+    space: o.Space = None,
+    time: o.Time = None,
+    rtol: o.Rtol = None,
+    out: o.Tables = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")] = None,
+    report: Annotated[Path | None, Option(metavar="FILE", help="Save one self-contained .html page.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Solve a model by several methods, and compare them."""
+    with session(model, json) as current:
+        from dto.cli.display import say
+        from dto.cli.model import Model
+        from dto.cli.running import deliver_table
+        from dto.results.tables import TABLE_FORMATS
+        from dto.results.writing import FIGURE_FORMATS, PAGE_FORMATS
+
+        given, source = o.grids(space, time), Model.named(model)
+        problem = source.build(settings)
+        o.check_outputs(
+            (out, TABLE_FORMATS),
+            ([plot] if plot else [], FIGURE_FORMATS),
+            ([report] if report else [], PAGE_FORMATS),
+            inputs=problem.arguments.values(),
+        )
+        with live("comparing") as progress:
+            comparison = dto.compare(problem, method and o.items(*method), rtol=rtol, progress=progress, **given)
+        deliver_table(current, comparison.table, ["method"], out)
+        if not json and (verdict := getattr(comparison, "verdict", None)):
+            say()
+            say(verdict)
+        if plot and comparison.solutions:
+            from dto.results.plots import save_figure
+
+            save_figure(comparison.plot(), plot)
+            note(f"Wrote {plot}")
+        elif plot:
+            note(f"{plot} was not written, as no method gave a solution.")
+        if report:
+            from dto.results.report import write_report
+
+            write_report(comparison, report, title=Path(model).name, description=source.description)
+            note(f"Wrote {report}")
+
+
+@app.command()
+def sweep(
+    model: o.ModelName,
+    settings: Annotated[list[str] | None, Option("--set", metavar="K=V,V", help="A parameter's values.")] = None,
+    method: o.Methods = None,
+    space: Annotated[list[str] | None, Option(metavar="GRID,GRID", help="As in legendre:16,legendre:24.")] = None,
+    time: Annotated[list[str] | None, Option(metavar="GRID,GRID", help="As in radau:1x8,radau:1x16.")] = None,
+    rtol: Annotated[list[str] | None, Option(metavar="ERROR,ERROR", help="Accuracies to refine to.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", min=1, help="The number of local processes.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the table: .md, .tex, or .csv, from which a rerun resumes.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """Solve over lists of parameters, methods and grids."""
+    with session(model, json) as current:
+        from dto.cli.model import Model
+        from dto.cli.running import deliver_table
+        from dto.grids.spelling import parse_space, parse_time
+        from dto.results.tables import TABLE_FORMATS
+
+        source = Model.named(model)
+        values = {k: [source.value(k, each) for each in o.items(v)] for k, v in o.pairs(settings, "--set").items()}
+        source.require(values)
+        o.check_outputs(([out] if out else [], TABLE_FORMATS), inputs=[v for each in values.values() for v in each])
+        lists: dict[str, Any] = {"methods": (method, str), "space": (space, parse_space), "time": (time, parse_time)}
+        lists["rtol"] = (rtol, o.parse_value)
+        given: dict[str, Any] = {k: list(map(parse, o.items(*texts))) for k, (texts, parse) in lists.items() if texts}
+        resumable = out if out and out.suffix.lower() == ".csv" else None
+        with live("sweeping"):
+            table = dto.sweep(source.builder, values, executor=scheduler, workers=workers, out=resumable, **given)
+        keys = [name for name in (*values, "method", "space", "time", "rtol") if name in table]
+        deliver_table(
+            current,
+            table,
+            [k for k in keys if table[k].astype(str).nunique() > 1] or keys[:1],
+            [out] if out and not resumable else [],
+        )
+
+
+@app.command()
+def simulate(
+    model: o.ModelName,
+    settings: o.Settings = None,
+    control: o.Controls = None,
+    space: o.Space = None,
+    time: o.Time = None,
+    out: o.Fields = None,
+    plot: o.Plots = None,
+    json: o.Json = False,
+) -> None:
+    """Solve a model's equations for given controls."""
+    with session(model, json) as current:
+        from dto.cli.model import Model
+        from dto.cli.running import check_solution_outputs, read_controls, run
+
+        given, controls, problem = o.grids(space, time), read_controls(control), Model.named(model).build(settings)
+        check_solution_outputs(problem, out, plot, list(o.pairs(control, "--control").values()))
+        method = SimpleNamespace(name="simulate", route="otd")
+        run(current, method, lambda _: dto.simulate(problem, controls, **given), out, plot)
+
+
+@app.command()
+def derive(
+    model: o.ModelName,
+    settings: o.Settings = None,
+    latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
+    json: o.Json = False,
+) -> None:
+    """Print a model's optimality system."""
+    with session(model, json) as current:
+        from dto.cli.model import Model
+
+        system = dto.derive(Model.named(model).build(settings))
+        if json:
+            current.result = [dict(zip(("label", "text", "latex"), row, strict=True)) for row in system.lines()]
+        else:
+            print(system.latex() if latex else system)
+
+
+@app.command()
+def check(
+    model: o.ModelName,
+    settings: o.Settings = None,
+    space: o.Space = None,
+    time: o.Time = None,
+    out: o.Tables = None,
+    json: o.Json = False,
+) -> None:
+    """Test the adjoint's gradient against differences of the cost."""
+    with session(model, json) as current:
+        from dto.cli.model import Model
+        from dto.cli.running import deliver_table
+        from dto.results.tables import TABLE_FORMATS
+
+        given, problem = o.grids(space, time), Model.named(model).build(settings)
+        o.check_outputs((out, TABLE_FORMATS), inputs=problem.arguments.values())
+        with live("checking the gradient"):
+            table = dto.check_gradient(problem, **given)
+        deliver_table(current, table, [], out)

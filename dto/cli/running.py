@@ -1,0 +1,93 @@
+"""The work of the commands that give one solution: run, show, save."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import dto
+from dto.cli.display import show_facts, show_table
+from dto.cli.options import check_outputs, pairs, parse_value
+from dto.cli.session import NOT_CONVERGED, Session, live, note
+from dto.errors import ConvergenceError, ProblemError
+from dto.results.files import SOLUTION_FORMATS
+from dto.results.markup import facts
+from dto.results.writing import FIGURE_FORMATS
+
+Paths = Sequence[Path] | None
+_PROMISED = ("method", "route", "cost", "converged", "iterations", "unknowns", "seconds")
+
+
+def check_solution_outputs(problem: Any, out: Paths, plots: Paths, inputs: Sequence[str] = ()) -> None:
+    check_outputs(
+        (out, SOLUTION_FORMATS), (plots, (*FIGURE_FORMATS, ".gif")), inputs=[*problem.arguments.values(), *inputs]
+    )
+    if problem.time is None and any(path.suffix.lower() == ".gif" for path in plots or ()):
+        raise ProblemError("This problem is steady, so there is nothing to animate. Write a .png instead.")
+
+
+def read_controls(texts: Sequence[str] | None) -> dict[str, Any]:
+    """Numbers as they are; from a file, the saved solution's control or the measured field of that name."""
+    controls = {}
+    for name, text in pairs(texts, "--control").items():
+        controls[name] = parse_value(text)
+        if isinstance(controls[name], str):
+            from dto.results.files import is_solution
+
+            controls[name] = dto.load(text)[name] if is_solution(text) else dto.read_field(text, name=name)
+    return controls
+
+
+def run(current: Session, method: Any, work: Callable[[Any], Any], out: Paths, plots: Paths) -> None:
+    """Show and save what `work(progress)` returns; if it fails or is interrupted, its last iterate."""
+    try:
+        with live(method.name) as progress:
+            solution = work(progress)
+    except ConvergenceError as error:
+        current.result = dict.fromkeys(_PROMISED) | {"method": method.name, "route": method.route, "converged": False}
+        if error.solution is not None:
+            try:
+                _deliver(current, error.solution, out, plots, "the last iterate to ")
+            except dto.Error as second:
+                note(f"error: {second}")
+        current.result["reason"] = str(error)
+        raise
+    current.status = 0 if solution.converged else NOT_CONVERGED
+    _deliver(current, solution, out, plots, "")
+
+
+def _deliver(current: Session, solution: Any, out: Paths, plots: Paths, what: str) -> None:
+    names = (*_PROMISED, "status", "space", "time", "error_estimate", "arguments")
+    constants = {name: value for name, value in solution.controls.items() if not callable(value)}
+    current.result = {name: getattr(solution, name) for name in names} | {"constants": constants}
+    if not current.as_json:
+        if solution.grids is not None:
+            show_table(solution.grids)
+            print()
+        show_facts(facts(solution))
+    for path in out or ():
+        solution.save(path)
+        note(f"Wrote {what}{path}")
+    for path in plots or ():
+        from dto.results.plots import save_figure
+
+        if path.suffix.lower() == ".gif":
+            solution.animate(path)
+        else:
+            save_figure(solution.plot(), path)
+        note(f"Wrote {what}{path}")
+
+
+def deliver_table(current: Session, table: Any, keys: Sequence[str], out: Paths) -> None:
+    from dto.results.tables import with_index, write_table
+
+    table = with_index(table)
+    current.result = table.to_dict("records")
+    if "converged" in table and not table["converged"].eq(True).fillna(False).all():
+        current.status = NOT_CONVERGED
+    if not current.as_json:
+        show_table(table, keys)
+    for path in out or ():
+        write_table(table, path)
+        note(f"Wrote {path}")
