@@ -1,0 +1,63 @@
+"""The catalogue: builders of published and new problems, written on the public interface alone."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+from dto import Problem, ProblemError
+
+from . import exact, heat, opinions, particles, swarm
+
+Builder = Callable[..., Problem]
+
+
+class _UnknownModel(ProblemError, KeyError):
+    __str__ = ProblemError.__str__  # KeyError would put the message in quotes
+
+
+class _Catalogue(dict[str, Builder]):
+    def __missing__(self, name: str) -> NoReturn:
+        raise _UnknownModel(f"The catalogue has no model {name!r}. It has: {', '.join(self)}.")
+
+
+def _recording(builder: Builder) -> Builder:
+    """The builder, with its arguments kept in the problem for saved solutions."""
+
+    @functools.wraps(builder)
+    def build(*values: Any, **named: Any) -> Problem:
+        arguments = inspect.signature(builder).bind(*values, **named)
+        arguments.apply_defaults()
+        problem = builder(*values, **named)
+        problem.arguments = dict(arguments.arguments)
+        return problem
+
+    return build
+
+
+_BUILDERS: dict[str, Builder] = {
+    "ddft-ramp": particles.ramp,
+    "ddft-flow-1d": particles.flow_1d,
+    "ddft-flow-dirichlet-1d": particles.flow_dirichlet_1d,
+    "ddft-source-dirichlet-1d": particles.source_dirichlet_1d,
+    "ddft-source-1d": particles.source_1d,
+    "ddft-flow-2d": particles.flow_2d,
+    "ddft-wells-2d": particles.wells_2d,
+    "ddft-source-2d": particles.source_2d,
+    "ddft-flow-3d": particles.flow_3d,
+    "heat": heat.heat,
+    "heat-bar": heat.heat_bar,
+    "exact-flow": exact.flow,
+    "exact-flow-dirichlet": exact.flow_dirichlet,
+    "exact-source": exact.source,
+    "exact-bounds": exact.bounds,
+    "opinion-one-party": opinions.one_party,
+    "opinion-two-parties": opinions.two_parties,
+    "opinion-spread": opinions.spread,
+    "opinion-rivals": opinions.rivals,
+    "opinion-form-2d": opinions.form_2d,
+    "opinion-flatten-2d": opinions.flatten_2d,
+    "swarm": swarm.swarm,
+}
+
+catalogue: Mapping[str, Builder] = _Catalogue({name: _recording(builder) for name, builder in _BUILDERS.items()})

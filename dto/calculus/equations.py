@@ -1,0 +1,206 @@
+"""One equation brought to the normal form m·∂y/∂t + div F = S, with its boundary conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from dto.calculus.lowering import Lowering
+from dto.calculus.terms import DOMAIN, Balance, Jet, Place, Region, Term, Variable, jets, partial
+from dto.errors import ProblemError, UnsupportedError, warn
+from dto.problem.evaluate import evaluate
+from dto.problem.operators import Convolution, Divergence, Reduction
+from dto.problem.parts import Condition, Equation
+from dto.problem.statement import Problem
+from dto.problem.symbols import NORMAL, TIME
+
+
+@dataclass(frozen=True)
+class Law:
+    """mass·∂y/∂t + div(flux) − source is the user's lhs − rhs, sign and scale included."""
+
+    state: Variable
+    mass: Expr
+    flux: tuple[Expr, ...]  # empty for a state without derivatives in space
+    source: Expr
+    advects: bool  # whether the user wrote the state's gradient outside div
+
+
+def owners(problem: Problem) -> dict[str, Equation]:
+    """Each state's equation: the one named for it, or with its time derivative, its diffusion, or just itself."""
+    states = {name: unknown.symbols[0] for name, unknown in problem._states.items()}
+    if len(states) != len(problem._equations) or not states:
+        raise ProblemError(
+            f"The problem has {len(states)} states ({', '.join(states) or 'none'}) and {len(problem._equations)} "
+            "equations. It needs at least one state, and one call of problem.equation for each."
+        )
+
+    def candidates(equation: Equation) -> list[str]:
+        residual = equation.lhs - equation.rhs
+        derivatives = residual.atoms(sympy.Derivative)
+        diffusing = [each for flux in residual.atoms(Divergence) for each in flux.atoms(sympy.Derivative)]
+        evidence = (
+            [each.expr for each in derivatives if TIME in each.variables],
+            [each.expr for each in derivatives if each.derivative_count > 1 or each in diffusing],
+            [symbol for symbol in states.values() if residual.has(symbol)],
+        )
+        names = ([name for name, symbol in states.items() if symbol in found] for found in evidence)
+        return [equation.state] if equation.state else next(filter(None, names), [])
+
+    result: dict[str, Equation] = {}
+    waiting = list(problem._equations)
+    while waiting:
+        options = [[name for name in candidates(equation) if name not in result] for equation in waiting]
+        settled = next((k for k, names in enumerate(options) if len(names) == 1), None)
+        if settled is None:
+            raise ProblemError(
+                f"It is not evident whose equation {waiting[0].lhs} = {waiting[0].rhs} is. States still without one: "
+                f"{', '.join(name for name in states if name not in result)}. Say so with state=."
+            )
+        result[options[settled][0]] = waiting.pop(settled)
+    return {name: result[name] for name in states}
+
+
+def normalize(equation: Equation, state: Variable, lower: Lowering) -> Law:
+    what = f"The equation of {state.name}"
+    residual, fluxes = _set_fluxes_aside(equation.lhs - equation.rhs, lower, what)
+    residual = lower(residual, what)
+    rate = state.jet("t")
+    if any(jet.derivative == "t" and jet != rate for jet in jets(residual)):
+        raise UnsupportedError(f"{what} holds the time derivative of another state. Substitute that state's equation.")
+    factors = {symbol: partial(residual, symbol) for symbol in (rate, *fluxes)}
+    if any(jets(factor) & set(factors) for factor in factors.values()):
+        raise UnsupportedError(f"{what} must be linear in dt({state.name}) and in its second derivatives.")
+    outside = residual.xreplace(dict.fromkeys(factors, sympy.S.Zero))
+    flux, source = [sympy.S.Zero] * len(lower.x), -outside
+    for symbol, inside in fluxes.items():
+        for k, entry in enumerate(inside):  # a·div G = div(aG) − ∇a·G
+            flux[k] += factors[symbol] * entry
+            source += lower.total(factors[symbol], k, what) * entry if entry != 0 else 0
+    if any(jet.derivative == "t" for entry in flux for jet in jets(entry)):
+        raise UnsupportedError(f"{what} has a time derivative inside div. Give that rate a state of its own.")
+    gradient = [state.jet(k) for k in range(len(flux))]
+    advects = bool(jets(outside) & jets(source) & set(gradient))
+    diffuses = [slope in jets(entry) for slope, entry in zip(gradient, flux, strict=True)]
+    if not all(diffuses) and (fluxes or advects):
+        raise UnsupportedError(
+            f"{what} has derivatives in space, but {state.name} does not diffuse along every axis. Pure transport is "
+            f"not supported: add a diffusion such as -eps*laplace({state.name}), or leave out all its space derivatives."
+        )
+    return Law(state, factors[rate], tuple(flux) if fluxes else (), source, advects)
+
+
+def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr, dict[Jet, list[Expr]]]:
+    """Replace each div G and each bare second derivative by a symbol, and give each symbol's G."""
+    fluxes: dict[Jet, list[Expr]] = {}
+
+    def visit(expr: Expr) -> Expr:
+        bare = isinstance(expr, sympy.Derivative) and expr.derivative_count == 2 and set(expr.variables) <= set(lower.x)
+        if not bare and not isinstance(expr, Divergence):
+            opaque = isinstance(expr, sympy.Derivative | Convolution | Reduction)
+            return expr if opaque or not expr.has(sympy.Derivative, Divergence) else expr.func(*map(visit, expr.args))
+        inside = list(expr.args)
+        if bare:
+            first, second = expr.variables
+            pairs = ((first, second), (second, first))
+            inside = [sum((expr.expr.diff(a) / 2 for a, b in pairs if b == x), sympy.S.Zero) for x in lower.x]
+        symbol = Jet(f"flux:{len(fluxes)}|", real=True)
+        fluxes[symbol] = [lower(entry, what) for entry in inside]
+        return symbol
+
+    return visit(residual), fluxes
+
+
+def orientation(law: Law, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
+    """+1 if the law's flux runs down the gradient as it stands, −1 if the equation was written with the other sign."""
+    diffusion = -partial(law.flux[0], law.state.jet(0))
+    sign, pace = _sign(diffusion, lower, guesses), _sign(law.mass, lower, guesses)
+    if sign * pace < 0:
+        raise ProblemError(
+            f"The equation of {law.state.name} diffuses backward in time, which is ill-posed. Check the sign of its "
+            "diffusion: the heat equation is dt(y) - laplace(y) = 0."
+        )
+    return sign or pace or 1
+
+
+def _sign(expr: Expr, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
+    """The sign that a coefficient has throughout the domain at the guess; 0 if that is unclear."""
+    extent = np.array([*lower.problem.domain.extent, lower.problem.time or (0, 1)])
+    samples = np.random.default_rng(0).uniform(*extent.T, size=(32, len(extent)))
+    known = dict(zip((*lower.x, TIME), samples.T, strict=True))
+    with np.errstate(all="ignore"):
+        for jet in jets(expr):
+            guess = guesses.get(lower.variables[jet.key], sympy.S.Zero)
+            value = 0 if jet.derivative is not None or jets(guess) else evaluate(guess, known)
+            known[jet] = np.where(value == 0, 1e-3, value)  # a degenerate diffusion may vanish at zero
+        values = np.atleast_1d(evaluate(expr, known))
+    return int((values > 0).any()) - int((values < 0).any())
+
+
+def balance(law: Law, lower: Lowering, conditions: Sequence[Condition], sign: int) -> Balance:
+    """The law's weak form: ∫ (m·∂y/∂t − S) φ − F·∇φ + ∮ F·n φ, with F·n from the conditions."""
+    state, what = law.state, f"The equation of {law.state.name}"
+    own = [condition for condition in conditions if condition.state == state.name]
+    _check_cover(law, own, lower.problem.domain.parts)
+    inside = Place(DOMAIN, lower.always)
+    terms = [lower.term(inside, law.mass * state.jet("t") - law.source, what)]
+    terms += [lower.term(inside, -entry, what, k) for k, entry in enumerate(law.flux)]
+    essential: list[Term] = []
+    for condition in reversed(own):
+        label = f"The {condition.kind} condition of {state.name}"
+        value = lower(condition.value, label)
+        if condition.kind == "dirichlet":
+            if state.key in {jet.key for jet in jets(value)} or any(jet.derivative is not None for jet in jets(value)):
+                raise UnsupportedError(f"{label} holds {state.name} or a derivative. State it with neumann or flux.")
+            later = tuple(part for term in essential for part in term.place.region.parts)  # type: ignore[union-attr]
+            place = Place(Region("nodes", condition.parts, later), lower.always)
+            essential.append(lower.term(place, state.jet() - value, label))
+            continue
+        if condition.kind == "flux" and law.advects:
+            warn(
+                f"The equation of {state.name} has advection outside div, so its flux condition covers only what "
+                "stands inside div and laplace. For the total flux, write the advection inside div."
+            )
+        for part in condition.parts:
+            outflow = sign * value if condition.kind == "flux" else _neumann_outflow(law, lower, conditions, part)
+            terms.append(lower.term(Place(Region("boundary", (part,)), lower.always), outflow, label))
+    return Balance(state, tuple(term for term in terms if term.expr != 0), tuple(essential), elliptic=bool(law.flux))
+
+
+def _check_cover(law: Law, conditions: Sequence[Condition], parts: Sequence[str]) -> None:
+    name = law.state.name
+    missing = [part for part in parts if not any(part in condition.parts for condition in conditions)]
+    if law.flux and missing:
+        raise ProblemError(
+            f"{name} has no boundary condition on {', '.join(missing)}. Add one with problem.dirichlet, "
+            f"problem.neumann or problem.flux, as in problem.flux({name}, 0, on={missing})."
+        )
+    if conditions and not law.flux:
+        raise ProblemError(f"{name} has no derivative in space, so it takes no boundary condition. Remove it.")
+
+
+def _neumann_outflow(law: Law, lower: Lowering, conditions: Sequence[Condition], part: str) -> Expr:
+    """F·n, with every normal derivative that is prescribed on this part put in."""
+    axes = range(len(lower.x))
+    normal = lower.problem.domain.normal(part) or NORMAL[: len(axes)]
+    outflow = sympy.Add(*(n * entry for n, entry in zip(normal, law.flux, strict=True)))
+    for condition in conditions:
+        if condition.kind == "neumann" and part in condition.parts:
+            given = lower(condition.value, f"The neumann condition of {condition.state}")
+            gradient = [lower.variables[f"state:{condition.state}"].jet(k) for k in axes]
+            stiffness = partial(law.flux[0], gradient[0])
+            isotropic = all(
+                partial(law.flux[j], gradient[k]) == (stiffness if j == k else 0) for j in axes for k in axes
+            )
+            if isotropic and not jets(stiffness) & set(gradient):
+                outflow = outflow.xreplace(dict.fromkeys(gradient, sympy.S.Zero)) + stiffness * given
+            else:
+                excess = given - sympy.Add(*(n * slope for n, slope in zip(normal, gradient, strict=True)))
+                outflow = outflow.xreplace(
+                    {slope: slope + n * excess for n, slope in zip(normal, gradient, strict=True)}
+                )
+    return outflow

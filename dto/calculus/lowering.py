@@ -1,0 +1,180 @@
+"""From a user's expressions to pointwise ones: derivatives become jets, and non-local terms become variables."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal
+
+import sympy
+from sympy import Basic, Expr
+from sympy.core.function import AppliedUndef
+
+from dto.calculus.terms import (
+    DOMAIN,
+    NODES,
+    Balance,
+    Derivative,
+    Jet,
+    Kernel,
+    Place,
+    Region,
+    Term,
+    Variable,
+    jets,
+    ordered_jets,
+    partial,
+)
+from dto.errors import ProblemError, UnsupportedError
+from dto.problem.expressions import Coefficient
+from dto.problem.operators import Convolution, Divergence, Extent, Reduction
+from dto.problem.statement import Problem
+from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, coordinates
+
+
+class Lowering:
+    """Collects the variables of one problem, and the definitions of its non-local terms in their order of use."""
+
+    def __init__(self, problem: Problem, variables: dict[Expr, Variable], initial: dict[Variable, Expr]) -> None:
+        self.problem = problem
+        self.x = coordinates(problem.domain.dimension)
+        self.always: Literal["all"] | None = None if problem.time is None else "all"
+        self.variables = {variable.key: variable for variable in variables.values()}
+        self.definitions: list[Balance] = []
+        self._known: dict[Basic, Expr] = {symbol: variable.jet() for symbol, variable in variables.items()}
+        self._initial = initial
+
+    def __call__(self, expr: Basic, what: str) -> Any:
+        """The pointwise form of `expr`, which the user knows as `what`."""
+        if expr in self._known:
+            return self._known[expr]
+        if isinstance(expr, sympy.Derivative) and expr.derivative_count == 1:
+            inner, along = self(expr.expr, what), expr.variables[0]
+            return self.total(inner, "t" if self(along, what) == TIME else self.x.index(along), what)
+        if isinstance(expr, sympy.Derivative | Divergence):
+            raise UnsupportedError(
+                f"{what} holds {expr} where it cannot stand. Only an equation may hold second derivatives in space, "
+                "linearly and outside div. Write higher orders, and second derivatives in time, as a system."
+            )
+        if isinstance(expr, Convolution | Reduction):
+            self._known[expr] = self._define(expr, what).jet()
+            return self._known[expr]
+        self._admit(expr, what)
+        if not expr.args:
+            return expr
+        parts = [self(part, what) for part in expr.args]
+        if isinstance(expr, Data) and any(map(jets, parts)):
+            raise UnsupportedError(
+                f"{what} evaluates the field {expr.args[0]} at a state or a control, not at x and t."
+            )
+        return expr if all(new is old for new, old in zip(parts, expr.args, strict=True)) else expr.func(*parts)
+
+    def _admit(self, expr: Basic, what: str) -> None:
+        if expr == TIME and self.always is None:
+            raise ProblemError(f"{what} depends on t, but the problem is steady. Pass time=(0, T) to Problem.")
+        if isinstance(expr, Coordinate) and expr not in self.x:
+            raise ProblemError(f"{what} uses {expr} in {expr.dimension}D, but this problem is in {len(self.x)}D.")
+        if isinstance(expr, AppliedUndef) and any(expr.func == known.func for known in self._known):
+            raise UnsupportedError(f"{what} holds {expr} at other arguments than its own. Use probe or integral(at=).")
+        if isinstance(expr, sympy.Integral | sympy.Sum | sympy.Subs | sympy.Limit):
+            raise UnsupportedError(f"{what} holds SymPy's {type(expr).__name__}. Call .doit(), or use dto.integral.")
+        stranger = expr.is_Symbol and expr not in (*self.x, TIME) and not isinstance(expr, sympy.Dummy | Jet)
+        if stranger or isinstance(expr, AppliedUndef | Coefficient):
+            raise ProblemError(
+                f"{what} holds the unknown symbol {expr}. Use problem.x, problem.t, this problem's states and "
+                "controls, and numbers for parameters."
+            )
+
+    def total(self, expr: Expr, along: Derivative, what: str) -> Expr:
+        """The total derivative of a pointwise expression."""
+        result = expr.diff(TIME if along == "t" else self.x[along or 0])
+        for jet in ordered_jets(expr):
+            variable = self.variables[jet.key]
+            if (variable.clock if along == "t" else variable.support) is None:
+                continue
+            if jet.derivative is not None or (along == "t" and variable.role != "state"):
+                raise UnsupportedError(
+                    f"{what} needs a derivative of {variable.name} that dto does not form. Time derivatives are for "
+                    "states, and a coefficient that depends on a gradient belongs inside div."
+                )
+            if along == "t" and variable.clock == "stages":
+                raise ProblemError(f"{what} holds dt({variable.name}), which is in no equation of {variable.name}.")
+            result += partial(expr, jet) * variable.jet(along)
+        return result
+
+    def instant(self, at: float | None, what: str) -> float | Literal["all"] | None:
+        if at is None:
+            return self.always
+        if self.problem.time is None:
+            raise ProblemError(f"{what} has at={at:g}, but the problem is steady. Leave `at` out.")
+        start, end = self.problem.time
+        nearest = next((edge for edge in (start, end) if math.isclose(at, edge, abs_tol=1e-12 * (end - start))), at)
+        if not start <= nearest <= end:
+            raise ProblemError(f"{what} has at={at:g}, outside the horizon from {start:g} to {end:g}.")
+        return nearest
+
+    def depends(self, *expressions: Expr) -> tuple[bool, bool]:
+        """Whether any of some pointwise expressions varies in space, and in time."""
+        used = [self.variables[jet.key] for expr in expressions for jet in jets(expr)]
+        space = any(expr.has(Coordinate, *NORMAL) for expr in expressions) or any(each.support for each in used)
+        return space, any(expr.has(TIME) for expr in expressions) or any(each.clock for each in used)
+
+    def term(self, place: Place, expr: Expr, what: str, derivative: Derivative = None) -> Term:
+        """A term, once it is checked that its controls exist at its place."""
+        if self.problem.time is not None and place.time == self.problem.time[0]:
+            expr = self._at_start(expr, what)
+        declared = {unknown.name: unknown for unknown in self.problem._controls.values()}
+        for variable in (self.variables[jet.key] for jet in ordered_jets(expr)):
+            parts = declared[variable.name].on if variable.role == "control" else None
+            region = place.region
+            if parts and region and not (region.parts and set(region.parts) <= set(parts)):
+                raise ProblemError(
+                    f"{what} uses {variable.name} away from {', '.join(parts)}, where that control lives. "
+                    f"Confine it with on=, as in integral({variable.name}**2, on={list(parts)})."
+                )
+        return Term(place, expr, derivative, what)
+
+    def _at_start(self, expr: Expr, what: str) -> Expr:
+        """At the start a state is its initial value, which may hold a control."""
+        values = {}
+        for jet in jets(expr):
+            if (variable := self.variables[jet.key]) in self._initial and jet.derivative != "t":
+                start = self(self._initial[variable], what)
+                values[jet] = start if jet.derivative is None else self.total(start, jet.derivative, what)
+        return expr.xreplace(values)
+
+    def integrands(self, reduction: Reduction, what: str) -> list[Term]:
+        """The terms that a reduction adds up."""
+        extent, expr = reduction.extent, self(reduction.args[0], what)
+        in_space, in_time = self.depends(expr)
+        if extent.time and not extent.space and self.always is None:
+            raise ProblemError(f"{what} holds a time_integral, but the problem is steady. Use integral.")
+        time = self.instant(extent.at, what) if extent.time or in_time else None
+        regions = self._regions(extent, what) if extent.space else [NODES if in_space else None]
+        return [self.term(Place(region, time), expr, what) for region in regions]
+
+    def _regions(self, extent: Extent, what: str) -> list[Region | None]:
+        domain = self.problem.domain
+        if extent.point is None:
+            return (
+                [DOMAIN] if extent.on is None else [Region("boundary", (part,)) for part in domain.resolve(extent.on)]
+            )
+        if len(extent.point) != domain.dimension or not domain.contains(extent.point):
+            raise ProblemError(f"{what} has a probe at {extent.point}, which is not a point of {domain!r}.")
+        return [Region("point", point=extent.point)]
+
+    def _define(self, expr: Convolution | Reduction, what: str) -> Variable:
+        kernel = None
+        if isinstance(expr, Convolution):
+            shape, f = self(expr.args[0], what), self(expr.args[1], what)
+            kernel = Kernel(shape, float(expr.args[2]), float(expr.args[3]))
+            terms = [self.term(Place(NODES, "all" if self.depends(f)[1] else None), f, what)]
+            in_space, in_time = True, terms[0].place.time is not None
+        else:
+            terms = self.integrands(expr, what)
+            in_space = not expr.extent.space and terms[0].place.region is not None
+            in_time = not expr.extent.time and terms[0].place.time is not None
+        name = str(len(self.definitions) + 1)
+        variable = Variable("nonlocal", name, NODES if in_space else None, "stages" if in_time else None)
+        self.variables[variable.key] = variable
+        self.definitions.append(Balance(variable, tuple(terms), kernel=kernel))
+        return variable

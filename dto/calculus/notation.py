@@ -1,0 +1,207 @@
+"""Pointwise expressions as a mathematician writes them, with gradients and dot products put back together."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+from sympy import Basic, Expr, Symbol
+from sympy.printing.latex import LatexPrinter, greek_letters_set
+from sympy.printing.str import StrPrinter
+
+from dto.calculus.terms import Derivative, Variable, split
+from dto.problem.symbols import NORMAL, coordinates
+
+_LETTERS = {"adjoint": ("q", "q"), "multiplier": ("mu", r"\mu"), "nonlocal": ("c", "c"), "dual": ("p", "p")}
+
+
+@dataclass(frozen=True)
+class Words:
+    """A piece of mathematics as plain text and as LaTeX."""
+
+    text: str
+    latex: str
+
+    def __add__(self, other: Words) -> Words:
+        return Words(self.text + other.text, self.latex + other.latex)
+
+    def within(self, text: str, latex: str) -> Words:
+        """Put in place of the % of two templates."""
+        return Words(text.replace("%", self.text), latex.replace("%", self.latex))
+
+
+def prose(text: str) -> Words:
+    return Words(text, rf"\text{{{re.sub(r'[^A-Za-z0-9 ,.:;=()+-]', ' ', text)}}}")
+
+
+def _named(name: str) -> Words:
+    letters = re.sub(r"[^\w]", "", name).replace("_", r"\_")
+    return Words(
+        name, rf"\{name} " if name in greek_letters_set else letters if len(name) == 1 else rf"\mathrm{{{letters}}}"
+    )
+
+
+class _Text(StrPrinter):
+    def __init__(self, words: Mapping[Basic, Words]) -> None:
+        super().__init__()
+        self._words = words
+
+    def _print_Symbol(self, expr: Symbol) -> str:
+        return self._words[expr].text if expr in self._words else expr.name
+
+    def _print_Float(self, expr: Expr) -> str:
+        return f"{float(expr):.6g}"
+
+
+class _Latex(LatexPrinter):
+    def __init__(self, words: Mapping[Basic, Words]) -> None:
+        super().__init__()
+        self._words = words
+
+    def _print_Symbol(self, expr: Symbol, style: str = "plain") -> str:
+        return f"{{{self._words[expr].latex}}}" if expr in self._words else super()._print_Symbol(expr)
+
+    def _print_Float(self, expr: Expr) -> str:
+        return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(expr):.6g}")
+
+
+class Notation:
+    def __init__(
+        self, variables: Iterable[Variable], dimension: int, vectors: Sequence[Sequence[Variable]] = ()
+    ) -> None:
+        """`vectors` are groups of non-local terms to be shown as one vector each."""
+        self.dimension, self._all = dimension, list(variables)
+        self._words: dict[Basic, Words] = {}
+        self._families: dict[Symbol, list[Expr]] = {}  # a symbol for a whole vector, and its components
+        self._grouped = {variable: (group[0], k) for group in vectors for k, variable in enumerate(group)}
+        self._family(Words("n", "n"), NORMAL[:dimension])
+        for variable in self._all:
+            self._introduce(variable)
+
+    def symbol(self, words: Words) -> Symbol:
+        symbol = Symbol(f"~{words.text}", real=True)
+        self._words[symbol] = words
+        return symbol
+
+    def _family(self, words: Words, members: Sequence[Expr]) -> None:
+        if self.dimension > 1:
+            self._families[self.symbol(words)] = list(members)
+
+    def name(self, variable: Variable) -> Words:
+        """That of the whole field, without a component."""
+        if variable.role in ("state", "control"):
+            return _named(variable.name)
+        leader = self._grouped.get(variable, (variable,))[0]
+        letter = Words(*_LETTERS[variable.role])
+        peers = list(dict.fromkeys(self._grouped.get(v, (v,))[0].name for v in self._all if v.role == variable.role))
+        taken = any(other.name == letter.text for other in self._all if other.role in ("state", "control"))
+        if len(peers) == 1 and not taken:
+            return letter
+        numbered = variable.role in ("nonlocal", "dual")
+        index = _named(str(peers.index(leader.name) + 1) if numbered else variable.name)
+        return letter + index.within("_%", "_{%}")
+
+    def _introduce(self, variable: Variable) -> None:
+        name = self.name(variable)
+        component = self._grouped[variable][1] if variable in self._grouped else variable.component
+        if component == 0:
+            siblings = [v for v in self._all if self.name(v) == name and v.role == variable.role]
+            self._family(name, [sibling.jet() for sibling in siblings])
+        if component is not None and self.dimension > 1:
+            name = name.within(f"%[{component + 1}]", rf"{{%}}^{{({component + 1})}}")
+        derivatives: list[Derivative] = [None, "t", *range(self.dimension)]
+        for derivative in derivatives:
+            self._words[variable.jet(derivative)] = self.derivative(name, derivative)
+        self._family(name.within("∇%", r"\nabla %"), [variable.jet(k) for k in range(self.dimension)])
+
+    def derivative(self, words: Words, along: Derivative) -> Words:
+        if along is None:
+            return words
+        axis = "t" if along == "t" else str(coordinates(self.dimension)[along])
+        subscript = f"x_{axis[1:]}" if axis[1:] else axis
+        return words.within(f"∂{axis} %", rf"\partial_{{{subscript}}} %")
+
+    def __call__(self, expr: Basic) -> Words:
+        expr = self.tidy(expr) if isinstance(expr, Expr) else expr
+        return Words(_Text(self._words).doprint(expr).replace("**", "^"), _Latex(self._words).doprint(expr))
+
+    def tidy(self, expr: Expr) -> Expr:
+        """Whole floats become integers, and Σ aₖbₖ becomes a·b."""
+        expr = expr.xreplace({f: sympy.Integer(f) for f in expr.atoms(sympy.Float) if abs(f) < 1e6 and f % 1 == 0})
+        present = [whole for whole, members in self._families.items() if expr.has(members[0])]
+        for pair in itertools.combinations_with_replacement(present, 2):
+            expr = self._contract(expr, *pair)
+        return expr
+
+    def _contract(self, expr: Expr, left: Symbol, right: Symbol) -> Expr:
+        products = [a * b for a, b in zip(self._families[left], self._families[right], strict=True)]
+        members = {*self._families[left], *self._families[right]}
+        if not expr.has(*members) or expr.is_Atom:
+            return expr
+        expr = expr.func(*(self._contract(part, left, right) for part in expr.args))
+        if not expr.is_Add:
+            return expr
+        a, b = self._words[left], self._words[right]
+        dot = self.symbol(
+            a.within("|%|²", "|%|^2") if left == right else (a + Words("·", r"\cdot ") + b).within("(%)", "(%)")
+        )
+        summands = set(expr.args)
+        for summand in expr.args:
+            rest = summand / products[0]
+            if not rest.has(*members) and (group := {rest * product for product in products}) <= summands:
+                summands = summands - group | {rest * dot}
+        return sympy.Add(*summands)
+
+    def vector(self, entries: Sequence[Expr]) -> Expr:
+        """A column as a sum of whole vectors, and of what is left in components."""
+        if self.dimension == 1:
+            return entries[0]
+        whole, rest = sympy.S.Zero, [sympy.expand_mul(entry, deep=False) for entry in entries]
+        rest = [sympy.Add(*(c * part for atom, c in split(each).items() for part in _summands(atom))) for each in rest]
+        for symbol, members in self._families.items():
+            factors = [entry.coeff(member) for entry, member in zip(rest, members, strict=True)]
+            if factors[0] != 0 and len(set(factors)) == 1:
+                whole += factors[0] * symbol
+                rest = [entry.xreplace({member: 0}) if not factors[0].has(member) else entry - factors[0] * member
+                        for entry, member in zip(rest, members, strict=True)]  # fmt: skip
+        if all(entry == 0 for entry in rest):
+            return whole
+        return whole + self.symbol(
+            joined([self(entry) for entry in rest], Words(", ", r",\; ")).within("[%]", r"\left[%\right]")
+        )
+
+    def divergence(self, entries: Sequence[Expr]) -> Expr:
+        """div F, with a constant diffusion shown as a Laplacian."""
+        result, rest = sympy.S.Zero, [split(entry) for entry in entries]
+        for variable in self._all:
+            factors = {entry.get(variable.jet(k)) for k, entry in enumerate(rest)}
+            if len(factors) == 1 and (factor := factors.pop()) is not None and factor.is_number:
+                result += factor * self.symbol(self._words[variable.jet()].within("Δ%", r"\Delta %"))
+                rest = [{a: c for a, c in entry.items() if a != variable.jet(k)} for k, entry in enumerate(rest)]
+        inside = self.vector([sympy.Add(*(c * atom for atom, c in entry.items())) for entry in rest])
+        if inside == 0:
+            return result
+        sign = -1 if inside.could_extract_minus_sign() else 1
+        templates = (
+            ("∂x(%)", r"\partial_x\left(%\right)") if self.dimension == 1 else ("div(%)", r"\nabla\cdot\left(%\right)")
+        )
+        return result + sign * self.symbol(self(sign * inside).within(*templates))
+
+    def rate(self, expr: Expr) -> Expr:
+        """∂/∂t of an expression."""
+        factor, inside = expr.as_coeff_Mul()
+        words = self(inside) if inside.is_Symbol else self(inside).within("(%)", r"\left(%\right)")
+        return factor * self.symbol(self.derivative(words, "t"))
+
+
+def _summands(atom: Expr) -> Any:
+    return sympy.Add.make_args(sympy.expand_mul(atom, deep=False))
+
+
+def joined(pieces: Iterable[Words], separator: Words) -> Words:
+    listed = list(pieces)
+    return Words(separator.text.join(each.text for each in listed), separator.latex.join(each.latex for each in listed))

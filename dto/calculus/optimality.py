@@ -1,0 +1,168 @@
+"""The continuous optimality system: the Euler–Lagrange equations of J − ∫ q·(lhs − rhs) + ∫ μ·expr."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+import sympy
+from sympy import Expr
+
+from dto.calculus.form import Constraint, Form, require_optimization
+from dto.calculus.terms import (
+    DOMAIN,
+    NODES,
+    Balance,
+    Derivative,
+    Place,
+    Term,
+    Variable,
+    jets,
+    keys,
+    ordered_jets,
+    partial,
+)
+from dto.errors import UnsupportedError
+from dto.problem.symbols import coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class Optimality:
+    form: Form
+    adjoints: tuple[Balance, ...]  # in the order of the states
+    gradients: tuple[Balance, ...]  # one per scalar control
+    constraints: tuple[Constraint, ...]  # the bounds of states included
+    definitions: tuple[Balance, ...]  # the non-local terms, then their duals and those of Dirichlet conditions
+
+    @property
+    def balances(self) -> list[Balance]:
+        """One per unknown. A constraint's is its expression, which the active set compares with a bound."""
+        restrictions = [Balance(each.multiplier, (each.term,)) for each in self.constraints]
+        return [*self.form.equations, *self.adjoints, *self.gradients, *restrictions]
+
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return {each.variable.key: each.variable for each in (*self.balances, *self.definitions)}
+
+
+def adjoint_of(state: Variable) -> Variable:
+    return Variable("adjoint", state.name, state.support, state.clock and "stages")
+
+
+def state_bounds(form: Form) -> list[Constraint]:
+    """The bounds of states, as constraints."""
+    return [
+        Constraint(
+            replace(adjoint_of(state), role="multiplier"),
+            Term(state.place, state.jet(), label=f"The bound of {state.name}"),
+            form.bounds[state],
+        )
+        for state in form.states
+        if state in form.bounds
+    ]
+
+
+def optimality(form: Form, constraints: Iterable[Constraint] | None = None) -> Optimality:
+    """Derive the system. `constraints` replaces the form's own, and the bounds of its states."""
+    require_optimization(form)
+    constraints = tuple((*state_bounds(form), *form.constraints) if constraints is None else constraints)
+    # Each entry is (weight, term): the weight is held fixed while the term is varied.
+    lagrangian = [(sympy.S.One, term) for term in form.cost]
+    lagrangian += [(constraint.multiplier.jet(), constraint.term) for constraint in constraints]
+    walls: list[tuple[Variable, Variable]] = []
+    for equation in form.equations:
+        state, adjoint = equation.variable, adjoint_of(equation.variable)
+        lagrangian += [(-adjoint.jet(term.derivative), term) for term in equation.terms]
+        for k, term in enumerate(equation.essential):
+            if jets(value := state.jet() - term.expr):
+                dual = Variable("dual", f"{state.name}:{k}", term.place.region, adjoint.clock)
+                walls.append((state, dual))
+                lagrangian.append((dual.jet(), replace(term, expr=value)))
+    for equation in form.equations:
+        lagrangian += _initial_terms(equation, lagrangian)
+    duals = []
+    for definition in reversed(form.definitions):
+        dual_definition, weight = _dual(definition, _variation(lagrangian, definition.variable), form)
+        duals += dual_definition
+        lagrangian += [(weight, _integrated(term) if definition.kernel else term) for term in definition.terms]
+    adjoints = {equation.variable: _adjoint(equation, lagrangian) for equation in form.equations}
+    # What is left of the adjoint equation on a Dirichlet boundary is that condition's multiplier.
+    duals += [Balance(dual, adjoints[state].terms, elliptic=True, varied=state) for state, dual in walls]
+    gradients = tuple(Balance(control, _variation(lagrangian, control)) for control in form.controls)
+    return Optimality(
+        form, tuple(adjoints.values()), gradients, constraints, (*form.definitions, *_ordered(duals, walls))
+    )
+
+
+def _variation(lagrangian: list[tuple[Expr, Term]], variable: Variable) -> tuple[Term, ...]:
+    """The terms of the first variation along a variable, one for each place and derivative."""
+    merged: dict[tuple[Place, Derivative], Term] = {}
+    for weight, term in lagrangian:
+        for jet in ordered_jets(term.expr):
+            if jet.key == variable.key:
+                earlier = merged.get((term.place, jet.derivative), Term(term.place, sympy.S.Zero, jet.derivative))
+                total = earlier.expr + weight * partial(term.expr, jet)
+                label = f"The optimality condition of {variable.name}"
+                merged[term.place, jet.derivative] = replace(earlier, expr=total, label=label)
+    return tuple(term for term in merged.values() if term.expr != 0)
+
+
+def _adjoint(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> Balance:
+    adjoint = adjoint_of(equation.variable)
+    essential = tuple(replace(term, expr=adjoint.jet()) for term in equation.essential)
+    terms = _variation(lagrangian, equation.variable)
+    return Balance(adjoint, terms, essential, elliptic=equation.elliptic, varied=equation.variable)
+
+
+def _initial_terms(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> list[tuple[Expr, Term]]:
+    """Integrating ∂y/∂t by parts leaves m·q·y at the start, where y is the initial value."""
+    state = equation.variable
+    if not equation.initial or not jets(value := state.jet() - equation.initial[0].expr):
+        return []
+    start = equation.initial[0].place.time
+    rates = [term for term in _variation(lagrangian, state) if term.derivative == "t"]
+    return [(-rate.expr, Term(Place(rate.place.region, start), value)) for rate in rates]
+
+
+def _integrated(term: Term) -> Term:
+    return replace(term, place=Place(DOMAIN, term.place.time))
+
+
+def _dual(definition: Balance, terms: tuple[Term, ...], form: Form) -> tuple[list[Balance], Expr]:
+    """The sensitivity of the Lagrangian to a non-local term's integrand: its definition if it needs one, and itself."""
+    variable = definition.variable
+    if not terms or not keys(definition.terms):
+        return [], sympy.S.Zero
+    dual = replace(variable, role="dual")
+    if definition.kernel is None:
+        pointwise = variable.support is None and all(term.place == variable.place for term in terms)
+        return ([], terms[0].expr) if pointwise else ([Balance(dual, terms)], dual.jet())
+    mirror = {x: -x for x in coordinates(form.domain.dimension)}
+    nodal = tuple(
+        replace(term, place=Place(NODES, term.place.time))
+        if term.place.region == DOMAIN and term.derivative is None
+        else term
+        for term in terms
+    )
+    kernel = replace(definition.kernel, expr=definition.kernel.expr.xreplace(mirror))
+    return [Balance(dual, nodal, kernel=kernel)], dual.jet()
+
+
+def _ordered(duals: list[Balance], walls: list[tuple[Variable, Variable]]) -> list[Balance]:
+    """Each definition after those that it uses."""
+    sides = {dual.key: set(dual.support.parts) for _, dual in walls if dual.support}
+
+    def felt(dual: Balance, term: Term) -> bool:  # another wall's multiplier acts on its own wall only
+        own = sides.get(dual.variable.key)
+        return own is None or all(sides.get(key, own) & own for key in keys([term]))
+
+    by_key = {each.variable.key: replace(each, terms=tuple(t for t in each.terms if felt(each, t))) for each in duals}
+    graph = {key: sorted(keys(each.terms) & set(by_key)) for key, each in by_key.items()}
+    try:
+        return [by_key[key] for key in TopologicalSorter(graph).static_order()]
+    except CycleError:
+        raise UnsupportedError(
+            "The indirect route cannot take Dirichlet values that depend on their own state, as through a probe or "
+            "an integral of it. Use ipopt, or state the condition as a flux."
+        ) from None

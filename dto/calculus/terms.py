@@ -1,0 +1,165 @@
+"""The vocabulary of the normal form: scalar variables, the places where they are integrated, and weak terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import sympy
+from sympy import Basic, Expr
+
+Derivative = int | Literal["t"] | None
+"""Along an axis, in time, or none."""
+
+
+@dataclass(frozen=True)
+class Region:
+    """A set of points in space, with its measure.
+
+    "domain" and "boundary" (of one part) are integrated by the grid's quadrature. "nodes" are the grid's nodes:
+    all of them, or those on `parts`, less those on the parts `without`. A "point" has unit measure.
+    """
+
+    kind: Literal["domain", "boundary", "nodes", "point"]
+    parts: tuple[str, ...] = ()
+    without: tuple[str, ...] = ()
+    point: tuple[float, ...] = ()
+
+
+DOMAIN, NODES = Region("domain"), Region("nodes")
+
+
+@dataclass(frozen=True)
+class Place:
+    """A region, or none, over "all" of time, at one instant, or outside time."""
+
+    region: Region | None
+    time: float | Literal["all"] | None
+
+
+class Jet(sympy.Symbol):
+    """The value of a variable, or one of its first derivatives, as an independent symbol."""
+
+    @property
+    def key(self) -> str:
+        return self.name.rpartition("|")[0]
+
+    @property
+    def derivative(self) -> Derivative:
+        suffix = self.name.rpartition("|")[2]
+        return int(suffix) if suffix.isdigit() else "t" if suffix else None
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One scalar field of the optimality system."""
+
+    role: Literal["state", "control", "adjoint", "multiplier", "nonlocal", "dual"]
+    name: str  # that of the user's field, where there is one
+    support: Region | None  # None if it is constant in space
+    clock: Literal["nodes", "stages"] | None  # None if it is constant in time
+    component: int | None = None
+
+    @property
+    def key(self) -> str:
+        return f"{self.role}:{self.name}" + ("" if self.component is None else f"[{self.component}]")
+
+    @property
+    def place(self) -> Place:
+        """Its own points."""
+        return Place(self.support, "all" if self.clock else None)
+
+    def jet(self, derivative: Derivative = None) -> Jet:
+        return Jet(f"{self.key}|{'' if derivative is None else derivative}", real=True)
+
+
+@dataclass(frozen=True)
+class Term:
+    """∫ expr·φ over a place, for a test function φ or its `derivative`. In a cost, φ = 1."""
+
+    place: Place
+    expr: Expr
+    derivative: Derivative = None
+    label: str = ""  # where the user wrote it
+
+
+@dataclass(frozen=True)
+class Kernel:
+    expr: Expr  # in x
+    radius: float
+    norm: float
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The equations that determine one variable: the sum of `terms` vanishes for every test function.
+
+    At the nodes of each term in `essential`, and at the start for each in `initial`, that term's expression
+    vanishes instead. In a definition, the sum (convolved with `kernel`) is the variable's value.
+    """
+
+    variable: Variable
+    terms: tuple[Term, ...]
+    essential: tuple[Term, ...] = ()
+    initial: tuple[Term, ...] = ()
+    elliptic: bool = False  # of second order in space, so that collocation replaces its boundary rows
+    kernel: Kernel | None = None
+    varied: Variable | None = None  # the state whose variation gave the terms, for an adjoint equation
+
+
+@lru_cache(maxsize=100_000)
+def jets(expr: Basic) -> frozenset[Jet]:
+    """The jets in an expression; none if it is data."""
+    return frozenset([expr]) if isinstance(expr, Jet) else frozenset().union(*map(jets, expr.args))
+
+
+def ordered_jets(expr: Basic) -> list[Jet]:
+    return sorted(jets(expr), key=lambda jet: jet.name)
+
+
+def keys(terms: Iterable[Term]) -> set[str]:
+    """Those of the variables that the terms depend on."""
+    return {jet.key for term in terms for jet in jets(term.expr)}
+
+
+@lru_cache(maxsize=100_000)
+def partial(expr: Expr, jet: Jet) -> Expr:
+    """∂expr/∂jet. It never descends into data, which are often the bulk of an expression."""
+    if jet not in jets(expr):
+        return sympy.S.Zero
+    if expr == jet:
+        return sympy.S.One
+    parts = expr.args
+    if expr.is_Add:
+        return sympy.Add(*(partial(part, jet) for part in parts))
+    if expr.is_Mul:
+        return sympy.Add(*(sympy.Mul(*parts[:k], partial(part, jet), *parts[k + 1 :]) for k, part in enumerate(parts)))
+    if expr.is_Pow and not jets(expr.exp):
+        exponent = sympy.Integer(expr.exp) if expr.exp.is_Float and float(expr.exp).is_integer() else expr.exp
+        return exponent * expr.base ** (exponent - 1) * partial(expr.base, jet)
+    if isinstance(expr, sympy.Abs):
+        return sympy.sign(parts[0]) * partial(parts[0], jet)
+    if isinstance(expr, sympy.sign | sympy.Heaviside):
+        return sympy.S.Zero
+    return expr.diff(jet)
+
+
+def split(expr: Expr) -> dict[Expr, Expr]:
+    """Write expr as Σ coefficient·atom, where the coefficients are data. An atom is 1, a jet, or non-linear."""
+    if not jets(expr):
+        return {sympy.S.One: expr}
+    if expr.is_Add:
+        total: dict[Expr, Expr] = {}
+        for part in expr.args:
+            for atom, coefficient in split(part).items():
+                total[atom] = total.get(atom, 0) + coefficient
+        return total
+    if not expr.is_Mul:
+        return {expr: sympy.S.One}
+    factors = [part for part in expr.args if jets(part)]
+    data = sympy.Mul(*(part for part in expr.args if not jets(part)))
+    if len(factors) > 1:
+        return {sympy.Mul(*factors): data}
+    return {atom: data * coefficient for atom, coefficient in split(factors[0]).items()}

@@ -1,0 +1,64 @@
+"""Adding scaled variables and constraints to a Pyomo model."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.expr import EqualityExpression
+
+from dto.direct.rows import Rows, objects
+from dto.grids.maps import Array
+
+Index = Sequence[Sequence[int]]
+"""The values of each index of a component."""
+
+_KEPT_FREE = ("cost", "grid", "dual", "scaling_factor", "metric_weight", "ipopt_zL_out", "ipopt_zU_out", "solutions")
+
+
+class Components:
+    def __init__(self) -> None:
+        self.model = pyo.ConcreteModel("dto")
+        self.model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        self.model.metric_weight = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+
+    def _add(self, name: str, component: Any, size: float) -> Any:
+        while hasattr(self.model, name) or name in _KEPT_FREE or name in self.model._Block_reserved_words:
+            name += "_"
+        self.model.add_component(name, component)
+        self.model.scaling_factor.set_value(component, 1 / size, expand=False)
+        return component
+
+    def variable(self, name: str, index: Index, values: Array, size: float) -> tuple[Any, Array]:
+        """A `Var` of typical `size`, and its members in C order."""
+        component = self._add(name, pyo.Var(*map(_set, index)), size)
+        members = objects(component.values())
+        for member, value in zip(members.tolist(), values.ravel().tolist(), strict=True):
+            member.set_value(value, skip_validation=True)
+        return component, members
+
+    def equalities(self, name: str, index: Index, rows: Rows, size: float) -> Any:
+        """rows = 0."""
+        sides = zip(rows.bodies(with_constant=False), (0.0 - rows.constant).tolist(), strict=True)
+        return self._constraint(name, index, map(EqualityExpression, sides), size)
+
+    def inequalities(self, name: str, index: Index, rows: Rows, bounds: tuple[Array, Array], size: float) -> Any:
+        lower, upper = (each.ravel().tolist() for each in bounds)
+        relations = (
+            EqualityExpression((body, low)) if low == high else (low, body, high)
+            for body, low, high in zip(rows.bodies(), lower, upper, strict=True)
+        )
+        return self._constraint(name, index, relations, size)
+
+    def _constraint(self, name: str, index: Index, relations: Any, size: float) -> Any:
+        if not index:
+            return self._add(name, pyo.Constraint(expr=next(iter(relations))), size)
+        keys = itertools.product(*index) if len(index) > 1 else index[0]
+        return self._add(name, pyo.Constraint(*map(_set, index), rule=dict(zip(keys, relations, strict=True))), size)
+
+
+def _set(values: Sequence[int]) -> Any:
+    contiguous = len(values) > 0 and values[-1] - values[0] == len(values) - 1
+    return pyo.RangeSet(values[0], values[-1]) if contiguous else pyo.Set(initialize=values)

@@ -1,0 +1,86 @@
+"""Solve a Pyomo model, and read the fields of a built one back out of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dto.calculus.optimality import adjoint_of
+from dto.calculus.terms import Variable
+from dto.direct.blueprint import Blueprint
+from dto.discrete.layout import Layout
+from dto.discrete.outcome import conclude, presented
+from dto.discrete.system import System
+from dto.discrete.values import starting_values
+from dto.errors import ProblemError
+from dto.grids.maps import Array
+from dto.iteration import Monitor
+from dto.nlp.method import NlpMethod
+from dto.nlp.solve import ModelResult, solve_model
+from dto.results.solution import Solution
+
+
+def blueprint_of(model: Any) -> Blueprint | None:
+    found = getattr(model, "grid", None)
+    return found if isinstance(found, Blueprint) else None
+
+
+def solve_directly(model: Any, method: NlpMethod, monitor: Monitor) -> Solution:
+    result = solve_model(model, method, monitor)
+    if (blueprint := blueprint_of(model)) is None:
+        return conclude(monitor, result.cost, result.unknowns, timings=result.timings)
+    parts = presented(blueprint.problem, blueprint.layout, _read(model, blueprint, result))
+    timings, blueprint.timings = blueprint.timings | result.timings, {}
+    return conclude(monitor, result.cost, result.unknowns, timings=timings, **parts)
+
+
+def restart(model: Any, start: Any) -> None:
+    """Put an earlier solution into the free variables of a built model."""
+    if (blueprint := blueprint_of(model)) is None:
+        raise ProblemError("`start` needs a problem or a model from dto.build. Set this model's values instead.")
+    form = blueprint.layout.form
+    system = System(blueprint.layout, form.equations, form.definitions)
+    for key, values in starting_values(system, [*form.states, *form.controls], start).items():
+        members = np.fromiter(model.component(blueprint.variables[key]).values(), dtype=object)
+        for member, value in zip(_own(members, form.variables[key], blueprint.layout).flat, values.flat, strict=True):
+            if not member.fixed:
+                member.set_value(float(value), skip_validation=True)
+
+
+def _own(flat: Array, variable: Variable, layout: Layout) -> Array:
+    """A variable's share of the entries of its field's `Var`."""
+    return flat.reshape(-1, *layout.shape(variable))[variable.component or 0]
+
+
+def _read(model: Any, blueprint: Blueprint, result: ModelResult) -> dict[Variable, Array]:
+    """States and controls, and their duals as densities."""
+    layout, form = blueprint.layout, blueprint.layout.form
+    values: dict[Variable, Array] = {}
+    bounded = {variable.name for variable in form.bounds}
+    for variable in (*form.states, *form.controls):
+        component = model.component(blueprint.variables[variable.key])
+        values[variable] = _own(np.array([each.value for each in component.values()], dtype=float), variable, layout)
+        loads = _own(result.bound_multipliers(component), variable, layout)
+        if variable.name in bounded or loads.any():  # a bound may also have been added to the model
+            multiplier = replace(variable, role="multiplier")
+            if variable.clock == "nodes" and layout.clock.nodes.weights[0] == 0:
+                multiplier, loads = replace(multiplier, clock="stages"), loads[1:]
+            values[multiplier] = loads / layout.weights(multiplier)
+
+    def duals(key: str, count: int) -> Array | None:
+        component = model.component(blueprint.rows[key])
+        return None if component is None or len(component) != count else result.duals(component)
+
+    for equation in form.equations:
+        adjoint, free = adjoint_of(equation.variable), layout.free_nodes(equation)
+        loads = np.zeros(layout.shape(adjoint))
+        if (found := duals(equation.variable.key, loads[:, free].size)) is not None:
+            loads[:, free] = found.reshape(len(loads), -1)
+            values[adjoint] = loads / layout.weights(adjoint)
+    for constraint in form.constraints:
+        weights = layout.weights(constraint.multiplier)
+        if (found := duals(constraint.multiplier.key, weights.size)) is not None:
+            values[constraint.multiplier] = -found.reshape(weights.shape) / weights
+    return values

@@ -1,0 +1,163 @@
+"""Writing Σ T·f(Bz) as Pyomo expressions.
+
+Whatever is linear is multiplied out into one `LinearExpression` per row. Each non-linear value f is one object, which
+all rows share. Pyomo's node classes are called directly, since its operators would take several times as long.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+from pyomo.core import expr as nodes
+from scipy import sparse
+from sympy import Basic, Expr
+
+from dto.calculus.terms import Jet, jets, split
+from dto.discrete.system import Station
+from dto.errors import UnsupportedError
+from dto.grids.maps import Array, Sparse, diagonal
+
+_NAMES = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh")
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    **{getattr(sympy, name): getattr(nodes, name) for name in _NAMES},
+    sympy.Pow: lambda base, exponent: nodes.PowExpression((base, exponent)),
+    sympy.Mul: lambda *factors: reduce(lambda a, b: nodes.ProductExpression((a, b)), factors),
+    sympy.Abs: abs,
+    sympy.Max: lambda *values: reduce(lambda a, b: _choice(a >= b, a, b), values),
+    sympy.Min: lambda *values: reduce(lambda a, b: _choice(a <= b, a, b), values),
+    sympy.sign: lambda a: _choice(a >= 0, 1.0, -1.0),
+    sympy.Heaviside: lambda a, *_: _choice(a >= 0, 1.0, 0.0),
+}
+
+
+def _choice(condition: Any, then: Any, otherwise: Any) -> Any:
+    if isinstance(condition, bool):
+        return then if condition else otherwise
+    return nodes.Expr_if(IF=condition, THEN=then, ELSE=otherwise)
+
+
+def objects(items: Iterable[Any]) -> Array:
+    """An array that can be indexed by arrays, without NumPy looking inside its items."""
+    return np.fromiter(items, dtype=object)
+
+
+@dataclass
+class Rows:
+    """constant + Σ matrix·items, where the items are Pyomo variables or non-linear expressions."""
+
+    constant: Array
+    linear: dict[int, tuple[Sparse, Array]] = field(default_factory=dict)
+    nonlinear: dict[int, tuple[Sparse, Array]] = field(default_factory=dict)
+
+    def add(self, matrix: Sparse, items: Array, *, linear: bool) -> None:
+        groups = self.linear if linear else self.nonlinear
+        groups[id(items)] = (groups[id(items)][0] + matrix if id(items) in groups else matrix, items)
+
+    def include(self, matrix: Any, other: Rows) -> None:
+        """Add a matrix times other rows."""
+        self.constant = self.constant + matrix @ other.constant
+        for groups in (other.linear, other.nonlinear):
+            for block, items in groups.values():
+                self.add(sparse.csr_array(matrix @ block), items, linear=groups is other.linear)
+
+    def bodies(self, with_constant: bool = True) -> list[Any]:
+        """One Pyomo expression per row."""
+        linear = _terms(self.linear, nodes.MonomialTermExpression, len(self.constant))
+        if with_constant and self.constant.any():
+            for terms, constant in zip(linear, self.constant.tolist(), strict=True):
+                terms.append(constant)
+        bodies = list(map(nodes.LinearExpression, linear))
+        if not self.nonlinear:
+            return bodies
+        products = _terms(self.nonlinear, nodes.ProductExpression, len(bodies))
+        return [
+            nodes.SumExpression([body, *terms] if body.nargs() else terms) if terms else body
+            for body, terms in zip(bodies, products, strict=True)
+        ]
+
+
+def _terms(groups: dict[int, tuple[Sparse, Array]], node: Callable[[Any], Any], count: int) -> list[list[Any]]:
+    if not groups:
+        return [[] for _ in range(count)]
+    matrix = sparse.hstack([block for block, _ in groups.values()], format="csr")
+    matrix.eliminate_zeros()
+    items = np.concatenate([items for _, items in groups.values()])[matrix.indices]
+    terms = list(map(node, zip(matrix.data.tolist(), items.tolist(), strict=True)))
+    return [terms[start:end] for start, end in itertools.pairwise(matrix.indptr.tolist())]
+
+
+class Writer:
+    """`variables` gives a variable's Pyomo objects, flat. `lift` gives a wide linear form variables of its own."""
+
+    def __init__(self, variables: Callable[[str], Array], lift: Callable[[Station, Jet], Array | None]) -> None:
+        self._variables, self._lift = variables, lift
+        self._nonlinear: dict[tuple[Station, Expr], Array] = {}
+
+    def rows(self, expr: Expr, station: Station, inner: bool = False) -> Rows:
+        """An expression at each point of a station. `inner` says that it stands inside a non-linear term."""
+        rows = Rows(np.zeros(station.weights.size))
+        for atom, coefficient in split(expr).items():
+            values = np.broadcast_to(station.data(coefficient), station.shape).ravel().astype(float)
+            if atom == 1:
+                rows.constant = rows.constant + values
+            elif not isinstance(atom, Jet):
+                rows.add(diagonal(values), self._atom(atom, station), linear=False)
+            elif inner and (lifted := self._lift(station, atom)) is not None:
+                rows.add(diagonal(values), lifted, linear=True)
+            else:
+                rows.add(diagonal(values) @ station.sampler(atom).matrix, self._variables(atom.key), linear=True)
+        return rows
+
+    def _values(self, expr: Basic, station: Station) -> Sequence[Any]:
+        """The argument of a non-linear function, at each point."""
+        if not jets(expr):
+            values = np.broadcast_to(station.data(expr), station.shape).ravel()
+            return (values.astype(int) if expr.is_Integer else values).tolist()
+        rows = self.rows(expr, station, inner=True)
+        groups = [*rows.linear.values(), *rows.nonlinear.values()]
+        matrix, items = groups[0]
+        plain = len(groups) == 1 and not rows.constant.any() and (np.diff(matrix.indptr) == 1).all()
+        return items[matrix.indices].tolist() if plain and (matrix.data == 1).all() else rows.bodies()
+
+    def _atom(self, atom: Expr, station: Station) -> Array:
+        if (station, atom) not in self._nonlinear:
+            self._nonlinear[station, atom] = objects(self._apply(atom, station))
+        return self._nonlinear[station, atom]
+
+    def _apply(self, atom: Expr, station: Station) -> Iterable[Any]:
+        if isinstance(atom, sympy.Piecewise):
+            result: Iterable[Any] = [np.nan] * station.weights.size
+            for value, condition in reversed(atom.args):
+                result = self._branch(condition, self._values(value, station), list(result), station)
+            return result
+        if type(atom) in _FUNCTIONS:
+            return map(_FUNCTIONS[type(atom)], *(self._values(argument, station) for argument in atom.args))
+        for simpler in (atom.rewrite(basis, deep=False) for basis in (sympy.cos, sympy.exp)):
+            if not simpler.has(type(atom), sympy.I):
+                return self._values(simpler, station)
+        raise UnsupportedError(
+            f"Pyomo has no {type(atom).__name__} of a state or a control. It has powers, {', '.join(_NAMES)}, Abs, "
+            "Min, Max and Piecewise. The indirect methods, such as newton-krylov, take any function of SymPy's."
+        )
+
+    def _branch(self, condition: Basic, then: Sequence[Any], otherwise: Sequence[Any], station: Station) -> list[Any]:
+        """Nested choices between two values: other solvers know comparisons, but no logic."""
+        if not jets(condition):
+            return list(map(_choice, self._values(condition, station), then, otherwise))
+        if isinstance(condition, sympy.And | sympy.Or):
+            both = isinstance(condition, sympy.And)
+            result = then if both else otherwise
+            for part in condition.args:
+                result = self._branch(part, *((result, otherwise) if both else (then, result)), station)
+            return list(result)
+        if not isinstance(condition, sympy.Lt | sympy.Le | sympy.Gt | sympy.Ge):
+            raise UnsupportedError("A Piecewise condition on a state or a control must use <, <=, >, >=, & and |.")
+        gaps = self._values(condition.gts - condition.lts, station)
+        strict = isinstance(condition, sympy.Lt | sympy.Gt)
+        return list(map(_choice, (gap > 0 if strict else gap >= 0 for gap in gaps), then, otherwise))

@@ -1,0 +1,201 @@
+"""Discretize first: a problem on a grid, as an ordinary Pyomo model."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from scipy import linalg, sparse
+
+from dto.calculus.form import Constraint
+from dto.calculus.terms import Balance, Jet, Place, Term, Variable, jets
+from dto.direct.blueprint import Blueprint
+from dto.direct.components import Components, Index
+from dto.direct.rows import Rows, Writer
+from dto.discrete.layout import Layout
+from dto.discrete.scales import estimate
+from dto.discrete.system import Station, System
+from dto.discrete.values import check_start, limits, nodal, starting_values
+from dto.grids.maps import Array, Sparse, dense, diagonal, selection
+from dto.nlp.compiled import collector_paused
+from dto.problem.statement import Problem
+
+_WIDE = 12  # terms beyond which a linear form inside a non-linear term would make the Hessian dense
+_RANK_TOLERANCE = 1e-10
+_LARGEST_FACTORED = 2500  # nodes; beyond that the decomposition costs more than it saves
+
+
+def transcribe(problem: Problem, layout: Layout, start: Any = None) -> Any:
+    with collector_paused():
+        return _Transcription(problem, layout, start).model
+
+
+class _Transcription:
+    def __init__(self, problem: Problem, layout: Layout, start: Any) -> None:
+        form = self.form = layout.form
+        self.layout, self.system = layout, System(layout, form.equations, form.definitions)
+        values = starting_values(self.system, [*form.states, *form.controls], start)
+        check_start(self.system, values)
+        self.point = self.system.at(values)
+        self.scales = estimate(self.system, starting_values(self.system, [*form.states, *form.controls]))
+        self.components = Components()
+        self.model = self.components.model
+        self.blueprint = self.model.grid = Blueprint(problem, layout)
+        self.members: dict[str, Array] = {}
+        self.lifted: dict[tuple[Station, Jet], Array] = {}
+        self.writer = Writer(self.members.__getitem__, self.lift)
+
+        for _, group in itertools.groupby([*form.states, *form.controls], key=lambda variable: variable.name):
+            self.declare(list(group))
+        for _, run in itertools.groupby(form.definitions, key=lambda each: (each.kernel is None, each.terms)):
+            self.define(list(run))
+        for equation in form.equations:
+            self.equate(equation)
+        for constraint in form.constraints:
+            self.constrain(constraint)
+        self.minimize()
+
+    def index(self, place: Place, first: int = 1) -> list[Sequence[int]]:
+        """The time indices and the point numbers of a place, less those that it lacks."""
+        times = [range(first, self.layout.clock.size + 1)] if place.time == "all" else []
+        points = [] if place.region is None else self.layout.indices(place.region).tolist()
+        return [*times, points] if len(points) > 1 or (place.region and not points) else [*times]
+
+    def declare(self, parts: list[Variable]) -> None:
+        """One `Var` for all components of a state or a control."""
+        first = parts[0]
+        index = self.index(first.place, first=int(first.clock != "nodes"))
+        index = index if first.component is None else [range(len(parts)), *index]
+        values = np.stack([self.point[part.key] for part in parts])
+        size = max(self.scales.variables[part.key] for part in parts)
+        component, members = self.components.variable(first.name, index, values, size)
+        for part, each in zip(parts, members.reshape(len(parts), -1), strict=True):
+            self.members[part.key], self.blueprint.variables[part.key] = each, component.name
+            self.model.metric_weight.update(zip(each.tolist(), self.layout.weights(part).ravel().tolist(), strict=True))
+            if part in self.form.bounds:
+                lower, upper = (bound.ravel().tolist() for bound in limits(self.system, part, self.form.bounds[part]))
+                for member, *pair in zip(each.tolist(), lower, upper, strict=True):
+                    member.bounds = pair
+
+    def auxiliary(self, name: str, index: Index, rows: Rows, values: Array, size: float) -> Array:
+        """New variables that equal some rows."""
+        component, members = self.components.variable(name, index, values, size)
+        rows.add(-diagonal(np.ones(len(members))), members, linear=True)
+        self.components.equalities(f"{component.name}_definition", index, rows, size)
+        return members
+
+    def lift(self, station: Station, jet: Jet) -> Array | None:
+        if (station, jet) not in self.lifted:
+            matrix, source = station.sampler(jet).matrix, self.point[jet.key].ravel()
+            # Quadrature points may far outnumber the nodes. Then more variables would cost more than they save.
+            if np.diff(matrix.indptr).max(initial=0) <= (
+                _WIDE if len(station.site.weights) <= len(self.layout.grid.weights) else 4 * _WIDE
+            ):
+                return None
+            rows = Rows(np.zeros(matrix.shape[0]))
+            rows.add(matrix, self.members[jet.key], linear=True)
+            size = self.scales.variables[jet.key] * self.scales.per(jet.derivative)
+            name = f"{self.system.variables[jet.key].name}_lifted"
+            self.lifted[station, jet] = self.auxiliary(name, [range(matrix.shape[0])], rows, matrix @ source, size)
+        return self.lifted[station, jet]
+
+    def rows(self, term: Term) -> Rows:
+        return self.writer.rows(term.expr, self.system.station(term.place, term.derivative))
+
+    def weak_rows(self, balance: Balance, chosen: Sparse | None = None) -> Rows:
+        pieces = self.system.pieces(balance.variable.key)[: len(balance.terms)]
+        rows = Rows(np.zeros(pieces[0].tester.matrix.shape[0] if chosen is None else chosen.shape[0]))
+        for piece in pieces:
+            rows.include(piece.tester.matrix if chosen is None else chosen @ piece.tester.matrix, self.rows(piece.term))
+        return rows
+
+    def define(self, run: list[Balance]) -> None:
+        """Variables for some non-local terms of one function. They keep the equations' rows short."""
+        factored = self.low_rank(run) if run[0].kernel else None
+        for k, definition in enumerate(run):
+            variable = definition.variable
+            rows = self.weak_rows(definition) if factored is None else factored[k]
+            name = f"{'convolution' if definition.kernel else 'integral'}_{variable.name}"
+            size = self.scales.variables[variable.key]
+            self.members[variable.key] = self.auxiliary(
+                name, self.index(variable.place), rows, self.point[variable.key], size
+            )
+
+    def low_rank(self, run: list[Balance]) -> list[Rows] | None:
+        """Convolutions with smooth kernels as U·(V·f), with variables for the few modes V·f."""
+        weights = self.layout.grid.weights
+        if len(weights) > _LARGEST_FACTORED:
+            return None
+        pieces = [self.system.pieces(each.variable.key)[0] for each in run]
+        matrices = [dense(piece.tester.space.matrix()) for piece in pieces]
+        root = np.sqrt(weights / weights.sum())
+        stacked = np.vstack([matrix / root / (np.abs(matrix / root).max() or 1.0) for matrix in matrices])
+        _, singular, right = linalg.svd(linalg.qr(stacked, mode="r")[0][: len(weights)])
+        right = right[singular > _RANK_TOLERANCE * singular[0]]
+        if not 0 < right.size * (1 + len(run)) < sum(map(np.count_nonzero, matrices)):
+            return None
+        term, station = pieces[0].term, pieces[0].station
+        in_time = diagonal(np.ones(station.shape[0]))
+        to_modes = sparse.kron(in_time, right * root, format="csr")
+        rows = Rows(np.zeros(to_modes.shape[0]))
+        rows.include(to_modes, self.rows(term))
+        values = to_modes @ np.broadcast_to(self.point.evaluate(term.expr, station), station.shape).ravel()
+        index = [*self.index(Place(None, term.place.time)), range(len(right))]
+        modes = self.auxiliary(f"modes_{run[0].variable.name}", index, rows, values, self.scales.of(self.point, term))
+        results = [Rows(np.zeros(station.weights.size)) for _ in run]
+        for result, matrix in zip(results, matrices, strict=True):
+            result.add(sparse.kron(in_time, (matrix / root) @ right.T, format="csr"), modes, linear=True)
+        return results
+
+    def equate(self, equation: Balance) -> None:
+        state = equation.variable
+        free = np.flatnonzero(self.layout.free_nodes(equation))
+        kept = np.arange(np.prod(self.layout.shape(state))).reshape(self.layout.shape(state))
+        rows = self.weak_rows(equation, selection(kept[int(state.clock == "nodes") :, free].ravel(), kept.size))
+        # On a fine grid the entries far exceed the equation's terms, and so would its rounding errors.
+        largest = abs(rows.linear[id(own)][0]).max() if id(own := self.members[state.key]) in rows.linear else 0.0
+        size = max(abs(self.scales.rows[state.key]), 1e-3 * largest * self.scales.variables[state.key])
+        index = [*self.index(Place(None, state.place.time)), free.tolist()]
+        self.blueprint.rows[state.key] = self.components.equalities(f"{state.name}_equation", index, rows, size).name
+        for term in equation.essential:
+            self.prescribe(state, term, "boundary")
+        for term in equation.initial:
+            self.prescribe(state, term, "initial")
+
+    def prescribe(self, state: Variable, term: Term, kind: str) -> None:
+        """Fix the state where a condition is data. Where it holds unknowns, it is a constraint."""
+        assert term.place.region is not None
+        value, points = state.jet() - term.expr, self.layout.indices(term.place.region)
+        if jets(value):
+            size = self.scales.variables[state.key]
+            self.components.equalities(f"{state.name}_{kind}", self.index(term.place), self.rows(term), size)
+            return
+        times = slice(1) if kind == "initial" else slice(int(state.clock == "nodes"), None)
+        members = self.members[state.key].reshape(self.layout.shape(state))[times, points].ravel()
+        numbers = nodal(self.layout, state, value)[times, points].ravel()
+        if state in self.form.bounds:  # `check_start` has found them within the bounds, up to rounding
+            numbers = np.clip(
+                numbers, *(each[times, points].ravel() for each in limits(self.system, state, self.form.bounds[state]))
+            )
+        for member, number in zip(members.tolist(), numbers.tolist(), strict=True):
+            member.fix(number, skip_validation=True)
+
+    def constrain(self, constraint: Constraint) -> None:
+        term, multiplier = constraint.term, constraint.multiplier
+        bounds = limits(self.system, multiplier, constraint.bounds, term.place)
+        added = self.components.inequalities(
+            multiplier.name, self.index(term.place), self.rows(term), bounds, self.scales.of(self.point, term)
+        )
+        self.blueprint.rows[multiplier.key] = added.name
+
+    def minimize(self) -> None:
+        total = Rows(np.zeros(1))
+        for term in self.form.cost:
+            total.include(sparse.csr_array(self.system.station(term.place).weights.reshape(1, -1)), self.rows(term))
+        self.model.cost = pyo.Objective(expr=total.bodies()[0])
+        # IPOPT's tolerances hold for each variable, and each variable's share of the cost shrinks with the grid.
+        nodes = max(len(self.members[state.key]) for state in self.form.states)
+        self.model.scaling_factor[self.model.cost] = nodes / self.scales.cost

@@ -1,0 +1,58 @@
+"""Naming the term and the point behind a value that is not finite."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import sympy
+from sympy import Basic
+
+from dto.calculus.presentation import plain
+from dto.calculus.terms import Term, jets
+from dto.discrete.system import Point, Station
+from dto.errors import DataError, Error, ProblemError
+from dto.problem.symbols import Data
+
+
+def first_fault(point: Point, terms: Iterable[Term]) -> tuple[Basic, str] | None:
+    """The innermost expression that is not finite in the first such term, and a sentence about it."""
+    for term in terms:
+        station = point.system.station(term.place, term.derivative)
+        bad = np.flatnonzero(~np.isfinite(np.broadcast_to(point.evaluate(term.expr, station), station.shape)))
+        if len(bad):
+            culprit = _culprit(term.expr, point, station, bad[0])
+            value = "NaN" if np.isnan(_value(culprit, point, station, bad[0])) else "infinite"
+            where = f" at {place}" if (place := station.where(bad[0])) else ""
+            return culprit, f"{term.label} holds {plain(culprit, point.system.variables)}, which is {value}{where}"
+    return None
+
+
+def require_finite(point: Point, terms: Iterable[Term]) -> None:
+    """Raise if the data, or the terms at the starting values, are not finite."""
+    if fault := first_fault(point, terms):
+        raise _error(*fault)
+
+
+def _error(culprit: Basic, sentence: str) -> Error:
+    if isinstance(culprit, Data):
+        field = culprit.args[0].field
+        origin = f" from {field.origin}" if getattr(field, "origin", None) else ""
+        return DataError(f"{sentence}: the data{origin} do not cover that point. Extend them, or shrink the problem.")
+    if jets(culprit):
+        return ProblemError(f"{sentence} for the starting values. Give guess= values at which it is finite.")
+    return ProblemError(f"{sentence}. Make the data finite throughout the domain, with Piecewise or Max if need be.")
+
+
+def _value(expr: Basic, point: Point, station: Station, index: int) -> float:
+    return np.broadcast_to(point.evaluate(expr, station), station.shape).flat[index]
+
+
+def _culprit(expr: Basic, point: Point, station: Station, index: int) -> Basic:
+    parts = () if isinstance(expr, Data) else expr.args
+    if isinstance(expr, sympy.Piecewise):
+        parts = [value for value, condition in expr.args if _value(condition, point, station, index)][:1]
+    for part in parts:
+        if not np.isfinite(_value(part, point, station, index)):
+            return _culprit(part, point, station, index)
+    return expr

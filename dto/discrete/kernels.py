@@ -1,0 +1,56 @@
+"""From a kernel's formula to its convolution on a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from dto.calculus import terms
+from dto.errors import ProblemError
+from dto.grids.grid import Grid, Kernel
+from dto.grids.maps import Array, LinearMap
+from dto.problem.evaluate import evaluate, evaluate_data
+from dto.problem.symbols import coordinates
+
+_MOST_PRODUCTS = 16
+
+
+def convolution(kernel: terms.Kernel, grid: Grid) -> LinearMap:
+    x = coordinates(grid.domain.dimension)
+    products = _separated(kernel.expr, x)
+    factors = products and [[_function(*pair) for pair in zip(product, x, strict=True)] for product in products]
+    with np.errstate(all="ignore"):
+        operator = grid.convolution(
+            Kernel(lambda s: evaluate_data(kernel.expr, s), kernel.radius, kernel.norm, factors)
+        )
+        finite = np.isfinite(operator(np.ones((1, len(grid.weights))))).all()
+    if not finite:
+        raise ProblemError(
+            f"The kernel {kernel.expr} is NaN or infinite at some x − x′. It must be defined for negative arguments too."
+        )
+    return operator
+
+
+def _function(expr: Expr, x: Expr) -> Callable[[Array], Any]:
+    return lambda s: np.broadcast_to(evaluate(expr, {x: s}), s.shape)
+
+
+def _separated(expr: Expr, x: Sequence[Expr]) -> list[list[Expr]] | None:
+    """The kernel as a short sum of products with one factor per axis, if it is one."""
+    if len(x) == 1:
+        return [[expr]]
+    summands = sympy.Add.make_args(sympy.expand(expr, log=False))
+    products = []
+    for summand in summands:
+        product = [sympy.S.One] * len(x)
+        for factor in sympy.Mul.make_args(summand):
+            axes = [k for k, symbol in enumerate(x) if factor.has(symbol)]
+            if len(axes) > 1:
+                return None
+            product[axes[0] if axes else 0] *= factor
+        products.append(product)
+    return products if len(products) <= _MOST_PRODUCTS else None

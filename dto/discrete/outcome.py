@@ -1,0 +1,53 @@
+"""From the end of a run, on either route, to a `Solution` or an error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from dto.calculus.terms import Variable
+from dto.discrete.layout import Layout
+from dto.discrete.values import fields
+from dto.errors import ConvergenceError, Interrupted, warn
+from dto.grids.maps import Array
+from dto.iteration import Monitor
+from dto.problem.statement import Problem
+from dto.results.solution import Solution
+
+_ROLES = {"states": "state", "controls": "control", "adjoints": "adjoint", "multipliers": "multiplier"}
+
+
+def presented(problem: Problem, layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Any]:
+    """The parts of a `Solution` that describe a problem's fields."""
+    groups = {
+        group: fields(layout, {variable: value for variable, value in values.items() if variable.role == role})
+        for group, role in _ROLES.items()
+    }
+    return groups | {
+        "space": layout.space,
+        "time": layout.scheme,
+        "problem": problem,
+        "arguments": dict(problem.arguments),
+    }
+
+
+def conclude(monitor: Monitor, cost: float, unknowns: int, **parts: Any) -> Solution:
+    """The solution of a run. If the run failed, raise instead, with that solution attached."""
+    solution = Solution(
+        method=monitor.method.name,
+        route=monitor.method.route,
+        cost=float(cost),
+        status=monitor.status,
+        iterations=monitor.iterations,
+        unknowns=int(unknowns),
+        seconds=monitor.seconds,
+        history=pd.DataFrame(monitor.history),
+        **parts,
+    )
+    if monitor.failure is not None:
+        raise (Interrupted if monitor.status == "interrupted" else ConvergenceError)(monitor.failure, solution)
+    if monitor.status == "acceptable":
+        warn(f'{monitor.method.name} stopped at an "acceptable" point, short of its tolerance. Check it with verify().')
+    return solution

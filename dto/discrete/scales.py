@@ -1,0 +1,169 @@
+"""Typical sizes of the variables, the equations and the cost, so that no solver depends on the user's units.
+
+They come from dimensional analysis of the linearized terms: a derivative counts as 1/length or 1/duration.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Derivative, Jet, Term, jets, ordered_jets, partial
+from dto.discrete.system import Point, System, Values
+
+
+@dataclass(frozen=True)
+class Scales:
+    variables: Mapping[str, float]  # of states, controls and non-local terms
+    rows: Mapping[str, float]  # of each state's equation, with the sign of its leading coefficient
+    cost: float
+    form: Form
+
+    def per(self, derivative: Derivative) -> float:
+        return _per(self.form, derivative)
+
+    def of(self, point: Point, term: Term) -> float:
+        """That of a pointwise term: how much it changes when each of its variables moves by its own size."""
+        station = point.system.station(term.place)
+        moved = point.moved({key: np.array(size) for key, size in self.variables.items() if key in point.values})
+        size = sum(
+            typical(moved.evaluate(partial(term.expr, jet), station))
+            * self.variables[jet.key]
+            * self.per(jet.derivative)
+            for jet in jets(term.expr)
+        )
+        return size or typical(point.evaluate(term.expr, station)) or 1.0
+
+
+def _per(form: Form, derivative: Derivative) -> float:
+    """The factor that a derivative brings to a slowly varying function."""
+    if derivative == "t":
+        return float(1 / np.ptp(form.interval or (0, 1)))
+    return 1.0 if derivative is None else float(np.pi / np.ptp(form.domain.extent[derivative]))
+
+
+def typical(values: object, weights: object = 1.0) -> float:
+    """The root mean square of the finite entries."""
+    values, weights = np.broadcast_arrays(np.asarray(values, dtype=float), np.abs(np.asarray(weights, dtype=float)))
+    finite = np.isfinite(values)
+    return float(np.sqrt(np.average(values[finite] ** 2, weights=weights[finite]))) if weights[finite].any() else 0.0
+
+
+def estimate(system: System, values: Values) -> Scales:
+    form = system.layout.form
+    analysis = _Analysis(system, system.at(values))
+    sizes = {state.key: analysis.state_size(state.key) for state in form.states}
+    known = [size for size in sizes.values() if size > 0]
+    sizes = {key: size or (max(known) if known else 1.0) for key, size in sizes.items()}
+    # A product with a state that starts at zero has no slope there, so look a little way off.
+    nudged = {key: values[key] + size * (0.1 if values[key].any() else 1.0) for key, size in sizes.items()}
+    analysis = _Analysis(system, system.at({**values, **nudged}))
+    rows = {key: analysis.stiffness(key) * size or 1.0 for key, size in sizes.items()}
+    for control in form.controls:
+        sizes[control.key] = analysis.control_size(control.key, rows, sizes, typical(values[control.key]))
+    for definition in form.definitions:
+        key = definition.variable.key
+        reach = sum(analysis.gain(key, other) * size for other, size in sizes.items())
+        sizes[key] = max(reach, typical(analysis.point[key])) or 1.0
+    costs = [abs(point.cost) for point in (system.at(values), analysis.point)]
+    cost = next((each for each in costs if 0 < each < np.inf), 0.0) or analysis.cost_size(sizes) or 1.0
+    return Scales(sizes, rows, cost, form)
+
+
+class _Analysis:
+    def __init__(self, system: System, point: Point) -> None:
+        self.system, self.point, self.form = system, point, system.layout.form
+
+    def _size(self, term: Term, *by: Jet) -> float:
+        """That of a term, or of its derivative by some jets, per unit of those jets' variables."""
+        expr, station = term.expr, self.system.station(term.place, term.derivative)
+        for jet in by:
+            expr = partial(expr, jet)
+        factor = np.prod([_per(self.form, jet.derivative) for jet in by]) * _per(self.form, term.derivative)
+        return float(factor * typical(self.point.evaluate(expr, station), station.weights))
+
+    def _as_source(self, term: Term) -> float:
+        """What turns a term of an equation into a source in the domain."""
+        on_boundary = term.place.region is not None and term.place.region.kind == "boundary"
+        return max(_per(self.form, k) for k in range(self.form.domain.dimension)) if on_boundary else 1.0
+
+    def _slope(self, term: Term, key: str, through: bool = True) -> float:
+        """|∂term/∂variable|, also `through` non-local terms."""
+        return sum(
+            self._size(term, jet) * (1.0 if jet.key == key else self.gain(jet.key, key))
+            for jet in ordered_jets(term.expr)
+            if jet.key == key or (through and jet.key in self.system.defined)
+        )
+
+    def gain(self, defined: str, key: str) -> float:
+        """|∂(non-local term)/∂variable|."""
+        total = 0.0
+        for piece in self.system.pieces(defined):
+            if slope := self._slope(piece.term, key):
+                total += slope * np.abs(piece.tester(np.ones(piece.station.shape))).max()
+        return total
+
+    def stiffness(self, key: str) -> float:
+        """The size of a state's own operator, with the sign of its highest derivative."""
+        terms = self.system.balances[key].terms
+        size = sum(self._slope(term, key, through=False) * self._as_source(term) for term in terms)
+        own = self.system.variables[key]
+        for tested, derivative in ((None, "t"), (0, 0), (None, None)):
+            for term in terms:
+                if term.derivative == tested and own.jet(derivative) in jets(term.expr):  # type: ignore[arg-type]
+                    leading = partial(term.expr, own.jet(derivative))  # type: ignore[arg-type]
+                    values = self.point.evaluate(leading, self.system.station(term.place, term.derivative))
+                    return -size if np.nanmean(values) < 0 else size
+        return size
+
+    def state_size(self, key: str) -> float:
+        """The largest of its guess, its boundary data and its distance from a target; else what its sources cause."""
+        balance = self.system.balances[key]
+        size = max([typical(self.point[key]), *(self._size(term) for term in balance.essential)])
+        size = max(size, self._distance_to_optimum(self.form.cost, key))
+        stiffness = abs(self.stiffness(key))
+        if size == 0 and stiffness > 0:
+            size = sum(self._size(term) * self._as_source(term) for term in balance.terms) / stiffness
+        restrictions = [(each.term, each.bounds) for each in self.form.constraints]
+        restrictions += [(Term(v.place, v.jet()), bounds) for v, bounds in self.form.bounds.items()]
+        for term, bounds in restrictions if size == 0 else ():
+            if slope := self._slope(term, key):
+                size = max(size, *(self._size(Term(term.place, each)) / slope for each in (bounds.lower, bounds.upper)))
+        return size
+
+    def _distance_to_optimum(self, terms: Iterable[Term], key: str) -> float:
+        """|ℓ′| / |ℓ″|, which is the distance to the target for a quadratic ℓ."""
+        distances = [0.0]
+        for term in terms:
+            for jet in ordered_jets(term.expr):
+                gain = 1.0 if jet.key == key else self.gain(jet.key, key) if jet.key in self.system.defined else 0.0
+                if gain and (curvature := self._size(term, jet, jet)):
+                    distances.append(self._size(term, jet) / curvature / gain)
+        return max(distances)
+
+    def control_size(self, key: str, rows: Mapping[str, float], sizes: Mapping[str, float], guess: float) -> float:
+        """What it takes to move some state by that state's size, as far as the bounds allow."""
+        effects = [0.0]
+        for state, row in rows.items():
+            balance = self.system.balances[state]
+            effects += [self._slope(term, key) * self._as_source(term) / abs(row) for term in balance.terms]
+            effects += [self._slope(term, key) / sizes[state] for term in (*balance.essential, *balance.initial)]
+        size = 1 / max(effects) if max(effects) > 0 else self._distance_to_optimum(self.form.cost, key) or 1.0
+        variable = self.system.variables[key]
+        if bounds := self.form.bounds.get(variable):
+            station = self.system.station(variable.place)
+            size = min(size, typical(station.data(bounds.upper) - station.data(bounds.lower)) or np.inf)
+        return max(size, guess)
+
+    def cost_size(self, sizes: Mapping[str, float]) -> float:
+        """How much the cost changes when each variable moves by its size."""
+        return sum(
+            (self._size(term, jet) + self._size(term, jet, jet) * sizes[jet.key])
+            * sizes[jet.key]
+            * self.system.station(term.place).weights.sum()
+            for term in self.form.cost
+            for jet in ordered_jets(term.expr)
+        )

@@ -1,0 +1,259 @@
+"""The one discrete form: every residual is Σ T·f(Bz), and its Jacobian is Σ T·diag(f′)·B."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sympy import Basic, Expr
+
+from dto.calculus.terms import NODES, Balance, Jet, Place, Term, Variable, jets, ordered_jets, partial
+from dto.discrete.kernels import convolution
+from dto.discrete.layout import Layout
+from dto.discrete.operator import Operator
+from dto.errors import UnsupportedError
+from dto.grids.grid import Site
+from dto.grids.maps import Array, Chain, LinearMap, Sparse, diagonal
+from dto.problem.evaluate import evaluate
+from dto.problem.symbols import NORMAL, TIME, coordinates
+
+Values = dict[str, Array]
+"""Arrays of shape (times, points), by their variables' keys."""
+
+
+class Station:
+    """The points in space and time at which some terms are evaluated, with the data there."""
+
+    def __init__(self, system: System, site: Site, time: Any) -> None:
+        self._system, self.site, self._time = system, site, time
+        self.times, in_time = system.layout.instants(time)
+        self.weights = np.outer(in_time, site.weights)
+        self.shape = self.weights.shape
+        self._data: dict[Basic, Any] = {}
+        self._coordinates: dict[Basic, Any] = {} if self.times is None else {TIME: self.times[:, None]}
+        if site.points.shape[1]:
+            self._coordinates |= zip(coordinates(site.points.shape[1]), site.points.T[:, None], strict=True)
+        if site.normals is not None:
+            self._coordinates |= zip(NORMAL, site.normals.T[:, None], strict=False)
+        self._samplers: dict[Jet, Operator] = {}
+
+    def sampler(self, jet: Jet) -> Operator:
+        if jet not in self._samplers:
+            variable = self._system.variables[jet.key]
+            self._samplers[jet] = self._system.layout.sampler(self.site, self._time, variable, jet.derivative)
+        return self._samplers[jet]
+
+    def data(self, expr: Basic) -> Any:
+        """An expression without variables, as an array that broadcasts to `shape`."""
+        if expr not in self._data:
+            with np.errstate(all="ignore"):
+                self._data[expr] = evaluate(expr, dict(self._coordinates))
+        return self._data[expr]
+
+    def where(self, index: int) -> str:
+        """The point with a flat index, in the user's words."""
+        when, point = np.unravel_index(index, self.shape)
+        x = ", ".join(f"{each:.6g}" for each in self.site.points[point])
+        words = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
+        return ", ".join(words + ([] if self.times is None else [f"t = {self.times[when]:.6g}"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One term on the grid: `tester` takes its values at `station` to the rows."""
+
+    term: Term
+    station: Station
+    tester: Operator
+
+    @cached_property
+    def partials(self) -> list[tuple[Jet, Expr]]:
+        return [(jet, partial(self.term.expr, jet)) for jet in ordered_jets(self.term.expr)]
+
+
+class System:
+    """Some balances on a grid. `definitions` give their variables explicitly, so those are no unknowns."""
+
+    def __init__(self, layout: Layout, balances: Sequence[Balance], definitions: Sequence[Balance]) -> None:
+        self.layout = layout
+        self.balances = {each.variable.key: each for each in (*balances, *definitions)}
+        self.defined = {each.variable.key for each in definitions}
+        self.variables: dict[str, Variable] = {**layout.form.variables}
+        self.variables |= {key: each.variable for key, each in self.balances.items()}
+        self._stations: dict[tuple[Site, Any], Station] = {}
+        self._pieces: dict[str, list[Piece]] = {}
+        self._convolutions: dict[Any, LinearMap] = {}
+
+    def station(self, place: Place, derivative: Any = None) -> Station:
+        key = self.layout.site(place.region, derivative), place.time
+        if key not in self._stations:
+            self._stations[key] = Station(self, *key)
+        return self._stations[key]
+
+    def pieces(self, key: str) -> list[Piece]:
+        """A balance's weak terms, then its essential ones, then its initial ones."""
+        if key not in self._pieces:
+            balance, layout = self.balances[key], self.layout
+            testers = [self._convolved(balance, term, layout.tester(balance, term)) for term in balance.terms]
+            testers += [layout.placer(balance, term, initial=False) for term in balance.essential]
+            testers += [layout.placer(balance, term, initial=True) for term in balance.initial]
+            self._pieces[key] = [
+                Piece(term, self.station(term.place, term.derivative), tester)
+                for term, tester in zip((*balance.terms, *balance.essential, *balance.initial), testers, strict=True)
+            ]
+        return self._pieces[key]
+
+    def _convolved(self, balance: Balance, term: Term, tester: Operator) -> Operator:
+        if balance.kernel is None:
+            return tester
+        grid = self.layout.grid
+        probe = np.ones((1, len(grid.weights)))
+        if (term.place.region != NODES or term.derivative is not None) and grid.density(probe) is not probe:
+            raise UnsupportedError(
+                "On this space the indirect route cannot take the gradient of a convolution, or one on the boundary. "
+                "Write convolve(grad(K), f) for grad(convolve(K, f)), or use degree 1, or ipopt."
+            )
+        if balance.kernel not in self._convolutions:
+            self._convolutions[balance.kernel] = convolution(balance.kernel, grid)
+        return Operator(tester.time, Chain(self._convolutions[balance.kernel], tester.space))
+
+    def shape(self, key: str) -> tuple[int, int]:
+        return self.layout.shape(self.variables[key])
+
+    def at(self, values: Mapping[str, Array]) -> Point:
+        return Point(self, values)
+
+
+class _Known(dict[Basic, Any]):
+    """Values at a station, for `evaluate`: data come from the station, and jets are sampled on demand."""
+
+    def __init__(self, station: Station, value: Callable[[str], Array]) -> None:
+        self._station, self._value = station, value
+
+    def __contains__(self, expr: Any) -> bool:
+        return super().__contains__(expr) or not jets(expr)
+
+    def __missing__(self, expr: Any) -> Any:
+        return self._station.sampler(expr)(self._value(expr.key)) if jets(expr) else self._station.data(expr)
+
+
+class _Lookup(dict[str, Array]):
+    """The unknowns, and the defined variables once they are asked for. Apart from `Point`, to avoid a cycle."""
+
+    def __init__(self, system: System, values: Mapping[str, Array]) -> None:
+        super().__init__(values)
+        self._system = system
+
+    def __missing__(self, key: str) -> Array:
+        if key not in self._system.defined:
+            raise KeyError(key)
+        self[key] = _rows(self._system, key, lambda station: _Known(station, self.__getitem__))
+        return self[key]
+
+
+def _rows(system: System, key: str, known: Callable[[Station], _Known]) -> Array:
+    total = np.zeros(system.shape(key))
+    with np.errstate(all="ignore"):
+        for piece in system.pieces(key):
+            values = evaluate(piece.term.expr, known(piece.station))
+            total += piece.tester(np.broadcast_to(values, piece.station.shape))
+    return total
+
+
+class Point:
+    """A system at some values of its unknowns. Whatever is computed is kept, so never change `values` in place."""
+
+    def __init__(self, system: System, values: Mapping[str, Array]) -> None:
+        self.system, self.values = system, dict(values)
+        self._lookup = _Lookup(system, values)
+        self._known: dict[Station, _Known] = {}
+        self._residuals: Values = {}
+        self._coefficients: dict[Piece, list[tuple[str, Jet, Any]]] = {}
+
+    def __getitem__(self, key: str) -> Array:
+        return self._lookup[key]
+
+    def updated(self, values: Mapping[str, Array]) -> Point:
+        return Point(self.system, {**self.values, **values})
+
+    def moved(self, step: Mapping[str, Array], length: float = 1.0) -> Point:
+        return self.updated({key: self.values[key] + length * change for key, change in step.items()})
+
+    def _at(self, station: Station) -> _Known:
+        if station not in self._known:
+            self._known[station] = _Known(station, self._lookup.__getitem__)
+        return self._known[station]
+
+    def evaluate(self, expr: Basic, station: Station) -> Any:
+        """A pointwise expression, as an array that broadcasts to the station's shape."""
+        with np.errstate(all="ignore"):
+            return evaluate(expr, self._at(station))
+
+    def integrate(self, terms: Iterable[Term]) -> float:
+        stations = [(term.expr, self.system.station(term.place)) for term in terms]
+        return float(sum(np.sum(self.evaluate(expr, station) * station.weights) for expr, station in stations))
+
+    @cached_property
+    def cost(self) -> float:
+        return self.integrate(self.system.layout.form.cost)
+
+    def residual(self, key: str) -> Array:
+        """The rows of a variable's balance, in that variable's shape."""
+        if key not in self._residuals:
+            self._residuals[key] = _rows(self.system, key, self._at)
+        return self._residuals[key]
+
+    def coefficients(self, piece: Piece) -> list[tuple[str, Jet, Any]]:
+        """f′: a piece's derivative by each of its jets, after the key of that jet's variable."""
+        if piece not in self._coefficients:
+            self._coefficients[piece] = [(jet.key, jet, self.evaluate(f, piece.station)) for jet, f in piece.partials]
+        return self._coefficients[piece]
+
+    def product(self, direction: Mapping[str, Array], rows: Iterable[str]) -> Values:
+        """The Jacobian of some balances times a direction, which is zero for the unknowns that it leaves out."""
+        tangent = _Tangent(self, direction)
+        changes = {key: tangent.rows(key) for key in rows}
+        return {key: np.zeros(self.system.shape(key)) if each is None else each for key, each in changes.items()}
+
+    def blocks(self, key: str, columns: Iterable[str]) -> dict[str, Sparse]:
+        """The non-zero blocks of a balance's Jacobian. Defined variables count as columns of their own."""
+        wanted = set(columns)
+        blocks: dict[str, Sparse] = {}
+        for piece in self.system.pieces(key):
+            for column, jet, coefficient in self.coefficients(piece):
+                if column in wanted:
+                    scaling = diagonal(np.broadcast_to(coefficient, piece.station.shape).ravel())
+                    block = piece.tester.matrix @ (scaling @ piece.station.sampler(jet).matrix)
+                    blocks[column] = blocks[column] + block if column in blocks else block
+        return blocks
+
+
+class _Tangent:
+    """The changes that a direction causes. None stands for no change, and saves the work."""
+
+    def __init__(self, point: Point, direction: Mapping[str, Array]) -> None:
+        self._point = point
+        self._changes: dict[str, Array | None] = dict(direction)
+        self._samples: dict[tuple[Station, Jet], Array] = {}
+
+    def rows(self, key: str) -> Array | None:
+        total = None
+        for piece in self._point.system.pieces(key):
+            change = None
+            for column, jet, coefficient in self._point.coefficients(piece):
+                if column not in self._changes:
+                    self._changes[column] = self.rows(column) if column in self._point.system.defined else None
+                if (source := self._changes[column]) is None:
+                    continue
+                if (sample := self._samples.get((piece.station, jet))) is None:
+                    sample = self._samples[piece.station, jet] = piece.station.sampler(jet)(source)
+                if change is None:
+                    change = coefficient * sample
+                else:
+                    change += coefficient * sample
+            if change is not None:
+                total = piece.tester(change) if total is None else total + piece.tester(change)
+        return total

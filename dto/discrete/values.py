@@ -1,0 +1,159 @@
+"""Between users' data and fields on one side, and the arrays of variables on the other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from dto.calculus.form import Bounds
+from dto.calculus.terms import Place, Term, Variable, jets
+from dto.discrete.faults import require_finite
+from dto.discrete.layout import Layout
+from dto.discrete.scales import typical
+from dto.discrete.system import Station, System, Values
+from dto.errors import ProblemError
+from dto.grids.maps import Array
+from dto.problem.evaluate import evaluate_data
+from dto.problem.expressions import components
+from dto.problem.symbols import TIME, coordinates
+from dto.results.field import Field, Trace
+from dto.results.solution import Solution, Value
+
+
+def nodal(layout: Layout, variable: Variable, expr: Expr) -> Array:
+    """Data at a variable's own points and times."""
+    timeline, points = layout.timeline(variable), layout.site(variable.support).points
+    values = evaluate_data(expr, tuple(points.T), None if timeline is None else timeline.times[:, None])
+    return np.broadcast_to(values, layout.shape(variable)).copy()
+
+
+def limits(system: System, variable: Variable, bounds: Bounds, place: Place | None = None) -> tuple[Array, Array]:
+    """The bounds of a variable, or of a constraint at its `place`, checked on the grid."""
+    what = f"The bounds of {variable.name}"
+    station = system.station(place or variable.place)
+    pair = (bounds.lower, bounds.upper)
+    lower, upper = (np.broadcast_to(station.data(bound), station.shape) for bound in pair)
+    for bound, values in zip(pair, (lower, upper), strict=True):
+        if np.isnan(values).any():
+            require_finite(system.at({}), [Term(place or variable.place, bound, label=f"A bound of {variable.name}")])
+    _require_order(lower, upper, station, what)
+    if variable.clock == "nodes":
+        return nodal(system.layout, variable, bounds.lower), nodal(system.layout, variable, bounds.upper)
+    return lower, upper
+
+
+def _require_order(lower: Array, upper: Array, station: Station, what: str) -> None:
+    for index in np.flatnonzero(lower > upper)[:1]:
+        raise ProblemError(
+            f"{what} cross at {station.where(index)}: lower {lower.flat[index]:g} is above upper "
+            f"{upper.flat[index]:g}. Correct them, so that lower ≤ upper everywhere."
+        )
+
+
+def given(system: System, variables: Iterable[Variable], data: Mapping[str, Any], *, strict: bool) -> Values:
+    """The variables that `data` has a number, an expression or a field for. Unless `strict`, NaN may remain."""
+    values, dimension = {}, system.layout.form.domain.dimension
+    for variable in variables:
+        if variable.name not in data:
+            continue
+        what = f"The value given for {variable.name}"
+        expr = components(data[variable.name], 1 if variable.component is None else dimension, what)
+        expr = expr[variable.component or 0]
+        allowed = {*(coordinates(dimension) if variable.support else ()), *([TIME] if variable.clock else ())}
+        if extra := sorted(map(str, expr.free_symbols - allowed)):
+            raise ProblemError(f"{what} depends on {', '.join(extra)}, which {variable.name} does not vary with here.")
+        if expr.atoms(sympy.core.function.AppliedUndef):
+            raise ProblemError(f"{what} holds a state or a control, but must be data.")
+        if strict:
+            require_finite(system.at({}), [Term(variable.place, expr, label=what)])
+        values[variable.key] = nodal(system.layout, variable, expr)
+    return values
+
+
+def starting_values(system: System, variables: Iterable[Variable], start: Any = None) -> Values:
+    """The guesses, overlaid by `start`: an earlier solution on any grid, or a mapping from names to data."""
+    layout, form, variables = system.layout, system.layout.form, list(variables)
+    if isinstance(start, Solution):
+        own = {**start.states, **start.controls}
+        by_role = {"state": own, "control": own, "adjoint": start.adjoints, "multiplier": start.multipliers}
+        if not any(each.name in own for each in variables):
+            raise ProblemError("`start` has none of this problem's states and controls. Is it another problem's?")
+    elif start is None or isinstance(start, Mapping):
+        by_role = {"state": start or {}, "control": start or {}}
+        if unknown := set(start or ()) - {each.name for each in (*form.states, *form.controls)}:
+            raise ProblemError(f"`start` names {', '.join(map(str, unknown))}, which the problem does not have.")
+    else:
+        raise ProblemError(f"`start` must be a Solution or a mapping from names to data, not {start!r}.")
+    values = {}
+    for variable in variables:
+        guess = nodal(layout, variable, form.guesses.get(variable, sympy.S.Zero))
+        warm = given(system, [variable], by_role.get(variable.role, {}), strict=False).get(variable.key, guess)
+        value = np.where(np.isfinite(warm), warm, guess)
+        if variable in form.bounds and variable.role == "control":
+            value = np.clip(value, *limits(system, variable, form.bounds[variable]))
+        values[variable.key] = value
+    return values
+
+
+def check_start(system: System, values: Values) -> None:
+    """Raise if any term of the statement is not finite at the starting values."""
+    form = system.layout.form
+    data = [term for equation in form.equations for term in equation.initial]
+    zeros = {key: np.zeros_like(value) for key, value in values.items()}
+    require_finite(system.at(zeros), [term for term in data if len(form.reaches([term])) == 1])
+    guesses = [Term(each.place, expr, label=f"The guess of {each.name}") for each, expr in form.guesses.items()]
+    require_finite(system.at(values), [*guesses, *form.terms])
+    for equation in form.equations:
+        if equation.variable in form.bounds:
+            limits(system, equation.variable, form.bounds[equation.variable])
+            for term in (*equation.initial, *equation.essential):
+                size = typical(values[equation.variable.key]) or 1.0
+                _require_within_bounds(system, equation.variable, term, size)
+
+
+def _require_within_bounds(system: System, state: Variable, term: Term, size: float) -> None:
+    """A state's given values must meet its bounds, or no control can."""
+    if jets(value := state.jet() - term.expr):
+        return
+    station, bounds = system.station(term.place), system.layout.form.bounds[state]
+    data, lower, upper = (np.broadcast_to(station.data(e), station.shape) for e in (value, bounds.lower, bounds.upper))
+    excess = np.maximum(lower - data, data - upper)
+    if excess.size and excess.max() > 1e-12 * max(np.abs(data).max(), typical(lower), typical(upper), size):
+        index = int(excess.argmax())
+        raise ProblemError(
+            f"The problem is infeasible. {term.label} is {data.flat[index]:g} at {station.where(index)}, outside the "
+            f"bounds of {state.name}, {lower.flat[index]:g} to {upper.flat[index]:g}. Change one or the other."
+        )
+
+
+def fields(layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Value]:
+    """The user's view of some variables, by name."""
+    names = dict.fromkeys(variable.name for variable in values)
+    return {name: _field(layout, {each: values[each] for each in values if each.name == name}) for name in names}
+
+
+def _field(layout: Layout, parts: Mapping[Variable, Array]) -> Value:
+    first, data = next(iter(parts)), np.stack(list(parts.values()))
+    vector = first.component is not None
+    carrier: Any = None
+    if first.support is not None and data.shape[-1] > 1:  # one end of an interval needs no coordinate
+        carrier = Trace(layout.grid, first.support.parts) if first.support.parts else layout.grid
+        if first.role == "multiplier" and not first.support.parts:
+            data = layout.grid.density(data)
+    timeline = layout.timeline(first)
+    if timeline is None and carrier is None:
+        return data[:, 0, 0] if vector else float(data[0, 0, 0])
+    if timeline is not None:
+        timeline, kept = timeline.compact()
+        data = data[:, kept]
+    if first.role != "control" or first not in layout.form.bounds:
+        return Field(first.name, data, carrier, timeline, vector)
+    x = layout.site(first.support).points[0]
+    pinned = dict(zip(coordinates(len(x)), x, strict=True)) if carrier is None and len(x) else {}
+    bounds = [layout.form.bounds[each] for each in parts]
+    lower, upper = (tuple(getattr(each, side).subs(pinned) for each in bounds) for side in ("lower", "upper"))
+    return Field(first.name, data, carrier, timeline, vector, lower, upper)

@@ -1,0 +1,95 @@
+"""The linearization of some of the optimality system's balances, as Newton's method sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dto.discrete.system import Point, System, Values
+from dto.grids.maps import Array, Sparse, diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """How a variable's rows differ from its balance b(z): they are b(z) − offset + shift·v, or v − value if pinned.
+
+    An active bound pins a control. An inactive constraint pins its multiplier to zero, and an active one has the
+    bound as its offset. The Moreau–Yosida penalty γ gives a multiplier the shift −1/γ.
+    """
+
+    pinned: Array  # bool, in the variable's shape
+    value: Array | float = 0.0
+    offset: Array | float = 0.0
+    shift: float = 0.0
+
+
+Rules = Mapping[str, Rule]
+
+
+def residual(point: Point, keys: Iterable[str], rules: Rules) -> Values:
+    rows = {key: point.residual(key) for key in keys}
+    for key in rows.keys() & rules.keys():
+        rule, value = rules[key], point[key]
+        rows[key] = np.where(rule.pinned, value - rule.value, rows[key] - rule.offset + rule.shift * value)
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """The derivative of the rows of `keys` by the same variables, with `damping` added to some diagonals."""
+
+    point: Point
+    keys: tuple[str, ...]
+    rules: Rules = field(default_factory=dict)
+    damping: Mapping[str, Array | float] = field(default_factory=dict)
+
+    @property
+    def system(self) -> System:
+        return self.point.system
+
+    def role(self, *roles: str) -> tuple[str, ...]:
+        """Those of `keys` whose variables have one of the roles."""
+        return tuple(key for key in self.keys if self.system.variables[key].role in roles)
+
+    def part(self, keys: Iterable[str]) -> Jacobian:
+        return Jacobian(self.point, tuple(keys), self.rules, self.damping)
+
+    def shift(self, key: str) -> Array | float:
+        return self.damping.get(key, 0.0) + (self.rules[key].shift if key in self.rules else 0.0)
+
+    def __call__(self, direction: Mapping[str, Array], rows: Iterable[str] | None = None) -> Values:
+        """The product with a direction, which may leave variables out, in all rows or in some."""
+        product = self.point.product(direction, self.keys if rows is None else rows)
+        for key in product:
+            if key in direction and (key in self.damping or key in self.rules):
+                product[key] = product[key] + self.shift(key) * direction[key]
+            if key in self.rules:
+                product[key] = np.where(self.rules[key].pinned, direction.get(key, 0.0), product[key])
+        return product
+
+    def blocks(self) -> dict[str, dict[str, Sparse]]:
+        """The assembled blocks by row and column. Defined variables are further unknowns, after `keys`."""
+        system = self.system
+        moving = set(self.keys)
+        for key in (key for key in system.balances if key in system.defined):
+            if any(jet.key in moving for piece in system.pieces(key) for jet, _ in piece.partials):
+                moving.add(key)
+        blocks: dict[str, dict[str, Sparse]] = {}
+        waiting = list(self.keys)
+        while waiting:
+            key = waiting.pop(0)
+            blocks[key] = self._row(key, moving)
+            waiting += [column for column in blocks[key] if column not in blocks and column not in waiting]
+        return blocks
+
+    def _row(self, key: str, columns: set[str]) -> dict[str, Sparse]:
+        row, shape = self.point.blocks(key, columns), self.system.shape(key)
+        own = np.broadcast_to(-1.0 if key in self.system.defined else self.shift(key), shape).ravel()
+        if key in self.rules:
+            pinned = self.rules[key].pinned.ravel()
+            row = {column: diagonal(~pinned) @ block for column, block in row.items()}
+            own = np.where(pinned, 1.0, own)
+        row[key] = row[key] + diagonal(own) if key in row else diagonal(own)
+        return row

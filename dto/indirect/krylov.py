@@ -1,0 +1,170 @@
+"""GMRES on exact Jacobian products, with the cheapest preconditioner that works."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from dto.discrete.system import Values
+from dto.grids.maps import Array
+from dto.grids.tensor import TensorGrid
+from dto.indirect.factorization import Factorization, Singular
+from dto.indirect.jacobian import Jacobian
+from dto.indirect.modes import ModalInverse
+from dto.indirect.pointwise import Inverse, condensed, pivots, sweeps
+
+_MEMORY = 1e8  # numbers in the Krylov basis
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    build: Callable[[Jacobian, Mapping[str, float]], Inverse]
+    """From a Jacobian, and the typical curvature of each control and constraint, to an approximate inverse."""
+    patience: int
+    """The GMRES steps after which the next preconditioner is tried."""
+
+
+def _modal(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
+    diagonal = pivots(jacobian, curvature)
+    return condensed(jacobian, diagonal, ModalInverse(jacobian, diagonal))
+
+
+def _swept(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
+    return condensed(jacobian, pivots(jacobian, curvature), sweeps(jacobian))
+
+
+EXACT = Preconditioner(lambda jacobian, _: Factorization(jacobian), 20)
+
+
+def suitable(jacobian: Jacobian) -> list[Preconditioner]:
+    """The preconditioners to try, the cheapest first."""
+    system, layout = jacobian.system, jacobian.system.layout
+    fields = jacobian.role("state", "adjoint")
+    size = sum(np.prod(system.shape(key)) for key in fields)
+    coupled = bool(jacobian.role("state") and jacobian.role("adjoint"))
+    # The dimension of the mesh that elimination sees: a state or an adjoint alone is marched in time.
+    dimension = layout.form.domain.dimension + (coupled and layout.clock is not None)
+    if not coupled and layout.clock is not None:
+        size = size * layout.clock.width // layout.clock.size
+    small, feasible = (
+        (500, 9_000) if layout.spectral else ((np.inf, np.inf), (5e3, 3e6), (2e3, 1e5), (1e3, 2e4))[dimension - 1]
+    )
+    exact = [EXACT] if size <= feasible else []
+    swept = [Preconditioner(_swept, 600)] if coupled else []
+    # A constraint that is active at points breaks the structure that the cheaper ones rely on.
+    obstacle = any(system.variables[key].support is not None for key in jacobian.role("multiplier"))
+    if size <= small or not fields or (obstacle and exact):
+        return [EXACT]
+    if not isinstance(layout.grid, TensorGrid) or max(layout.grid.shape) > 2000:
+        return swept + exact if swept and layout.clock is not None else [EXACT]
+    if not exact and not swept:
+        return [Preconditioner(_modal, 600)]
+    return [Preconditioner(_modal, 250 if coupled else 80), *(exact or swept)]
+
+
+class LinearSolver:
+    """Solves with one set of balances, again and again. A preconditioner is kept for as long as it works."""
+
+    def __init__(
+        self,
+        curvature: Mapping[str, float],
+        tick: Callable[[], None],
+        choose: Callable[[Jacobian], Sequence[Preconditioner]] = suitable,
+    ) -> None:
+        self._curvature, self._tick, self._choose = curvature, tick, choose
+        self._candidates: list[Preconditioner] = []
+        self._inverse: Inverse | None = None
+        self._pace = 1.0  # GMRES steps per decade while the preconditioner was new
+        self.steps = 0
+        """All GMRES steps so far."""
+
+    def forget(self) -> None:
+        """The Jacobian has changed too much for the preconditioner."""
+        self._inverse = None
+
+    def precondition(self, rows: Mapping[str, Array]) -> Values:
+        """An estimate of the solution for these rows, after a solve."""
+        assert self._inverse is not None
+        return self._inverse(rows)
+
+    def __call__(
+        self, jacobian: Jacobian, rows: Values, sizes: Mapping[str, float], rtol: float, atol: float = 0.0
+    ) -> Values:
+        """Solve to `rtol`, or to `atol` times each unknown's size. Raises `Singular` if that is out of reach."""
+        self._candidates = self._candidates or list(self._choose(jacobian))
+        decades = -np.log10(rtol)
+        if self._inverse is not None:
+            patience = min(int(2 * self._pace * decades) + 6, self._candidates[0].patience)
+            if (solution := self._gmres(jacobian, rows, sizes, rtol, atol, patience)) is not None:
+                return solution
+        for rank, candidate in enumerate(self._candidates):
+            self._tick()
+            self._inverse, before = None, self.steps
+            try:
+                self._inverse = candidate.build(jacobian, self._curvature)
+            except Singular:
+                continue
+            if (solution := self._gmres(jacobian, rows, sizes, rtol, atol, candidate.patience)) is not None:
+                self._candidates, self._pace = self._candidates[rank:], (self.steps - before) / decades
+                return solution
+        self._inverse = None
+        raise Singular
+
+    def _gmres(
+        self, jacobian: Jacobian, rows: Values, sizes: Mapping[str, float], rtol: float, atol: float, patience: int
+    ) -> Values | None:
+        """Preconditioned from the left, so that the residual is in the unknowns' units and can be scaled away."""
+        keys, inverse = jacobian.keys, self.precondition
+        with np.errstate(all="ignore"):
+            first = inverse(rows)
+            norms = {key: float(np.linalg.norm(first[key])) for key in keys}
+        if not np.isfinite(list(norms.values())).all():
+            return None
+        scale = {key: sizes[key] * np.sqrt(first[key].size) for key in keys}
+        growth = max(1.0, *(norms[key] / scale[key] for key in keys)) if atol else 1.0
+        scale = {key: max(scale[key], norms[key]) for key in keys}
+        ends = np.cumsum([first[key].size for key in keys])
+
+        def pack(values: Values) -> Array:
+            vector = np.empty(ends[-1])
+            for key, end in zip(keys, ends, strict=True):
+                np.divide(values[key], scale[key], out=vector[end - first[key].size : end].reshape(first[key].shape))
+            return vector
+
+        def unpack(vector: Array) -> Values:
+            pieces = zip(keys, ends, strict=True)
+            return {
+                key: scale[key] * vector[end - first[key].size : end].reshape(first[key].shape) for key, end in pieces
+            }
+
+        def product(vector: Array) -> Array:
+            self._tick()
+            return pack(inverse(jacobian(unpack(vector))))
+
+        def count(residual: float) -> None:
+            self.steps += 1
+            estimates.append(residual)
+
+        estimates = [1.0]
+        right = pack(first)
+        if np.linalg.norm(right) <= 0.01 * atol / growth:
+            return first
+        restart = int(min(patience, max(30, _MEMORY // len(right))))
+        with np.errstate(all="ignore"):
+            solution, failed = gmres(
+                LinearOperator((len(right),) * 2, product, dtype=float),
+                right,
+                rtol=min(0.1, max(rtol, atol / growth / np.linalg.norm(right))),
+                restart=restart,
+                maxiter=-(-patience // restart),
+                callback=count,
+                callback_type="pr_norm",
+            )
+        # When the recurrence has converged and the true residual has not, rounding is the limit.
+        reached = not failed or (
+            estimates[-1] <= rtol and np.linalg.norm(product(solution) - right) < 1e-3 * np.linalg.norm(right)
+        )
+        return unpack(solution) if reached and np.isfinite(solution).all() else None

@@ -1,0 +1,70 @@
+"""What the methods of the indirect route have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from dto.iteration import Method, Monitor, require_positive
+
+if TYPE_CHECKING:
+    from dto.calculus.form import Form
+    from dto.calculus.optimality import Optimality
+    from dto.discrete.system import Point
+    from dto.grids.grid import Space
+    from dto.indirect.jacobian import Rules
+    from dto.indirect.task import Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndirectMethod(Method):
+    """A method that solves the continuous optimality system on a grid."""
+
+    route: ClassVar[str] = "otd"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "tol")
+
+    def objection(self, form: Form, space: Space) -> str | None:
+        """Why this method cannot take a problem or a space, to follow its name in a sentence; None if it can."""
+        return None
+
+    def conditions(self, form: Form) -> Optimality:
+        """The system that this method solves."""
+        from dto.calculus.optimality import optimality
+
+        return optimality(form)
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        """Record each iterate, a `Point`, with `monitor`; raise `ConvergenceError` on failure."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class InnerMethod(IndirectMethod):
+    """One that can also solve the equality-constrained problems of the active-set method."""
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        from dto.indirect.active_sets import equality_rules
+
+        self.descend(task, task.start, equality_rules(task), monitor, self.tol)
+
+    def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
+        """From `point`, solve the system as `rules` change it, to the relative accuracy `tol`."""
+        raise NotImplementedError
+
+
+def inequalities(form: Form) -> list[str]:
+    """The names of the bounded fields, and of the constraints that are not equalities."""
+    names = [variable.name for variable in form.bounds]
+    names += [each.multiplier.name for each in form.constraints if each.bounds.lower != each.bounds.upper]
+    return list(dict.fromkeys(names))
+
+
+def unregularized(form: Form) -> list[str]:
+    """The names of the controls in which the cost has no curvature."""
+    from dto.calculus.terms import jets, partial
+
+    curved = {jet.key for term in form.cost for jet in jets(term.expr) if partial(partial(term.expr, jet), jet) != 0}
+    return list(dict.fromkeys(control.name for control in form.controls if control.key not in curved))

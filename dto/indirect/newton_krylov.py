@@ -1,0 +1,145 @@
+"""Newton's method on the whole optimality system, globalized by the cost."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.discrete.system import Point, Values
+from dto.errors import ConvergenceError
+from dto.grids.grid import Space
+from dto.indirect.factorization import Singular
+from dto.indirect.jacobian import Jacobian, Rules, residual
+from dto.indirect.method import InnerMethod, inequalities
+from dto.indirect.pointwise import pivots
+from dto.indirect.task import Task
+from dto.iteration import Monitor
+
+_LOCAL = 3e-2  # a relative step below this is taken as it is, as long as the steps shrink
+_ROUNDING = 1e-6  # a relative step below this that no longer shrinks is rounding
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewtonKrylov(InnerMethod):
+    """Newton's method on states, adjoints and controls at once, with GMRES on exact Jacobian products.
+
+    The fastest method for smooth problems without inequalities. Far from the answer it solves the state equation
+    after each step and demands a lower cost, damping the controls by a proximal term until it gets one. So it
+    heads for a minimum rather than any root. `tol` bounds the relative size of the next step.
+    """
+
+    name: ClassVar[str] = "newton-krylov"
+
+    def objection(self, form: Form, space: Space) -> str | None:
+        bounded = inequalities(form)
+        return f"takes no inequalities, but there are some on {', '.join(bounded)}" if bounded else None
+
+    def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
+        _Newton(task, rules, monitor, tol).run(point)
+
+
+class _Newton:
+    def __init__(self, task: Task, rules: Rules, monitor: Monitor, tol: float) -> None:
+        self.task, self.rules, self.monitor, self.tol = task, rules, monitor, tol
+        self.keys = (*task.states, *task.adjoints, *task.controls, *task.multipliers)
+        self.solver = task.solver(self.keys)
+        self.restores = True  # whether the state equation can be solved by itself
+
+    def run(self, point: Point) -> None:
+        task, rules = self.task, self.rules
+        point = point.updated({key: np.where(rule.pinned, rule.value, point[key]) for key, rule in rules.items()})
+        try:
+            point = task.forward(point, 1e-5)
+        except ConvergenceError:
+            self.monitor.check_clock()
+            self.restores = False
+        self.monitor.record(point, steps=0, cost=point.cost)
+        if rules:
+            self.solver.forget()
+        damping, previous, feasible = 0.0, np.inf, True
+        while damping < 1e12:
+            before = self.solver.steps
+            step = self.step(point, damping, previous)
+            size = np.inf if step is None else task.relative(step, point.moved(step))
+            found = None
+            if step is not None and not damping and size < min(_LOCAL, 0.7 * previous if size > _ROUNDING else np.inf):
+                found, feasible = (point.moved(step), 1.0), False
+            elif step is not None:
+                point, feasible = point if feasible else self.restored(point, size) or point, True
+                found = self.search(point, step, size, damping)
+            if found is None or not np.isfinite(found[0].cost):
+                damping, previous = max(8 * damping, 1.0), np.inf
+                self.solver.forget()
+                continue
+            point, length = found
+            # Once the steps contract by some ratio, the next one is at most that much smaller again.
+            ratio = max(size / previous, 1e-3) if np.isfinite(previous) else 1.0
+            done = (
+                not damping
+                and length == 1
+                and (size * min(ratio, 1) <= self.tol or (size < _ROUNDING and ratio > 0.7 and np.isfinite(previous)))
+            )
+            krylov = self.solver.steps - before
+            self.monitor.record(
+                point, done=done, cost=point.cost, residual=size, length=length, damping=damping, krylov=krylov
+            )
+            if done:
+                return
+            previous = size if length == 1 and not damping else np.inf
+            if damping and length == 1:
+                damping = damping / 4 if damping > 0.05 and size > 1e-3 else 0.0
+                self.solver.forget()
+        raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+
+    def step(self, point: Point, damping: float, previous: float) -> Values | None:
+        task = self.task
+        jacobian = Jacobian(point, self.keys, self.rules)
+        if damping:
+            diagonal = pivots(jacobian.part(task.controls), task.curvature)
+            jacobian = Jacobian(point, self.keys, self.rules, {key: damping * each for key, each in diagonal.items()})
+        rows = {key: -each for key, each in residual(point, self.keys, self.rules).items()}
+        rtol = float(np.clip(previous, 1e-4, 1e-3)) if not task.is_linear(self.keys) else max(1e-6, 0.1 * self.tol)
+        try:
+            return self.solver(jacobian, rows, task.sizes(point, self.keys), rtol, 0.1 * self.tol)
+        except Singular:
+            return None
+
+    def restored(self, point: Point, size: float) -> Point | None:
+        """The point with its state equation solved, as accurately as judging a step of this size needs."""
+        if not self.restores:
+            return point
+        try:
+            return self.task.forward(point, float(np.clip(1e-3 * size**2, 1e-10, 1e-4)), steps=8)
+        except ConvergenceError:
+            self.monitor.check_clock()
+            return None
+
+    def merit(self, point: Point, multipliers: Mapping[str, np.ndarray]) -> float:
+        """The Lagrangian of the reduced problem, for which Newton's step descends wherever it is convex."""
+        return point.cost + self.task.inner(multipliers, {key: point.residual(key) for key in multipliers})
+
+    def contraction(self, point: Point, trial: Point) -> float:
+        """By how much the preconditioned residual has shrunk."""
+        with np.errstate(all="ignore"):
+            old, new = (self.solver.precondition(residual(each, self.keys, self.rules)) for each in (point, trial))
+            return self.task.relative(new, trial) / (self.task.relative(old, trial) or np.inf)
+
+    def search(self, point: Point, step: Values, size: float, damping: float) -> tuple[Point, float] | None:
+        multipliers = {key: point[key] + step[key] for key in self.task.multipliers}
+        merit = self.merit(point, multipliers)
+        for length in (1.0, 0.5, 0.2):
+            trial = self.restored(point.moved(step, length), size * length)
+            if trial is None:
+                continue
+            rise = self.merit(trial, multipliers) - merit if self.restores else np.nan
+            if rise < 0:
+                return trial, length
+            # The adjoint of a coarse collocation grid does not minimize that grid's cost exactly. So a step that
+            # hardly changes the cost is judged by the residual.
+            if not rise > 2e-2 * abs(point.cost) and self.contraction(point, trial) < 1 - 0.4 * length / (1 + damping):
+                return trial, length
+        return None

@@ -1,0 +1,189 @@
+"""An optimality system on a grid, with the forward and the adjoint solve that every indirect method builds on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dto.calculus.optimality import Optimality
+from dto.calculus.terms import Variable, jets, keys
+from dto.discrete.faults import first_fault
+from dto.discrete.layout import Layout
+from dto.discrete.scales import estimate
+from dto.discrete.system import Point, System, Values
+from dto.discrete.values import check_start, limits, starting_values
+from dto.errors import ConvergenceError
+from dto.grids.maps import Array
+from dto.indirect.factorization import Singular
+from dto.indirect.jacobian import Jacobian, residual
+from dto.indirect.krylov import LinearSolver, Preconditioner, suitable
+
+_NEWTON_STEPS = 80
+
+
+class Task:
+    """Iterates are `Point`s that hold every unknown. Without `optimality`, only the states can be solved for."""
+
+    def __init__(self, layout: Layout, optimality: Optimality | None = None, start: Any = None) -> None:
+        form = self.form = layout.form
+        self.layout, self.optimality, self.warm = layout, optimality, start is not None
+        balances, definitions = (
+            (optimality.balances, optimality.definitions) if optimality else (form.equations, form.definitions)
+        )
+        self.system = System(layout, balances, definitions)
+        unknowns = [variable for key, variable in self.system.variables.items() if key not in self.system.defined]
+        self.states, self.adjoints, self.controls, self.multipliers = (
+            tuple(each.key for each in unknowns if each.role == role)
+            for role in ("state", "adjoint", "control", "multiplier")
+        )
+        self.start = self.system.at(starting_values(self.system, unknowns, start))
+        check_start(self.system, self.start.values)
+        self.scales = estimate(
+            self.system, self.start.values if start is None else starting_values(self.system, unknowns)
+        )
+        self.bounds = {
+            each.key: limits(self.system, each, form.bounds[each]) for each in form.controls if each in form.bounds
+        }
+        for constraint in optimality.constraints if optimality else ():
+            self.bounds[constraint.multiplier.key] = limits(
+                self.system, constraint.multiplier, constraint.bounds, constraint.term.place
+            )
+        self._typical = {key: self._typical_size(key) for key in self.start.values}
+        self.curvature = {key: self._curvature(key) for key in (*self.controls, *self.multipliers)}
+        """A typical second derivative of the cost by a control, or by a constraint's expression, as a density."""
+        self.tick: Callable[[], None] = lambda: None
+        """Called often in long computations; it raises when time is up."""
+        self.choose: Callable[[Jacobian], Sequence[Preconditioner]] = suitable
+        self._solvers: dict[tuple[str, ...], LinearSolver] = {}
+
+    @property
+    def unknowns(self) -> int:
+        return sum(values.size for values in self.start.values.values())
+
+    def weights(self, key: str) -> Array:
+        return self.layout.weights(self.system.variables[key])
+
+    def constraint_size(self, key: str) -> float:
+        """That of a constraint's expression."""
+        return self.scales.of(self.start, self.system.balances[key].terms[0])
+
+    def _typical_size(self, key: str) -> float:
+        variable = self.system.variables[key]
+        if variable.role in ("state", "control"):
+            return self.scales.variables[key]
+        paired = (
+            self.constraint_size(key) if variable.role == "multiplier" else self.scales.rows[f"state:{variable.name}"]
+        )
+        return self.scales.cost / abs(paired) / self.weights(key).sum()
+
+    def _curvature(self, key: str) -> float:
+        size = self.constraint_size(key) if key in self.multipliers else self._typical[key]
+        return self.scales.cost / size**2 / self.weights(key).sum()
+
+    def sizes(self, point: Point, keys: Iterable[str]) -> dict[str, float]:
+        """What a change in each unknown is measured against: its field's present size, unless that is rounding."""
+        variables = self.system.variables
+        present: dict[tuple[str, str], float] = {}
+        for key in (chosen := list(keys)):
+            field = variables[key].role, variables[key].name
+            size = max(float(np.linalg.norm(point[key])) / np.sqrt(point[key].size), 1e-5 * self._typical[key])
+            present[field] = max(present.get(field, 0.0), size)
+        return {key: present[variables[key].role, variables[key].name] for key in chosen}
+
+    def relative(self, change: Mapping[str, Array], point: Point) -> float:
+        """The largest root mean square of a change, relative to its unknown; infinite if it is not finite."""
+        sizes = self.sizes(point, change)
+        with np.errstate(all="ignore"):
+            shares = [np.linalg.norm(values) / np.sqrt(values.size) / sizes[key] for key, values in change.items()]
+        return float(max(shares)) if np.isfinite(shares).all() else np.inf
+
+    def inner(self, left: Mapping[str, Array], right: Mapping[str, Array]) -> float:
+        """The pairing of rows with a change of their unknowns, which is the L² product on lumped grids."""
+        return float(sum(np.vdot(self.weights(key) * left[key], right[key]) for key in left))
+
+    def clipped(self, controls: Mapping[str, Array]) -> Values:
+        return {
+            key: np.clip(values, *self.bounds[key]) if key in self.bounds else values
+            for key, values in controls.items()
+        }
+
+    def solver(self, keys: tuple[str, ...]) -> LinearSolver:
+        if keys not in self._solvers:
+            self._solvers[keys] = LinearSolver(
+                self.curvature, lambda: self.tick(), lambda jacobian: self.choose(jacobian)
+            )
+        return self._solvers[keys]
+
+    def forward(self, point: Point, tol: float = 1e-10, steps: int = _NEWTON_STEPS) -> Point:
+        """The point whose states solve their equations for its controls, starting from its own states."""
+        return self._solve(point, self.states, tol, steps, "the state equation")
+
+    def backward(self, point: Point, tol: float = 1e-10) -> Point:
+        """The point whose adjoints solve their equations."""
+        return self._solve(point, self.adjoints, tol, 8, "the adjoint equation")
+
+    def gradient(self, point: Point) -> Values:
+        """The gradient equations' rows: after `forward` and `backward`, the L² gradient of the reduced cost."""
+        return {key: point.residual(key) for key in self.controls}
+
+    def _solve(self, point: Point, keys: tuple[str, ...], tol: float, steps: int, what: str) -> Point:
+        """Newton's method. Where its linearization fails, a pseudo-time term damps it, and is then withdrawn."""
+        solver, damping, linear = self.solver(keys), 0.0, self.is_linear(keys)
+        for _ in range(steps):
+            rows = residual(point, keys, {})
+            if not all(np.isfinite(each).all() for each in rows.values()):
+                fault = first_fault(point, [term for key in keys for term in self.system.balances[key].terms])
+                raise ConvergenceError(fault[1][0].lower() + fault[1][1:] if fault else f"{what} overflows")
+            shifts = {key: damping * self._inertia(key) for key in keys} if damping else {}
+            rtol = 1e-6 if linear else 1e-3
+            try:
+                step = solver(Jacobian(point, keys, damping=shifts), rows, self.sizes(point, keys), rtol, 0.1 * tol)
+            except Singular:
+                contraction = np.inf
+            else:
+                trial = point.moved(step, -1.0)
+                size = self.relative(step, trial)
+                if size <= tol and not damping:
+                    return trial
+                left = {key: trial.residual(key) - shifts.get(key, 0.0) * step[key] for key in keys}
+                with np.errstate(all="ignore"):
+                    remaining = self.relative(solver.precondition(left), trial)
+                contraction = remaining / size if size else 0.0
+                if not damping and (remaining <= tol or (size < 1e-7 and 0.3 < contraction < np.inf)):
+                    return trial  # converged, or as far as rounding allows
+            if contraction < 0.9:
+                point = trial
+            if not contraction < 0.9 or (damping and contraction < 0.3):
+                damping = max(4 * damping, 1.0) if not contraction < 0.9 else damping / 4 * (damping > 0.2)
+                solver.forget()
+        raise ConvergenceError(
+            f"Newton's method found no solution of {what}. It may have none, or blow up, or need a finer grid or a guess="
+        )
+
+    def is_linear(self, chosen: tuple[str, ...]) -> bool:
+        pieces = [piece for key in chosen for piece in self.system.pieces(key)]
+        moving = {*chosen, *(key for key in self.system.defined if keys(self.system.balances[key].terms) & set(chosen))}
+        slopes = [slope for piece in pieces for jet, slope in piece.partials if jet.key in moving]
+        return not any(jet.key in moving for slope in slopes for jet in jets(slope))
+
+    def _inertia(self, key: str) -> Array:
+        """A diagonal of the size and sign of the equation's own operator, in the rows that hold the equation."""
+        variable = self.system.variables[key]
+        state = f"state:{variable.name}"
+        rows = np.ones(self.system.shape(key)) * self.layout.free_nodes(self.system.balances[key])
+        rows[0] *= variable.clock != "nodes"
+        return rows * self.scales.rows[state] / self.scales.variables[state] * (1 if variable.role == "state" else -1)
+
+    def values(self, point: Point) -> dict[Variable, Array]:
+        """An iterate by variable, with the multipliers of the controls' bounds."""
+        values = {self.system.variables[key]: each for key, each in point.values.items()}
+        bounded = {self.system.variables[key].name for key in self.controls if key in self.bounds and self.optimality}
+        for key in self.controls:
+            if (control := self.system.variables[key]).name in bounded:
+                lower, upper = self.bounds.get(key, (-np.inf, np.inf))
+                held = (point[key] <= lower) | (point[key] >= upper)
+                values[replace(control, role="multiplier")] = np.where(held, -point.residual(key), 0.0)
+        return values

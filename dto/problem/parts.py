@@ -1,0 +1,48 @@
+"""The records that a statement consists of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sympy import Expr
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A state or a control. The tuples have one entry per component."""
+
+    name: str
+    symbols: tuple[Expr, ...]
+    vector: bool
+    space: bool
+    time: bool
+    lower: tuple[Expr, ...] | None
+    upper: tuple[Expr, ...] | None
+    guess: tuple[Expr, ...] | None
+    on: tuple[str, ...] | None = None  # the parts of the boundary that a control acts on
+    initial: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Equation:
+    lhs: Expr
+    rhs: Expr
+    state: str | None
+
+
+@dataclass(frozen=True)
+class Condition:
+    kind: str  # "dirichlet", "neumann" or "flux"
+    state: str
+    value: Expr
+    parts: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Restriction:
+    name: str
+    expr: Expr
+    lower: Expr | None
+    upper: Expr | None
+    on: tuple[str, ...] | None
+    at: float | None

@@ -1,0 +1,77 @@
+"""The grid of a solve: the caller's, else the model's suggestion, else one that suits the domain."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dto.calculus.form import Form
+from dto.calculus.terms import DOMAIN, jets
+from dto.domains.box import Box
+from dto.domains.disc import Disc
+from dto.errors import ProblemError
+from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Space
+from dto.grids.spaces import Chebyshev, Legendre
+from dto.grids.spelling import parse_space, parse_time
+from dto.grids.time import Radau, TimeScheme
+from dto.problem.statement import Problem
+
+# By dimension. The direct route factorizes its whole space-time system, so it affords far fewer points.
+_STEADY_POINTS = {"dto": (48, 24, 10), "otd": (64, 32, 14)}
+_POINTS = {"dto": (28, 10, 6), "otd": (40, 22, 12)}
+_TIME: dict[str, tuple[TimeScheme, ...]] = {
+    "dto": (Radau(2, 10), Radau(1, 8), Radau(1, 5)),
+    "otd": (Chebyshev(32), Chebyshev(20), Chebyshev(14)),
+}
+
+
+def choose_grid(problem: Problem, form: Form, route: str, space: Any, time: Any) -> tuple[Space, TimeScheme | None]:
+    suggested = problem._suggested.get(route, (None, None))
+    space = next((each for each in (space, suggested[0]) if each is not None), None) or _space(form, route)
+    space = parse_space(space) if isinstance(space, str) else space
+    if not isinstance(space, Space) or isinstance(space, type):
+        raise ProblemError(
+            f"space must be Legendre(n), Chebyshev(n), FiniteDifference(n) or FiniteElement(n), not {space!r}."
+        )
+    if form.interval is None:
+        if time is not None:
+            raise ProblemError(f"The problem is steady, so it takes no time scheme, but got {time}. Leave it out.")
+        return space, None
+    time = next((each for each in (time, suggested[1]) if each is not None), None) or _time(form, route, space)
+    time = parse_time(time) if isinstance(time, str) else time
+    if isinstance(time, type) or not isinstance(time, TimeScheme):
+        raise ProblemError(f"time must be Radau(n), Chebyshev(n), CrankNicolson(n) or BackwardEuler(n), not {time!r}.")
+    return space, time
+
+
+def _space(form: Form, route: str) -> Space:
+    if not isinstance(form.domain, Box):
+        return FiniteElement((32 if form.interval is None else 16) if isinstance(form.domain, Disc) else None)
+    points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
+    if route == "otd" and _has_obstacle(form):  # its Jacobian is factorized whole
+        points = (_STEADY_POINTS if form.interval is None else _POINTS)["dto"][form.domain.dimension - 1]
+    return Chebyshev(points) if route == "otd" and _collocates(form) else Legendre(points)
+
+
+def _time(form: Form, route: str, space: Space) -> TimeScheme:
+    if isinstance(space, FiniteElement):
+        return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
+    scheme = _TIME["dto" if _has_obstacle(form) else route][form.domain.dimension - 1]
+    pieces = len(form.breaks) - 1
+    return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
+
+
+def _has_obstacle(form: Form) -> bool:
+    return any(each.multiplier.support for each in form.constraints) or any(each in form.bounds for each in form.states)
+
+
+def _collocates(form: Form) -> bool:
+    """Whether the adjoint's sources are all functions. A Dirac mass, or a dipole, needs the weak form."""
+    pointwise = [term for each in form.definitions if each.kernel is None for term in each.terms]
+    pointwise += [*form.cost, *(term for equation in form.equations for term in equation.terms)]
+    singular = (
+        term.place.region.kind in ("point", "nodes") or any(isinstance(jet.derivative, int) for jet in jets(term.expr))
+        for term in pointwise
+        if term.place.region not in (None, DOMAIN) and term.place.region is not None
+    )
+    return not _has_obstacle(form) and not any(singular)
