@@ -100,7 +100,7 @@ class _Writer:
     def where(self, place: Place) -> str:
         parts = place.region.parts if place.region else ()
         side = "on the boundary" if parts == self.form.domain.parts else f"on {', '.join(parts)}"
-        return " ".join([side] * bool(parts) + [f"at t = {place.time:g}"] * isinstance(place.time, float))
+        return " ".join([side] * bool(parts) + ([f"at t = {place.time:g}"] if isinstance(place.time, float) else []))
 
     def statement(self) -> Iterable[tuple[str, Words]]:
         say, form = self.say, self.form
