@@ -46,9 +46,11 @@ _HOMES = {
     "solve": "studies.solve",
     "simulate": "studies.solve",
     "compare": "studies.compare",
+    "sweep": "studies.sweep",
     "Field": "results.field",
     "Solution": "results.solution",
     "load": "results.files",
+    "write_table": "results.tables",
     "read_field": "data.read",
     "catalogue": "models",
 }

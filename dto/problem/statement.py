@@ -196,6 +196,14 @@ class Problem:
     def latex(self) -> str:
         return self._written().latex()
 
+    def _repr_html_(self) -> str | None:
+        from dto.results.markup import formulas_html
+
+        try:
+            return formulas_html(self.lines())
+        except ProblemError:  # the statement is not complete yet, so a notebook falls back on `repr`
+            return None
+
     def __str__(self) -> str:
         try:
             return str(self._written())
