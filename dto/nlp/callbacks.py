@@ -30,6 +30,7 @@ _WARM = {
     "warm_start_slack_bound_frac": 1e-5,
     "warm_start_mult_bound_push": 1e-5,
 }
+_OUTPUT_LOCK = threading.Lock()
 _SOLVED, _ACCEPTABLE, _FEASIBLE_POINT, _ITERATIONS, _BAD_OPTION, _BAD_NUMBER = 0, 1, 6, -1, -12, -13
 _FAILURES = {
     2: ("infeasible", "the constraints seem infeasible: it ended where their violation is locally least"),
@@ -188,7 +189,7 @@ def _set_option(problem: Any, name: str, setting: Any) -> None:
         for kind in (float, int):
             with suppress(ValueError):
                 readings.append(kind(readings[0]))
-    with _silenced():
+    with _OUTPUT_LOCK, _silenced():
         for reading in readings:
             with suppress(TypeError, OverflowError):
                 problem.add_option(name, reading)

@@ -75,7 +75,8 @@ class Instance:
 
 
 def _bounds(unknowns: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-    for variable in unknowns:
+    domains = [getattr(variable, "domain", None) for variable in unknowns]
+    for variable in dict(zip(map(id, domains), unknowns, strict=True)).values():
         if not (variable.is_numeric_type() and variable.is_continuous()):
             raise UnsupportedError(
                 f"{variable.name} is an integer or binary variable, and dto solves continuous models only. "

@@ -42,7 +42,8 @@ _ROLES: dict[type, str] = {
     logical.EquivalenceExpression: "==",
     logical.ImplicationExpression: "<=",
 }
-_LINEAR = frozenset({"number", "sum", "negation", "product", "quotient", "named"})
+_LINEAR = frozenset({"sum", "negation", "product", "quotient", "named"})
+_SHORT = 32  # a linear expression of up to so many terms is copied wherever it is used, rather than shared
 
 
 @dataclass(frozen=True)
@@ -59,38 +60,41 @@ class Walk:
 def walk(expressions: Sequence[Any]) -> Walk:
     """Compile `expressions`, which become the graph's outputs."""
     reader = _Reader()
-    for expression in expressions:
-        reader.add_form(expression)
+    reader.add_forms(expressions)
     variables, parameters, terms, names = [], [], [], []
-    met: dict[int, Any] = {id(None): None}
-    keys: list[int] = []
-    while len(keys) < len(reader.operands):
-        operands = reader.operands[len(keys) :]
-        fresh = list(map(id, operands))
-        keys += fresh
-        for key, node in dict(zip(fresh, operands, strict=True)).items():
-            if key in met:
+    met, keys, done = {id(None)}, [_ids([])], 0
+    while done < len(reader.operands):
+        operands, done = reader.operands[done:], len(reader.operands)
+        keys.append(_ids(operands))
+        first = np.sort(np.unique(keys[-1], return_index=True)[1])
+        arguments: list[Any] = []
+        for node in map(operands.__getitem__, first.tolist()):
+            if id(node) in met:
                 continue
-            met[key] = node
-            role = reader.role(node)
+            met.add(id(node))
+            role = reader.roles.get(node.__class__) or reader.role(node)
             if role == "variable":
                 variables.append(node)
             elif role == "parameter":
                 parameters.append(node)
             else:
-                name, arguments = _term(node, role)
+                name, own = reader.shared(node, role) if role in ("sum", "named") else _term(node, role)
                 terms.append(node)
                 names.append(name)
-                for argument in arguments:
-                    reader.add_form(argument)
+                arguments += own
+        reader.add_forms(arguments)
 
-    order = [*variables, *parameters, None, *terms]
-    column = dict(zip(map(id, order), range(len(order)), strict=True))
-    columns = np.fromiter(map(column.__getitem__, keys), np.int32, len(keys))
+    order = _ids([*variables, *parameters, None, *terms])
+    by_id = np.argsort(order)
+    columns = by_id[np.searchsorted(order[by_id], np.concatenate(keys))].astype(np.int32)
     parts = np.array(reader.coefficients, float), columns, np.array(reader.ends, np.int32)
     forms = sparse.csr_array(parts, (len(reader.ends) - 1, len(order)))
     forms.eliminate_zeros()
     return Walk(Graph.arrange(forms, len(expressions), names), variables, parameters, reader.named)
+
+
+def _ids(nodes: list[Any]) -> np.ndarray:
+    return np.fromiter(map(id, nodes), np.uintp, len(nodes))
 
 
 class _Reader:
@@ -101,58 +105,70 @@ class _Reader:
         self.operands: list[Any] = []
         self.ends = [0]
         self.named: list[tuple[Any, Any]] = []
-        self._roles: dict[type, str] = {}
+        self.roles: dict[type, str] = {}
         self._opened: set[int] = set()
+        self._copies: list[Any] = []
 
     def role(self, node: Any) -> str:
         kind = node.__class__
-        if kind not in self._roles:
-            self._roles[kind] = _role(node)
-        return self._roles[kind]
+        if kind not in self.roles:
+            self.roles[kind] = _role(node)
+        return self.roles[kind]
 
-    def add_form(self, root: Any) -> None:
-        # This loop sees every term of the model, hence the local names and the short cut for `number * operand`.
-        coefficient, operand = self.coefficients.append, self.operands.append
-        roles, opened = self._roles, self._opened
-        monomial, product, power = numeric.MonomialTermExpression, numeric.ProductExpression, numeric.PowExpression
-        pending: list[tuple[float, Sequence[Any]]] = [(1.0, (root,))]
-        while pending:
-            scale, nodes = pending.pop()
-            for node in nodes:
-                kind, factor = node.__class__, scale
-                if kind is monomial or kind is product:
-                    left, right = node.args
-                    if left.__class__ in native_types:
-                        factor, node = scale * left, right
-                        if kind is monomial or right.__class__ is power:
-                            coefficient(factor)
-                            operand(node)
-                            continue
-                        kind = node.__class__
-                role = roles.get(kind) or self.role(node)
-                if role in _LINEAR:
+    def add_forms(self, roots: Sequence[Any]) -> None:
+        # These loops see every node of the model, hence the local names and the short cuts for the common cases.
+        operands, roles = self.operands, self.roles
+        coefficient, operand, end = self.coefficients.append, operands.append, self.ends.append
+        monomial, product, linear = numeric.MonomialTermExpression, numeric.ProductExpression, numeric.LinearExpression
+        pending: list[tuple[float, Sequence[Any]]] = []
+        for root in roots:
+            scale, nodes = 1.0, root.args if root.__class__ is linear and root.nargs() <= _SHORT else (root,)
+            while True:
+                for node in nodes:
+                    kind, factor = node.__class__, scale
+                    if kind is monomial or kind is product:
+                        left, right = node.args
+                        if left.__class__ in native_types:
+                            factor, node, kind = scale * left, right, right.__class__
+                    role = roles.get(kind) or self.role(node)
                     if role == "number":
                         factor, node = factor * node, None
-                    elif role == "sum" or role == "named":
-                        # One met before becomes a term of its own, or sharing could make the walk exponential.
-                        if node is root or id(node) not in opened:
-                            opened.add(id(node))
-                            pending.append((factor, node.args if role == "sum" else self._content(node)))
+                    elif role in _LINEAR:
+                        if kind is linear and node.nargs() <= _SHORT:
+                            pending.append((factor, node.args))
                             continue
-                    elif role == "negation":
-                        pending.append((-factor, node.args))
-                        continue
-                    else:
-                        left, right = node.args
-                        if role == "product" and left.__class__ in native_types:
-                            pending.append((factor * left, (right,)))
+                        if part := self._flatten(node, role, factor):
+                            pending.append(part)
                             continue
-                        if right.__class__ in native_types and right:
-                            pending.append((factor * right if role == "product" else factor / right, (left,)))
-                            continue
-                coefficient(factor)
-                operand(node)
-        self.ends.append(len(self.operands))
+                    coefficient(factor)
+                    operand(node)
+                if not pending:
+                    break
+                scale, nodes = pending.pop()
+            end(len(operands))
+
+    def _flatten(self, node: Any, role: str, factor: float) -> tuple[float, Sequence[Any]] | None:
+        """`factor * node` as a multiple of a sum of other nodes; None if it is to be a term."""
+        if role == "sum" or role == "named":
+            # One met before becomes a term of its own, or sharing could make the walk exponential.
+            if id(node) in self._opened:
+                return None
+            self._opened.add(id(node))
+            return factor, node.args if role == "sum" else self._content(node)
+        if role == "negation":
+            return -factor, node.args
+        left, right = node.args
+        if role == "product" and left.__class__ in native_types:
+            return factor * left, (right,)
+        if right.__class__ in native_types and right:
+            return factor * right if role == "product" else factor / right, (left,)
+        return None
+
+    def shared(self, node: Any, role: str) -> tuple[str, Sequence[Any]]:
+        """The term for a sum or named expression that is used more than once: the identity, of a copy of it."""
+        copy = numeric.SumExpression(node.args if role == "sum" else self._content(node))
+        self._copies.append(copy)  # alive, so that no other node can take its id
+        return "same", (copy,)
 
     def _content(self, named: Any) -> tuple[Any]:
         content = named.arg(0)
@@ -174,8 +190,6 @@ def _role(node: Any) -> str:
 
 def _term(node: Any, role: str) -> tuple[str, Sequence[Any]]:
     """The shape of a node, and its arguments."""
-    if role == "sum" or role == "named":
-        return "same", (node,)
     arguments = node.args
     if role == "power" and arguments[1].__class__ in native_types and arguments[1] == 2:
         return "square", arguments[:1]

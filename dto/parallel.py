@@ -1,0 +1,214 @@
+"""The one way to run in parallel: a `concurrent.futures.Executor`, and work packed so that any worker can open it."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import site
+import sys
+import sysconfig
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from numbers import Integral
+from types import ModuleType
+from typing import Any
+
+from dto.errors import Error, ProblemError, UnsupportedError, warn
+
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+_CONNECT_SECONDS = 4
+_in_task: ContextVar[bool] = ContextVar("in_task", default=False)
+
+
+class WorkerLost(Error):
+    """A worker process died before it finished its task."""
+
+
+def check_executor(executor: Any, workers: int | None = None) -> None:
+    """Raise unless `open_executor` can make sense of these."""
+    if workers is not None and (isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1):
+        raise ProblemError(f"workers must be a positive whole number, not {workers!r}.")
+    if not (executor is None or isinstance(executor, str | Executor) or hasattr(executor, "get_executor")):
+        raise ProblemError(
+            "executor must be a concurrent.futures.Executor, a Dask client, the address of a Dask scheduler, "
+            f"'serial', or None for local processes; not {executor!r}."
+        )
+    if executor is not None and workers is not None:
+        raise ProblemError("workers counts local processes, so it cannot go with an executor or a scheduler.")
+
+
+@contextmanager
+def open_executor(executor: Any = None, workers: int | None = None, *, tasks: int) -> Iterator[Executor]:
+    """The executor for at most `tasks` tasks at a time. What is started here ends here; the caller's own stays open.
+
+    By default there is a local process for each core. With one worker, or inside a task that already has a core's
+    share, the work runs in this process.
+    """
+    check_executor(executor, workers)
+    if executor is None:
+        from loky import cpu_count
+
+        count = min(tasks, workers or (1 if _in_task.get() else cpu_count()))
+        with LocalProcesses(count, threads=max(1, cpu_count() // count)) if count > 1 else Serial() as local:
+            yield local
+    elif isinstance(executor, Executor):
+        yield executor
+    elif executor == "serial":
+        yield Serial()
+    elif isinstance(executor, str):
+        with _connect(executor) as client:
+            yield client.get_executor(pure=False)
+    else:
+        yield executor.get_executor(pure=False)
+
+
+class Serial(Executor):
+    """Runs each task as it is submitted."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(function(*arguments, **keywords))
+        except KeyboardInterrupt:
+            raise  # `dto.Interrupted` is an Exception too
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class LocalProcesses(Executor):
+    """Worker processes with `threads` BLAS threads each. They need no `__main__` guard, and die with their parent.
+
+    Each is a pool of its own, fed by a thread. So one that is killed takes only its own task with it, and is replaced.
+    """
+
+    def __init__(self, workers: int, threads: int = 1) -> None:
+        self._feeders = ThreadPoolExecutor(workers)
+        self._pools: dict[int, Any] = {}
+        self._lock, self._closed = threading.Lock(), False
+        self._environment = {name: "1" if os.environ.get(name) == "1" else str(threads) for name in _THREAD_LIMITS}
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        return self._feeders.submit(self._feed, function, arguments, keywords)
+
+    def _feed(self, function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        from loky import ProcessPoolExecutor
+
+        feeder = threading.get_ident()
+        try:
+            with self._lock:
+                if self._closed:
+                    raise WorkerLost("The workers have been shut down.")
+                if feeder not in self._pools:
+                    self._pools[feeder] = ProcessPoolExecutor(
+                        1, env=self._environment, initializer=_start_worker, initargs=(os.getpid(),)
+                    )
+                future = self._pools[feeder].submit(function, *arguments, **keywords)
+            return future.result()
+        except BrokenExecutor:
+            with self._lock:
+                self._pools.pop(feeder, None)
+            raise WorkerLost("The worker process died: it was killed, crashed or ran out of memory.") from None
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        """End the workers now, finished or not: Ctrl-C must not wait for a long solve."""
+        self._feeders.shutdown(wait=False, cancel_futures=True)
+        with self._lock:
+            self._closed, pools, self._pools = True, self._pools, {}
+        for pool in pools.values():
+            pool.shutdown(wait=wait, kill_workers=True)
+
+
+def _start_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends Ctrl-C to all; the parent alone acts on it
+
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _connect(address: str) -> Any:
+    import asyncio
+
+    try:
+        from distributed import Client, rpc
+    except ImportError:
+        raise UnsupportedError("A scheduler needs Dask. Install it with: pip install 'dto[cluster]'.") from None
+
+    async def greet() -> None:
+        async with rpc(address, timeout=_CONNECT_SECONDS) as scheduler:
+            await asyncio.wait_for(scheduler.identity(), _CONNECT_SECONDS)
+
+    try:
+        # The client's own timeout does not cover a port that accepts and stays silent. A notebook's thread already
+        # runs an event loop, hence the other thread.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, greet()).result()
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except Exception as error:  # whatever listens there can answer anything
+        raise ProblemError(
+            f"Cannot reach a Dask scheduler at {address!r} ({str(error).rstrip('.') or 'no answer'}). "
+            "Start one with `dask scheduler`, and give its address as tcp://HOST:PORT."
+        ) from None
+    if not client.nthreads():
+        warn(f"The scheduler at {address} has no workers yet. The work waits for `dask worker {address}`.")
+    return client
+
+
+class Packed:
+    """A function as bytes that a worker can run without the user's files: what they define travels by value."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        import cloudpickle
+
+        registered = cloudpickle.list_registry_pickle_by_value()
+        modules = [module for module in _user_modules() if module.__name__ not in registered]
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        payload = None
+        # An editable library looks like a user's file, and may hold what cannot travel. Workers then import it.
+        with suppress(Exception):
+            payload = cloudpickle.dumps(function)
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+        try:
+            self.payload: bytes = payload or cloudpickle.dumps(function)
+        except Exception as error:
+            raise ProblemError(
+                f"The work cannot be sent to other processes ({error}). "
+                "Open files and connections inside the builder, or pass executor='serial'."
+            ) from None
+
+    def __call__(self, *arguments: Any) -> Any:
+        token = _in_task.set(True)
+        try:
+            return pickle.loads(self.payload)(*arguments)
+        finally:
+            _in_task.reset(token)
+
+
+def pack(function: Callable[..., Any], executor: Executor) -> Callable[..., Any]:
+    """`function`, ready to be submitted to `executor`."""
+    return function if isinstance(executor, Serial) else Packed(function)
+
+
+def is_user_module(module: ModuleType) -> bool:
+    """Whether this is a Python file outside dto, the standard library and the installed packages."""
+    path = vars(module).get("__file__")
+    ours = module.__name__.partition(".")[0] == "dto"
+    return isinstance(path, str) and path.endswith(".py") and not ours and not path.startswith(_INSTALLED)
+
+
+def _user_modules() -> list[ModuleType]:
+    modules = [m for name, m in list(sys.modules.items()) if type(m) is ModuleType and m.__name__ == name]
+    return [module for module in modules if is_user_module(module)]
