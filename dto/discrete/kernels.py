@@ -35,6 +35,12 @@ def convolution(kernel: terms.Kernel, grid: Grid) -> LinearMap:
     return operator
 
 
+def separates(kernel: terms.Kernel, dimension: int) -> bool:
+    """Whether a box can apply the kernel axis by axis, without a matrix of all pairs of nodes."""
+    ball = dimension > 1 and kernel.norm == 2 and np.isfinite(kernel.radius)
+    return not ball and _separated(kernel.expr, coordinates(dimension)) is not None
+
+
 def _function(expr: Expr, x: Expr) -> Callable[[Array], Any]:
     return lambda s: np.broadcast_to(evaluate(expr, {x: s}), s.shape)
 

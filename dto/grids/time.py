@@ -130,7 +130,7 @@ class Radau:
 
     def refined(self, factor: float) -> Radau:
         # Order pays more than elements do, until an element's stages make the linear algebra dense.
-        if (factor > 1 and self.stages * factor <= 24) or (factor <= 1 and self.elements == 1):
+        if (factor > 1 and self.stages * factor <= 24) or (factor <= 1 and (self.elements == 1 or self.stages > 3)):
             return replace(self, stages=scaled(self.stages, factor))
         return replace(self, elements=scaled(self.elements, factor))
 

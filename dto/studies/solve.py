@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from dto.calculus.form import normal_form, require_optimization
-from dto.discrete.layout import Layout
 from dto.errors import ProblemError, UnsupportedError, warn
 from dto.grids.grid import Space
 from dto.grids.time import TimeScheme
@@ -18,8 +17,10 @@ from dto.nlp.method import NlpMethod
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
 from dto.studies.defaults import choose_grid
+from dto.studies.limits import Plan, check_max_unknowns
 from dto.studies.methods import as_method, require_suitable
 from dto.studies.progress import reporting
+from dto.studies.refine import check_rtol, refine
 
 
 def solve(
@@ -36,30 +37,45 @@ def solve(
     """Solve a `Problem`, or a Pyomo model, or raise `ConvergenceError`.
 
     `method` is a method or its name. `space` and `time` override the default grid. `start` is an earlier solution
-    on any grid, or a mapping from names to data. `progress=True` shows each step on standard error; a function is
-    called with each row of the history instead.
+    on any grid, or a mapping from names to data. With `rtol`, the grid is refined until the estimated relative
+    error of the cost is below it. `max_unknowns` replaces the default limits on a grid's size. `progress=True`
+    shows each step on standard error; a function is called with each row of the history instead.
     """
     chosen = as_method(method)
+    check_max_unknowns(max_unknowns)
     with reporting(progress, chosen.name) as report:
         if _is_model(problem):
             if any(each is not None for each in (space, time, rtol)):
                 raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
             return _solve_model(problem, chosen, start, Monitor(chosen, report))
-        return solve_on(problem, chosen, space, time, start, report)
+        plan = planned(problem, chosen.route, space, time)
+        require_suitable(chosen, plan.form, plan.space)
+        if rtol is None:
+            plan.require_fit(max_unknowns)
+            return solve_on(problem, plan, chosen, start, report)
+        check_rtol(rtol)
+        if space is None and time is None:  # the default grid is only where refinement starts
+            plan = plan.shrunk(max_unknowns) or plan
+        plan.require_fit(max_unknowns)
+        return refine(lambda *case: solve_on(problem, *case, report), problem, plan, chosen, start, rtol, max_unknowns)
 
 
-def solve_on(problem: Problem, method: Method, space: Any, time: Any, start: Any, report: Progress | None) -> Solution:
-    """One solve on one grid."""
-    if not isinstance(method, IndirectMethod):
-        _load_direct_route()
-    monitor = Monitor(method, report)
-    if not isinstance(method, IndirectMethod):
-        return _solve_model(build(problem, space=space, time=time, start=start), method, None, monitor)
+def planned(problem: Problem, route: str, space: Any, time: Any) -> Plan:
+    """The problem's form, with the grid that is given or else the default. Nothing is built yet."""
     form = normal_form(problem)
-    require_optimization(form)
-    space, time = choose_grid(problem, form, "otd", space, time)
-    require_suitable(method, form, space)
-    return solve_indirectly(problem, Layout(form, space, time, "otd"), method, start, monitor)
+    if route != "forward":
+        require_optimization(form)
+    return Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
+
+
+def solve_on(problem: Problem, plan: Plan, method: Method, start: Any, report: Progress | None = None) -> Solution:
+    """One solve on one grid."""
+    if isinstance(method, IndirectMethod):
+        monitor = Monitor(method, report)
+        return solve_indirectly(problem, plan.layout(), method, start, monitor)
+    _load_direct_route()
+    monitor = Monitor(method, report)
+    return _solve_model(_transcribed(problem, plan, start), method, None, monitor)
 
 
 def _load_direct_route() -> None:
@@ -90,26 +106,31 @@ def build(
     time: TimeScheme | str | None = None,
     *,
     start: Solution | Mapping[str, Any] | None = None,
+    max_unknowns: int | None = None,
 ) -> Any:
     """The problem on a grid, as a Pyomo `ConcreteModel` that may be edited and then passed to `solve`.
 
     Each field is a `Var` under its own name, indexed by component, time node and point, less those that it lacks.
     `model.grid` has the `times`, `points` and weights, and `model.cost` is the objective.
     """
+    check_max_unknowns(max_unknowns)
+    plan = planned(problem, "dto", space, time)
+    plan.require_fit(max_unknowns)
+    return _transcribed(problem, plan, start)
+
+
+def _transcribed(problem: Problem, plan: Plan, start: Any) -> Any:
     from dto.direct.transcription import transcribe
 
     started = clock.perf_counter()
-    form = normal_form(problem)
-    require_optimization(form)
-    derived = clock.perf_counter()
-    layout = Layout(form, *choose_grid(problem, form, "dto", space, time), "dto")
-    if layout.grid.strong and form.domain.parts:
+    layout = plan.layout()
+    if layout.grid.strong and plan.form.domain.parts:
         warn(
             "Chebyshev collocation does not conserve, and on the direct route the optimizer exploits that: the cost "
             "may be wrong at any resolution. Use Legendre, or an indirect method."
         )
     model = transcribe(problem, layout, start)
-    model.grid.timings = {"derive": derived - started, "build": clock.perf_counter() - derived}
+    model.grid.timings = {"derive": 0.0, "build": clock.perf_counter() - started}  # no adjoint is derived
     return model
 
 
@@ -119,14 +140,17 @@ def simulate(
     *,
     space: Space | str | None = None,
     time: TimeScheme | str | None = None,
+    max_unknowns: int | None = None,
 ) -> Solution:
     """The forward problem: the states and the cost for given controls. Those left out are zero.
 
     A control is a number, an expression in x and t, or a `Field`. A `Solution` gives all of its controls.
     """
-    form = normal_form(problem)
+    check_max_unknowns(max_unknowns)
+    plan = planned(problem, "forward", space, time)
     earlier = controls if isinstance(controls, Solution) else None
     given = controls.controls if isinstance(controls, Solution) else {} if controls is None else controls
     if not isinstance(given, Mapping):
         raise ProblemError(f"controls must map names to values, as in {{'u': 0}}, not {controls!r}.")
-    return simulate_on(problem, Layout(form, *choose_grid(problem, form, "otd", space, time), "otd"), given, earlier)
+    plan.require_fit(max_unknowns)
+    return simulate_on(problem, plan.layout(), given, earlier)

@@ -1,0 +1,242 @@
+"""Refining space and time, whichever limits the accuracy, until the cost is as accurate as requested.
+
+The error of the cost is taken as a part from space plus a part from time. Each part is estimated from the last two
+changes that refining that direction alone made to the cost.
+"""
+
+from __future__ import annotations
+
+import math
+import time as clock
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from dto.errors import ConvergenceError, Interrupted, ProblemError, UnsupportedError
+from dto.grids.elements.space import FiniteElement
+from dto.grids.spaces import Chebyshev, Legendre
+from dto.grids.time import Radau
+from dto.iteration import Method
+from dto.problem.statement import Problem
+from dto.results.solution import Solution
+from dto.studies.limits import Plan
+
+Run = Callable[[Plan, Method, Any], Solution]
+"""One solve on one grid, from a start."""
+
+_FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
+_BUDGET = {"dto": 0.4, "otd": 0.25}  # the share of the size limits that refinement may use unasked
+
+
+def check_rtol(rtol: object) -> None:
+    if isinstance(rtol, bool) or not isinstance(rtol, Real) or not 0 < float(rtol) < 1:
+        raise ProblemError(f"rtol is the relative error allowed in the cost, between 0 and 1, not {rtol!r}.")
+
+
+def tightened(method: Method, rtol: float) -> Method:
+    """The method with a stopping test well below `rtol`, since refining cannot show an error that all grids share."""
+    return (
+        method
+        if isinstance(method.tol, Mapping)
+        else replace(method, tol=min(method.tol, max(rtol / 100, _FINEST_TOL)))
+    )
+
+
+def remaining_error(changes: list[float], fastest: float) -> float:
+    """The error left after refinements that changed the cost by `changes`, the latest last.
+
+    Changes that shrink by the factor q leave the tail q/(1 − q) of the last one. That last one may be small by
+    chance, where the error changes sign, so it is not believed to have shrunk by more than the factor `fastest`.
+    """
+    if len(changes) < 2:
+        return 4 * abs(changes[0]) if changes else math.inf
+    earlier, last = map(abs, changes[-2:])
+    q = min(last / earlier if earlier else 1.0, 0.75)
+    return max(last, fastest * earlier) * max(1.0, 1.5 * q / (1 - q))
+
+
+@dataclass
+class _Direction:
+    """The refinements so far in "space" or in "time"."""
+
+    name: str
+    factor: float
+    fastest: float
+    changes: list[float] = field(default_factory=list)
+    before: Any = None  # the space or scheme before the latest change
+    stale: bool = False  # whether the other direction has been refined since
+
+    @property
+    def error(self) -> float:
+        return remaining_error(self.changes, self.fastest)
+
+    def moved(self, plan: Plan, factor: float) -> Plan | None:
+        """The next plan that really has more points, or fewer."""
+        moved = plan
+        for _ in range(4):
+            moved = replace(moved, **{self.name: getattr(moved, self.name).refined(factor)})
+            if self._size(moved) != self._size(plan):
+                return moved
+        return None
+
+    def _size(self, plan: Plan) -> int:
+        if self.name == "time" and plan.time is not None:
+            return plan.time.over(plan.form.breaks, plan.route).size
+        return plan.space.size(plan.form.domain)
+
+
+def _directions(plan: Plan) -> list[_Direction]:
+    # Bounds put kinks into the optimum, which then converges erratically and at second order at best.
+    smooth = not plan.form.bounds and not any(each.multiplier.place.region for each in plan.form.constraints)
+    directions = []
+    for name, scheme, dimension in (("space", plan.space, plan.form.domain.dimension), ("time", plan.time, 1)):
+        if scheme is not None:
+            high = isinstance(scheme, Legendre | Chebyshev | Radau)
+            factor = (1.5, 1.4, 1.3)[dimension - 1] if high else 1.5
+            directions.append(_Direction(name, factor, factor ** -(7 if high and smooth else 2)))
+    return directions
+
+
+def refine(
+    run: Run, problem: Problem, plan: Plan, method: Method, start: Any, rtol: float, max_unknowns: float | None
+) -> Solution:
+    """Solve on the plan's grid, and on finer ones until the estimated relative error of the cost is below `rtol`."""
+    if plan.route == "dto" and isinstance(plan.space, Chebyshev) and plan.form.domain.parts:
+        raise UnsupportedError(
+            "rtol cannot vouch for Chebyshev collocation in space on the direct route, where the cost may converge "
+            "to a wrong value. Use Legendre, or an indirect method."
+        )
+    method = tightened(method, rtol)
+    if plan.time is None and isinstance(plan.space, FiniteElement):
+        from dto.studies.adapt import adapt
+
+        def on_mesh(space: Any, warm: Any) -> Solution:
+            return run(replace(plan, space=space), method, start if warm is None else warm)
+
+        budget = max_unknowns or _BUDGET[plan.route] * next(plan.loads()).limit
+        return adapt(on_mesh, problem, plan.space, rtol, int(budget))
+    return _Refinement(run, plan, method, rtol, max_unknowns).finish(start)
+
+
+class _Refinement:
+    def __init__(self, run: Run, plan: Plan, method: Method, rtol: float, max_unknowns: float | None) -> None:
+        self.run, self.plan, self.method, self.rtol, self.max_unknowns = run, plan, method, rtol, max_unknowns
+        self.directions = _directions(plan)
+        self.started = clock.perf_counter()
+        self.rows: dict[Plan, dict[str, Any]] = {}
+        self.best: Solution
+
+    def finish(self, start: Any) -> Solution:
+        self.best = self.solve(self.plan, start)
+        # An optimum of zero has no relative error, so it is measured against the cost at the start.
+        self.least = 1e-9 * abs(self.best.history["cost"].iloc[0]) if "cost" in self.best.history else 0.0
+        try:
+            for direction in self.directions:
+                self.look_back(direction)
+            while not self.accurate():
+                if reason := self.advance():
+                    status, reason = reason.split(": ", 1)
+                    break
+            else:
+                return self.result(self.best.status)
+        except KeyboardInterrupt:
+            raise Interrupted(f"{self.method.name} was interrupted.", self.result("interrupted")) from None
+        except ConvergenceError as error:
+            status = error.solution.status if error.solution else "max_seconds"
+            reason = f"on the next grid, {error}"
+        raise ConvergenceError(
+            f"rtol={self.rtol:g} was not reached. The best cost is {self.best.cost:.8g} on {self.plan}, with an "
+            f"estimated error of {self.estimate:.1e}, and {reason}",
+            self.result(status),
+        )
+
+    def solve(self, plan: Plan, start: Any, **options: Any) -> Solution:
+        if (allowed := self.method.max_seconds) is not None:  # the limit is on all grids together
+            options["max_seconds"] = max(allowed - (clock.perf_counter() - self.started), 1e-9)
+        solution = self.run(plan, replace(self.method, **options), start)
+        figures = {name: getattr(solution, name) for name in ("unknowns", "cost", "iterations", "seconds")}
+        self.rows[plan] = {"space": str(plan.space), "time": plan.time and str(plan.time), **figures}
+        return solution
+
+    def coarse_cost(self, plan: Plan) -> float | None:
+        """None if the grid is too coarse to be solved, which says nothing against the finer ones."""
+        if plan not in self.rows:
+            patience = min(self.method.max_iterations, 4 * max(row["iterations"] for row in self.rows.values()) + 30)
+            try:
+                self.solve(plan, self.best, max_iterations=patience)
+            except (ConvergenceError, ProblemError) as error:
+                if getattr(getattr(error, "solution", None), "status", None) in ("interrupted", "max_seconds"):
+                    raise
+                return None
+        return self.rows[plan]["cost"]
+
+    def look_back(self, direction: _Direction) -> None:
+        """Coarser grids give the first estimate, as they cost the least."""
+        plan: Plan | None = self.plan
+        cost = self.best.cost
+        while len(direction.changes) < 2 and plan and (plan := direction.moved(plan, 1 / direction.factor)):
+            if (coarse := self.coarse_cost(plan)) is None:
+                return
+            direction.before = direction.before or getattr(plan, direction.name)
+            direction.changes.insert(0, cost - coarse)
+            cost = coarse
+
+    def relative(self, error: float) -> float:
+        size = max(abs(self.best.cost), self.least)
+        return error / size if size else math.inf if error else 0.0
+
+    @property
+    def floor(self) -> float:
+        """The error that the method's own stopping test leaves."""
+        return 0.0 if isinstance(self.method.tol, Mapping) else self.method.tol
+
+    @property
+    def estimate(self) -> float:
+        return self.relative(sum(direction.error for direction in self.directions)) + self.floor
+
+    def accurate(self) -> bool:
+        """Finer times may reveal an error in space, and the reverse, so an old change is measured again first."""
+        for direction in self.directions:
+            if self.estimate <= self.rtol and direction.stale:
+                coarse = self.coarse_cost(replace(self.plan, **{direction.name: direction.before}))
+                direction.changes[-1] = direction.changes[-1] if coarse is None else self.best.cost - coarse
+                direction.stale = False
+        errors = {f"{direction.name}_error": self.relative(direction.error) for direction in self.directions}
+        self.rows[self.plan] |= errors | {"error_estimate": self.estimate}
+        return self.estimate <= self.rtol
+
+    def advance(self) -> str | None:
+        """Refine the direction with the larger error. If that is of no use, give a status and the reason."""
+        if self.rtol < self.floor > self.estimate / 2:
+            return "failed: rounding allows no better. Ask for a larger rtol."
+        direction = max(self.directions, key=lambda each: each.error)
+        finer = direction.moved(self.plan, direction.factor) or self.plan
+        # A Pyomo model also has auxiliary variables, which only the built one shows.
+        surplus = max(1.0, self.best.unknowns / self.plan.unknowns)
+        budget = self.max_unknowns and self.max_unknowns / surplus
+        if excess := finer.excess(budget, _BUDGET[finer.route]):
+            other = " or use an indirect method," * (finer.route == "dto")
+            return (
+                f"max_unknowns: the budget of unknowns is spent: the next grid, {finer}, {excess}. "
+                f"Raise max_unknowns,{other} or ask for a larger rtol."
+            )
+        try:
+            solution = self.solve(finer, self.best)
+        except ConvergenceError as error:
+            if error.solution is None or error.solution.status in ("interrupted", "max_seconds"):
+                raise
+            solution = self.solve(finer, None)  # a coarse grid's answer can mislead
+        for other_direction in self.directions:
+            other_direction.stale = other_direction is not direction
+        direction.changes.append(solution.cost - self.best.cost)
+        direction.before = getattr(self.plan, direction.name)
+        self.plan, self.best = finer, solution
+        return None
+
+    def result(self, status: str) -> Solution:
+        grids = pd.DataFrame(self.rows.values()).dropna(axis="columns", how="all")
+        seconds = clock.perf_counter() - self.started
+        return replace(self.best, status=status, error_estimate=self.estimate, grids=grids, seconds=seconds)
