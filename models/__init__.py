@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from dto import Problem, ProblemError
 
-from . import exact, heat, opinions, particles, swarm
+from . import elliptic, exact, heat, opinions, particles, plate, state_bounds, swarm
 
 Builder = Callable[..., Problem]
 
@@ -58,6 +58,12 @@ _BUILDERS: dict[str, Builder] = {
     "opinion-form-2d": opinions.form_2d,
     "opinion-flatten-2d": opinions.flatten_2d,
     "swarm": swarm.swarm,
+    "semilinear": elliptic.semilinear,
+    "poisson-lobes": elliptic.poisson_lobes,
+    "poisson-degenerate": elliptic.poisson_degenerate,
+    "state-bound-square": state_bounds.state_bound_square,
+    "state-bound-disc": state_bounds.state_bound_disc,
+    "cooling-plate": plate.cooling_plate,
 }
 
 catalogue: Mapping[str, Builder] = _Catalogue({name: _recording(builder) for name, builder in _BUILDERS.items()})
