@@ -48,6 +48,8 @@ class CentralPath:
         self.multipliers = np.zeros(program.row_lower.size)
         self._solver = SaddleSolver(accuracy=1e-9)
         self._shift, self._penalty = 1e-4, np.zeros(self.multipliers.size)
+        self._jammed = 0
+        """How many steps in a row the bounds have cut to almost nothing."""
         self._move_to(x)
 
     def point(self) -> Point:
@@ -99,7 +101,8 @@ class CentralPath:
             return True
 
         length = longest = _longest(self.slacks, step.slacks)
-        while length > 1e-12:
+        self._jammed = self._jammed + 1 if longest < 1e-5 else 0
+        while length > 1e-12 and self._jammed < 10:
             with suppress(ConvergenceError):
                 if accept(step, length):
                     return

@@ -50,7 +50,8 @@ def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:
             monitor.status = "infeasible" if np.isfinite(amount) else "non-finite"
             raise ConvergenceError(f"the constraint {row.name} has no free variable, and is violated by {amount:.3g}")
         if program.free.size:
-            method.minimize(program, monitor)
+            with np.errstate(all="ignore"):  # the methods test for overflow themselves
+                method.minimize(program, monitor)
         else:
             cost = program.objective(program.start.x) / program.cost_scale
             monitor.record(program.start, steps=0, done=True, cost=cost, residual=0.0)

@@ -35,21 +35,23 @@ def test_non_convex_problems(build, cost):
 @settings(max_examples=15)
 @given(st.integers(0, 10**6))
 def test_random_convex_problems_with_pinned_variables_and_repeated_rows(seed):
-    def build():
+    def build(rows):
         draw = np.random.default_rng(seed)
         inside, target, matrix = draw.uniform(0.1, 0.9, 7), draw.normal(0, 2, 7), draw.normal(size=(2, 7))
         model = pyo.ConcreteModel()
         model.x = x = pyo.Var(range(7), bounds=(0, 1))
         x[0].bounds = (inside[0], inside[0])
-        model.rows = pyo.Constraint(range(3), rule=lambda _, i: sum(matrix[i % 2] * (list(x.values()) - inside)) == 0)
+        model.rows = pyo.Constraint(
+            range(rows), rule=lambda _, i: sum(matrix[i % 2] * (list(x.values()) - inside)) == 0
+        )
         model.cost = pyo.Objective(expr=-sum(pyo.cosh(x[i] - target[i]) for i in x), sense=pyo.maximize)
         return model
 
-    assert solve(build(), Barrier())[0].cost == pytest.approx(solve(build())[0].cost, rel=1e-7)
+    assert solve(build(3), Barrier())[0].cost == pytest.approx(solve(build(2))[0].cost, rel=1e-7)
 
 
 def test_refusal_and_failure():
     with pytest.raises(UnsupportedError, match="Use ipopt"):
         attempt(hs71(), Barrier())
-    assert attempt(elliptic(4, y_upper=-1, u_bounds=(0, 1)), Barrier())[1].failure
+    assert "may be infeasible" in attempt(elliptic(4, y_upper=-1, u_bounds=(0, 1)), Barrier())[1].failure
     assert attempt(elliptic(4, y_upper=0.5), Barrier(max_iterations=3))[1].status == "max_iterations"
