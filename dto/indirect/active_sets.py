@@ -73,7 +73,7 @@ def movable(task: Task, key: str) -> Array:
 def compared(task: Task, point: Point, key: str) -> tuple[Array, Array, float]:
     """What a bound limits, its multiplier, and the typical size of the former."""
     if key in task.controls:
-        return point[key], -point.residual(key), task.sizes(point, [key])[key]
+        return point[key], -point.residual(key), float(np.abs(point[key]).max()) or 1.0
     return point.residual(key), point[key], task.constraint_size(key)
 
 

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
-from dto.errors import ProblemError
-from dto.indirect.active_sets import initial_sets, rules_of, updated_sets
+from dto.calculus.form import Form
+from dto.errors import ConvergenceError, ProblemError
+from dto.grids.grid import Space
+from dto.indirect.active_sets import Sets, initial_sets, rules_of, updated_sets
 from dto.indirect.method import IndirectMethod, InnerMethod
 from dto.indirect.newton_krylov import NewtonKrylov
+from dto.indirect.obstacles import driver, obstacles, relaxed
 from dto.indirect.task import Task
 from dto.iteration import Monitor
 
 _FORMS = ("nodal", "moreau-yosida", "lavrentiev")
+_LEVELS = 22  # of the path of relaxations
+_ROUGH = 1e-2  # the accuracy of an inner solve while the sets still change
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,12 @@ class PDAS(IndirectMethod):
     """Primal-dual active sets: hold the active bounds as equalities, solve the rest, update the sets, repeat.
 
     The indirect route's method for bounds and inequality constraints. `inner` solves each equality-constrained
-    problem. The multiplier of a bound on a state is a measure, and `state_bounds` says how to treat it.
+    problem.
+
+    The multiplier of a bound on a state is a measure, which active sets by themselves find only node by node. So
+    such bounds are relaxed, and tightened along a path. With `state_bounds="moreau-yosida"` the violation is
+    penalized, and with "lavrentiev" the bound holds for εu + y; both end within 100·`tol` of the bound. "nodal"
+    follows the penalty's path too, and then meets the bound exactly at the nodes.
     """
 
     name: ClassVar[str] = "pdas"
@@ -42,31 +52,117 @@ class PDAS(IndirectMethod):
         if self.state_bounds not in _FORMS:
             raise ProblemError(f"PDAS: state_bounds must be one of {', '.join(_FORMS)}, not {self.state_bounds!r}.")
 
-    def run(self, task: Task, monitor: Monitor) -> None:
+    def objection(self, form: Form, space: Space) -> str | None:
         assert isinstance(self.inner, InnerMethod)
-        point, sets = task.start, initial_sets(task)
-        seen: set[bytes] = set()
-        accuracy = 1e-2
-        while True:
-            inner = monitor.inner(self.inner)
-            self.inner.descend(task, point, rules_of(task, sets), inner, accuracy)
-            point = inner.iterate
-            new, urgency = updated_sets(task, point, sets)
-            changed = sum(int((new[key] != sets[key]).sum()) for key in sets)
-            if not changed and accuracy > self.tol:
-                accuracy = self.tol
-                continue
-            active = sum(int(np.count_nonzero(side)) for side in sets.values())
-            shown = point.updated(task.clipped({key: point[key] for key in task.controls}))
-            monitor.record(
-                shown, done=not changed, cost=shown.cost, active=active, changed=changed, inner=inner.iterations
-            )
-            if not changed:
+        drivers = [driver(form, each) for each in obstacles(form)]
+        if self.state_bounds == "lavrentiev" and drivers and not any(drivers):
+            return 'needs a distributed source control for state_bounds="lavrentiev". Use "nodal" or "moreau-yosida"'
+        # The inner method never sees an inequality.
+        reason = self.inner.objection(replace(form, bounds={}, constraints=()), space)
+        return reason and f"has {self.inner.name} inside, which {reason}"
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        search = _Search(self, task, monitor)
+        keys = [each.multiplier.key for each in obstacles(task.form)]
+        if not keys:
+            search.settle(task, {}, final=True)
+            return
+        lavrentiev = self.state_bounds == "lavrentiev"
+        penalized = [
+            each.multiplier.key for each in obstacles(task.form) if not (lavrentiev and driver(task.form, each))
+        ]
+        for level in range(_LEVELS):
+            stage = task
+            if lavrentiev:
+                stage = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)))
+                stage.tick, stage.choose = task.tick, task.choose
+            search.settle(stage, {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized}, level=level)
+            gap = search.gap(keys)
+            if self.state_bounds == "nodal" and gap < 1e-3 and search.tries_exactly():
                 return
-            sets = new
+            if gap <= (self.tol if self.state_bounds == "nodal" else 100 * self.tol):
+                search.settle(search.stage, search.penalty, final=True, level=level)
+                return
+        monitor.status = "infeasible"
+        raise ConvergenceError("the bounds on the states stay violated however hard they are penalized")
+
+
+class _Search:
+    """The iterate and its active sets, carried along the path of relaxed problems."""
+
+    def __init__(self, method: PDAS, task: Task, monitor: Monitor) -> None:
+        assert isinstance(method.inner, InnerMethod)
+        self.inner, self.tol, self.task, self.monitor = method.inner, method.tol, task, monitor
+        self.point, self.sets = task.start, initial_sets(task)
+        self.stage, self.penalty = task, dict[str, float]()
+
+    def gap(self, keys: list[str]) -> float:
+        """How far some constraints are from holding with equality on their active sets, relative to their sizes."""
+        point, rules = self.task.system.at(self.point.values), rules_of(self.task, self.sets)
+        distances = {key: np.abs(point.residual(key) - rules[key].offset)[self.sets[key] != 0] for key in keys}
+        return max(each.max(initial=0) / self.task.constraint_size(key) for key, each in distances.items())
+
+    def tries_exactly(self) -> bool:
+        """Whether the unrelaxed problem is solved from here. It is singular if more bounds are active than can be met."""
+        kept = self.point, self.sets, self.stage, self.penalty
+        try:
+            self.settle(self.task, {}, final=True, patience=8)
+        except ConvergenceError:
+            if self.monitor.status != "optimal":  # a limit was reached
+                raise
+            self.point, self.sets, self.stage, self.penalty = kept
+            return False
+        return True
+
+    def settle(
+        self, task: Task, penalty: dict[str, float], *, final: bool = False, patience: float = np.inf, **figures: float
+    ) -> None:
+        """Update the active sets until they repeat. Solves are rough until then, and accurate only if `final`."""
+        self.stage, self.penalty = task, penalty
+        if self.point.system is not task.system:
+            self.point = task.system.at(self.point.values)
+        seen: set[int] = set()
+        accuracy, share = self.tol if task.is_linear(tuple(self.point.values)) else _ROUGH, 1.0
+        while len(seen) < patience:
+            previous, inner = self.point, self.monitor.inner(self.inner)
+            self.inner.descend(task, previous, rules_of(task, self.sets, penalty), inner, accuracy)
+            self.point = point = inner.iterate
+            new, urgency = updated_sets(task, point, self.sets)
+            changed = sum(int(np.count_nonzero(new[key] != self.sets[key])) for key in new)
+            cycles = changed > 0 and _fingerprint(new) in seen
+            # A point whose bound and multiplier both vanish may come and go without changing anything.
+            moves = {key: point[key] - previous[key] for key in (*task.states, *task.controls)}
+            settled = not changed or (cycles and task.relative(moves, point) <= 100 * self.tol)
+            if accuracy > self.tol and (cycles or (settled and final)):
+                accuracy, seen = self.tol, set()
+                continue
+            shown = point.updated(task.clipped({key: point[key] for key in task.controls}))
+            active = sum(int(np.count_nonzero(side)) for side in self.sets.values())
+            counts = {"active": active, "changed": changed, "inner": inner.iterations}
+            self.monitor.record(shown, done=settled and final, cost=shown.cost, **counts, **figures)
+            if settled:
+                return
+            if cycles:
+                if share * changed < 1:
+                    raise ConvergenceError("its active sets cycle. Use ipopt, or a larger regularization")
+                share, seen = share / 3, set()
+            seen.add(_fingerprint(self.sets))
+            self.sets = _most_urgent(self.sets, new, urgency, int(np.ceil(share * changed)))
+        raise ConvergenceError("its active sets do not settle")
+
+
+def _fingerprint(sets: Sets) -> int:
+    return hash(b"".join(side.tobytes() for side in sets.values()))
+
+
+def _most_urgent(old: Sets, new: Sets, urgency: Sets, count: int) -> Sets:
+    """The old sets with only the `count` most urgent of the changes, which breaks a cycle."""
+    threshold = np.sort(np.concatenate([urgency[key][new[key] != old[key]] for key in old]))[-count]
+    return {key: np.where(urgency[key] >= threshold, new[key], old[key]) for key in old}
 
 
 def _inner_methods() -> list[type[InnerMethod]]:
     from dto.indirect.fixed_point import FixedPoint
+    from dto.indirect.multigrid import Multigrid
 
-    return [NewtonKrylov, FixedPoint]
+    return [NewtonKrylov, FixedPoint, Multigrid]
