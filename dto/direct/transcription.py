@@ -73,7 +73,7 @@ class _Transcription:
         size = max(self.scales.variables[part.key] for part in parts)
         component, members = self.components.variable(first.name, index, values, size)
         for part, each in zip(parts, members.reshape(len(parts), -1), strict=True):
-            self.members[part.key], self.blueprint.variables[part.key] = each, component.name
+            self.members[part.key], self.blueprint.variables[part.key] = each, component.local_name
             self.model.metric_weight.update(zip(each.tolist(), self.layout.weights(part).ravel().tolist(), strict=True))
             if part in self.form.bounds:
                 lower, upper = (bound.ravel().tolist() for bound in limits(self.system, part, self.form.bounds[part]))
@@ -84,7 +84,7 @@ class _Transcription:
         """New variables that equal some rows."""
         component, members = self.components.variable(name, index, values, size)
         rows.add(-diagonal(np.ones(len(members))), members, linear=True)
-        self.components.equalities(f"{component.name}_definition", index, rows, size)
+        self.components.equalities(f"{component.local_name}_definition", index, rows, size)
         return members
 
     def lift(self, station: Station, jet: Jet) -> Array | None:
@@ -159,7 +159,8 @@ class _Transcription:
         largest = abs(rows.linear[id(own)][0]).max() if id(own := self.members[state.key]) in rows.linear else 0.0
         size = max(abs(self.scales.rows[state.key]), 1e-3 * largest * self.scales.variables[state.key])
         index = [*self.index(Place(None, state.place.time)), free.tolist()]
-        self.blueprint.rows[state.key] = self.components.equalities(f"{state.name}_equation", index, rows, size).name
+        added = self.components.equalities(f"{state.name}_equation", index, rows, size)
+        self.blueprint.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
         for term in equation.essential:
             self.prescribe(state, term, "boundary")
         for term in equation.initial:
@@ -189,7 +190,7 @@ class _Transcription:
         added = self.components.inequalities(
             multiplier.name, self.index(term.place), self.rows(term), bounds, self.scales.of(self.point, term)
         )
-        self.blueprint.rows[multiplier.key] = added.name
+        self.blueprint.rows[multiplier.key] = added.local_name
 
     def minimize(self) -> None:
         total = Rows(np.zeros(1))
