@@ -9,6 +9,7 @@ from typer import Exit, Option, Typer
 import dto
 from dto.cli import options as o
 from dto.cli.session import live, note, session
+from dto.errors import Interrupted
 
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -121,9 +122,7 @@ def compare(
         elif plot:
             note(f"{plot} was not written, as no method gave a solution.")
         if report:
-            from dto.results.report import write_report
-
-            write_report(comparison, report, title=Path(model).name, description=source.description)
+            comparison.report(report, title=Path(model).name, description=source.description)
             note(f"Wrote {report}")
 
 
@@ -157,15 +156,21 @@ def sweep(
         lists["rtol"] = (rtol, o.parse_value)
         given: dict[str, Any] = {k: list(map(parse, o.items(*texts))) for k, (texts, parse) in lists.items() if texts}
         resumable = out if out and out.suffix.lower() == ".csv" else None
-        with live("sweeping"):
-            table = dto.sweep(source.builder, values, executor=scheduler, workers=workers, out=resumable, **given)
-        keys = [name for name in (*values, "method", "space", "time", "rtol") if name in table]
-        deliver_table(
-            current,
-            table,
-            [k for k in keys if table[k].astype(str).nunique() > 1] or keys[:1],
-            [out] if out and not resumable else [],
-        )
+        given |= {"scheduler": scheduler, "workers": workers, "out": resumable}
+
+        def deliver(table: Any) -> None:
+            settings = [name for name in (*values, "method", "space", "time", "rtol") if name in table]
+            keys = [name for name in settings if table[name].astype(str).nunique() > 1] or ["method"]
+            deliver_table(current, table, keys, [out] if out and not resumable else [])
+
+        try:
+            with live("sweeping") as show:
+                count = show and (lambda row: show({"finished": f"{row['done']} of {row['total']}"}))
+                table = dto.sweep(source.builder, values, progress=count, **given)
+        except Interrupted as stop:
+            deliver(stop.solution)
+            raise
+        deliver(table)
 
 
 @app.command()

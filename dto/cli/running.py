@@ -87,7 +87,8 @@ def deliver_table(current: Session, table: Any, keys: Sequence[str], out: Paths)
     if "converged" in table and not table["converged"].eq(True).fillna(False).all():
         current.status = NOT_CONVERGED
     if not current.as_json:
-        show_table(table, keys)
+        obvious = [] if "status" not in table else ["converged"] if current.status else ["converged", "status"]
+        show_table(table.drop(columns=obvious, errors="ignore"), keys)
     for path in out or ():
         write_table(table, path)
         note(f"Wrote {path}")

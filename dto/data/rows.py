@@ -153,7 +153,7 @@ def _is_filler(row: Row) -> bool:
 
 
 def _header(rows: Sequence[Row], naming: Naming) -> _Header | None:
-    """The first row that names a coordinate and fits the row under it best."""
+    """The row that names a coordinate and fits the row under it best. Of several comments, it is the last."""
     content = [k for k, row in enumerate(rows) if not _is_filler(row)]
     cells = [_trimmed(row) for row in rows]
     if naming.given:
@@ -174,9 +174,9 @@ def _header(rows: Sequence[Row], naming: Naming) -> _Header | None:
         under = cells[below[0]] if below else []
         numeric = any(is_number(under[j]) or is_moment(under[j]) for j in axes if j < len(under))
         header = _Header(names, start, numeric + (len(under) == len(names)))
-        if header.fit == 2 and not any(map(is_number, names)) and k in content:
-            return best if best and best.fit == 2 and any(best.start <= each < k for each in content) else header
-        if best is None or header.fit > best.fit:
+        if best and (best.fit == 2 or best.names == names) and any(best.start <= each < k for each in content):
+            break  # the data have begun: a later header must not hide the rows above it
+        if best is None or header.fit > best.fit or header.fit == 2:
             best = header
     return best
 

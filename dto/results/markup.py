@@ -74,7 +74,10 @@ def table_html(table: pd.DataFrame, keys: Sequence[str] = ()) -> str:
 
 def comparison_html(comparison: Any) -> str:
     verdict = getattr(comparison, "verdict", None)
-    return table_html(comparison.table, ["method"]) + (f'<p class="verdict">{text(verdict)}</p>' if verdict else "")
+    table = comparison.table.dropna(axis="columns", how="all").drop(columns="converged")
+    effort = [name for name in ("space", "time", "unknowns", "iterations", "seconds", "status", "reason") if name in table]
+    tables = table_html(table.drop(columns=effort)) + "<br>" + table_html(table[["method", *effort]], ["method"])
+    return tables + (f'<p class="verdict">{text(verdict)}</p>' if verdict else "")
 
 
 def formulas_html(lines: Iterable[tuple[str, str, str]]) -> str:
@@ -91,7 +94,8 @@ def _formula(plain: str, latex: str) -> str:
     from latex2mathml.converter import convert_to_element
 
     try:
-        return _serialized(convert_to_element(r"\displaystyle " + latex))
+        spaced = re.sub(r"(?<=[\w}]) (?=\{*\\mathrm)", r"\\,", latex)  # a word must not touch the factor before it
+        return _serialized(convert_to_element(r"\displaystyle " + spaced))
     except Exception:  # the converter has an exception class for each piece of LaTeX that it lacks
         return f"<code>{text(plain)}</code>"
 

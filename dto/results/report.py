@@ -8,8 +8,9 @@ from html import escape
 from importlib.metadata import version
 from typing import Any
 
+from dto.calculus.presentation import derive
 from dto.errors import UnsupportedError
-from dto.results.markup import comparison_html, facts_html, formulas_html, text
+from dto.results.markup import comparison_html, formulas_html, text
 from dto.results.plots import plot_solution
 from dto.results.writing import PAGE_FORMATS, PathLike, check_writable, write_text
 
@@ -41,21 +42,16 @@ def write_report(
     check_writable(path, PAGE_FORMATS)
     problem, solutions = comparison.problem, comparison.solutions
     arguments = ", ".join(f"{name} = {value}" for name, value in problem.arguments.items())
-    grids = {
-        name: ", ".join(str(grid) for grid in (each.space, each.time) if grid is not None)
-        for name, each in solutions.items()
-    }
     sections = {
         "Result": comparison_html(comparison),
         "Problem": formulas_html(problem.lines()),
         "Optimality system": _optimality(problem),
     }
     if solutions:
-        name = next((name for name, each in solutions.items() if each.converged), next(iter(solutions)))
+        name = comparison.reference
         sections[f"Solution by {name}"] = _image(plot_solution(solutions[name]), f"The fields that {name} found")
         if len(solutions) > 1:
             sections["Differences"] = _image(comparison.plot(), "The methods' fields and their differences")
-        sections["Grids"] = facts_html(grids)
     body = "\n".join(f"<h2>{text(heading)}</h2>\n{content}" for heading, content in sections.items())
     page = f"""<!DOCTYPE html>
 <html lang="en">
@@ -79,10 +75,8 @@ def write_report(
 
 
 def _optimality(problem: Any) -> str:
-    import dto
-
     try:
-        return formulas_html(dto.derive(problem).lines())
+        return formulas_html(derive(problem).lines()[len(problem.lines()) :])  # it begins with the statement
     except UnsupportedError as error:
         return f"<p>{text(error)}</p>"
 

@@ -41,17 +41,22 @@ class Comparison:
     def __repr__(self) -> str:
         return self.table.dropna(axis="columns", how="all").to_string(index=False)
 
+    def _repr_html_(self) -> str:
+        from dto.results.markup import comparison_html
+
+        return comparison_html(self)
+
     def plot(self, **options: Any) -> Any:
         """A Matplotlib figure that overlays the runs and shows their differences."""
         from dto.results.plots import plot_comparison
 
-        return plot_comparison(self.solutions, **options)
+        return plot_comparison(self.solutions, **{"reference": self.reference, **options})
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(self, path: str | PathLike[str], **options: str) -> None:
         """Write one self-contained HTML page with the problem, its optimality system, the table and the figures."""
         from dto.results.report import write_report
 
-        write_report(self, path)
+        write_report(self, path, **options)
 
 
 def compare(

@@ -31,7 +31,7 @@ FORMS = {
     "numbered axis": "time_s,x1,temp\n" + BODY,
     "title": "Run 7, x and t varied\nTime, 12:00\nRate,100\n\n" + CLEAN,
     "comments": "# t, x: seconds, metres\n" + CLEAN.replace("\n1.0,0.0", "\n# heater on\n1.0,0.0"),
-    "numpy": "# t x temp\n" + "".join(f"{t:.18e} {x:.18e} {value:.18e}\n" for t, x, value in ROWS),
+    "numpy": "# heat against time\n# t x temp\n" + "".join(f"{t:.18e} {x:.18e} {value:.18e}\n" for t, x, value in ROWS),
     "row of units": "t,x,temp\ns,m,K\n" + BODY,
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),

@@ -52,6 +52,7 @@ def test_each_form_reads_like_the_clean_file(form, read):
         ("t,u\n0,1\n1,1_0\n", "row 3: '1_0'"),
         ("t,u\n0,1\n1,2\nTotal,3\n", "row 4: 'Total'"),
         ("t,u\n0,1\n1,2\nt,u\n2,3\n", "row 4: 't'"),
+        ("t,u\n0,\n1,2\nt,u\n2,3\n3,4\n", "row 4: 't'"),
         ("t,u\n0,1\n1,2\n0,3\n", "row 4: the point t = 0 has two values: 3 here, and 1 in row 2"),
         ("t,u\n0,1\n1,2,5\n", "row 3 has 3 cells"),
         ("t;u\n0;1,234\n1;2,500\n", "row 2: '1,234'.*decimal="),

@@ -15,6 +15,8 @@ from dto.results.plots.solution import field_strip, titled, varies
 from dto.results.solution import Solution
 from dto.results.writing import PathLike, check_writable, replacing
 
+_PALETTE = Image.Quantize.FASTOCTREE  # the default drops the rare colours at the ends of a colour bar
+
 
 def animate_solution(solution: Solution, path: PathLike, *, fields: Any = None, **options: Any) -> None:
     values = titled(solution, [*solution.states, *solution.controls] if fields is None else fields)
@@ -43,7 +45,7 @@ def animate(values: Mapping[str, Any], path: PathLike, *, frames: int = 25, seco
         canvas: Any = figure.canvas
         canvas.draw()
         figure.set_layout_engine("none")  # laid out once, the panels do not jitter
-        images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+        images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize(method=_PALETTE))
     with replacing(path) as draft:
         duration = max(20, round(1000 * seconds / frames))
         images[0].save(draft, format="GIF", save_all=True, append_images=images[1:], duration=duration, loop=0)

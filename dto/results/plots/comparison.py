@@ -50,7 +50,8 @@ def plot_comparison(
         raise ProblemError(f"There is no solution by {reference!r}. There are: {', '.join(solutions)}.")
     if len(solutions) == 1:
         return plot_solution(solutions[reference], fields=fields, title=title)
-    values = {label: titled(solutions[label], fields) for label in (reference, *solutions)}
+    # With the reference last, each other run has the same dashes and colour in the overlay and in the difference.
+    values = {label: titled(solutions[label], fields) for label in sorted(solutions, key=reference.__eq__)}
     pairs = []
     for name, base in values[reference].items():
         versions = {label: each[name] for label, each in values.items() if varies(each.get(name))}

@@ -48,6 +48,10 @@ def _path(field: Field) -> _Path:
         position = np.linspace(*domain.extent[along], _POINTS)
         x = [position if k == along else np.full(_POINTS, points[0, k]) for k in (0, 1)]
         return _Path(f"{axis_name(along, 2)}, on {field.grid.parts[0]}", position, x)
+    if np.linalg.matrix_rank(points - points[0], rtol=1e-6) == 1:  # a straight edge of a mesh
+        along = int(np.argmax(np.ptp(points, axis=0)))
+        points = points[np.argsort(points[:, along])]
+        return _Path(f"{axis_name(along, 2)}, on {', '.join(field.grid.parts)}", points[:, along], list(points.T))
     # Any other boundary is unrolled by the angle about the centre. It may have several pieces, so dots are drawn.
     offset = points - np.mean(domain.extent, axis=1)
     return _Path("angle about the centre (degrees)", np.degrees(np.arctan2(*offset.T[::-1])), list(points.T), ".")
@@ -138,6 +142,12 @@ def _draw_bounds(axes: Axes, field: Field, position: Array, x: Any, t: Any, comp
         if ((curves > low) & (curves < high)).any():
             entries["bound"] = axes.plot(position[order], curves.T[order], "--", color="0.35", linewidth=0.8)[0]
     met = active(field, values, limits)[component]
+    if limits and field.points is not None and position is x[0] and field.dimension == 1:
+        # A polynomial ripples between its nodes, so a stretch counts as active if the nodes at its ends are.
+        nodes = [np.sort(field.points[:, 0])]
+        nodal = active(field, sample(field, nodes, t), bounds(field, nodes, t))[component]
+        after = np.clip(np.searchsorted(nodes[0], position), 1, len(nodes[0]) - 1)
+        met |= nodal[..., after - 1] & nodal[..., after]
     if met.any():
         touching = np.broadcast_to(position, met.shape)[met], values[component][met]
         axes.plot(*touching, "o", color=ACTIVE, markersize=5, markeredgewidth=0, zorder=1)

@@ -88,7 +88,8 @@ def compose(rows: Sequence[Sequence[Strip]], title: str = "") -> tuple[Figure, l
             paint(strip, drawn[-1])
             if strip.scale is not None:
                 bar = cell.colorbar(strip.scale, ax=drawn[-1], aspect=22, pad=0.1 / strip.width, shrink=0.9)
-                bar.ax.set_xlabel(plain(strip.scale_label), loc="left")
+                if len(strip.scale_label) <= 4:  # a longer name has no room here, and stands in the title
+                    bar.ax.set_xlabel(plain(strip.scale_label), loc="left")
                 _style(bar.ax)
                 bar.ax.yaxis.set_offset_position("left")
     return figure, drawn

@@ -111,8 +111,9 @@ def map_strip(
     ]
     values = [sample(field, plane.pixels(), t) for _, field, plane, t in views]
     shades = [_shade(each, first.vector) for each in values]
-    # An animation's scale must not follow its frames, so where all nodes count, the pixels do not.
-    low, high = span([_shade(_nodal(first), first.vector)] if whole and first.timeline else shades)
+    if whole and first.timeline:  # a single time may be an animation's frame, which the scale must not follow
+        shades = [_shade(_nodal(first), first.vector), *(shades if len(times) > 1 else [])]
+    low, high = span(shades)
     if first.vector:
         scale = ScalarMappable(Normalize(0, high), "YlGnBu")
     elif min(-low, high) > 0.05 * (high - low):
