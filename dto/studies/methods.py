@@ -8,10 +8,13 @@ from typing import Any
 from dto.calculus.form import Form
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.grid import Space
+from dto.indirect.descent import ConjugateGradient, SteepestDescent
 from dto.indirect.fixed_point import FixedPoint
 from dto.indirect.method import IndirectMethod, inequalities
+from dto.indirect.multigrid import Multigrid
 from dto.indirect.newton_krylov import NewtonKrylov
 from dto.indirect.pdas import PDAS
+from dto.indirect.shooting import Shooting
 from dto.iteration import Method
 from dto.nlp.barrier import Barrier
 from dto.nlp.gradient_flow import GradientFlow
@@ -30,6 +33,10 @@ _CLASSES: tuple[type[Method], ...] = (
     NewtonKrylov,
     PDAS,
     FixedPoint,
+    SteepestDescent,
+    ConjugateGradient,
+    Shooting,
+    Multigrid,
 )
 METHODS = {each.name: each for each in _CLASSES}
 

@@ -33,7 +33,7 @@ class ElementGrid(Grid):
 
     def __init__(self, space: FiniteElement, domain: Domain, mesh: Tessellation) -> None:
         self.space, self.domain, self.mesh, self.cell_type = space, domain, mesh, mesh.type
-        self.reference = Reference.of(mesh.type, space.degree)
+        self.reference = Reference(mesh.type, space.degree)
         self.points, self.dofs, self._facet_dofs = mesh.points, mesh.cells, mesh.facets
         if space.degree == 2:
             points, dofs, facets = quadratic(mesh, domain.project if isinstance(domain, Disc) else None)
@@ -64,11 +64,13 @@ class ElementGrid(Grid):
         """The (m·q, n) matrix to the values or a derivative, in m cells at local coordinates (m or 1, q, d)."""
         entries, slopes = self.reference.basis(local)
         if axis is not None:
+            slopes = slopes[:1, :1] if self._affine and self.space.degree == 1 and len(cells) else slopes
             entries = np.einsum("...kj,...j->...k", slopes, _inverted(self._jacobians(cells, local))[0][..., axis])
         # What only rounding keeps from being zero would widen every stencil.
         size = np.abs(entries)
         entries = np.where(size > 1e-13 * size.sum(axis=-1, keepdims=True), entries, 0)
-        entries, columns = np.broadcast_arrays(entries, self.dofs[cells].astype(np.int32)[:, None])
+        shape = (len(cells), local.shape[1], self.dofs.shape[1])
+        entries, columns = (np.broadcast_to(each, shape) for each in (entries, self.dofs[cells, None].astype("i4")))
         starts = np.arange(0, entries.size + 1, entries.shape[-1], dtype=np.int32)
         matrix = sparse.csr_array((entries.flatten(), columns.flatten(), starts), (len(starts) - 1, len(self.points)))
         matrix.eliminate_zeros()
@@ -184,6 +186,17 @@ class ElementGrid(Grid):
             if (inside := chunk[cells >= 0]).size:
                 result[..., inside] = along(self._at(points[inside], cells[cells >= 0], None), values, -1)
         return result
+
+    @cached_property
+    def coarsening(self) -> tuple[ElementGrid, Sparse] | None:
+        """The next coarser grid, if there is one, and the matrix that interpolates from it to these nodes."""
+        if (space := self.space.coarser()) is None:
+            return None
+        coarse = space.on(self.domain)
+        matrix = coarse.interpolation(self.points)
+        matrix.data[np.abs(matrix.data) < 1e-9] = 0
+        matrix.eliminate_zeros()
+        return coarse, matrix
 
     def convolution(self, kernel: Kernel) -> LinearMap:
         return convolution(self.mesh, self.points, self.interior(), kernel)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -25,11 +25,20 @@ _ELEMENTS = {
 class Reference:
     """The k basis functions of one degree on one type of cell."""
 
-    element: Any
+    kind: str
+    degree: int
 
-    @staticmethod
-    def of(kind: str, degree: int) -> Reference:
-        return Reference(_ELEMENTS[kind][degree - 1]())
+    @cached_property
+    def element(self) -> Any:
+        return _ELEMENTS[self.kind][self.degree - 1]()
+
+    @cached_property
+    def mass_spectrum(self) -> tuple[float, float]:
+        """The extreme eigenvalues of diag(M)⁻¹M on one cell, which bound those on any mesh of affine cells."""
+        points, weights = rule(self.kind, self.degree)
+        values = np.sqrt(weights)[:, None] * self.basis(points)[0]
+        roots = np.linalg.svd(values / np.linalg.norm(values, axis=0), compute_uv=False)
+        return roots[-1] ** 2, roots[0] ** 2
 
     @property
     def nodes(self) -> Array:
