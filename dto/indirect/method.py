@@ -10,6 +10,7 @@ from dto.iteration import Method, Monitor, require_positive
 if TYPE_CHECKING:
     from dto.calculus.form import Form
     from dto.calculus.optimality import Optimality
+    from dto.discrete.layout import Layout
     from dto.discrete.system import Point
     from dto.grids.grid import Space
     from dto.indirect.jacobian import Rules
@@ -35,6 +36,10 @@ class IndirectMethod(Method):
         from dto.calculus.optimality import optimality
 
         return optimality(form)
+
+    def arranged(self, layout: Layout) -> Layout:
+        """The grid that this method works on, given the one that was asked for."""
+        return layout
 
     def run(self, task: Task, monitor: Monitor) -> None:
         """Record each iterate, a `Point`, with `monitor`; raise `ConvergenceError` on failure."""

@@ -23,7 +23,7 @@ from dto.results.solution import Solution
 def solve_indirectly(
     problem: Problem, layout: Layout, method: IndirectMethod, start: Any, monitor: Monitor
 ) -> Solution:
-    conditions = method.conditions(layout.form)
+    layout, conditions = method.arranged(layout), method.conditions(layout.form)
     derived = monitor.seconds
     task = Task(layout, conditions, start)
     task.tick, monitor.iterate = monitor.check_clock, task.start

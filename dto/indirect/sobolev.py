@@ -1,0 +1,84 @@
+"""The inner product ∫ uv + ℓ² ∇u·∇v of a control, with the gradient along that control's own variables."""
+
+from __future__ import annotations
+
+from functools import partial, reduce
+
+import numpy as np
+from scipy import sparse
+
+from dto.calculus.terms import Region, Variable
+from dto.discrete.layout import Layout
+from dto.grids.maps import Array, Sparse, diagonal, selection
+from dto.grids.tensor import TensorGrid
+from dto.grids.timeline import Timeline
+
+_kron = partial(sparse.kron, format="csr")
+
+
+def gram(layout: Layout, control: Variable, length: float | None) -> Sparse:
+    """The matrix of the product on a control's flattened values. Without a length it is that of L²."""
+    matrix = diagonal(layout.weights(control).ravel())
+    if not length:
+        return matrix
+    timeline, in_space = layout.timeline(control), layout.site(control.support).weights
+    if timeline is not None:
+        matrix = matrix + length**2 * _kron(_along_time(timeline), diagonal(in_space))
+    if control.support is not None and len(in_space) > 1:
+        in_time = diagonal(np.ones(1) if timeline is None else timeline.weights)
+        matrix = matrix + length**2 * _kron(in_time, _along_space(layout, control.support))
+    return matrix
+
+
+def zero_ends(layout: Layout, control: Variable) -> Sparse:
+    """The projection onto the functions that vanish at the ends of the horizon, and on the rim of their support.
+
+    A scheme may have no stage at an end. So the outermost stage follows from the others, such that the field
+    extrapolates to zero.
+    """
+    timeline, (times, points) = layout.timeline(control), layout.shape(control)
+    in_time = sparse.lil_array(sparse.eye_array(times))
+    if timeline is not None:
+        ends, outermost = timeline.interpolation(np.array(timeline.interval)).toarray(), [0, times - 1]
+        in_time[outermost] -= np.linalg.pinv(ends[:, outermost]) @ ends
+        in_time[:, outermost] = 0
+    inside = np.ones(points)
+    if control.support is not None and points > 1:
+        rim = tuple(part for part in layout.form.domain.parts if part not in control.support.parts)
+        inside = ~np.isin(layout.indices(control.support), layout.grid.boundary_nodes(rim) if rim else [])
+    return _kron(in_time, diagonal(inside))
+
+
+def _squared(derivative: Sparse, weights: Array) -> Sparse:
+    return sparse.csr_array(derivative.T @ diagonal(weights) @ derivative)
+
+
+def _along_time(timeline: Timeline) -> Sparse:
+    """Differences between neighbouring stages, which also tie the elements together. At an edge two may coincide."""
+    count = len(timeline.times)
+    gaps = np.maximum(np.diff(timeline.times), 1e-6 * np.ptp(timeline.interval) / count)
+    return _squared(selection(np.arange(1, count), count) - selection(np.arange(count - 1), count), 1 / gaps)
+
+
+def _along_space(layout: Layout, support: Region) -> Sparse:
+    grid, axes = layout.grid, range(layout.form.domain.dimension)
+    if not support.parts:
+        return sum(_squared(grid.interior(k).sample(k).matrix(), grid.interior(k).weights) for k in axes)
+    pick = selection(layout.indices(support), len(grid.weights))
+    return pick @ sum(_along_boundary(layout, part) for part in support.parts) @ pick.T
+
+
+def _along_boundary(layout: Layout, part: str) -> Sparse:
+    """∮ |∇u − n ∂u/∂n|², which sees the nodes on that part alone."""
+    grid, site = layout.grid, layout.grid.boundary(part)
+    if isinstance(grid, TensorGrid):  # the site's central differences would overlook a sawtooth
+        across, end = grid.domain.face(part)
+        masses = [diagonal(axis.nodes.weights) for axis in grid.axes]
+        masses[across] = diagonal(np.arange(grid.shape[across]) == end * (grid.shape[across] - 1))
+        slopes = {k: _squared(axis.fluxes.derivative, axis.fluxes.weights) for k, axis in enumerate(grid.axes)}
+        total = sparse.csr_array((len(grid.weights),) * 2)
+        return sum((reduce(_kron, [*masses[:k], slopes[k], *masses[k + 1 :]]) for k in slopes if k != across), total)
+    assert site.normals is not None
+    pairs = [(diagonal(normal), site.sample(k).matrix()) for k, normal in enumerate(site.normals.T)]
+    outward = sum(normal @ slope for normal, slope in pairs)
+    return sum(_squared(slope - normal @ outward, site.weights) for normal, slope in pairs)
