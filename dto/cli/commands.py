@@ -61,6 +61,7 @@ def solve(
     rtol: o.Rtol = None,
     max_unknowns: Annotated[int | None, Option(metavar="N", min=1, help="Change the limit on a grid's size.")] = None,
     start: Annotated[Path | None, Option(metavar="FILE", help="Start from a solution saved as .nc.")] = None,
+    verify: Annotated[bool, Option("--verify", help="Try the controls on a finer grid.")] = False,
     out: o.Fields = None,
     plot: o.Plots = None,
     json: o.Json = False,
@@ -68,7 +69,7 @@ def solve(
     """Solve a model by one method."""
     with session(model, json) as current:
         from dto.cli.model import Model
-        from dto.cli.running import check_solution_outputs, run
+        from dto.cli.running import check_solution_outputs, deliver_verification, run
         from dto.studies.methods import method_named
 
         chosen = method_named(method, **{k: o.parse_value(v) for k, v in o.pairs(option, "--option").items()})
@@ -76,7 +77,9 @@ def solve(
         given |= {} if max_unknowns is None else {"max_unknowns": max_unknowns}
         problem = Model.named(model).build(settings)
         check_solution_outputs(problem, out, plot)
-        run(current, chosen, lambda progress: dto.solve(problem, chosen, progress=progress, **given), out, plot)
+        solution = run(current, chosen, lambda show: dto.solve(problem, chosen, progress=show, **given), out, plot)
+        if verify:
+            deliver_verification(current, solution)
 
 
 @app.command()
@@ -191,7 +194,7 @@ def simulate(
 
         given, controls, problem = o.grids(space, time), read_controls(control), Model.named(model).build(settings)
         check_solution_outputs(problem, out, plot, list(o.pairs(control, "--control").values()))
-        method = SimpleNamespace(name="simulate", route="otd")
+        method = SimpleNamespace(name="simulate", route="forward")
         run(current, method, lambda _: dto.simulate(problem, controls, **given), out, plot)
 
 
@@ -224,6 +227,7 @@ def check(
 ) -> None:
     """Test the adjoint's gradient against differences of the cost."""
     with session(model, json) as current:
+        from dto.cli.display import say
         from dto.cli.model import Model
         from dto.cli.running import deliver_table
         from dto.results.tables import TABLE_FORMATS
@@ -233,3 +237,9 @@ def check(
         with live("checking the gradient"):
             table = dto.check_gradient(problem, **given)
         deliver_table(current, table, [], out)
+        if not json:
+            say()
+            say(
+                f"The least |kappa - 1| is {table['error'].min():.1e}. For a right gradient the order is 2 until the "
+                "error levels off, at rounding or at a level that falls on a finer grid."
+            )

@@ -35,11 +35,13 @@ def read_controls(texts: Sequence[str] | None) -> dict[str, Any]:
         if isinstance(controls[name], str):
             from dto.results.files import is_solution
 
+            if not Path(text).expanduser().is_file():
+                raise ProblemError(f"--control takes a number, a tuple of numbers or a file; there is no file {text}.")
             controls[name] = dto.load(text)[name] if is_solution(text) else dto.read_field(text, name=name)
     return controls
 
 
-def run(current: Session, method: Any, work: Callable[[Any], Any], out: Paths, plots: Paths) -> None:
+def run(current: Session, method: Any, work: Callable[[Any], Any], out: Paths, plots: Paths) -> Any:
     """Show and save what `work(progress)` returns; if it fails or is interrupted, its last iterate."""
     try:
         with live(method.name) as progress:
@@ -55,6 +57,16 @@ def run(current: Session, method: Any, work: Callable[[Any], Any], out: Paths, p
         raise
     current.status = 0 if solution.converged else NOT_CONVERGED
     _deliver(current, solution, out, plots, "")
+    return solution
+
+
+def deliver_verification(current: Session, solution: Any) -> None:
+    with live("verifying"):
+        found = solution.verify()
+    names = ("cost", "error", "violations", "residual", "space", "time")
+    current.result["verified"] = {name: getattr(found, name) for name in names}
+    if not current.as_json:
+        print(f"\n{found}")
 
 
 def _deliver(current: Session, solution: Any, out: Paths, plots: Paths, what: str) -> None:
@@ -63,7 +75,7 @@ def _deliver(current: Session, solution: Any, out: Paths, plots: Paths, what: st
     current.result = {name: getattr(solution, name) for name in names} | {"constants": constants}
     if not current.as_json:
         if solution.grids is not None:
-            show_table(solution.grids)
+            show_table(solution.grids.drop(columns=["iterations", "seconds"], errors="ignore"), ["space", "time"])
             print()
         show_facts(facts(solution))
     for path in out or ():

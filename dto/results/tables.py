@@ -135,7 +135,7 @@ def cell_text(value: Any, column: str = "") -> str:
         return "yes" if value else "no"
     if isinstance(value, Integral) or not isinstance(value, Real):
         return " ".join(str(value).split())
-    if column == "seconds":
+    if column in ("seconds", "order"):
         return f"{value:.2f}"
     if re.search(r"distance|error|estimate|residual|violation|remainder", column):
         return f"{value:.1e}" if value else "0"

@@ -98,7 +98,8 @@ def test_sweep(run):
 
 
 def test_rtol(run):
-    result, _ = run("solve m.py --space fd:9 --rtol 1e-3 --json")
+    result, _ = run("solve m.py --space fd:9 --rtol 1e-3 --verify --json")
+    assert result["verified"]["cost"] == pytest.approx(optimum(0.01), rel=1e-3)
     assert result["error_estimate"] < 1e-3 and result["cost"] == pytest.approx(optimum(0.01), rel=1e-3)
 
 

@@ -63,6 +63,16 @@ def test_save_then_load_is_exact(case, tmp_path):
     assert_same(load(tmp_path / "a.nc"), solution)
 
 
+def test_an_adapted_mesh_is_kept(tmp_path):
+    space = FiniteElement(adapted=FiniteElement(3)._coarse(SQUARE))
+    grids = pd.DataFrame({"space": ["fe:2", str(space)], "time": [None, None], "error_estimate": [np.nan, 0.1]})
+    solution = replace(sample_solution(SQUARE, space, None), grids=grids)
+    solution.save(tmp_path / "a.nc")
+    loaded = load(tmp_path / "a.nc")
+    assert_same(loaded, solution)
+    assert_frame_equal(loaded.grids, solution.grids, check_exact=True)
+
+
 def test_a_file_of_format_1_still_loads():
     loaded = load(Path(__file__).with_name("format-1.nc"))
     assert_same(loaded, sample_solution(), lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12))
