@@ -64,7 +64,7 @@ def test_save_then_load_is_exact(case, tmp_path):
 
 
 def test_an_adapted_mesh_is_kept(tmp_path):
-    space = FiniteElement(adapted=FiniteElement(3)._coarse(SQUARE))
+    space = FiniteElement(adapted=FiniteElement(3).on(SQUARE).mesh)
     grids = pd.DataFrame({"space": ["fe:2", str(space)], "time": [None, None], "error_estimate": [np.nan, 0.1]})
     solution = replace(sample_solution(SQUARE, space, None), grids=grids)
     solution.save(tmp_path / "a.nc")
