@@ -44,6 +44,7 @@ def _manufactured(name: str, beta: float) -> dto.Problem:
     problem.equation(transport(rho, w), transport(best, best_w))
     (problem.dirichlet if name == "exact-flow-dirichlet" else problem.flux)(rho, 0)
     problem.minimize(integral((rho - target) ** 2 + beta * (w.dot(w) if flow else w**2)) / 2)
+    problem.suggest("dto", space=dto.Legendre(14), time=dto.Radau(1, 5))
     return problem
 
 
@@ -72,4 +73,6 @@ def bounds(beta: float = 1e-3) -> dto.Problem:
     problem.equation(-laplace(y), u - laplace(best) - best_u)
     problem.dirichlet(y, 0)
     problem.minimize(integral((y - best - laplace(q)) ** 2 + beta * u**2) / 2)
+    problem.suggest("dto", space=dto.Legendre(128))
+    problem.suggest("otd", space=dto.Chebyshev(128))
     return problem

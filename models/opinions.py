@@ -61,7 +61,7 @@ def _opinions(
         problem.suggest("dto", space=dto.Legendre(48), time=dto.Radau(4, 4))
         problem.suggest("otd", space=dto.Chebyshev(72), time=dto.Chebyshev(24))
     else:
-        problem.suggest("dto", space=dto.Legendre(10), time=dto.Radau(1, 10))
+        problem.suggest("dto", space=dto.Legendre(9), time=dto.Radau(1, 13))
         problem.suggest("otd", space=dto.Chebyshev(14), time=dto.Chebyshev(24))
     return problem
 

@@ -39,6 +39,8 @@ def _particles(
     problem.equation(dt(rho) + div(rho * (drift + w if flow else drift) - grad(rho)), 0 if flow else w)
     (problem.dirichlet if dirichlet else problem.flux)(rho, 0)
     problem.minimize(integral((rho - target(t, *x)) ** 2 + beta * (w.dot(w) if flow else w**2)) / 2)
+    problem.suggest("dto", space=dto.Legendre((40, 10, 6)[dimension - 1]))
+    problem.suggest("otd", *(dto.Chebyshev(n) for n in ((52, 40), (30, 30), (16, 16))[dimension - 1]))
     return problem
 
 

@@ -6,14 +6,14 @@ import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 from sympy import Basic, Expr, Symbol
 from sympy.printing.latex import LatexPrinter, greek_letters_set
+from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from dto.calculus.terms import Derivative, Variable, split
+from dto.calculus.terms import Derivative, Variable, jets, partial, split
 from dto.problem.symbols import NORMAL, coordinates
 
 _LETTERS = {"adjoint": ("q", "q"), "multiplier": ("mu", r"\mu"), "nonlocal": ("c", "c"), "dual": ("p", "p")}
@@ -45,6 +45,10 @@ def _named(name: str) -> Words:
     )
 
 
+def _is_compound(expr: Basic, words: Mapping[Basic, Words]) -> bool:
+    return expr in words and any(mark in words[expr].text for mark in "∂∫·|")
+
+
 class _Text(StrPrinter):
     def __init__(self, words: Mapping[Basic, Words]) -> None:
         super().__init__()
@@ -56,6 +60,11 @@ class _Text(StrPrinter):
     def _print_Float(self, expr: Expr) -> str:
         return f"{float(expr):.6g}"
 
+    def parenthesize(self, item: Basic, level: int, strict: bool = False) -> str:
+        if level >= PRECEDENCE["Pow"] and _is_compound(item, self._words):
+            return f"({self._print(item)})"
+        return super().parenthesize(item, level, strict)
+
 
 class _Latex(LatexPrinter):
     def __init__(self, words: Mapping[Basic, Words]) -> None:
@@ -64,6 +73,11 @@ class _Latex(LatexPrinter):
 
     def _print_Symbol(self, expr: Symbol, style: str = "plain") -> str:
         return f"{{{self._words[expr].latex}}}" if expr in self._words else super()._print_Symbol(expr)
+
+    def parenthesize(self, item: Basic, level: int, is_neg: bool = False, strict: bool = False) -> str:
+        if level >= PRECEDENCE["Pow"] and _is_compound(item, self._words):
+            return rf"\left({self._print(item)}\right)"
+        return super().parenthesize(item, level, is_neg, strict)
 
     def _print_Float(self, expr: Expr) -> str:
         return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(expr):.6g}")
@@ -90,6 +104,21 @@ class Notation:
     def _family(self, words: Words, members: Sequence[Expr]) -> None:
         if self.dimension > 1:
             self._families[self.symbol(words)] = list(members)
+
+    def spell(self, variable: Variable, value: Expr) -> None:
+        """Show a variable as what it stands for."""
+        words = self(value)
+        self._words[variable.jet()] = words if value.is_Symbol else words.within("(%)", r"\left(%\right)")
+
+    def in_order(self, *summands: Expr) -> Words:
+        """A sum that keeps the order given."""
+        shown = [self(each) for each in summands if each != 0] or [self(sympy.S.Zero)]
+        total = shown[0]
+        for words in shown[1:]:
+            negative = words.text.startswith("-")
+            total += Words(" - ", " - ") if negative else Words(" + ", " + ")
+            total += Words(words.text[1:], words.latex.removeprefix("-")) if negative else words
+        return total
 
     def name(self, variable: Variable) -> Words:
         """That of the whole field, without a component."""
@@ -123,7 +152,7 @@ class Notation:
             return words
         axis = "t" if along == "t" else str(coordinates(self.dimension)[along])
         subscript = f"x_{axis[1:]}" if axis[1:] else axis
-        return words.within(f"∂{axis} %", rf"\partial_{{{subscript}}} %")
+        return words.within(f"∂%/∂{axis}", rf"\partial_{{{subscript}}} %")
 
     def __call__(self, expr: Basic) -> Words:
         expr = self.tidy(expr) if isinstance(expr, Expr) else expr
@@ -132,6 +161,8 @@ class Notation:
     def tidy(self, expr: Expr) -> Expr:
         """Whole floats become integers, and Σ aₖbₖ becomes a·b."""
         expr = expr.xreplace({f: sympy.Integer(f) for f in expr.atoms(sympy.Float) if abs(f) < 1e6 and f % 1 == 0})
+        expr = _distributed(expr) if self._families else expr
+        expr = expr.replace(lambda each: each.is_Mul and each.could_extract_minus_sign(), _fewer_minuses)
         present = [whole for whole, members in self._families.items() if expr.has(members[0])]
         for pair in itertools.combinations_with_replacement(present, 2):
             expr = self._contract(expr, *pair)
@@ -146,9 +177,7 @@ class Notation:
         if not expr.is_Add:
             return expr
         a, b = self._words[left], self._words[right]
-        dot = self.symbol(
-            a.within("|%|²", "|%|^2") if left == right else (a + Words("·", r"\cdot ") + b).within("(%)", "(%)")
-        )
+        dot = self.symbol(a.within("|%|²", "|%|^2") if left == right else (a + Words("·", r"\cdot ") + b))
         summands = set(expr.args)
         for summand in expr.args:
             rest = summand / products[0]
@@ -160,8 +189,7 @@ class Notation:
         """A column as a sum of whole vectors, and of what is left in components."""
         if self.dimension == 1:
             return entries[0]
-        whole, rest = sympy.S.Zero, [sympy.expand_mul(entry, deep=False) for entry in entries]
-        rest = [sympy.Add(*(c * part for atom, c in split(each).items() for part in _summands(atom))) for each in rest]
+        whole, rest = sympy.S.Zero, [_distributed(entry) for entry in entries]
         for symbol, members in self._families.items():
             factors = [entry.coeff(member) for entry, member in zip(rest, members, strict=True)]
             if factors[0] != 0 and len(set(factors)) == 1:
@@ -174,8 +202,8 @@ class Notation:
             joined([self(entry) for entry in rest], Words(", ", r",\; ")).within("[%]", r"\left[%\right]")
         )
 
-    def divergence(self, entries: Sequence[Expr]) -> Expr:
-        """div F, with a constant diffusion shown as a Laplacian."""
+    def divergence(self, entries: Sequence[Expr]) -> tuple[Expr, Expr]:
+        """div F, as the Laplacians of its constant diffusions, and the rest."""
         result, rest = sympy.S.Zero, [split(entry) for entry in entries]
         for variable in self._all:
             factors = {entry.get(variable.jet(k)) for k, entry in enumerate(rest)}
@@ -184,12 +212,23 @@ class Notation:
                 rest = [{a: c for a, c in entry.items() if a != variable.jet(k)} for k, entry in enumerate(rest)]
         inside = self.vector([sympy.Add(*(c * atom for atom, c in entry.items())) for entry in rest])
         if inside == 0:
-            return result
+            return result, inside
         sign = -1 if inside.could_extract_minus_sign() else 1
         templates = (
             ("∂x(%)", r"\partial_x\left(%\right)") if self.dimension == 1 else ("div(%)", r"\nabla\cdot\left(%\right)")
         )
-        return result + sign * self.symbol(self(sign * inside).within(*templates))
+        return result, sign * self.symbol(self(sign * inside).within(*templates))
+
+    def outflow(self, entries: Sequence[Expr]) -> Expr:
+        """F·n, as a normal derivative if it is one."""
+        for variable in self._all:
+            factor = partial(entries[0], variable.jet(0))
+            if (
+                all(_distributed(entry - factor * variable.jet(k)) == 0 for k, entry in enumerate(entries))
+                and factor != 0
+            ):
+                return factor * self.symbol(self._words[variable.jet()].within("∂%/∂n", r"\partial_n %"))
+        return self.symbol(self(self.vector(entries)).within("(%)·n", r"\left(%\right)\cdot n"))
 
     def rate(self, expr: Expr) -> Expr:
         """∂/∂t of an expression."""
@@ -198,8 +237,22 @@ class Notation:
         return factor * self.symbol(self.derivative(words, "t"))
 
 
-def _summands(atom: Expr) -> Any:
-    return sympy.Add.make_args(sympy.expand_mul(atom, deep=False))
+def _fewer_minuses(product: Expr) -> Expr:
+    """−a(−b − c) as a(b + c)."""
+    for part in product.args:
+        if part.is_Add and part.could_extract_minus_sign():
+            return sympy.Mul(-1, *(-each if each is part else each for each in product.args))
+    return product
+
+
+def _distributed(expr: Expr) -> Expr:
+    """Products multiplied out over sums of variables, so that their components show. Data stay as they are."""
+    if expr.is_Add:
+        return sympy.Add(*map(_distributed, expr.args))
+    if not expr.is_Mul or not any(part.is_Add and jets(part) for part in expr.args):
+        return expr
+    factors = [sympy.Add.make_args(_distributed(part)) if jets(part) else (part,) for part in expr.args]
+    return sympy.Add(*(sympy.Mul(*choice) for choice in itertools.product(*factors)))
 
 
 def joined(pieces: Iterable[Words], separator: Words) -> Words:

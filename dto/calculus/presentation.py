@@ -15,6 +15,7 @@ from dto.calculus.form import Bounds, Constraint, Form, normal_form
 from dto.calculus.notation import Notation, Words, joined, prose
 from dto.calculus.optimality import Optimality, optimality
 from dto.calculus.terms import DOMAIN, NODES, Balance, Place, Region, Term, Variable, jets, partial
+from dto.domains.box import Box
 from dto.problem.statement import Problem
 from dto.problem.symbols import NORMAL
 
@@ -81,6 +82,12 @@ def _vectors(definitions: Sequence[Balance], dimension: int) -> list[list[Variab
     return groups + [group for group in duals if set(group) <= defined]
 
 
+def _solved(lhs: Expr, rhs: Expr) -> tuple[Expr, Expr]:
+    """An equation without the number that multiplies its left side, unless that would clutter the right."""
+    factor, rest = lhs.as_coeff_Mul()
+    return (rest, rhs / factor) if rhs == 0 or abs(factor) == 1 else (lhs, rhs)
+
+
 class _Writer:
     def __init__(self, form: Form, variables: Mapping[str, Variable], definitions: Sequence[Balance]) -> None:
         self.form, self.axes = form, range(form.domain.dimension)
@@ -89,6 +96,9 @@ class _Writer:
         shown.sort(key=lambda each: int(each.name) if each.role in ("nonlocal", "dual") else 0)
         self.say = Notation(shown, len(self.axes), _vectors(definitions, len(self.axes)))
         self.always: Any = None if form.interval is None else "all"
+        for each in form.definitions:
+            if each.kernel is None and each.variable.support is None:
+                self.say.spell(each.variable, self.strong(each.terms, each.variable.place))
 
     def equation(self, lhs: Expr, rhs: Any, where: str = "") -> Words:
         return self.placed(self.say(lhs) + _EQUALS + self.say(sympy.sympify(rhs)), where)
@@ -109,14 +119,14 @@ class _Writer:
             yield "Minimize", Words("J = ", "J = ") + say(total)
         for law, balance in zip(form.laws, form.equations, strict=True):
             label = f"State equation of {law.state.name}"
-            lhs = law.mass * law.state.jet("t") + (say.divergence(law.flux) if law.flux else 0)
-            yield label, self.equation(lhs, law.source) if lhs != 0 else self.equation(-law.source, 0)
+            lhs = [law.mass * law.state.jet("t"), *(say.divergence(law.flux) if law.flux else ())]
+            yield label, say.in_order(*lhs) + _EQUALS + say(law.source) if any(lhs) else self.equation(-law.source, 0)
             if law.flux:
                 yield label, self.placed(Words("F = ", "F = ") + say(say.vector(law.flux)), "is its flux")
-            yield from ((label, words) for words in self.conditions(balance, Words("F·n", r"F\cdot n")))
+            yield from ((label, words) for words in self.conditions(balance, say.symbol(Words("F·n", r"F\cdot n"))))
             for term in balance.initial[:1]:
                 yield label, self.equation(law.state.jet(), law.state.jet() - term.expr, self.where(term.place))
-        yield from (("Non-local terms", self.definition(each)) for each in form.definitions)
+        yield from (("Non-local terms", self.definition(each)) for each in form.definitions if each.variable.support)
         for variable, bounds in form.bounds.items():
             yield "Constraints", self.bounded(variable.jet(), bounds, variable.place)
         for constraint in form.constraints:
@@ -132,6 +142,9 @@ class _Writer:
         """A term, integrated over what a variable at `own` does not vary with, and a Dirac mass in what it does."""
         region, say = place.region, self.say
         marks, limits = [], []
+        if region is not None and region.parts and own.region is None and isinstance(box := self.form.domain, Box):
+            if box.dimension == len(region.parts) == 1:  # an interval's end is a point
+                region = Region("point", point=(box.intervals[0][box.face(region.parts[0])[1]],))
         if region is not None and region.kind == "point":
             point = ", ".join(f"{each:g}" for each in region.point)
             point = f"({point})" if "," in point else point
@@ -152,12 +165,15 @@ class _Writer:
             expr *= say.symbol(Words(f"δ({name} - {value})", rf"\delta({name} - {value})"))
         if not signs and not limits:
             return expr
-        words = say(expr).within("(%)", r"\left(%\right)")
+        words = (
+            say(expr).within("(%)", r"\left(%\right)") if expr.is_Add or (limits and not expr.is_Symbol) else say(expr)
+        )
+        words = Words(" ", "") + words if signs and not words.text.startswith("(") else words
         for sign, measure in reversed(signs):
             words = sign + words + measure
         if limits:
             at = ", ".join(f"{name}={value}" for name, value in limits)
-            words = words.within(f"%|{at}", rf"\left.%\right|_{{{at}}}")
+            words = words.within(f"%|({at})", rf"\left.%\right|_{{{at}}}")
         return say.symbol(words)
 
     def strong(self, terms: Iterable[Term], own: Place) -> Expr:
@@ -170,9 +186,9 @@ class _Writer:
             flux = [-by.get(k, sympy.S.Zero) for k in self.axes]
             if place.region not in (DOMAIN, NODES):
                 flux = [self.integrated(entry, place, own) if entry != 0 else entry for entry in flux]
-                total += self.say.divergence(flux)
+                total += sum(self.say.divergence(flux))
             else:
-                inside += self.say.divergence(flux)
+                inside += sum(self.say.divergence(flux))
             total += self.integrated(inside, place, own) if inside != 0 else 0
         return total
 
@@ -180,7 +196,10 @@ class _Writer:
         value = self.strong(balance.terms, balance.variable.place)
         if (kernel := balance.kernel) is None:
             return self.equation(balance.variable.jet(), value)
-        factors = (self.say(each).within("(%)", r"\left(%\right)") for each in (kernel.expr, value))
+        factors = (
+            self.say(each).within(*(("%", "%") if each.is_Symbol else ("(%)", r"\left(%\right)")))
+            for each in (kernel.expr, value)
+        )
         words = self.say(balance.variable.jet()) + _EQUALS + joined(factors, Words(" ∗ ", r" \ast "))
         shape = "ball" if kernel.norm == 2 else "box"
         cut = f"with the kernel cut to the {shape} of radius {kernel.radius:g}" if math.isfinite(kernel.radius) else ""
@@ -196,7 +215,7 @@ class _Writer:
         terms = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
         return self.strong(terms, Place(Region("nodes", (part,)), self.always))
 
-    def conditions(self, balance: Balance, outflow: Words) -> Iterable[Words]:
+    def conditions(self, balance: Balance, outflow: Expr) -> Iterable[Words]:
         """The boundary conditions, with sides that read the same taken together."""
         fixed = set()
         for term in reversed(balance.essential):
@@ -207,7 +226,7 @@ class _Writer:
             if part not in fixed:
                 values.setdefault(self.on_part(balance, part), []).append(part)
         for value, parts in values.items():
-            yield self.equation(self.say.symbol(outflow), value, self.where(Place(Region("nodes", tuple(parts)), None)))
+            yield self.equation(*_solved(outflow, value), self.where(Place(Region("nodes", tuple(parts)), None)))
 
     def optimality(self, system: Optimality) -> Iterable[tuple[str, Words]]:
         for balance in system.adjoints:
@@ -215,8 +234,8 @@ class _Writer:
         duals = [each for each in system.definitions if each.variable.role == "dual" and each not in self.walls]
         for each in sorted(duals, key=lambda each: int(each.variable.name)):
             yield "Non-local adjoint terms", self.definition(each)
-        for balance in system.gradients:
-            yield from ((f"Gradient equation of {balance.variable.name}", words) for words in self.gradient(balance))
+        for name, group in itertools.groupby(system.gradients, key=lambda balance: balance.variable.name):
+            yield from ((f"Gradient equation of {name}", words) for words in self.gradients(list(group)))
         for constraint in system.constraints:
             yield f"Multiplier of {constraint.multiplier.name}", self.complementarity(constraint)
 
@@ -234,15 +253,34 @@ class _Writer:
         ]
         leading = [term for term in inside if term.place == Place(DOMAIN, self.always) and term.derivative is not None]
         sources = [term for term in inside if term not in leading]
-        yield self.equation(-self.strong(leading, own), self.strong(sources, own))
+        by = {term.derivative: term.expr for term in leading}
+        flux = [by.get(k, sympy.S.Zero) for k in self.axes]
+        lhs = say.in_order(say.rate(by["t"]) if "t" in by else sympy.S.Zero, *say.divergence(flux))
+        yield lhs + _EQUALS + say(self.strong(sources, own))
         if balance.elliptic:
-            flux = {term.derivative: term.expr for term in leading}
-            inflow = say(say.vector([flux.get(k, sympy.S.Zero) for k in self.axes]))
-            yield from self.conditions(flipped, inflow.within("(%)·n", r"\left(%\right)\cdot n"))
+            yield from self.conditions(flipped, say.outflow(flux))
         if evolves:
             factor, rate = (-sympy.Add(*(term.expr for term in inside if term.derivative == "t"))).as_coeff_Mul()
             value = self.strong([replace(term, place=Place(term.place.region, None)) for term in final], own)
             yield self.equation(rate, value / factor, f"at t = {end:g}")
+
+    def gradients(self, balances: list[Balance]) -> Iterable[Words]:
+        """Those of one control's components, as one vector equation where that is pointwise."""
+        control = balances[0].variable
+        plain = all(
+            term.place == Place(DOMAIN, self.always) and term.derivative is None
+            for each in balances
+            for term in each.terms
+        )
+        if (
+            len(balances) > 1
+            and plain
+            and control.place == Place(NODES, self.always)
+            and control not in self.form.bounds
+        ):
+            yield self.equation(self.say.vector([self.strong(each.terms, control.place) for each in balances]), 0)
+        else:
+            yield from (words for balance in balances for words in self.gradient(balance))
 
     def gradient(self, balance: Balance) -> Iterable[Words]:
         control, say = balance.variable, self.say
@@ -267,8 +305,9 @@ class _Writer:
             yield self.placed(say(control.jet()) + _EQUALS + projected, "the projection onto the bounds")
         if any(term.place.region == DOMAIN and isinstance(term.derivative, int) for term in balance.terms):
             flux = {term.derivative: term.expr for term in balance.terms if term.place.region == DOMAIN}
-            words = say(say.vector([flux.get(k, sympy.S.Zero) for k in self.axes]))
-            yield self.placed(words.within("(%)·n = 0", r"\left(%\right)\cdot n = 0"), "on the boundary")
+            yield self.equation(
+                *_solved(say.outflow([flux.get(k, sympy.S.Zero) for k in self.axes]), sympy.S.Zero), "on the boundary"
+            )
 
     def unwalled(self, term: Term, part: str) -> Term:
         """Put in a Dirichlet condition's multiplier: what is left of the adjoint's boundary terms, where q = 0."""

@@ -160,7 +160,10 @@ def convolve(kernel: Any, f: Any, radius: float | None = None, norm: float = 2) 
     x = _space(kernel, f)
 
     def one(each_kernel: Expr, each_f: Expr) -> Expr:
-        factor, shape = sympy.factor_terms(each_kernel).as_independent(*x, as_Add=False)
+        varying = [*unknowns(each_kernel), TIME]
+        shape, factor = each_kernel, sympy.S.One
+        if each_kernel.has(*varying):
+            factor, shape = sympy.factor_terms(each_kernel).as_independent(*x, as_Add=False)
         if unknowns(shape) or shape.has(TIME):
             raise UnsupportedError(
                 f"The kernel {each_kernel} must be a function of x alone, apart from a factor. "

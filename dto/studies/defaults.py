@@ -18,10 +18,10 @@ from dto.problem.statement import Problem
 
 # By dimension. The direct route factorizes its whole space-time system, so it affords far fewer points.
 _STEADY_POINTS = {"dto": (48, 24, 10), "otd": (64, 32, 14)}
-_POINTS = {"dto": (28, 10, 6), "otd": (40, 22, 12)}
+_POINTS = {"dto": (40, 12, 6), "otd": (48, 24, 14)}
 _TIME: dict[str, tuple[TimeScheme, ...]] = {
     "dto": (Radau(2, 10), Radau(1, 8), Radau(1, 5)),
-    "otd": (Chebyshev(32), Chebyshev(20), Chebyshev(14)),
+    "otd": (Chebyshev(32), Chebyshev(24), Chebyshev(16)),
 }
 
 
