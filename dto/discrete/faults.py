@@ -1,4 +1,4 @@
-"""Naming the term and the point behind a value that is not finite."""
+"""Naming the term and the point behind a value that is not finite, and the state that nothing determines."""
 
 from __future__ import annotations
 
@@ -8,11 +8,35 @@ import numpy as np
 import sympy
 from sympy import Basic
 
+from dto.calculus.form import Form
 from dto.calculus.presentation import plain
 from dto.calculus.terms import Term, jets
 from dto.discrete.system import Point, Station
 from dto.errors import DataError, Error, ProblemError
 from dto.problem.symbols import Data
+
+
+def floating(form: Form) -> str | None:
+    """A sentence about a steady state that its equation does not determine, as under pure Neumann conditions.
+
+    Either the state's level enters no equation, or no state enters the integral of its equation.
+    """
+    terms = [term for equation in form.equations for term in (*equation.terms, *equation.essential)]
+    reached = form.reaches(terms)
+    terms += [term for each in form.definitions if each.variable.key in reached for term in each.terms]
+    for equation in form.equations:
+        state, name = equation.variable, equation.variable.name
+        if state.clock == "nodes" or equation.essential or not equation.elliptic:
+            continue
+        total = form.reaches([term for term in equation.terms if term.derivative is None])
+        if not any(state.jet() in jets(term.expr) for term in terms) or not total & {each.key for each in form.states}:
+            return (
+                f"{name} is steady and has only Neumann, flux or periodic conditions, so its equation leaves a "
+                "constant free, and has no solution unless its sources balance. Give it a Dirichlet or Robin "
+                f"condition, or add integral({name}) to the equation to fix its mean. ipopt and newton-krylov "
+                "optimize such a problem as it stands"
+            )
+    return None
 
 
 def first_fault(point: Point, terms: Iterable[Term]) -> tuple[Basic, str] | None:

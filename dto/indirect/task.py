@@ -10,7 +10,7 @@ import numpy as np
 
 from dto.calculus.optimality import Optimality
 from dto.calculus.terms import Variable, jets, keys
-from dto.discrete.faults import first_fault
+from dto.discrete.faults import first_fault, floating
 from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
 from dto.discrete.system import Point, System, Values
@@ -119,6 +119,8 @@ class Task:
 
     def forward(self, point: Point, tol: float = 1e-10, steps: int = _NEWTON_STEPS) -> Point:
         """The point whose states solve their equations for its controls, starting from its own states."""
+        if reason := floating(self.form):
+            raise ConvergenceError(reason)
         return self._solve(point, self.states, tol, steps, "the state equation")
 
     def backward(self, point: Point, tol: float = 1e-10) -> Point:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dto.grids.grid import Space
     from dto.grids.time import TimeScheme
     from dto.problem.statement import Problem
+    from dto.studies.verify import Verification
 
 Value = Any
 """A `Field`; a float for a constant control or a scalar multiplier; an array for a constant vector."""
@@ -86,6 +87,12 @@ class Solution:
             f"<Solution by {self.method}{f' on {grids}' if grids else ''}: {self.status}, cost {self.cost:.7g}, "
             f"{self.iterations} iterations, {self.seconds:.2g} s>"
         )
+
+    def verify(self, problem: Problem | None = None) -> Verification:
+        """What the controls really achieve on a finer grid. A loaded solution needs its `problem`."""
+        from dto.studies.verify import verify
+
+        return verify(self, problem)
 
     def plot(self, **options: Any) -> Any:
         """A Matplotlib figure that suits the problem."""

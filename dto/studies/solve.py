@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dto.calculus.form import normal_form, require_optimization
+from dto.discrete.layout import Layout
 from dto.errors import ProblemError, UnsupportedError, warn
 from dto.grids.grid import Space
 from dto.grids.time import TimeScheme
@@ -16,11 +17,15 @@ from dto.iteration import Method, Monitor, Progress
 from dto.nlp.method import NlpMethod
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
+from dto.studies.cautions import check_data, unpriced
 from dto.studies.defaults import choose_grid
+from dto.studies.diagnosis import diagnosing, require_bounded
 from dto.studies.limits import Plan, check_max_unknowns
 from dto.studies.methods import as_method, require_suitable
 from dto.studies.progress import reporting
 from dto.studies.refine import check_rtol, refine
+
+_SELF_REGULARIZING = ("steepest-descent", "conjugate-gradient")  # by their smooth gradients, and by stopping
 
 
 def solve(
@@ -43,21 +48,27 @@ def solve(
     """
     chosen = as_method(method)
     check_max_unknowns(max_unknowns)
-    with reporting(progress, chosen.name) as report:
+    with reporting(progress, chosen.name) as report, diagnosing():
         if _is_model(problem):
             if any(each is not None for each in (space, time, rtol)):
                 raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
             return _solve_model(problem, chosen, start, Monitor(chosen, report))
         plan = planned(problem, chosen.route, space, time)
         require_suitable(chosen, plan.form, plan.space)
-        if rtol is None:
-            plan.require_fit(max_unknowns)
-            return solve_on(problem, plan, chosen, start, report)
-        check_rtol(rtol)
-        if space is None and time is None:  # the default grid is only where refinement starts
-            plan = plan.shrunk(max_unknowns) or plan
+        if rtol is not None:
+            check_rtol(rtol)
+            if space is None and time is None:  # the default grid is only where refinement starts
+                plan = plan.shrunk(max_unknowns) or plan
         plan.require_fit(max_unknowns)
-        return refine(lambda *case: solve_on(problem, *case, report), problem, plan, chosen, start, rtol, max_unknowns)
+        if chosen.name not in _SELF_REGULARIZING and (sentence := unpriced(plan.form)):
+            warn(sentence)
+
+        def run(plan: Plan, method: Method, start: Any) -> Solution:
+            return solve_on(problem, plan, method, start, report)
+
+        if rtol is None:
+            return require_bounded(run(plan, chosen, start))
+        return require_bounded(refine(run, problem, plan, chosen, start, rtol, max_unknowns))
 
 
 def planned(problem: Problem, route: str, space: Any, time: Any) -> Plan:
@@ -72,10 +83,16 @@ def solve_on(problem: Problem, plan: Plan, method: Method, start: Any, report: P
     """One solve on one grid."""
     if isinstance(method, IndirectMethod):
         monitor = Monitor(method, report)
-        return solve_indirectly(problem, plan.layout(), method, start, monitor)
+        return solve_indirectly(problem, _checked_layout(plan), method, start, monitor)
     _load_direct_route()
     monitor = Monitor(method, report)
     return _solve_model(_transcribed(problem, plan, start), method, None, monitor)
+
+
+def _checked_layout(plan: Plan) -> Layout:
+    layout = plan.layout()
+    check_data(layout)
+    return layout
 
 
 def _load_direct_route() -> None:
@@ -123,7 +140,7 @@ def _transcribed(problem: Problem, plan: Plan, start: Any) -> Any:
     from dto.direct.transcription import transcribe
 
     started = clock.perf_counter()
-    layout = plan.layout()
+    layout = _checked_layout(plan)
     if layout.grid.strong and plan.form.domain.parts:
         warn(
             "Chebyshev collocation does not conserve, and on the direct route the optimizer exploits that: the cost "
@@ -153,4 +170,4 @@ def simulate(
     if not isinstance(given, Mapping):
         raise ProblemError(f"controls must map names to values, as in {{'u': 0}}, not {controls!r}.")
     plan.require_fit(max_unknowns)
-    return simulate_on(problem, plan.layout(), given, earlier)
+    return simulate_on(problem, _checked_layout(plan), given, earlier)

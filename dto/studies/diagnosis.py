@@ -1,0 +1,196 @@
+"""Why a solve failed, in the words of the problem, whichever method it was.
+
+A method only knows that it is stuck. So its last iterate is examined on the problem itself: for a term or a slope
+that is not finite, for constraints that no control can meet, and for a ray along which the cost falls for ever.
+"""
+
+from __future__ import annotations
+
+import time as clock
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+import sympy
+from scipy import optimize
+
+from dto.calculus.form import Form, normal_form
+from dto.calculus.optimality import optimality
+from dto.calculus.terms import Place, Term, ordered_jets, partial
+from dto.discrete.faults import first_fault
+from dto.discrete.scales import typical
+from dto.discrete.system import Point, Values
+from dto.discrete.values import starting_values
+from dto.discrete.violations import excess, violations
+from dto.errors import ConvergenceError, Error
+from dto.grids.maps import Array
+from dto.indirect.task import Task
+from dto.results.solution import Solution
+from dto.studies.cautions import unpriced
+from dto.studies.limits import Plan
+
+_PATIENT = 25  # iterations: a run that was allowed fewer has shown nothing about the problem
+_MET = 1e-6  # the relative violation below which a constraint counts as met
+
+
+@contextmanager
+def diagnosing() -> Iterator[None]:
+    """Add the cause, where one is found, to the message and the status of a failure."""
+    try:
+        yield
+    except ConvergenceError as error:
+        last = error.solution
+        if last is None or last.problem is None or last.status in ("interrupted", "max_seconds"):
+            raise
+        if last.status == "max_iterations" and last.iterations < _PATIENT:
+            raise
+        for status, examine in (("non-finite", _not_finite), ("infeasible", _infeasible), ("unbounded", _unbounded)):
+            with suppress(Error), np.errstate(all="ignore"):  # an examination that fails finds nothing
+                if cause := examine(last):
+                    break
+        else:
+            status, cause = last.status, ""
+        message = " ".join(filter(None, [cause, str(error), unpriced(normal_form(last.problem))]))
+        raise ConvergenceError(message, replace(last, status=status)) from None
+
+
+def require_bounded(solution: Solution) -> Solution:
+    """A method stops at any stationary point, even a maximum that it starts on. Only a concave cost is examined."""
+    if solution.problem is not None:
+        slopes = [
+            partial(partial(term.expr, jet), jet)
+            for term in normal_form(solution.problem).cost
+            for jet in ordered_jets(term.expr)
+        ]
+        cause = None
+        with suppress(Error), np.errstate(all="ignore"):
+            cause = any(each.is_number and each < 0 for each in slopes) and _unbounded(solution)
+        if cause:
+            message = f"{cause} {solution.method} stopped at a point that is only stationary."
+            raise ConvergenceError(message, replace(solution, status="unbounded"))
+    return solution
+
+
+def _task(last: Solution, form: Form | None = None) -> Task:
+    """On the failed run's grid. It gives up once it has taken a few times as long as that run."""
+    assert last.problem is not None and last.space is not None
+    form = form or normal_form(last.problem)
+    task = Task(Plan(form, "otd", last.space, last.time).layout(), optimality(form))
+    deadline = clock.perf_counter() + 20 + 2 * last.seconds
+
+    def tick() -> None:
+        if clock.perf_counter() > deadline:
+            raise ConvergenceError("the diagnosis ran out of time")
+
+    task.tick = tick
+    return task
+
+
+def _not_finite(last: Solution) -> str | None:
+    task = _task(last)
+    point = task.system.at(_last_values(task, last))
+    if fault := first_fault(point, task.form.terms):
+        return f"{fault[1]}. Bound the variables to where it is defined."
+    terms = task.form.terms
+    for order in ("derivative", "second derivative"):
+        terms = [replace(term, expr=partial(term.expr, jet)) for term in terms for jet in ordered_jets(term.expr)]
+        if fault := first_fault(point, terms):
+            sentence = fault[1].replace(" holds ", f" has a {order} that holds ", 1)
+            return f"{sentence}. Give guess= values or bounds that keep away from there, or smooth the term."
+    return None
+
+
+def _last_values(task: Task, last: Solution) -> Values:
+    return starting_values(task.system, [task.system.variables[key] for key in task.start.values], last)
+
+
+def _infeasible(last: Solution) -> str | None:
+    """Minimize the violation alone. With it as the multipliers and no cost, the adjoint gives its gradient."""
+    assert last.problem is not None
+    form = normal_form(last.problem)
+    if not form.constraints and not any(state in form.bounds for state in form.states):
+        return None
+    priced = _task(last)
+    task = _task(last, replace(form, cost=(Term(Place(None, None), sympy.S.Zero),)))
+    assert task.optimality is not None
+    constraints = {each.multiplier.key: each for each in task.optimality.constraints}
+    sizes = {key: priced.constraint_size(key) for key in constraints}
+    shares = {key: task.weights(key) / task.weights(key).sum() for key in (*constraints, *task.controls)}
+    units = {key: priced.scales.variables[key] / np.sqrt(shares[key]) for key in task.controls}
+    best: list[tuple[float, Point]] = [(np.inf, task.start)]
+
+    def pack(values: Values) -> Array:
+        return np.concatenate([np.broadcast_to(values[key] / unit, unit.shape).ravel() for key, unit in units.items()])
+
+    def measure(vector: Array) -> tuple[float, Array]:
+        """The logarithm of the mean square violation, whose steps stall only at a positive minimum."""
+        pieces = np.split(vector, np.cumsum([unit.size for unit in units.values()])[:-1])
+        controls = {
+            key: unit * piece.reshape(unit.shape) for (key, unit), piece in zip(units.items(), pieces, strict=True)
+        }
+        point = task.forward(best[0][1].updated(controls))
+        over = {key: excess(point, each) / sizes[key] for key, each in constraints.items()}
+        total = sum(float(np.sum(shares[key] * over[key] ** 2)) for key in over)
+        best[0] = min(best[0], (total, point), key=lambda entry: entry[0])
+        if total < _MET**2:
+            raise ConvergenceError("the constraints can be met")
+        multipliers = {key: 2 * over[key] / sizes[key] / task.weights(key).sum() / total for key in over}
+        gradient = task.gradient(task.backward(point.updated(multipliers)))
+        return np.log(total), pack({key: gradient[key] * task.weights(key) * units[key] ** 2 for key in units})
+
+    lower, upper = (pack({key: task.bounds.get(key, (-np.inf, np.inf))[k] for key in units}) for k in (0, 1))
+    result = optimize.minimize(
+        measure,
+        pack(task.start.values),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(lower, upper),
+        options={"maxfun": 150, "ftol": 1e-7},
+    )
+    found = violations(best[0][1]).values()
+    relative = {each: each.amount / sizes[each.constraint.multiplier.key] for each in found}
+    worst = [str(each) for each in sorted(found, key=lambda each: -relative[each]) if relative[each] > _MET]
+    if not worst or not (result.success or last.status == "infeasible" or max(relative.values()) > 1e-2):
+        return None
+    verdict = "is" if result.success or last.status == "infeasible" else "seems"
+    bounded = ", ".join(dict.fromkeys(each.name for each in form.controls if each in form.bounds))
+    return (
+        f"The problem {verdict} infeasible: with the controls that come closest, {', and '.join(worst[:3])}. "
+        f"Relax {'them' if worst[1:] else 'it'}{f', or widen the bounds of {bounded}' if bounded else ''}."
+    )
+
+
+def _unbounded(last: Solution) -> str | None:
+    """Follow some rays far out: the run's own, the steepest descent, and each control up and down."""
+    task = _task(last)
+    origin = task.forward(task.start)
+    reached, slope = _last_values(task, last), task.gradient(task.backward(origin))
+    rays = [{key: reached[key] - origin[key] for key in slope}, {key: -each for key, each in slope.items()}]
+    rays += [{key: np.full(slope[key].shape, sign)} for key in slope for sign in (1.0, -1.0)]
+    for ray in rays:
+        if (length := max(typical(each) / task.scales.variables[key] for key, each in ray.items())) > 0:
+            with suppress(ConvergenceError):
+                if cost := _falls(task, origin, {key: each / length for key, each in ray.items()}):
+                    key = max(ray, key=lambda key: typical(ray[key]) / task.scales.variables[key])
+                    name = task.system.variables[key].name
+                    return (
+                        f"The cost is unbounded below: it falls past {cost:.1e} as the control {name} grows. Check the "
+                        f"signs in the cost, or bound {name}, or add a cost such as beta*{name}**2."
+                    )
+    return None
+
+
+def _falls(task: Task, origin: Point, ray: Values) -> float | None:
+    """The cost far along a ray, if the ray is feasible and each thousandfold step gains more than the last."""
+    point, gain = origin, 0.0
+    for length in (1e3, 1e6, 1e9, 1e12):
+        previous = point
+        point = task.forward(point.updated(task.clipped({key: origin[key] + length * ray[key] for key in ray})), 1e-6)
+        if not previous.cost - point.cost > gain:
+            return None
+        gain = previous.cost - point.cost
+    sizes = {
+        name: length * task.constraint_size(each.constraint.multiplier.key) for name, each in violations(point).items()
+    }
+    return point.cost if all(each.amount <= _MET * sizes[name] for name, each in violations(point).items()) else None
