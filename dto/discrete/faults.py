@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -10,7 +11,7 @@ from sympy import Basic
 
 from dto.calculus.form import Form
 from dto.calculus.presentation import plain
-from dto.calculus.terms import Term, jets
+from dto.calculus.terms import Term, jets, ordered_jets, partial
 from dto.discrete.system import Point, Station
 from dto.errors import DataError, Error, ProblemError
 from dto.problem.symbols import Data
@@ -49,6 +50,16 @@ def first_fault(point: Point, terms: Iterable[Term]) -> tuple[Basic, str] | None
             value = "NaN" if np.isnan(_value(culprit, point, station, bad[0])) else "infinite"
             where = f" at {place}" if (place := station.where(bad[0])) else ""
             return culprit, f"{term.label} holds {plain(culprit, point.system.variables)}, which is {value}{where}"
+    return None
+
+
+def slope_fault(point: Point, terms: Iterable[Term], order: int = 1) -> str | None:
+    """A sentence about the first derivative, up to the second `order`, that is not finite."""
+    for name in ("derivative", "second derivative")[:order]:
+        terms = [replace(term, expr=partial(term.expr, jet)) for term in terms for jet in ordered_jets(term.expr)]
+        if fault := first_fault(point, terms):
+            sentence = fault[1].replace(" holds ", f" has a {name} that holds ", 1)
+            return f"{sentence}. Give guess= values or bounds that keep away from there, or smooth the term"
     return None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Bounds
+from dto.calculus.form import Bounds, Constraint
 from dto.calculus.terms import Place, Term, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
@@ -113,6 +113,30 @@ def check_start(system: System, values: Values) -> None:
             for term in (*equation.initial, *equation.essential):
                 size = typical(values[equation.variable.key]) or 1.0
                 _require_within_bounds(system, equation.variable, term, size)
+        for constraint in form.constraints:
+            if jets(constraint.term.expr) == {equation.variable.jet()}:
+                for term in equation.essential:
+                    _require_met_on_wall(system, values, constraint, term)
+
+
+def _require_met_on_wall(system: System, values: Values, constraint: Constraint, wall: Term) -> None:
+    """Dirichlet data must meet a constraint on their state alone, or no control can."""
+    (jet,), region = jets(constraint.term.expr), constraint.term.place.region
+    if region is None or wall.place.region is None or jets(value := jet - wall.expr):
+        return
+    if region.parts and not set(wall.place.region.parts) <= set(region.parts):
+        return
+    station = system.station(Place(wall.place.region, constraint.term.place.time))
+    given = (constraint.term.expr.xreplace({jet: value}), constraint.bounds.lower, constraint.bounds.upper)
+    data, lower, upper = (np.broadcast_to(station.data(each), station.shape) for each in given)
+    excess = np.maximum(lower - data, data - upper)
+    inside = system.station(constraint.term.place)
+    around = (system.at(values).evaluate(constraint.term.expr, inside), *map(inside.data, given[1:]))
+    if excess.size and excess.max() > 1e-9 * max(map(typical, (data, *around))):
+        raise ProblemError(
+            f"The problem is infeasible. {constraint.term.label} is violated by {excess.max():.3g} at "
+            f"{station.where(int(excess.argmax()))}, where Dirichlet data fix the state. Change one or the other."
+        )
 
 
 def _require_within_bounds(system: System, state: Variable, term: Term, size: float) -> None:
@@ -152,8 +176,6 @@ def _field(layout: Layout, parts: Mapping[Variable, Array]) -> Value:
         data = data[:, kept]
     if first.role != "control" or first not in layout.form.bounds:
         return Field(first.name, data, carrier, timeline, vector)
-    x = layout.site(first.support).points[0]
-    pinned = dict(zip(coordinates(len(x)), x, strict=True)) if carrier is None and len(x) else {}
     bounds = [layout.form.bounds[each] for each in parts]
-    lower, upper = (tuple(getattr(each, side).subs(pinned) for each in bounds) for side in ("lower", "upper"))
+    lower, upper = tuple(each.lower for each in bounds), tuple(each.upper for each in bounds)
     return Field(first.name, data, carrier, timeline, vector, lower, upper)

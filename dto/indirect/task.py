@@ -10,7 +10,7 @@ import numpy as np
 
 from dto.calculus.optimality import Optimality
 from dto.calculus.terms import Variable, jets, keys
-from dto.discrete.faults import first_fault, floating
+from dto.discrete.faults import first_fault, floating, slope_fault
 from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
 from dto.discrete.system import Point, System, Values
@@ -144,6 +144,8 @@ class Task:
             try:
                 step = solver(Jacobian(point, keys, damping=shifts), rows, self.sizes(point, keys), rtol, 0.1 * tol)
             except Singular:
+                if reason := slope_fault(point, [term for key in keys for term in self.system.balances[key].terms]):
+                    raise ConvergenceError(reason[0].lower() + reason[1:]) from None
                 contraction = np.inf
             else:
                 trial = point.moved(step, -1.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time as clock
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -21,9 +21,20 @@ from dto.results.solution import Solution
 from dto.studies.defaults import choose_grid
 from dto.studies.methods import as_method, default_indirect, objection
 from dto.studies.solve import simulate, solve
+from dto.studies.verdict import verdict
+from dto.studies.verify import verify
 
 _COLUMNS = [
-    *("method", "route", "cost", "uncontrolled", "state_distance", "control_distance", "adjoint_distance"),
+    *(
+        "method",
+        "route",
+        "cost",
+        "verified_cost",
+        "uncontrolled",
+        "state_distance",
+        "control_distance",
+        "adjoint_distance",
+    ),
     *("iterations", "unknowns", "seconds", "space", "time", "converged", "status", "reason"),
 ]
 
@@ -37,9 +48,11 @@ class Comparison:
     solutions: Mapping[str, Solution]
     """Of the methods that succeeded, by their names in the table."""
     reference: str | None
+    verdict: str = ""
+    """One sentence: whether the runs agree, and if not, what to try."""
 
     def __repr__(self) -> str:
-        return self.table.dropna(axis="columns", how="all").to_string(index=False)
+        return f"{self.table.dropna(axis='columns', how='all').to_string(index=False)}\n\n{self.verdict}"
 
     def _repr_html_(self) -> str:
         from dto.results.markup import comparison_html
@@ -97,15 +110,19 @@ def compare(
             row |= _figures(last) if last else {"status": status, "seconds": clock.perf_counter() - started}
             row |= {"reason": str(error), "converged": False}
         rows[name] = row
-    reference = max(solutions, key=lambda name: _accuracy(solutions[name]), default=None)
+    verified = {name: _or_nan(lambda s=each: verify(s, adjoint=False).cost) for name, each in solutions.items()}
+    reference = _most_accurate(form, solutions, verified)
     uncontrolled: dict[Any, float] = {}
     for name, solution in solutions.items():
         grid = solution.space, solution.time
         if grid not in uncontrolled:
-            uncontrolled[grid] = _uncontrolled(problem, *grid)
-        rows[name] |= {"uncontrolled": uncontrolled[grid]} | _distances(solution, solutions[reference or name])
+            uncontrolled[grid] = _or_nan(
+                lambda s=solution: simulate(problem, space=s.space, time=s.time, max_unknowns=s.unknowns * 10).cost
+            )
+        rows[name] |= {"uncontrolled": uncontrolled[grid], "verified_cost": verified[name]}
+        rows[name] |= _distances(solution, solutions[reference or name])
     table = pd.DataFrame(rows.values(), columns=_COLUMNS).astype({"iterations": "Int64", "unknowns": "Int64"})
-    return Comparison(problem, table, solutions, reference)
+    return Comparison(problem, table, solutions, reference, verdict(table, form, solutions, rtol))
 
 
 def _defaults(problem: Problem, form: Form, space: Any, time: Any) -> list[Method]:
@@ -131,23 +148,33 @@ def _figures(solution: Solution) -> dict[str, Any]:
     return figures | {"space": str(solution.space), "time": solution.time and str(solution.time)}
 
 
-def _accuracy(solution: Solution) -> tuple[Any, ...]:
-    """A run ranks higher if it converged, has more state values, and ends with Newton's quadratic convergence."""
+def _most_accurate(form: Form, solutions: Mapping[str, Solution], verified: Mapping[str, float]) -> str | None:
+    """The run whose cost is nearest to what its controls achieve, and whose controls achieve the most."""
+    # A control that violates a constraint between the nodes may achieve less than the optimum.
+    constrained = form.constraints or any(state in form.bounds for state in form.states)
+    least = min((cost for cost in verified.values() if math.isfinite(cost)), default=math.nan)
+    doubts = {
+        name: abs(solutions[name].cost - cost) + (0 if constrained else cost - least)
+        for name, cost in verified.items()
+        if math.isfinite(cost)
+    }
+    alike = [name for name, doubt in doubts.items() if doubt <= 1.5 * min(doubts.values()) + 1e-9 * abs(least)]
+    return max(alike or solutions, key=lambda name: _standing(solutions[name]), default=None)
+
+
+def _standing(solution: Solution) -> tuple[Any, ...]:
+    """Among runs that verify alike: full convergence, more state values, and Newton's quadratic finish."""
     values = sum(field.data.size for field in solution.states.values())
-    return (
-        solution.converged,
-        values,
-        solution.method in ("newton-krylov", "pdas", "multigrid"),
-        solution.method == "ipopt",
-    )
+    newton = solution.method in ("newton-krylov", "pdas", "multigrid")
+    return solution.converged, values, newton, solution.method == "ipopt"
 
 
-def _uncontrolled(problem: Problem, space: Any, time: Any) -> float:
+def _or_nan(forward: Callable[..., float]) -> float:
     try:
-        return simulate(problem, space=space, time=time).cost
+        return forward()
     except Interrupted:
         raise
-    except ConvergenceError:  # a zero coefficient, say, or a blow-up that only the control prevents
+    except (ConvergenceError, UnsupportedError):  # a zero coefficient, say, or a blow-up that a control prevents
         return math.nan
 
 

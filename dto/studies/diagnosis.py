@@ -15,10 +15,10 @@ import numpy as np
 import sympy
 from scipy import optimize
 
-from dto.calculus.form import Form, normal_form
+from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
-from dto.calculus.terms import Place, Term, ordered_jets, partial
-from dto.discrete.faults import first_fault
+from dto.calculus.terms import Place, Term, jets
+from dto.discrete.faults import first_fault, slope_fault
 from dto.discrete.scales import typical
 from dto.discrete.system import Point, Values
 from dto.discrete.values import starting_values
@@ -31,53 +31,60 @@ from dto.studies.cautions import unpriced
 from dto.studies.limits import Plan
 
 _PATIENT = 25  # iterations: a run that was allowed fewer has shown nothing about the problem
+_COARSE = 600  # unknowns
 _MET = 1e-6  # the relative violation below which a constraint counts as met
 
 
 @contextmanager
 def diagnosing() -> Iterator[None]:
-    """Add the cause, where one is found, to the message and the status of a failure."""
+    """Put the cause, where one is found, into the message and the status of a failure."""
     try:
         yield
     except ConvergenceError as error:
         last = error.solution
-        if last is None or last.problem is None or last.status in ("interrupted", "max_seconds"):
+        if last is None or last.problem is None or last.error_estimate is not None:
             raise
-        if last.status == "max_iterations" and last.iterations < _PATIENT:
+        if last.status in ("interrupted", "max_seconds") or (
+            last.status == "max_iterations" and last.iterations < _PATIENT
+        ):
             raise
-        for status, examine in (("non-finite", _not_finite), ("infeasible", _infeasible), ("unbounded", _unbounded)):
+        form = normal_form(last.problem)
+        plan, deadline = Plan(form, "otd", last.space, last.time), clock.perf_counter() + 30 + 2 * last.seconds
+        examinations = {"infeasible": _infeasible, "non-finite": _not_finite, "unbounded": _unbounded}
+        for status in sorted(examinations, key=lambda status: status != last.status):
             with suppress(Error), np.errstate(all="ignore"):  # an examination that fails finds nothing
-                if cause := examine(last):
+                if cause := examinations[status](_task(plan, deadline), last):
                     break
         else:
-            status, cause = last.status, ""
-        message = " ".join(filter(None, [cause, str(error), unpriced(normal_form(last.problem))]))
-        raise ConvergenceError(message, replace(last, status=status)) from None
+            raise ConvergenceError(" ".join(filter(None, [str(error), unpriced(form)])), last) from None
+        raise ConvergenceError(f"{last.method} did not converge. {cause}", replace(last, status=status)) from None
 
 
-def require_bounded(solution: Solution) -> Solution:
-    """A method stops at any stationary point, even a maximum that it starts on. Only a concave cost is examined."""
-    if solution.problem is not None:
-        slopes = [
-            partial(partial(term.expr, jet), jet)
-            for term in normal_form(solution.problem).cost
-            for jet in ordered_jets(term.expr)
-        ]
-        cause = None
-        with suppress(Error), np.errstate(all="ignore"):
-            cause = any(each.is_number and each < 0 for each in slopes) and _unbounded(solution)
-        if cause:
-            message = f"{cause} {solution.method} stopped at a point that is only stationary."
-            raise ConvergenceError(message, replace(solution, status="unbounded"))
-    return solution
+def unbounded(plan: Plan) -> str | None:
+    """A sentence if the cost is unbounded below, found before the solve.
+
+    A method would creep along the ray for thousands of steps, or accept a maximum that it happens to start on.
+    A sum of squares needs no search, and any other cost is tried on a coarse grid first.
+    """
+    if all(_is_nonnegative(term.expr) for term in plan.form.cost):
+        return None
+    plan, deadline = replace(plan, route="otd"), clock.perf_counter() + 30
+    with suppress(Error), np.errstate(all="ignore"):
+        return _unbounded(_task(plan.shrunk(_COARSE) or plan, deadline)) and _unbounded(_task(plan, deadline))
+    return None
 
 
-def _task(last: Solution, form: Form | None = None) -> Task:
-    """On the failed run's grid. It gives up once it has taken a few times as long as that run."""
-    assert last.problem is not None and last.space is not None
-    form = form or normal_form(last.problem)
-    task = Task(Plan(form, "otd", last.space, last.time).layout(), optimality(form))
-    deadline = clock.perf_counter() + 20 + 2 * last.seconds
+def _is_nonnegative(expr: sympy.Expr) -> bool:
+    """Whether that is evident from its shape, apart from added data. SymPy's own test is slow on large data."""
+    if expr.is_number:
+        return bool(expr.is_nonnegative)
+    if expr.is_Add or expr.is_Mul:
+        return all(_is_nonnegative(part) for part in expr.args if expr.is_Mul or jets(part))
+    return bool(expr.is_Pow and expr.exp.is_number and float(expr.exp) % 2 == 0) or expr.func in (sympy.exp, sympy.Abs)
+
+
+def _task(plan: Plan, deadline: float) -> Task:
+    task = Task(plan.layout(), optimality(plan.form))
 
     def tick() -> None:
         if clock.perf_counter() > deadline:
@@ -87,34 +94,31 @@ def _task(last: Solution, form: Form | None = None) -> Task:
     return task
 
 
-def _not_finite(last: Solution) -> str | None:
-    task = _task(last)
-    point = task.system.at(_last_values(task, last))
-    if fault := first_fault(point, task.form.terms):
+def _reached(task: Task, last: Solution) -> Point:
+    return task.system.at(starting_values(task.system, [task.system.variables[key] for key in task.start.values], last))
+
+
+def _not_finite(task: Task, last: Solution) -> str | None:
+    """At the last iterate, or just beyond it, since a method creeps up to the edge of where a term is defined."""
+    point, terms = _reached(task, last), task.form.terms
+    if fault := first_fault(point, terms):
         return f"{fault[1]}. Bound the variables to where it is defined."
-    terms = task.form.terms
-    for order in ("derivative", "second derivative"):
-        terms = [replace(term, expr=partial(term.expr, jet)) for term in terms for jet in ordered_jets(term.expr)]
-        if fault := first_fault(point, terms):
-            sentence = fault[1].replace(" holds ", f" has a {order} that holds ", 1)
-            return f"{sentence}. Give guess= values or bounds that keep away from there, or smooth the term."
+    if sentence := slope_fault(point, terms, order=2):
+        return f"{sentence}."
+    if fault := first_fault(point.moved({key: point[key] - task.start[key] for key in point.values}, 1e-2), terms):
+        return f"{fault[1]}, just beyond the last iterate. Bound the variables to where it is defined."
     return None
 
 
-def _last_values(task: Task, last: Solution) -> Values:
-    return starting_values(task.system, [task.system.variables[key] for key in task.start.values], last)
-
-
-def _infeasible(last: Solution) -> str | None:
+def _infeasible(priced: Task, last: Solution) -> str | None:
     """Minimize the violation alone. With it as the multipliers and no cost, the adjoint gives its gradient."""
-    assert last.problem is not None
-    form = normal_form(last.problem)
+    form = priced.form
     if not form.constraints and not any(state in form.bounds for state in form.states):
         return None
-    priced = _task(last)
-    task = _task(last, replace(form, cost=(Term(Place(None, None), sympy.S.Zero),)))
-    assert task.optimality is not None
-    constraints = {each.multiplier.key: each for each in task.optimality.constraints}
+    conditions = optimality(replace(form, cost=(Term(Place(None, None), sympy.S.Zero),)))
+    task = Task(priced.layout, conditions)
+    task.tick = priced.tick
+    constraints = {each.multiplier.key: each for each in conditions.constraints}
     sizes = {key: priced.constraint_size(key) for key in constraints}
     shares = {key: task.weights(key) / task.weights(key).sum() for key in (*constraints, *task.controls)}
     units = {key: priced.scales.variables[key] / np.sqrt(shares[key]) for key in task.controls}
@@ -161,12 +165,12 @@ def _infeasible(last: Solution) -> str | None:
     )
 
 
-def _unbounded(last: Solution) -> str | None:
+def _unbounded(task: Task, last: Solution | None = None) -> str | None:
     """Follow some rays far out: the run's own, the steepest descent, and each control up and down."""
-    task = _task(last)
     origin = task.forward(task.start)
-    reached, slope = _last_values(task, last), task.gradient(task.backward(origin))
-    rays = [{key: reached[key] - origin[key] for key in slope}, {key: -each for key, each in slope.items()}]
+    slope = task.gradient(task.backward(origin))
+    rays = [{key: _reached(task, last)[key] - origin[key] for key in slope}] if last else []
+    rays += [{key: -each for key, each in slope.items()}]
     rays += [{key: np.full(slope[key].shape, sign)} for key in slope for sign in (1.0, -1.0)]
     for ray in rays:
         if (length := max(typical(each) / task.scales.variables[key] for key, each in ray.items())) > 0:
@@ -186,7 +190,9 @@ def _falls(task: Task, origin: Point, ray: Values) -> float | None:
     point, gain = origin, 0.0
     for length in (1e3, 1e6, 1e9, 1e12):
         previous = point
-        point = task.forward(point.updated(task.clipped({key: origin[key] + length * ray[key] for key in ray})), 1e-6)
+        point = task.forward(
+            point.updated(task.clipped({key: origin[key] + length * ray[key] for key in ray})), 1e-6, 8
+        )
         if not previous.cost - point.cost > gain:
             return None
         gain = previous.cost - point.cost

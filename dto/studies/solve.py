@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import time as clock
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dto.calculus.form import normal_form, require_optimization
 from dto.discrete.layout import Layout
-from dto.errors import ProblemError, UnsupportedError, warn
+from dto.errors import ConvergenceError, ProblemError, UnsupportedError, warn
 from dto.grids.grid import Space
 from dto.grids.time import TimeScheme
 from dto.indirect.method import IndirectMethod
@@ -19,7 +21,7 @@ from dto.problem.statement import Problem
 from dto.results.solution import Solution
 from dto.studies.cautions import check_data, unpriced
 from dto.studies.defaults import choose_grid
-from dto.studies.diagnosis import diagnosing, require_bounded
+from dto.studies.diagnosis import diagnosing, unbounded
 from dto.studies.limits import Plan, check_max_unknowns
 from dto.studies.methods import as_method, require_suitable
 from dto.studies.progress import reporting
@@ -48,27 +50,28 @@ def solve(
     """
     chosen = as_method(method)
     check_max_unknowns(max_unknowns)
-    with reporting(progress, chosen.name) as report, diagnosing():
-        if _is_model(problem):
-            if any(each is not None for each in (space, time, rtol)):
-                raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
+    if _is_model(problem):
+        if any(each is not None for each in (space, time, rtol)):
+            raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
+        with reporting(progress, chosen.name) as report, diagnosing():
             return _solve_model(problem, chosen, start, Monitor(chosen, report))
-        plan = planned(problem, chosen.route, space, time)
-        require_suitable(chosen, plan.form, plan.space)
-        if rtol is not None:
-            check_rtol(rtol)
-            if space is None and time is None:  # the default grid is only where refinement starts
-                plan = plan.shrunk(max_unknowns) or plan
-        plan.require_fit(max_unknowns)
-        if chosen.name not in _SELF_REGULARIZING and (sentence := unpriced(plan.form)):
-            warn(sentence)
-
-        def run(plan: Plan, method: Method, start: Any) -> Solution:
-            return solve_on(problem, plan, method, start, report)
-
-        if rtol is None:
-            return require_bounded(run(plan, chosen, start))
-        return require_bounded(refine(run, problem, plan, chosen, start, rtol, max_unknowns))
+    plan = planned(problem, chosen.route, space, time)
+    require_suitable(chosen, plan.form, plan.space)
+    if rtol is not None:
+        check_rtol(rtol)
+        if space is None and time is None:  # the default grid is only where refinement starts
+            plan = plan.shrunk(max_unknowns) or plan
+    plan.require_fit(max_unknowns)
+    if cause := unbounded(plan):
+        first = simulate_on(problem, plan.layout(), {})
+        raise ConvergenceError(cause, replace(first, method=chosen.name, route=chosen.route, status="unbounded"))
+    if chosen.name not in _SELF_REGULARIZING and (sentence := unpriced(plan.form)):
+        warn(sentence)
+    with reporting(progress, chosen.name) as report, diagnosing():
+        run = partial(_solve_on, problem, report)
+        return (
+            run(plan, chosen, start) if rtol is None else refine(run, problem, plan, chosen, start, rtol, max_unknowns)
+        )
 
 
 def planned(problem: Problem, route: str, space: Any, time: Any) -> Plan:
@@ -79,7 +82,7 @@ def planned(problem: Problem, route: str, space: Any, time: Any) -> Plan:
     return Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
 
 
-def solve_on(problem: Problem, plan: Plan, method: Method, start: Any, report: Progress | None = None) -> Solution:
+def _solve_on(problem: Problem, report: Progress | None, plan: Plan, method: Method, start: Any) -> Solution:
     """One solve on one grid."""
     if isinstance(method, IndirectMethod):
         monitor = Monitor(method, report)
