@@ -89,7 +89,7 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Law:
     if not all(diffuses) and (fluxes or advects):
         raise UnsupportedError(
             f"{what} has derivatives in space, but {state.name} does not diffuse along every axis. Pure transport is "
-            f"not supported: add a diffusion such as -eps*laplace({state.name}), or leave out all its space derivatives."
+            f"not supported: add a diffusion such as -eps*laplace({state.name}), or drop all its space derivatives."
         )
     return Law(state, factors[rate], tuple(flux) if fluxes else (), source, advects)
 

@@ -13,6 +13,7 @@ from sympy import Expr
 from dto.calculus.equations import Law, balance, normalize, orientation, owners
 from dto.calculus.lowering import Lowering
 from dto.calculus.terms import NODES, Balance, Jet, Place, Region, Term, Variable, jets, keys, partial
+from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
 from dto.problem.operators import Reduction
@@ -113,6 +114,8 @@ def _normal_form(problem: Problem) -> Form:
     for unknown in (*problem._states.values(), *problem._controls.values()):
         equation = equations.get(unknown.name)
         evolves = equation is not None and (equation.lhs - equation.rhs).has(unknown.symbols[0].diff(TIME))
+        if problem.domain.dimension == len(unknown.on or ()) == 1 and isinstance(problem.domain, Box):
+            unknown = replace(unknown, space=False)  # one end of an interval is a single point
         variables |= _variables(unknown, "state" if equation else "control", evolves and unknown.time)
     initial = {
         variables[each.symbols[0]]: each.initial for each in problem._states.values() if each.initial is not None
@@ -141,7 +144,17 @@ def _normal_form(problem: Problem) -> Form:
         guesses=guesses,
     )
     _check_controls_act(form)
-    return form
+    return _pruned(form)
+
+
+def _pruned(form: Form) -> Form:
+    """Without the non-local terms that nothing uses, such as those that are needed at one time only."""
+    used = form.reaches(replace(form, definitions=()).terms)
+    return replace(
+        form,
+        variables={key: each for key, each in form.variables.items() if each.role != "nonlocal" or key in used},
+        definitions=tuple(each for each in form.definitions if each.variable.key in used),
+    )
 
 
 def _variables(unknown: Unknown, role: Literal["state", "control"], evolves: bool) -> dict[Expr, Variable]:
@@ -286,8 +299,9 @@ def _constraint(restriction: Restriction, lower: Lowering) -> Constraint:
     in_space, in_time = lower.depends(expr, bounds.lower, bounds.upper)
     parts = restriction.on
     if parts is None:  # an expression in a boundary control exists on that boundary alone
-        supports = [lower.variables[jet.key].support for jet in jets(expr)]
-        parts = min((support.parts for support in supports if support and support.parts), default=())
+        used = [lower.variables[jet.key] for jet in jets(expr)]
+        sides = [lower.problem._controls[each.name].on for each in used if each.role == "control"]
+        parts = min(filter(None, sides), default=())
     region = Region("nodes", parts) if in_space else None
     time = lower.instant(restriction.at, what) if in_time or restriction.at is not None else None
     multiplier = Variable("multiplier", restriction.name, region, "stages" if time == "all" else None)

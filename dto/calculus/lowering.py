@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, Literal
 
 import sympy
@@ -42,6 +43,7 @@ class Lowering:
         self.definitions: list[Balance] = []
         self._known: dict[Basic, Expr] = {symbol: variable.jet() for symbol, variable in variables.items()}
         self._initial = initial
+        self._instants: dict[tuple[Variable, float], Variable] = {}
 
     def __call__(self, expr: Basic, what: str) -> Any:
         """The pointwise form of `expr`, which the user knows as `what`."""
@@ -120,6 +122,8 @@ class Lowering:
 
     def term(self, place: Place, expr: Expr, what: str, derivative: Derivative = None) -> Term:
         """A term, once it is checked that its controls exist at its place."""
+        if isinstance(place.time, float):
+            expr = expr.xreplace({jet: self._at_instant(jet, place.time) for jet in ordered_jets(expr)})
         if self.problem.time is not None and place.time == self.problem.time[0]:
             expr = self._at_start(expr, what)
         declared = {unknown.name: unknown for unknown in self.problem._controls.values()}
@@ -132,6 +136,19 @@ class Lowering:
                     f"Confine it with on=, as in integral({variable.name}**2, on={list(parts)})."
                 )
         return Term(place, expr, derivative, what)
+
+    def _at_instant(self, jet: Jet, time: float) -> Jet:
+        """A non-local term at one time is formed from the states at that time, not extrapolated from the stages."""
+        variable = self.variables[jet.key]
+        if variable.role != "nonlocal" or variable.clock is None:
+            return jet
+        if (variable, time) not in self._instants:
+            always = next(each for each in self.definitions if each.variable == variable)
+            terms = tuple(self.term(Place(each.place.region, time), each.expr, each.label) for each in always.terms)
+            once = self._instants[variable, time] = replace(variable, name=str(len(self.definitions) + 1), clock=None)
+            self.variables[once.key] = once
+            self.definitions.append(replace(always, variable=once, terms=terms))
+        return self._instants[variable, time].jet(jet.derivative)
 
     def _at_start(self, expr: Expr, what: str) -> Expr:
         """At the start a state is its initial value, which may hold a control."""

@@ -15,7 +15,6 @@ from dto.calculus.form import Bounds, Constraint, Form, normal_form
 from dto.calculus.notation import Notation, Words, joined, prose
 from dto.calculus.optimality import Optimality, optimality
 from dto.calculus.terms import DOMAIN, NODES, Balance, Place, Region, Term, Variable, jets, partial
-from dto.domains.box import Box
 from dto.problem.statement import Problem
 from dto.problem.symbols import NORMAL
 
@@ -142,9 +141,9 @@ class _Writer:
         """A term, integrated over what a variable at `own` does not vary with, and a Dirac mass in what it does."""
         region, say = place.region, self.say
         marks, limits = [], []
-        if region is not None and region.parts and own.region is None and isinstance(box := self.form.domain, Box):
-            if box.dimension == len(region.parts) == 1:  # an interval's end is a point
-                region = Region("point", point=(box.intervals[0][box.face(region.parts[0])[1]],))
+        if region is not None and own.region is None and len(self.axes) == len(region.parts) == 1:
+            normal = self.form.domain.normal(region.parts[0])  # an interval's end is a point
+            region = Region("point", point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region
         if region is not None and region.kind == "point":
             point = ", ".join(f"{each:g}" for each in region.point)
             point = f"({point})" if "," in point else point

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import spsolve
 
 from dto.calculus.terms import DOMAIN, Balance, Jet
 from dto.discrete.system import Piece, Values
@@ -85,8 +86,18 @@ class ModalInverse:
             key: ~system.layout.free_nodes(system.balances[key]) for key in self._keys if system.balances[key].essential
         }
 
+    def _lift(self, key: str, rows: Array) -> Array:
+        """The values on the Dirichlet sides. Those rows hold at the stages, which may lie between the time nodes."""
+        system, wall = self._jacobian.system, self._walls[key]
+        values = rows * wall
+        if system.variables[key].clock == "nodes" and (value := system.layout.clock.value).nnz > len(rows):
+            values[:, wall] = spsolve(
+                sparse.vstack([sparse.eye_array(1, len(rows)), value], "csc"), rows[:, wall]
+            ).reshape(len(rows), -1)
+        return values
+
     def __call__(self, rows: Mapping[str, Array]) -> Values:
-        lifted = {key: rows[key] * wall for key, wall in self._walls.items() if rows[key][:, wall].any()}
+        lifted = {key: self._lift(key, rows[key]) for key, wall in self._walls.items() if rows[key][:, wall].any()}
         if lifted:
             caused = self._jacobian(lifted, self._keys)
             rows = {key: rows[key] - caused[key] for key in self._keys}

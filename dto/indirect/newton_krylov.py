@@ -61,12 +61,17 @@ class _Newton:
         if rules:
             self.solver.forget()
         damping, previous, feasible = 0.0, np.inf, True
+        doubtful = not (rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
         while damping < 1e12:
             before = self.solver.steps
             step = self.step(point, damping, previous)
             size = np.inf if step is None else task.relative(step, point.moved(step))
-            found = None
-            if step is not None and not damping and size < min(_LOCAL, 0.7 * previous if size > _ROUNDING else np.inf):
+            if doubtful and size <= self.tol:
+                point, doubtful = self.nudged(point), False
+                continue
+            doubtful, found = False, None
+            local = not damping and (size < _ROUNDING or size < min(_LOCAL, 0.7 * previous))
+            if step is not None and local and (size < _ROUNDING or not feasible or self.convex(point, step)):
                 found, feasible = (point.moved(step), 1.0), False
             elif step is not None:
                 point, feasible = point if feasible else self.restored(point, size) or point, True
@@ -76,24 +81,42 @@ class _Newton:
                 self.solver.forget()
                 continue
             point, length = found
-            # Once the steps contract by some ratio, the next one is at most that much smaller again.
-            ratio = max(size / previous, 1e-3) if np.isfinite(previous) else 1.0
-            done = (
-                not damping
-                and length == 1
-                and (size * min(ratio, 1) <= self.tol or (size < _ROUNDING and ratio > 0.7 and np.isfinite(previous)))
-            )
-            krylov = self.solver.steps - before
-            self.monitor.record(
-                point, done=done, cost=point.cost, residual=size, length=length, damping=damping, krylov=krylov
-            )
+            whole = length == 1 and not damping
+            figures = {"residual": size, "length": length, "damping": damping, "krylov": self.solver.steps - before}
+            done = whole and self.converged(size, previous)
+            self.monitor.record(point, done=done, cost=point.cost, **figures)
             if done:
                 return
-            previous = size if length == 1 and not damping else np.inf
+            previous = size if whole else np.inf
             if damping and length == 1:
                 damping = damping / 4 if damping > 0.05 and size > 1e-3 else 0.0
                 self.solver.forget()
         raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+
+    def converged(self, size: float, previous: float) -> bool:
+        """Once the steps shrink by some ratio, the next one is at least that much smaller again."""
+        if np.isinf(previous):
+            return size <= self.tol
+        ratio = size / previous
+        return size * np.clip(ratio, 1e-3, 1) <= self.tol or (size < _ROUNDING and ratio > 0.7)
+
+    def nudged(self, point: Point) -> Point:
+        task, random = self.task, np.random.default_rng(0)
+        noise = {key: task.scales.variables[key] * random.uniform(0, 0.01, point[key].shape) for key in task.controls}
+        return self.restored(point.moved(noise), 1e-2) or point
+
+    def convex(self, point: Point, step: Values) -> bool:
+        """Whether the reduced cost curves upward along a step, so that Newton's method heads for its minimum."""
+        task = self.task
+        if task.multipliers or not self.restores:  # then the step does not stay on the constraints
+            return True
+        rows = point.product(
+            {key: step[key] for key in (*task.states, *task.controls)}, (*task.adjoints, *task.controls)
+        )
+        curvature = task.inner({key: rows[key] for key in task.controls}, step)
+        for state, adjoint in zip(task.states, task.adjoints, strict=True):
+            curvature += np.sum((task.weights(state) * step[state])[-len(rows[adjoint]) :] * rows[adjoint])
+        return curvature >= 0
 
     def step(self, point: Point, damping: float, previous: float) -> Values | None:
         task = self.task
@@ -140,6 +163,7 @@ class _Newton:
                 return trial, length
             # The adjoint of a coarse collocation grid does not minimize that grid's cost exactly. So a step that
             # hardly changes the cost is judged by the residual.
-            if not rise > 2e-2 * abs(point.cost) and self.contraction(point, trial) < 1 - 0.4 * length / (1 + damping):
+            slight = not rise > 2e-2 * abs(point.cost) and self.convex(point, step)
+            if slight and self.contraction(point, trial) < 1 - 0.4 * length / (1 + damping):
                 return trial, length
         return None

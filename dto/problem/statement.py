@@ -225,7 +225,7 @@ def _bounds(lower: Any, upper: Any, name: str) -> tuple[Any, Any]:
     for low, high in zip(lower or (), upper or (), strict=False):
         if low.is_comparable and high.is_comparable and low > high:
             raise ProblemError(
-                f"The bounds of {name} cross: lower {float(low):g} is above upper {float(high):g}. Swap or correct them."
+                f"The bounds of {name} cross: lower {float(low):g} is above upper {float(high):g}. Correct them."
             )
     return (
         None if lower is None or all(each == -sympy.oo for each in lower) else lower,

@@ -20,7 +20,7 @@ from dto.problem.statement import Problem
 _STEADY_POINTS = {"dto": (48, 24, 10), "otd": (64, 32, 14)}
 _POINTS = {"dto": (40, 12, 6), "otd": (48, 24, 14)}
 _TIME: dict[str, tuple[TimeScheme, ...]] = {
-    "dto": (Radau(2, 10), Radau(1, 8), Radau(1, 5)),
+    "dto": (Radau(1, 24), Radau(1, 8), Radau(1, 5)),
     "otd": (Chebyshev(32), Chebyshev(24), Chebyshev(16)),
 }
 
@@ -57,6 +57,8 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
     if isinstance(space, FiniteElement):
         return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
     scheme = _TIME["dto" if _has_obstacle(form) else route][form.domain.dimension - 1]
+    if scheme == _TIME["dto"][0] and (len(form.laws) > 1 or form.bounds or form.constraints):
+        scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
     pieces = len(form.breaks) - 1
     return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
 

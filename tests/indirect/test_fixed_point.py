@@ -1,0 +1,36 @@
+import pytest
+
+import dto
+
+GRID = {"space": dto.Chebyshev(20), "time": dto.Chebyshev(14)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "cost"), [("ddft-ramp", 0.001085573), ("ddft-flow-1d", 0.009620872)])
+def test_the_default_method_meets_the_reference(name, cost):
+    assert dto.solve(dto.catalogue[name](), "fixed-point").cost == pytest.approx(cost, rel=1e-5)
+
+
+def test_each_rule_reaches_newtons_answer_and_the_better_ones_sooner():
+    problem = dto.catalogue["heat"](beta=1e-2)
+    newton = dto.solve(problem, "newton-krylov", **GRID)
+    rules = dto.FixedPoint(mixing=0.05), dto.FixedPoint(), dto.FixedPoint(anderson=20)
+    runs = [dto.solve(problem, rule, **GRID) for rule in rules]
+    assert [run.cost for run in runs] == pytest.approx([newton.cost] * 3, rel=1e-6)
+    assert runs[0].iterations > runs[1].iterations > runs[2].iterations
+
+
+def test_a_small_mixing_does_not_pass_for_convergence():
+    with pytest.raises(dto.ConvergenceError, match="max_iterations") as caught:
+        dto.solve(dto.catalogue["heat"](), dto.FixedPoint(mixing=1e-9, max_iterations=5), **GRID)
+    assert not caught.value.solution.converged
+
+
+def test_divergence_is_reported():
+    with pytest.raises(dto.ConvergenceError, match="diverges with mixing=0.9"):
+        dto.solve(dto.catalogue["heat"](), dto.FixedPoint(mixing=0.9), **GRID)
+
+
+def test_a_control_without_a_cost_is_refused():
+    with pytest.raises(dto.UnsupportedError, match="phi has none"):
+        dto.solve(dto.catalogue["heat-bar"](beta=0), "fixed-point")

@@ -1,0 +1,86 @@
+"""Every catalogue model against its reference cost, by both routes, on the default grids.
+
+references.csv holds the continuous optimum and the cost at zero control, from closed forms or independent solvers,
+and the relative error that each route's default grid must meet.
+"""
+
+import csv
+from pathlib import Path
+
+import pytest
+
+import dto
+from dto.calculus.form import normal_form
+from dto.studies.methods import default_indirect
+
+with (Path(__file__).parent.parent / "references.csv").open() as file:
+    ROWS = [row for row in csv.DictReader(file) if row["rtol_dto"]]
+
+
+def _value(text):
+    try:
+        return float(text)
+    except ValueError:
+        return {"true": True, "false": False}.get(text, text)
+
+
+def build(row):
+    pairs = (pair.split("=") for pair in row["parameters"].split())
+    return dto.catalogue[row["model"]](**{name: _value(text) for name, text in pairs})
+
+
+def cases(rows, quick):
+    """The first row of each of the `quick` models runs with the quick tests."""
+    firsts = {row["model"]: row for row in reversed(rows)}
+    return [
+        pytest.param(
+            row,
+            id=f"{row['model']} {row['parameters']}",
+            marks=() if row is firsts[row["model"]] and quick(row["model"]) else pytest.mark.slow,
+        )
+        for row in rows
+    ]
+
+
+def small(model):
+    return not any(word in model for word in ("2d", "3d", "swarm", "poisson", "state-bound"))
+
+
+@pytest.mark.parametrize("row", cases(ROWS, small))
+def test_direct_route(row):
+    assert dto.solve(build(row)).cost == pytest.approx(float(row["cost"]), rel=float(row["rtol_dto"]))
+
+
+@pytest.mark.parametrize("row", cases(ROWS, lambda model: small(model) or "ddft" in model))
+def test_indirect_route(row):
+    problem, tolerance = build(row), float(row["rtol_otd"])
+    solution = dto.solve(problem, default_indirect(normal_form(problem)))
+    assert solution.cost == pytest.approx(float(row["cost"]), rel=tolerance)
+    if row["uncontrolled"]:
+        assert dto.simulate(problem).cost == pytest.approx(float(row["uncontrolled"]), rel=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "arguments"),
+    [
+        ("opinion-form-2d", {"nonnegative": True}),
+        ("opinion-flatten-2d", {"periodic": False}),
+        ("swarm", {"crops": 2}),
+    ],
+)
+def test_the_routes_agree_beyond_the_published_cases(model, arguments):
+    problem = dto.catalogue[model](**arguments)
+    direct, indirect = dto.solve(problem), dto.solve(problem, "pdas")
+    assert direct.cost == pytest.approx(indirect.cost, rel=5e-3 if model == "swarm" else 2e-2)
+    assert indirect.cost < 0.99 * dto.simulate(problem).cost
+
+
+def test_an_unknown_model_lists_the_known_ones():
+    with pytest.raises(dto.ProblemError, match="ddft-ramp"):
+        dto.catalogue["ddft"]
+    assert dto.catalogue.get("ddft") is None
+
+
+def test_a_builder_records_its_arguments():
+    assert dto.catalogue["ddft-ramp"](0.5).arguments == {"kappa": 0.5, "beta": 1e-3}
