@@ -61,7 +61,7 @@ class Monitor:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
-    def record(self, iterate: Any, *, steps: int = 1, done: bool = False, **figures: float) -> None:
+    def record(self, iterate: Any, *, steps: int = 1, done: bool = False, **figures: Any) -> None:
         """Keep `iterate`, reached by `steps` more steps (0 for the start). Unless `done`, raise at a limit."""
         self.iterate = iterate
         self.iterations += steps

@@ -130,7 +130,7 @@ def orientation(law: Law, lower: Lowering, guesses: Mapping[Variable, Expr]) -> 
 def _sign(expr: Expr, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
     """The sign that a coefficient has throughout the domain at the guess; 0 if that is unclear."""
     extent = np.array([*lower.problem.domain.extent, lower.problem.time or (0, 1)])
-    samples = np.random.default_rng(0).uniform(*extent.T, size=(32, len(extent)))
+    samples = np.random.default_rng(0).uniform(extent[:, 0], extent[:, 1], size=(32, len(extent)))
     known = dict(zip((*lower.x, TIME), samples.T, strict=True))
     with np.errstate(all="ignore"):
         for jet in jets(expr):

@@ -140,7 +140,8 @@ class _Writer:
     def integrated(self, expr: Expr, place: Place, own: Place) -> Expr:
         """A term, integrated over what a variable at `own` does not vary with, and a Dirac mass in what it does."""
         region, say = place.region, self.say
-        marks, limits = [], []
+        marks: list[tuple[str, str]] = []
+        limits: list[tuple[str, str]] = []
         if region is not None and own.region is None and len(self.axes) == len(region.parts) == 1:
             normal = self.form.domain.normal(region.parts[0])  # an interval's end is a point
             region = Region("point", point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region

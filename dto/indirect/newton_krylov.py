@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class _Newton:
                 continue
             point, length = found
             whole = length == 1 and not damping
-            figures = {"residual": size, "length": length, "damping": damping, "krylov": self.solver.steps - before}
+            figures: dict[str, Any] = {"residual": size, "length": length, "damping": damping, "krylov": self.solver.steps - before}
             done = whole and self.converged(size, previous)
             self.monitor.record(point, done=done, cost=point.cost, **figures)
             if done:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -115,17 +116,27 @@ class _Search:
         return True
 
     def settle(
-        self, task: Task, penalty: dict[str, float], *, final: bool = False, patience: float = np.inf, **figures: float
+        self, task: Task, penalty: dict[str, float], *, final: bool = False, patience: float = np.inf, **figures: Any
     ) -> None:
         """Update the active sets until they repeat. Solves are rough until then, and accurate only if `final`."""
         self.stage, self.penalty = task, penalty
         if self.point.system is not task.system:
             self.point = task.system.at(self.point.values)
         seen: set[int] = set()
+        update, count = partial(_most_urgent, self.sets, self.sets, {}), 0
         accuracy, share = self.tol if task.is_linear(tuple(self.point.values)) else _ROUGH, 1.0
         while len(seen) < patience:
             previous, inner = self.point, self.monitor.inner(self.inner)
-            self.inner.descend(task, previous, rules_of(task, self.sets, penalty), inner, accuracy)
+            try:
+                self.inner.descend(task, previous, rules_of(task, self.sets, penalty), inner, accuracy)
+            except ConvergenceError:
+                # Bounds that are violated together, such as one on u and one on u + y, may not hold together.
+                self.monitor.check_clock()
+                if count <= 1 or np.isfinite(patience):
+                    raise
+                count //= 2
+                self.sets = update(count)
+                continue
             self.point = point = inner.iterate
             new, urgency = updated_sets(task, point, self.sets)
             changed = sum(int(np.count_nonzero(new[key] != self.sets[key])) for key in new)
@@ -138,7 +149,7 @@ class _Search:
                 continue
             shown = point.updated(task.clipped({key: point[key] for key in task.controls}))
             active = sum(int(np.count_nonzero(side)) for side in self.sets.values())
-            counts = {"active": active, "changed": changed, "inner": inner.iterations}
+            counts: dict[str, Any] = {"active": active, "changed": changed, "inner": inner.iterations}
             self.monitor.record(shown, done=settled and final, cost=shown.cost, **counts, **figures)
             if settled:
                 return
@@ -147,7 +158,8 @@ class _Search:
                     raise ConvergenceError("its active sets cycle. Use ipopt, or a larger regularization")
                 share, seen = share / 3, set()
             seen.add(_fingerprint(self.sets))
-            self.sets = _most_urgent(self.sets, new, urgency, int(np.ceil(share * changed)))
+            update, count = partial(_most_urgent, self.sets, new, urgency), int(np.ceil(share * changed))
+            self.sets = update(count)
         raise ConvergenceError("its active sets do not settle")
 
 

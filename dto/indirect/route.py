@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
 from dto.discrete.values import given
@@ -57,7 +55,7 @@ def simulate_on(problem: Problem, layout: Layout, controls: Mapping[str, Any], s
     monitor.run(work)
     parts = presented(problem, layout, task.values(monitor.iterate))
     parts["controls"] = {name: _unbounded(control) for name, control in parts["controls"].items()}
-    unknowns = sum(np.prod(task.system.shape(key)) for key in task.states)
+    unknowns = sum(task.start[key].size for key in task.states)
     return conclude(monitor, monitor.iterate.cost, unknowns, **parts)
 
 

@@ -85,7 +85,7 @@ def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
     elif expr.is_Atom:
         value = known[expr]  # a mapping may supply symbols on demand
     else:
-        operation = _OPERATIONS.get(type(expr)) or _special(type(expr), len(expr.args))
+        operation = _OPERATIONS.get(type(expr)) or _special(expr.func, len(expr.args))
         value = operation(*[evaluate(argument, known) for argument in expr.args])
     known[expr] = value
     return value

@@ -27,7 +27,7 @@ def test_a_small_mixing_does_not_pass_for_convergence():
 
 
 def test_divergence_is_reported():
-    with pytest.raises(dto.ConvergenceError, match="diverges with mixing=0.9"):
+    with pytest.raises(dto.ConvergenceError, match=r"diverges with mixing=0\.9"):
         dto.solve(dto.catalogue["heat"](), dto.FixedPoint(mixing=0.9), **GRID)
 
 
