@@ -25,7 +25,7 @@ def unpriced(form: Form) -> str | None:
         return None
     return (
         f"The control {names[0]} has neither a cost nor bounds, so the problem may have no optimum, and the answer "
-        f"then depends on the grid. Add a cost such as beta*{names[0]}**2, or bounds, or use conjugate-gradient."
+        f"then depends on the grid. Add a cost such as beta*{names[0]}**2, or bounds, or use conjugate-gradient"
     )
 
 

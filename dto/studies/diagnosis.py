@@ -18,7 +18,7 @@ from scipy import optimize
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.calculus.terms import Place, Term, jets
-from dto.discrete.faults import first_fault, slope_fault
+from dto.discrete.faults import first_fault, floating, slope_fault
 from dto.discrete.scales import typical
 from dto.discrete.system import Point, Values
 from dto.discrete.values import starting_values
@@ -56,7 +56,8 @@ def diagnosing() -> Iterator[None]:
                 if cause := examinations[status](_task(plan, deadline), last):
                     break
         else:
-            raise ConvergenceError(" ".join(filter(None, [str(error), unpriced(form)])), last) from None
+            hints = [hint for hint in (unpriced(form), floating(form)) if hint and hint not in str(error)]
+            raise ConvergenceError(" ".join([str(error), *(f"{hint}." for hint in hints)]), last) from None
         raise ConvergenceError(f"{last.method} did not converge. {cause}", replace(last, status=status)) from None
 
 

@@ -23,11 +23,13 @@ from dto.iteration import Method
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
 from dto.studies.limits import Plan
+from dto.studies.verify import verify
 
 Run = Callable[[Plan, Method, Any], Solution]
 """One solve on one grid, from a start."""
 
 _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
+_ARTEFACT = 0.1  # a cost that a finer grid misses by this much is no approximation at all
 _BUDGET = {"dto": 0.4, "otd": 0.25}  # the share of the size limits that refinement may use unasked
 
 
@@ -96,7 +98,8 @@ def _directions(plan: Plan) -> list[_Direction]:
         if scheme is not None:
             high = isinstance(scheme, Legendre | Chebyshev | Radau)
             factor = (1.5, 1.4, 1.3)[dimension - 1] if high else 1.5
-            directions.append(_Direction(name, factor, factor ** -(7 if high and smooth else 2)))
+            order = 2 if not (high and smooth) else 10 if name == "space" else 7  # layers slow time down
+            directions.append(_Direction(name, factor, factor**-order))
     return directions
 
 
@@ -121,6 +124,10 @@ def refine(
     return _Refinement(run, plan, method, rtol, max_unknowns).finish(start)
 
 
+class _Stop(Exception):
+    """Refining further is of no use. The arguments are a status and the reason."""
+
+
 class _Refinement:
     def __init__(self, run: Run, plan: Plan, method: Method, rtol: float, max_unknowns: float | None) -> None:
         self.run, self.plan, self.method, self.rtol, self.max_unknowns = run, plan, method, rtol, max_unknowns
@@ -128,20 +135,19 @@ class _Refinement:
         self.started = clock.perf_counter()
         self.rows: dict[Plan, dict[str, Any]] = {}
         self.best: Solution
+        self.artefact = 0.0  # how far the best cost is from what its controls achieve, if that is far
 
     def finish(self, start: Any) -> Solution:
         self.best = self.solve(self.plan, start)
         # An optimum of zero has no relative error, so it is measured against the cost at the start.
         self.least = 1e-9 * abs(self.best.history["cost"].iloc[0]) if "cost" in self.best.history else 0.0
         try:
-            for direction in self.directions:
-                self.look_back(direction)
+            self.look_back()
             while not self.accurate():
-                if reason := self.advance():
-                    status, reason = reason.split(": ", 1)
-                    break
-            else:
-                return self.result(self.best.status)
+                self.advance()
+            return self.result(self.best.status)
+        except _Stop as stop:
+            status, reason = stop.args
         except KeyboardInterrupt:
             raise Interrupted(f"{self.method.name} was interrupted.", self.result("interrupted")) from None
         except ConvergenceError as error:
@@ -173,16 +179,30 @@ class _Refinement:
                 return None
         return self.rows[plan]["cost"]
 
-    def look_back(self, direction: _Direction) -> None:
+    def look_back(self) -> None:
         """Coarser grids give the first estimate, as they cost the least."""
-        plan: Plan | None = self.plan
-        cost = self.best.cost
-        while len(direction.changes) < 2 and plan and (plan := direction.moved(plan, 1 / direction.factor)):
-            if (coarse := self.coarse_cost(plan)) is None:
-                return
-            direction.before = direction.before or getattr(plan, direction.name)
-            direction.changes.insert(0, cost - coarse)
-            cost = coarse
+        if self.is_artefact():
+            return
+        for direction in self.directions:
+            plan: Plan | None = self.plan
+            cost = self.best.cost
+            while len(direction.changes) < 2 and plan and (plan := direction.moved(plan, 1 / direction.factor)):
+                if (coarse := self.coarse_cost(plan)) is None:
+                    break
+                direction.before = direction.before or getattr(plan, direction.name)
+                direction.changes.insert(0, cost - coarse)
+                cost = coarse
+
+    def is_artefact(self) -> bool:
+        """Whether the optimizer has found a minimum of the grid alone, in which warm starts would keep it."""
+        self.artefact = 0.0
+        if self.plan.route == "dto" and abs(self.best.cost) > 1e3 * self.least:
+            try:
+                gap = self.relative(abs(verify(self.best, adjoint=False).cost - self.best.cost))
+            except (ConvergenceError, UnsupportedError):  # the state equation cannot be solved by itself
+                return False
+            self.artefact = gap if gap > max(_ARTEFACT, self.rtol) else 0.0
+        return self.artefact > 0
 
     def relative(self, error: float) -> float:
         size = max(abs(self.best.cost), self.least)
@@ -195,7 +215,7 @@ class _Refinement:
 
     @property
     def estimate(self) -> float:
-        return self.relative(sum(direction.error for direction in self.directions)) + self.floor
+        return self.artefact or self.relative(sum(direction.error for direction in self.directions)) + self.floor
 
     def accurate(self) -> bool:
         """Finer times may reveal an error in space, and the reverse, so an old change is measured again first."""
@@ -208,33 +228,42 @@ class _Refinement:
         self.rows[self.plan] |= errors | {"error_estimate": self.estimate}
         return self.estimate <= self.rtol
 
-    def advance(self) -> str | None:
-        """Refine the direction with the larger error. If that is of no use, give a status and the reason."""
+    def advance(self) -> None:
+        """Refine the direction with the larger error. After an artefact, refine both and start afresh."""
         if self.rtol < self.floor > self.estimate / 2:
-            return "failed: rounding allows no better. Ask for a larger rtol."
-        direction = max(self.directions, key=lambda each: each.error)
-        finer = direction.moved(self.plan, direction.factor) or self.plan
-        # A Pyomo model also has auxiliary variables, which only the built one shows.
-        surplus = max(1.0, self.best.unknowns / self.plan.unknowns)
-        budget = self.max_unknowns and self.max_unknowns / surplus
-        if excess := finer.excess(budget, _BUDGET[finer.route]):
-            other = " or use an indirect method," * (finer.route == "dto")
-            return (
-                f"max_unknowns: the budget of unknowns is spent: the next grid, {finer}, {excess}. "
-                f"Raise max_unknowns,{other} or ask for a larger rtol."
-            )
+            raise _Stop("failed", "rounding allows no better. Ask for a larger rtol.")
+        worst, finer = max(self.directions, key=lambda each: each.error), self.plan
+        for direction in self.directions if self.artefact else [worst]:
+            finer = direction.moved(finer, direction.factor) or finer
+        self.require_budget(finer)
+        if self.artefact:
+            self.plan, self.best, self.directions = finer, self.solve(finer, None), _directions(finer)
+            self.look_back()
+            return
         try:
             solution = self.solve(finer, self.best)
         except ConvergenceError as error:
             if error.solution is None or error.solution.status in ("interrupted", "max_seconds"):
                 raise
             solution = self.solve(finer, None)  # a coarse grid's answer can mislead
-        for other_direction in self.directions:
-            other_direction.stale = other_direction is not direction
-        direction.changes.append(solution.cost - self.best.cost)
-        direction.before = getattr(self.plan, direction.name)
+        for direction in self.directions:
+            direction.stale = direction is not worst
+        worst.changes.append(solution.cost - self.best.cost)
+        worst.before = getattr(self.plan, worst.name)
         self.plan, self.best = finer, solution
-        return None
+        self.is_artefact()
+
+    def require_budget(self, finer: Plan) -> None:
+        # A Pyomo model also has auxiliary variables, which only the built one shows.
+        surplus = max(1.0, self.best.unknowns / self.plan.unknowns)
+        if finer.excess(self.max_unknowns and self.max_unknowns / surplus, _BUDGET[finer.route]):
+            excess = finer.excess(self.max_unknowns, _BUDGET[finer.route]) or "would pass max_unknowns"
+            other = " or use an indirect method," * (finer.route == "dto")
+            raise _Stop(
+                "max_unknowns",
+                f"the budget of unknowns is spent: the next grid, {finer}, {excess}. "
+                f"Raise max_unknowns,{other} or ask for a larger rtol.",
+            )
 
     def result(self, status: str) -> Solution:
         grids = pd.DataFrame(self.rows.values()).dropna(axis="columns", how="all")

@@ -66,7 +66,7 @@ def solve(
         first = simulate_on(problem, plan.layout(), {})
         raise ConvergenceError(cause, replace(first, method=chosen.name, route=chosen.route, status="unbounded"))
     if chosen.name not in _SELF_REGULARIZING and (sentence := unpriced(plan.form)):
-        warn(sentence)
+        warn(f"{sentence}.")
     with reporting(progress, chosen.name) as report, diagnosing():
         run = partial(_solve_on, problem, report)
         return (
