@@ -91,6 +91,7 @@ class LocalProcesses(Executor):
     def __init__(self, workers: int, threads: int = 1) -> None:
         self._feeders = ThreadPoolExecutor(workers)
         self._pools: dict[int, Any] = {}
+        self._latest: dict[int, Future[Any]] = {}
         self._lock, self._closed = threading.Lock(), False
         self._environment = {name: "1" if os.environ.get(name) == "1" else str(threads) for name in _THREAD_LIMITS}
 
@@ -109,7 +110,7 @@ class LocalProcesses(Executor):
                     self._pools[feeder] = ProcessPoolExecutor(
                         1, env=self._environment, initializer=_start_worker, initargs=(os.getpid(),)
                     )
-                future = self._pools[feeder].submit(function, *arguments, **keywords)
+                future = self._latest[feeder] = self._pools[feeder].submit(function, *arguments, **keywords)
             return future.result()
         except BrokenExecutor:
             with self._lock:
@@ -117,12 +118,13 @@ class LocalProcesses(Executor):
             raise WorkerLost("The worker process died: it was killed, crashed or ran out of memory.") from None
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
-        """End the workers now, finished or not: Ctrl-C must not wait for a long solve."""
+        """End the workers, and kill those still at work: Ctrl-C must not wait for a long solve."""
         self._feeders.shutdown(wait=False, cancel_futures=True)
         with self._lock:
             self._closed, pools, self._pools = True, self._pools, {}
-        for pool in pools.values():
-            pool.shutdown(wait=wait, kill_workers=True)
+        for feeder, pool in pools.items():
+            busy = feeder not in self._latest or not self._latest[feeder].done()
+            pool.shutdown(wait=wait, kill_workers=busy)
 
 
 def _start_worker(parent: int) -> None:
@@ -133,6 +135,10 @@ def _start_worker(parent: int) -> None:
             time.sleep(1)
         os._exit(1)
 
+    if sys.platform == "linux":  # otherwise the locks that Pyomo makes have names, and leak if the worker is killed
+        import multiprocessing
+
+        multiprocessing.set_start_method("fork", force=True)
     if os.name == "posix":
         threading.Thread(target=follow_parent, daemon=True).start()
 

@@ -44,7 +44,9 @@ class Barrier(NlpMethod):
         mu, reduction = (max(0.1, last) if path.slacks.size else last), 0.2
 
         def record(phase: str, steps: int = 1) -> bool:
-            done = mu <= last and path.error(0.0) <= self.tol
+            nonlocal last
+            last = min(last, program.final_mu(path.point().x, self.tol)) if mu <= last else last
+            done = mu <= 2 * last and path.error(0.0) <= self.tol
             monitor.record(path.point(), steps=steps, done=done, **path.figures(), mu=mu, phase=phase)  # type: ignore[arg-type]
             return done
 
@@ -52,7 +54,7 @@ class Barrier(NlpMethod):
             return
         while True:
             errors = [path.error(mu)]
-            while mu <= last or errors[-1] > 10 * mu:
+            while mu <= last or errors[-1] > max(10 * mu, self.tol / 10):
                 path.correct(mu)
                 errors.append(path.error(mu))
                 if record("corrector"):

@@ -20,6 +20,16 @@ from dto.iteration import Monitor
 from dto.nlp.program import NonFinite, Point, Program
 
 _DEFAULTS = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
+_MUMPS = {
+    # Minimum degree on matched pairs. MUMPS's own choice takes up to four times as long on spectral grids.
+    "mumps_pivot_order": 0,
+    # MUMPS's own choice fits its scaling to the first matrix. With dense spectral blocks that has been seen
+    # to give wrong steps on a linear problem, and to take six times as long on others.
+    "mumps_scaling": 8,
+}
+# Zero multipliers make the first step Gauss–Newton's. Estimated ones cost a factorization, and then several
+# more to correct the indefinite Hessian that they bring. A linear cost has no curvature without them.
+_GAUSS_NEWTON = {"constr_mult_init_max": 0.0}
 # Stay near the last solution, but far enough from its bounds that the active set can still change.
 _WARM = {
     "warm_start_init_point": "yes",
@@ -51,10 +61,14 @@ def run_ipopt(program: Program, limits: Mapping[str, Any], options: Mapping[str,
     code = None
     if start.multipliers is not None:
         code, message = callbacks.solve(start, {**settings, **_WARM}, options)
-    # Old multipliers can mislead after a large change, and must never be the cause of a failure.
+    elif program.cost_row[program.leaves.size :].any():
+        code, message = callbacks.solve(start, {**settings, **_GAUSS_NEWTON}, options)
+    # Old or zero multipliers can mislead, and must never be the cause of a failure.
     if code is None or code in (2, 3, -2, -3, _BAD_NUMBER):
         settings["max_iter"] = max(limits["max_iter"] - monitor.iterations, 0)
         code, message = callbacks.solve(Point(start.x), settings, options)
+    if code == _SOLVED and not {"tol", "compl_inf_tol", "mu_target"} & set(options):
+        _close_gap(program, callbacks, settings, options, monitor)
 
     if code == _ACCEPTABLE:
         monitor.status = "acceptable"
@@ -68,6 +82,26 @@ def run_ipopt(program: Program, limits: Mapping[str, Any], options: Mapping[str,
             raise callbacks.fault
         monitor.status, reason = _FAILURES.get(code, ("failed", message))
         raise ConvergenceError(reason)
+
+
+def _close_gap(
+    program: Program, callbacks: _Callbacks, settings: Mapping[str, Any], options: Mapping[str, Any], monitor: Monitor
+) -> None:
+    """Go on along the central path while the barrier still shows in a cost that has turned out to be tiny."""
+    mu, tol = settings["tol"] / 10, settings["tol"]
+    while (wanted := program.final_mu(monitor.iterate.x, tol)) < mu / 10:
+        kept = monitor.iterate
+        closer = {name: "yes" if value == "yes" else 1e-20 for name, value in _WARM.items()}
+        closer |= {"mu_init": mu, "compl_inf_tol": 10 * wanted, "max_iter": 60}
+        if callbacks.solve(kept, {**settings, **closer}, options)[0] != _SOLVED:
+            # Rounding stands in the way. Any feasible iterate that costs less is the better answer.
+            rows = program.constraints(monitor.iterate.x)
+            feasible = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper)).max(initial=0) <= tol
+            if not feasible or program.objective(monitor.iterate.x) > program.objective(kept.x):
+                monitor.iterate = kept
+            monitor.status = "acceptable" if wanted < 1e-4 * mu else monitor.status
+            return
+        mu = wanted
 
 
 class _Layout:
@@ -106,6 +140,9 @@ class _Callbacks:
         known = () if start.multipliers is None else (start.multipliers, start.z_lower, start.z_upper)
         self._count = 0
         try:
+            with suppress(TypeError):  # an IPOPT without MUMPS
+                for name, choice in _MUMPS.items():
+                    problem.add_option(name, choice)
             for name, setting in settings.items():
                 problem.add_option(name, setting)
             for name, setting in options.items():

@@ -53,7 +53,7 @@ class Flow:
         self._pace = 1.0
         """W is divided by this. It multiplies ∇f instead, which keeps the factorisation valid."""
         self.stable_step = 1.0
-        self.solver = SaddleSolver(accuracy=1e-4)
+        self.solver = SaddleSolver(accuracy=1e-4, diagonal=True)
         self._probe = np.random.default_rng(0).standard_normal(self._metric.size) / np.sqrt(self._metric)
         self._size = 0.0
         self._linearised: tuple[np.ndarray, sparse.csr_array, np.ndarray] | None = None
@@ -66,7 +66,7 @@ class Flow:
     def detached(self) -> Flow:
         """The same flow, without this one's factorisation."""
         twin = copy.copy(self)
-        twin.solver = SaddleSolver(self.solver.accuracy)
+        twin.solver = copy.copy(self.solver)
         return twin
 
     def at(self, x: np.ndarray, near: Position | None = None) -> Position:

@@ -29,5 +29,6 @@ class GradientFlow(FlowMethod):
     def rounds(self, flow: Flow, position: Position) -> Rounds:
         memory = None
         while True:
+            resting = flow.at_rest(position)  # as published, the step that finds the flow at rest is still made
             position, memory = self.rule.advance(flow, position, memory)
-            position = yield position, 1, flow.at_rest(position)
+            position = yield position, 1, resting and flow.at_rest(position)

@@ -74,6 +74,17 @@ class Program:
     def has_bounds(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
+    def final_mu(self, x: np.ndarray, tol: float) -> float:
+        """The barrier parameter that is small enough at x, which leaves an error of μ per bound in f.
+
+        A model with weights is scaled by its cost at the start, and the optimum may be far smaller than that.
+        """
+        ranged = self.row_lower != self.row_upper
+        count = sum(np.isfinite(each).sum() for each in (self.lower, self.upper, self.row_lower[ranged], self.row_upper[ranged]))
+        if not count or not self.weights.any():
+            return tol / 10
+        return float(np.clip(10 * tol * abs(self.objective(x)) / count, 1e-12 * tol, tol / 10))
+
     @property
     def has_inequalities(self) -> bool:
         return bool((self.row_lower != self.row_upper).any())

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from dto.errors import ConvergenceError
 
 _CONTRACTION = 0.2  # an old factorisation is kept while each refinement with it gains this factor
 _REFINEMENTS = 12
-_SHIFT = 1e-14
+_SHIFT = 1e-14  # keeps redundant constraints from making the matrix singular; refinement undoes it where it matters
+_NARROW = 30  # columns of J up to this length leave J·Jᵀ sparse
+
+Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 class SaddleSolver:
-    """Iterative refinement on a sparse LU, which is renewed only when it no longer preconditions well."""
+    """Iterative refinement on a sparse LU, which is renewed only when it no longer preconditions well.
 
-    def __init__(self, accuracy: float) -> None:
-        self.accuracy = accuracy
-        self._factors: tuple[SuperLU, np.ndarray] | None = None
+    If W is `diagonal` and positive, it first tries the much smaller J·W⁻¹·Jᵀ. That squares the condition number, so
+    it is given up for the whole matrix as soon as refinement fails with it.
+    """
 
-    def __reduce__(self) -> tuple[type, tuple[float]]:
-        return SaddleSolver, (self.accuracy,)  # SuperLU's factors cannot be pickled
+    def __init__(self, accuracy: float, diagonal: bool = False) -> None:
+        self.accuracy, self._reduce = accuracy, diagonal
+        self._factors: tuple[Inverse, np.ndarray] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_factors": None}  # so copies, too, start without a factorisation
 
     def solve(
         self, upper: sparse.sparray, jacobian: sparse.csr_array, a: np.ndarray, b: np.ndarray, guess: Any = 0.0
@@ -32,39 +40,66 @@ class SaddleSolver:
         transposed = jacobian.T
         while True:
             fresh = self._factors is None
-            lu, scale = self._factors = self._factors or self._factorise(upper, jacobian)
+            inverse, scale = self._factors = self._factors or self._factorise(upper, jacobian)
+            final = fresh and not self._reduce
             solution, last = np.zeros(scale.size), np.inf
             d, multipliers = solution[: a.size], solution[a.size :]
             d += guess
             for _ in range(_REFINEMENTS):
                 residual = np.concatenate([a - upper @ d - transposed @ multipliers, b - jacobian @ d])
-                correction = lu.solve(scale * residual)
+                correction = inverse(scale * residual)
                 change = float(np.linalg.norm(correction))
-                if not change <= (1 if fresh else _CONTRACTION) * last:
+                if not change <= (1 if final else _CONTRACTION) * last:
                     break
                 solution += scale * correction
                 if change <= self.accuracy * np.linalg.norm(solution / scale):
                     return d, multipliers
                 last = change
-            if fresh:
+            if final:
                 if not np.isfinite(last):
                     raise ConvergenceError("its linear system is singular")
                 return d, multipliers  # as accurate as rounding allows
-            self._factors = None
+            self._factors, self._reduce = None, self._reduce and not fresh
 
-    def _factorise(self, upper: sparse.sparray, jacobian: sparse.csr_array) -> tuple[SuperLU, np.ndarray]:
-        matrix = sparse.block_array([[upper, jacobian.T], [jacobian, None]], format="coo")
-        # Ruiz's equilibration, so that pivoting compares like with like.
-        scale = np.ones(matrix.shape[0])
-        for _ in range(4):
-            largest = np.zeros(scale.size)
-            np.maximum.at(largest, matrix.row, np.abs(matrix.data))
-            factor = np.where(largest > 0, largest, 1.0) ** -0.5
-            matrix.data *= factor[matrix.row] * factor[matrix.col]
-            scale *= factor
-        # Redundant constraints would make it singular. Refinement undoes this shift wherever it matters.
-        shift = sparse.diags_array(np.repeat([_SHIFT, -_SHIFT], jacobian.shape[::-1]))
+    def _factorise(self, upper: sparse.sparray, jacobian: sparse.csr_array) -> tuple[Inverse, np.ndarray]:
+        """The inverse of S·K·S, and the diagonal of the scaling S."""
+        self._reduce &= bool(jacobian.nnz and np.bincount(jacobian.indices).max() <= _NARROW)
         try:
-            return splu((matrix + shift).tocsc()), scale
+            return _reduced(upper.diagonal(), jacobian) if self._reduce else _whole(upper, jacobian)
         except RuntimeError:
-            raise ConvergenceError("its linear system is singular") from None
+            if not self._reduce:
+                raise ConvergenceError("its linear system is singular") from None
+        self._reduce = False
+        return self._factorise(upper, jacobian)
+
+
+def _whole(upper: sparse.sparray, jacobian: sparse.csr_array) -> tuple[Inverse, np.ndarray]:
+    matrix = sparse.block_array([[upper, jacobian.T], [jacobian, None]], format="coo")
+    # Ruiz's equilibration, so that pivoting compares like with like.
+    scale = np.ones(matrix.shape[0])
+    for _ in range(4):
+        largest = np.zeros(scale.size)
+        np.maximum.at(largest, matrix.row, np.abs(matrix.data))
+        factor = np.where(largest > 0, largest, 1.0) ** -0.5
+        matrix.data *= factor[matrix.row] * factor[matrix.col]
+        scale *= factor
+    shift = sparse.diags_array(np.repeat([_SHIFT, -_SHIFT], jacobian.shape[::-1]))
+    return splu((matrix + shift).tocsc()).solve, scale
+
+
+def _reduced(diagonal: np.ndarray, jacobian: sparse.csr_array) -> tuple[Inverse, np.ndarray]:
+    """Scaled so that W is the identity and J has rows of length 1, it is J·Jᵀ·λ = J·a − b and d = a − Jᵀλ."""
+    columns = diagonal**-0.5
+    lengths = np.sqrt(jacobian.power(2) @ columns**2)
+    rows = 1 / np.where(lengths > 0, lengths, 1.0)
+    scaled = sparse.diags_array(rows) @ jacobian @ sparse.diags_array(columns)
+    transposed = scaled.T
+    normal = (scaled @ transposed + _SHIFT * sparse.eye_array(rows.size)).tocsc()
+    lu = splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+    def inverse(right: np.ndarray) -> np.ndarray:
+        a, b = right[: columns.size], right[columns.size :]
+        multipliers = lu.solve(scaled @ a - b)
+        return np.concatenate([a - transposed @ multipliers, multipliers])
+
+    return inverse, np.concatenate([columns, rows])

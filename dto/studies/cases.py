@@ -73,7 +73,7 @@ class Case:
             if (last := getattr(error, "solution", None)) is not None:
                 row |= _figures(last) | {"converged": False}
                 row["status"] = "failed" if last.converged else last.status
-        return row | {"seconds": clock.perf_counter() - started}
+        return {"seconds": clock.perf_counter() - started} | row
 
 
 def list_cases(build: Callable[..., Any], grid: Any, methods: Any, space: Any, time: Any, rtol: Any) -> list[Case]:
@@ -121,5 +121,5 @@ def _grids(owner: Any) -> dict[str, Any]:
 
 
 def _figures(solution: Any) -> dict[str, Any]:
-    names = ("converged", "status", "iterations", "unknowns")
+    names = ("converged", "status", "iterations", "unknowns", "seconds")
     return _grids(solution) | {name: getattr(solution, name) for name in names}

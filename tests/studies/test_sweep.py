@@ -133,6 +133,7 @@ def test_a_model_is_known_by_what_it_computes(tmp_path):
     assert len({fingerprint(builder) for builder in dto.catalogue.values()}) == len(dto.catalogue)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_no_other_row(tmp_path):
     out = tmp_path / "table.csv"
     deadly = partial(parabola, on_build=lambda a: a == 2 and os._exit(1))
