@@ -144,10 +144,10 @@ def _normal_form(problem: Problem) -> Form:
         guesses=guesses,
     )
     _check_controls_act(form)
-    return _pruned(form)
+    return pruned(form)
 
 
-def _pruned(form: Form) -> Form:
+def pruned(form: Form) -> Form:
     """Without the non-local terms that nothing uses, such as those that are needed at one time only."""
     used = form.reaches(replace(form, definitions=()).terms)
     return replace(
@@ -223,7 +223,10 @@ def _complete_guesses(
     bounds: Mapping[Variable, Bounds],
     lower: Lowering,
 ) -> None:
-    """A state starts from its initial value. A coefficient that would switch a derivative off at zero starts inside."""
+    """A state starts from its initial value, or else from a constant Dirichlet value.
+
+    A coefficient that would switch a derivative off at zero starts inside its bounds.
+    """
     for law in laws:
         leading = [law.mass, *(partial(entry, law.state.jet(k)) for k, entry in enumerate(law.flux))]
         for coefficient in leading:
@@ -233,6 +236,10 @@ def _complete_guesses(
                     limits = bounds.get(control, Bounds())
                     middle = (limits.lower + limits.upper) / 2
                     guesses.setdefault(control, sympy.S.One if middle.has(sympy.oo, -sympy.oo, sympy.nan) else middle)
+    for condition in lower.problem._conditions:  # far better than zero for a temperature in kelvin
+        state = lower.variables[f"state:{condition.state}"]
+        if condition.kind == "dirichlet" and starts[state] is None and condition.value.is_number:
+            guesses.setdefault(state, condition.value)
     for state, start in starts.items():
         if start is not None:
             given = {jet: guesses.get(lower.variables[jet.key], sympy.S.Zero) for jet in jets(start)}

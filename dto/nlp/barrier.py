@@ -43,10 +43,13 @@ class Barrier(NlpMethod):
         last = self.tol / 10
         mu, reduction = (max(0.1, last) if path.slacks.size else last), 0.2
 
+        def off_centre() -> bool:  # the path's error does not show this once μ is below the tolerance
+            return bool((path.slacks * path.z).max(initial=0.0) > 11 * mu)
+
         def record(phase: str, steps: int = 1) -> bool:
             nonlocal last
             last = min(last, program.final_mu(path.point().x, self.tol)) if mu <= last else last
-            done = mu <= 2 * last and path.error(0.0) <= self.tol
+            done = mu <= 2 * last and path.error(0.0) <= self.tol and not off_centre()
             monitor.record(path.point(), steps=steps, done=done, **path.figures(), mu=mu, phase=phase)  # type: ignore[arg-type]
             return done
 
@@ -54,7 +57,7 @@ class Barrier(NlpMethod):
             return
         while True:
             errors = [path.error(mu)]
-            while mu <= last or errors[-1] > max(10 * mu, self.tol / 10):
+            while mu <= last or errors[-1] > max(10 * mu, self.tol) or off_centre():
                 path.correct(mu)
                 errors.append(path.error(mu))
                 if record("corrector"):

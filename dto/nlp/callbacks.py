@@ -92,14 +92,13 @@ def _close_gap(
     while (wanted := program.final_mu(monitor.iterate.x, tol)) < mu / 10:
         kept = monitor.iterate
         closer = {name: "yes" if value == "yes" else 1e-20 for name, value in _WARM.items()}
-        closer |= {"mu_init": mu, "compl_inf_tol": 10 * wanted, "max_iter": 60}
+        closer |= {"mu_init": mu, "compl_inf_tol": 10 * wanted, "max_iter": 50, "acceptable_iter": 0}
         if callbacks.solve(kept, {**settings, **closer}, options)[0] != _SOLVED:
             # Rounding stands in the way. Any feasible iterate that costs less is the better answer.
             rows = program.constraints(monitor.iterate.x)
             feasible = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper)).max(initial=0) <= tol
             if not feasible or program.objective(monitor.iterate.x) > program.objective(kept.x):
                 monitor.iterate = kept
-            monitor.status = "acceptable" if wanted < 1e-4 * mu else monitor.status
             return
         mu = wanted
 

@@ -80,10 +80,12 @@ class Program:
         A model with weights is scaled by its cost at the start, and the optimum may be far smaller than that.
         """
         ranged = self.row_lower != self.row_upper
-        count = sum(np.isfinite(each).sum() for each in (self.lower, self.upper, self.row_lower[ranged], self.row_upper[ranged]))
+        count = sum(
+            np.isfinite(each).sum() for each in (self.lower, self.upper, self.row_lower[ranged], self.row_upper[ranged])
+        )
         if not count or not self.weights.any():
             return tol / 10
-        return float(np.clip(10 * tol * abs(self.objective(x)) / count, 1e-12 * tol, tol / 10))
+        return float(np.clip(10 * tol * abs(self.objective(x)) / count, 1e-14 * tol, tol / 10))
 
     @property
     def has_inequalities(self) -> bool:
