@@ -66,15 +66,15 @@ def quadrangulated(mesh: Tessellation, project: Project) -> Tessellation:
     return _cut(mesh, quadratic(mesh, project, centres=True), [[0, 3, 6, 5], [1, 4, 6, 3], [2, 5, 6, 4]])
 
 
-def bisected(mesh: Tessellation, marked: Array, project: Project) -> Tessellation:
-    """The `marked` simplices cut in two, and as many others as keep the mesh conforming.
+def bisected(mesh: Tessellation, cuts: Array, project: Project) -> Tessellation:
+    """Each simplex halved at least `cuts` times over, and as often as keeps the mesh conforming.
 
     A simplex is only ever cut through its longest edge, which bounds the angles. Edges are ranked alike in all
     simplices, so neighbours, and the boundary facets, cut the faces that they share in the same way.
     """
     points, cells, facets, labels = mesh.points, mesh.cells, mesh.facets, mesh.labels
     cut = np.zeros(0, dtype=np.int64)  # the keys of the edges halved so far, whose middles follow the old points
-    wanted = _edges(points, cells[marked])[1]
+    wanted = _edges(points, cells[cuts > 0])[1]
     while wanted.size:
         new = np.setdiff1d(wanted, cut)
         middles = points[np.column_stack(np.divmod(new, _BASE))].mean(axis=1)
@@ -82,12 +82,13 @@ def bisected(mesh: Tessellation, marked: Array, project: Project) -> Tessellatio
             outer = np.isin(new, _edges(points, facets)[0])
             middles[outer] = project(middles[outer])
         points, cut = np.concatenate([points, middles]), np.concatenate([cut, new])
-        cells, _ = _halved(points, cells, cut)
+        cells, parents = _halved(points, cells, cut)
+        cuts = (cuts - np.bincount(parents) + 1)[parents]
         while mesh.dimension > 1 and np.isin(_edges(points, facets)[1], cut).any():
             facets, parents = _halved(points, facets, cut)
             labels = labels[parents]
         keys, longest, _ = _edges(points, cells)
-        wanted = longest[np.isin(keys, cut).any(axis=1)]
+        wanted = longest[np.isin(keys, cut).any(axis=1) | (cuts > 0)]
     return Tessellation(points, cells, facets, labels)
 
 

@@ -170,11 +170,11 @@ def _projection(domain: Domain) -> refine.Project:
     return domain.project if isinstance(domain, Disc) else None
 
 
-def bisected(grid: ElementGrid, marked: Array) -> FiniteElement:
-    """The space in which the grid's `marked` cells are cut. Quadrilaterals all become triangles first."""
+def bisected(grid: ElementGrid, cuts: Array) -> FiniteElement:
+    """The space in which each cell is halved `cuts` times over. Quadrilaterals all become triangles first."""
     mesh, space = grid.mesh, grid.space
-    chosen = np.flatnonzero(np.isin(np.arange(len(mesh.simplices)) % len(mesh.cells), marked))
-    finer = refine.bisected(replace(mesh, cells=mesh.simplices), chosen, _projection(grid.domain))
+    cuts = np.resize(cuts, len(mesh.simplices))
+    finer = refine.bisected(replace(mesh, cells=mesh.simplices), cuts, _projection(grid.domain))
     # Levels that hardly differ would make a multigrid cycle cost more than in step with the nodes.
     close = space.parent is not None and len(mesh.points) < 2.5 * space.parent.size(grid.domain) / space.degree**2
     return FiniteElement(degree=space.degree, adapted=finer, parent=space.parent if close else space)

@@ -148,9 +148,10 @@ def test_bisection_keeps_the_mesh_conforming_and_its_boundary_named(name, seed):
     domain, options = CASES[name]
     first = grid = FiniteElement(**options).on(domain)
     rng = np.random.default_rng(seed)
-    for _ in range(6):
+    for _ in range(3):
         near = np.linalg.norm(grid.points[grid.dofs].mean(axis=1) - first.points[-1], axis=1).argmin()
-        grid = bisected(grid, np.append(rng.integers(len(grid.dofs), size=5), near)).on(domain)
+        cuts = np.bincount([*rng.integers(len(grid.dofs), size=5), near, near], minlength=len(grid.dofs))
+        grid = bisected(grid, cuts).on(domain)
     outer = outer_facets(grid.mesh.cells, grid.cell_type)
     assert len(outer) == len(grid.mesh.facets)
     assert matching(outer, grid.mesh.facets).min() >= 0
@@ -189,7 +190,7 @@ def stored(grid):
 
 
 def test_grids_are_stored_and_pickled_exactly(grid):
-    for each in (grid, bisected(grid, np.array([0, 3])).on(grid.domain)):
+    for each in (grid, bisected(grid, np.arange(len(grid.dofs)) % 3).on(grid.domain)):
         for copy in (stored(each), pickle.loads(pickle.dumps(each))):
             assert (copy.space, copy.domain, copy.domain.names) == (each.space, each.domain, each.domain.names)
             assert hash(copy.space) == hash(each.space)
@@ -216,7 +217,7 @@ def test_tensor_grids_are_stored_exactly(space):
         (lambda: FiniteElement().on(SQUARE), ProblemError, "needs a number"),
         (lambda: FiniteElement((4, 4)).on(Disc(1)), ProblemError, "does not fit"),
         (lambda: FiniteElement(4).on(shaken(SQUARE)), ProblemError, "its own cells"),
-        (lambda: bisected(FiniteElement(2).on(SQUARE), np.array([0])).on(CUBE), ProblemError, "another domain"),
+        (lambda: bisected(FiniteElement(2).on(SQUARE), np.ones(8, int)).on(CUBE), ProblemError, "another domain"),
         (lambda: FiniteElement(4).on(Disc(1).with_boundary("tip", lambda x: x[0] > 0.999)), ProblemError, "shorter"),
     ],
 )
