@@ -52,6 +52,13 @@ def typical(values: object, weights: object = 1.0) -> float:
     return float(np.sqrt(np.average(values[finite] ** 2, weights=weights[finite]))) if weights[finite].any() else 0.0
 
 
+def _ripple(system: System, values: np.ndarray) -> np.ndarray:
+    """One positive wave across the domain for a state that is nearly uniform in space; else nothing."""
+    points, extent = system.layout.grid.points, np.array(system.layout.form.domain.extent)
+    wave = np.sin(np.pi * (points - extent[:, 0]) / np.ptp(extent, axis=1)) ** 2
+    return wave.mean(axis=1) / 2 * (np.ptp(values, axis=1).max() <= 1e-2 * np.abs(values).max())
+
+
 def estimate(system: System, values: Values) -> Scales:
     form = system.layout.form
     analysis = _Analysis(system, system.at(values))
@@ -62,8 +69,11 @@ def estimate(system: System, values: Values) -> Scales:
     nudged = {key: values[key] + size * (0.1 if values[key].any() else 1.0) for key, size in sizes.items()}
     analysis = _Analysis(system, system.at({**values, **nudged}))
     rows = {key: analysis.stiffness(key) * size or 1.0 for key, size in sizes.items()}
+    # A control that multiplies a gradient, as a conductivity does, has no effect on a uniform state.
+    uneven = {key: value + sizes[key] * _ripple(system, value) for key, value in nudged.items()}
+    sloped = _Analysis(system, system.at({**values, **uneven}))
     for control in form.controls:
-        sizes[control.key] = analysis.control_size(control.key, rows, sizes, typical(values[control.key]))
+        sizes[control.key] = sloped.control_size(control.key, rows, sizes, typical(values[control.key]))
     for definition in form.definitions:
         key = definition.variable.key
         reach = sum(analysis.gain(key, other) * size for other, size in sizes.items())
