@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dto.calculus.terms import jets
+from dto.calculus.terms import jets, partial
 from dto.discrete.system import Point
 from dto.grids.maps import Array
 from dto.indirect.jacobian import Rule, Rules
@@ -91,4 +91,28 @@ def updated_sets(task: Task, point: Point, sets: Sets) -> tuple[Sets, dict[str, 
         entering = np.where(value > upper, 1, -1) * (excess > _SLACK)
         result[key] = _admissible(task, key, np.where(side == 0, entering, side * (pull <= _SLACK)))
         urgency[key] = np.where(side == 0, excess, pull) * (result[key] != side)
+    for key in sets.keys() & task.multipliers:
+        _keep_tighter(task, point, key, sets, result, urgency)
     return result, urgency
+
+
+def _keep_tighter(task: Task, point: Point, key: str, old: Sets, new: Sets, urgency: dict[str, Array]) -> None:
+    """A mixed constraint and a bound on its one control would each fix that control. Activate only the tighter.
+
+    If they push from opposite sides, both may be needed. Then they just do not enter in the same step.
+    """
+    term = task.system.balances[key].terms[0]
+    own = [jet for jet in jets(term.expr) if jet.key in task.controls]
+    if len(own) != 1 or (control := own[0].key) not in new or task.system.variables[control].place != term.place:
+        return
+    slope = point.evaluate(partial(term.expr, own[0]), task.system.station(term.place))
+    excess, both = {}, slope != 0
+    for each in (key, control):
+        value, (lower, upper) = compared(task, point, each)[0], task.bounds[each]
+        excess[each], both = np.maximum(value - upper, lower - value), both & (new[each] != 0) & (lower < upper)
+    both &= (new[key] * np.sign(slope) == new[control]) | ((old[key] == 0) & (old[control] == 0))
+    tighter = excess[key] > np.abs(slope) * excess[control]
+    shared = np.maximum(urgency[key], urgency[control])
+    for each, dropped in ((control, both & tighter), (key, both & ~tighter)):
+        new[each] = np.where(dropped, 0, new[each]).astype(np.int8)
+        urgency[each] = np.where(both, shared, urgency[each]) * (new[each] != old[each])

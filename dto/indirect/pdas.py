@@ -123,7 +123,7 @@ class _Search:
         if self.point.system is not task.system:
             self.point = task.system.at(self.point.values)
         seen: set[int] = set()
-        update, count = partial(_most_urgent, self.sets, self.sets, {}), 0
+        update, count, retreats = partial(_most_urgent, self.sets, self.sets, {}), 0, 3
         accuracy, share = self.tol if task.is_linear(tuple(self.point.values)) else _ROUGH, 1.0
         while len(seen) < patience:
             previous, inner = self.point, self.monitor.inner(self.inner)
@@ -132,9 +132,9 @@ class _Search:
             except ConvergenceError:
                 # Bounds that are violated together, such as one on u and one on u + y, may not hold together.
                 self.monitor.check_clock()
-                if count <= 1 or np.isfinite(patience):
+                if count <= 1 or not retreats or np.isfinite(patience):
                     raise
-                count //= 2
+                count, retreats = -(-count // 3), retreats - 1
                 self.sets = update(count)
                 continue
             self.point = point = inner.iterate
