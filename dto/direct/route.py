@@ -29,11 +29,24 @@ def blueprint_of(model: Any) -> Blueprint | None:
 
 def solve_directly(model: Any, method: NlpMethod, monitor: Monitor) -> Solution:
     result = solve_model(model, method, monitor)
+    if monitor.status == "infeasible" and "no free variable" not in str(monitor.failure):
+        monitor.failure = f"{monitor.failure}{_violated(model, result)}"
     if (blueprint := blueprint_of(model)) is None:
         return conclude(monitor, result.cost, result.unknowns, timings=result.timings)
     parts = presented(blueprint.problem, blueprint.layout, _read(model, blueprint, result))
     timings, blueprint.timings = blueprint.timings | result.timings, {}
     return conclude(monitor, result.cost, result.unknowns, timings=timings, **parts)
+
+
+def _violated(model: Any, result: ModelResult) -> str:
+    """The worst rows, and for a built model the constraints added to it, since its equations give way to those."""
+    worst = ", ".join(f"{row.name} by {amount:.3g}" for row, amount in result.violations()[:3])
+    sentence = f" The rows most violated are {worst}." if worst else ""
+    if blueprint_of(model) is not None:
+        components = (each for each in model.component_objects(active=True) if each.ctype.__name__ == "Constraint")
+        added = [each.name for each in components if each not in model.scaling_factor]
+        sentence += f" Check the constraints added to the model: {', '.join(added)}." if added else ""
+    return sentence
 
 
 def restart(model: Any, start: Any) -> None:

@@ -71,7 +71,8 @@ class FlowMethod(NlpMethod):
         with closing(self.rounds(flow, position)) as rounds:
             while True:
                 point, figures = flow.report(position)
-                monitor.record(point, steps=steps, done=done, **figures)
+                in_time = monitor.iterations + steps <= self.max_iterations  # a window makes many steps at once
+                monitor.record(point, steps=steps, done=done and in_time, **figures)
                 if done:
                     return
                 if self.automatic and monitor.iterations >= due:

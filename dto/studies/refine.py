@@ -22,6 +22,7 @@ from dto.grids.time import Radau
 from dto.iteration import Method
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
+from dto.studies.adapt import adapt
 from dto.studies.limits import Plan
 from dto.studies.verify import verify
 
@@ -112,9 +113,8 @@ def refine(
             "rtol cannot vouch for Chebyshev collocation in space on the direct route, where the cost may converge "
             "to a wrong value. Use Legendre, or an indirect method."
         )
-    method = tightened(method, rtol)
+    method, run = tightened(method, rtol), _on_one_clock(run)
     if plan.time is None and isinstance(plan.space, FiniteElement):
-        from dto.studies.adapt import adapt
 
         def on_mesh(space: Any, warm: Any) -> Solution:
             return run(replace(plan, space=space), method, start if warm is None else warm)
@@ -122,6 +122,23 @@ def refine(
         budget = max_unknowns or _BUDGET[plan.route] * next(plan.loads()).limit
         return adapt(on_mesh, problem, plan.space, rtol, int(budget))
     return _Refinement(run, plan, method, rtol, max_unknowns).finish(start)
+
+
+def _on_one_clock(run: Run) -> Run:
+    """`max_seconds` is a limit on all grids together."""
+    started = clock.perf_counter()
+
+    def timed(plan: Plan, method: Method, start: Any) -> Solution:
+        if (allowed := method.max_seconds) is None:
+            return run(plan, method, start)
+        try:
+            return run(plan, replace(method, max_seconds=max(allowed - (clock.perf_counter() - started), 1e-9)), start)
+        except ConvergenceError as error:
+            if error.solution is None or error.solution.status != "max_seconds":
+                raise
+            raise ConvergenceError(f"{method.name} reached max_seconds={allowed:g}.", error.solution) from None
+
+    return timed
 
 
 class _Stop(Exception):
@@ -151,7 +168,7 @@ class _Refinement:
         except KeyboardInterrupt:
             raise Interrupted(f"{self.method.name} was interrupted.", self.result("interrupted")) from None
         except ConvergenceError as error:
-            status = error.solution.status if error.solution else "max_seconds"
+            status = error.solution.status if error.solution else "failed"
             reason = f"on the next grid, {error}"
         raise ConvergenceError(
             f"rtol={self.rtol:g} was not reached. The best cost is {self.best.cost:.8g} on {self.plan}, with an "
@@ -160,8 +177,6 @@ class _Refinement:
         )
 
     def solve(self, plan: Plan, start: Any, **options: Any) -> Solution:
-        if (allowed := self.method.max_seconds) is not None:  # the limit is on all grids together
-            options["max_seconds"] = max(allowed - (clock.perf_counter() - self.started), 1e-9)
         solution = self.run(plan, replace(self.method, **options), start)
         figures = {name: getattr(solution, name) for name in ("unknowns", "cost", "iterations", "seconds")}
         self.rows[plan] = {"space": str(plan.space), "time": plan.time and str(plan.time), **figures}
@@ -170,7 +185,7 @@ class _Refinement:
     def coarse_cost(self, plan: Plan) -> float | None:
         """None if the grid is too coarse to be solved, which says nothing against the finer ones."""
         if plan not in self.rows:
-            patience = min(self.method.max_iterations, 4 * max(row["iterations"] for row in self.rows.values()) + 30)
+            patience = min(self.method.max_iterations, 2 * max(row["iterations"] for row in self.rows.values()) + 4)
             try:
                 self.solve(plan, self.best, max_iterations=patience)
             except (ConvergenceError, ProblemError) as error:
