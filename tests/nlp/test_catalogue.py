@@ -19,7 +19,7 @@ def test_the_flows_on_semilinear(method):
     assert assert_agrees("semilinear", method, space=dto.FiniteElement(12)).iterations < 500
 
 
-@pytest.mark.parametrize("name", ["heat", "heat-bar"])
+@pytest.mark.parametrize("name", ["heat", pytest.param("heat-bar", marks=pytest.mark.slow)])
 def test_the_gradient_flow_in_time(name):
     assert_agrees(name, "gradient-flow")
 

@@ -5,10 +5,10 @@ import pytest
 from comparisons.published_flow import COSTS, COUNTS, OFFSET, build, published_method
 from tests.nlp.solving import solve
 
-QUICK = [((1.0, 0.01, 4), "euler"), ((1.0, 0.01, 4), "paraflows"), ((1.0, 0.01, 8), "paraflows")]
+QUICK = [((1.0, 0.01, 4), "paraflows"), ((1.0, 0.01, 8), "paraflows")]
 SLOW = [
     *(((1.0, 0.01, cells), "paraflow") for cells in (4, 8)),
-    ((1.0, 0.01, 8), "euler"),
+    *(((1.0, 0.01, cells), "euler") for cells in (4, 8)),
     *((case, "paraflows") for case in COUNTS if case[2] >= 16),
     ((0.8, 0.05, 32), "euler"),
 ]

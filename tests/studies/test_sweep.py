@@ -66,12 +66,16 @@ def assert_same(table, other):
     pd.testing.assert_frame_equal(table.drop(columns="seconds"), other.drop(columns="seconds"), rtol=1e-10)
 
 
-def test_series_and_processes_give_the_closed_form(build):
+def test_a_sweep_gives_the_closed_form(build):
     table = dto.sweep(build, GRID, **SETTINGS, workers=1)
     assert len(table) == 24 and table.converged.all()
     assert list(table.columns[:6]) == ["beta", "gain", "method", "route", "space", "time"]
     np.testing.assert_allclose(table.cost, 0.25 / (1 + table.gain**2 / (table.beta * np.pi**4)), rtol=1e-7)
-    assert_same(table, dto.sweep(build, GRID, **SETTINGS, workers=2))
+
+
+@pytest.mark.slow
+def test_local_processes_give_the_same_table(build):
+    assert_same(*(dto.sweep(build, GRID, **SETTINGS, workers=workers) for workers in (1, 2)))
 
 
 @pytest.mark.slow
