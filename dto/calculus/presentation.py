@@ -230,10 +230,12 @@ class _Writer:
 
     def optimality(self, system: Optimality) -> Iterable[tuple[str, Words]]:
         for balance in system.adjoints:
-            yield from ((f"Adjoint equation of {balance.variable.name}", words) for words in self.adjoint(balance))
+            yield from (
+                (f"Adjoint equation of {balance.variable.name}", words) for words in self.adjoint(self.spelled(balance))
+            )
         duals = [each for each in system.definitions if each.variable.role == "dual" and each not in self.walls]
         for each in sorted(duals, key=lambda each: int(each.variable.name)):
-            yield "Non-local adjoint terms", self.definition(each)
+            yield "Non-local adjoint terms", self.definition(self.spelled(each))
         for name, group in itertools.groupby(system.gradients, key=lambda balance: balance.variable.name):
             yield from ((f"Gradient equation of {name}", words) for words in self.gradients(list(group)))
         for constraint in system.constraints:
@@ -244,8 +246,12 @@ class _Writer:
         say, own = self.say, Place(NODES, self.always)
         end = self.form.interval[1] if self.form.interval else None
         evolves = any(term.derivative == "t" for term in balance.terms)
-        flipped = replace(balance, terms=tuple(replace(term, expr=-term.expr) for term in balance.terms))
         final = [term for term in balance.terms if evolves and term.place.time == end]
+        flipped = replace(
+            balance,
+            terms=tuple(replace(term, expr=-term.expr) for term in balance.terms if term not in final),
+            essential=tuple(each for term in balance.essential for each in self.wall_values(balance, term)),
+        )
         inside = [
             term
             for term in balance.terms
@@ -263,6 +269,23 @@ class _Writer:
             factor, rate = (-sympy.Add(*(term.expr for term in inside if term.derivative == "t"))).as_coeff_Mul()
             value = self.strong([replace(term, place=Place(term.place.region, None)) for term in final], own)
             yield self.equation(rate, value / factor, f"at t = {end:g}")
+
+    def wall_values(self, balance: Balance, essential: Term) -> list[Term]:
+        """On a Dirichlet wall q = 0, unless the Lagrangian has a term g·∇y there. Then (n·Dn) q + g·n = 0."""
+        adjoint, values = balance.variable, {}
+        for part in essential.place.region.parts if essential.place.region else ():
+            normal, own = self.form.domain.normal(part) or NORMAL, Place(Region("nodes", (part,)), self.always)
+            there = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
+            pull = [Term(t.place, t.expr * normal[t.derivative]) for t in there if isinstance(t.derivative, int)]
+            diffusion = sum(normal[k] * partial(self.outflow(balance, part), adjoint.jet(k)) for k in self.axes)
+            values[own] = sum(self.integrated(term.expr, term.place, own) for term in pull) / diffusion if pull else 0
+        if not any(value != 0 for value in values.values()):
+            return [essential]
+        return [Term(place, adjoint.jet() + value) for place, value in values.items()]
+
+    def spelled(self, balance: Balance) -> Balance:
+        """With the multipliers of Dirichlet conditions written out, as where one state gives another its value."""
+        return replace(balance, terms=tuple(self.unwalled(term, "") for term in balance.terms))
 
     def gradients(self, balances: list[Balance]) -> Iterable[Words]:
         """Those of one control's components, as one vector equation where that is pointwise."""
