@@ -49,4 +49,5 @@ def swarm(diffusion: float = 1.0, beta: float = 0.1, resume: float = 1.0, crops:
     problem.flux(flying, 0)
     effort = v.dot(v) + sum(k**2 for k in rates)
     problem.minimize(integral((pollinated - _patch(x, 0.75, 0.75) / 2) ** 2) / 2 + beta * time_integral(effort) / 2)
+    problem.suggest("otd", space=dto.Chebyshev(18), time=dto.Chebyshev(22))
     return problem

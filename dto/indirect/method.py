@@ -50,6 +50,9 @@ class IndirectMethod(Method):
 class InnerMethod(IndirectMethod):
     """One that can also solve the equality-constrained problems of the active-set method."""
 
+    rough_steps: ClassVar[int] = 10**9
+    """The steps after which the sets are looked at again, while they still change."""
+
     def run(self, task: Task, monitor: Monitor) -> None:
         from dto.indirect.active_sets import equality_rules
 

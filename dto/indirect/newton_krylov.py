@@ -33,6 +33,7 @@ class NewtonKrylov(InnerMethod):
     """
 
     name: ClassVar[str] = "newton-krylov"
+    rough_steps: ClassVar[int] = 2
 
     def objection(self, form: Form, space: Space) -> str | None:
         bounded = inequalities(form)
@@ -82,7 +83,12 @@ class _Newton:
                 continue
             point, length = found
             whole = length == 1 and not damping
-            figures: dict[str, Any] = {"residual": size, "length": length, "damping": damping, "krylov": self.solver.steps - before}
+            figures: dict[str, Any] = {
+                "residual": size,
+                "length": length,
+                "damping": damping,
+                "krylov": self.solver.steps - before,
+            }
             done = whole and self.converged(size, previous)
             self.monitor.record(point, done=done, cost=point.cost, **figures)
             if done:
@@ -154,16 +160,20 @@ class _Newton:
     def search(self, point: Point, step: Values, size: float, damping: float) -> tuple[Point, float] | None:
         multipliers = {key: point[key] + step[key] for key in self.task.multipliers}
         merit = self.merit(point, multipliers)
-        for length in (1.0, 0.5, 0.2):
-            trial = self.restored(point.moved(step, length), size * length)
-            if trial is None:
+        convex = self.convex(point, step)
+        for length in (1.0, 0.5, 0.2) if convex else (1.0,):
+            predicted = point.moved(step, length)
+            # A wild step's state equation can be very hard to solve, and its own prediction already condemns it.
+            if self.restores and not self.merit(predicted, multipliers) - merit <= abs(point.cost):
+                continue
+            if (trial := self.restored(predicted, size * length)) is None:
                 continue
             rise = self.merit(trial, multipliers) - merit if self.restores else np.nan
             if rise < 0:
                 return trial, length
             # The adjoint of a coarse collocation grid does not minimize that grid's cost exactly. So a step that
             # hardly changes the cost is judged by the residual.
-            slight = not rise > 2e-2 * abs(point.cost) and self.convex(point, step)
+            slight = convex and not rise > 2e-2 * abs(point.cost)
             if slight and self.contraction(point, trial) < 1 - 0.4 * length / (1 + damping):
                 return trial, length
         return None

@@ -115,6 +115,18 @@ class _Search:
             return False
         return True
 
+    def descend(self, accuracy: float) -> Monitor:
+        """Solve with the present sets. A rough solve is cut short, as beyond the bounds there may be no minimum."""
+        steps = min(self.inner.max_iterations, self.inner.rough_steps)
+        method = self.inner if accuracy <= self.tol else replace(self.inner, max_iterations=steps)
+        inner = self.monitor.inner(method)
+        try:
+            method.descend(self.stage, self.point, rules_of(self.stage, self.sets, self.penalty), inner, accuracy)
+        except ConvergenceError:
+            if accuracy <= self.tol or inner.status != "max_iterations":
+                raise
+        return inner
+
     def settle(
         self, task: Task, penalty: dict[str, float], *, final: bool = False, patience: float = np.inf, **figures: Any
     ) -> None:
@@ -126,9 +138,9 @@ class _Search:
         update, count, retreats = partial(_most_urgent, self.sets, self.sets, {}), 0, 3
         accuracy, share = self.tol if task.is_linear(tuple(self.point.values)) else _ROUGH, 1.0
         while len(seen) < patience:
-            previous, inner = self.point, self.monitor.inner(self.inner)
+            previous = self.point
             try:
-                self.inner.descend(task, previous, rules_of(task, self.sets, penalty), inner, accuracy)
+                inner = self.descend(accuracy)
             except ConvergenceError:
                 # Bounds that are violated together, such as one on u and one on u + y, may not hold together.
                 self.monitor.check_clock()
@@ -144,7 +156,7 @@ class _Search:
             # A point whose bound and multiplier both vanish may come and go without changing anything.
             moves = {key: point[key] - previous[key] for key in (*task.states, *task.controls)}
             settled = not changed or (cycles and task.relative(moves, point) <= 100 * self.tol)
-            if accuracy > self.tol and (cycles or (settled and final)):
+            if accuracy > self.tol and (cycles or (settled and (final or inner.status != "optimal"))):
                 accuracy, seen = self.tol, set()
                 continue
             shown = point.updated(task.clipped({key: point[key] for key in task.controls}))

@@ -48,8 +48,8 @@ def _space(form: Form, route: str) -> Space:
     if not isinstance(form.domain, Box):
         return FiniteElement((32 if form.interval is None else 16) if isinstance(form.domain, Disc) else None)
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
-    if route == "otd" and _has_obstacle(form):  # its Jacobian is factorized whole
-        points = (_STEADY_POINTS if form.interval is None else _POINTS)["dto"][form.domain.dimension - 1]
+    if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
+        points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
     return Chebyshev(points) if route == "otd" and _collocates(form) else Legendre(points)
 
 
@@ -59,6 +59,8 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
     scheme = _TIME["dto" if _has_obstacle(form) else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.laws) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
+    if _has_obstacle(form) and form.domain.dimension == 1:
+        scheme = Radau(8, 4)
     pieces = len(form.breaks) - 1
     return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
 
