@@ -5,8 +5,9 @@ residuals r at the new nodes, and a Newton step in those nodes alone would chang
 
     −r_adjoint·A⁻¹r_state − r_gradient·R⁻¹r_gradient / 2,
 
-where A and R are those nodes' blocks of the state and the gradient equation. The terms of these sums say where. The Lagrangian also changes as the finer
-quadrature sees more of the data, of the bounds and of a curved boundary: that is the data oscillation.
+where A and R are those nodes' blocks of the state and the gradient equation. The terms of these sums say where
+the error arises. The Lagrangian also changes as the finer quadrature sees more of the data, of the bounds and of a
+curved boundary: that is the data oscillation.
 """
 
 from __future__ import annotations
