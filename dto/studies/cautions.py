@@ -84,7 +84,7 @@ def _check_start(layout: Layout, equation: Balance, walls: list[Term]) -> None:
 
 def _check_corner(layout: Layout, equation: Balance, earlier: Term, later: Term) -> None:
     times = None if layout.clock is None else layout.clock.stages.times
-    nodes = np.intersect1d(*(layout.grid.boundary_nodes(_parts(term)) for term in (earlier, later)))
+    nodes = np.intersect1d(layout.grid.boundary_nodes(_parts(earlier)), layout.grid.boundary_nodes(_parts(later)))
     first, second = (_data(layout, equation, term, nodes, times) for term in (earlier, later))
     # A formula may vanish on its own side only up to rounding, so its size is judged over the whole domain.
     sample = np.arange(0, len(layout.grid.points), 1 + len(layout.grid.points) // 5000)

@@ -7,7 +7,7 @@ that is not finite, for constraints that no control can meet, and for a ray alon
 from __future__ import annotations
 
 import time as clock
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 from scipy import optimize
 
-from dto.calculus.form import normal_form
+from dto.calculus.form import Form, normal_form
 from dto.calculus.optimality import optimality
 from dto.calculus.terms import Place, Term, jets
 from dto.discrete.faults import first_fault, floating, slope_fault
@@ -23,7 +23,7 @@ from dto.discrete.scales import typical
 from dto.discrete.system import Point, Values
 from dto.discrete.values import starting_values
 from dto.discrete.violations import excess, violations
-from dto.errors import ConvergenceError, Error
+from dto.errors import ConvergenceError, Error, Interrupted
 from dto.grids.maps import Array
 from dto.indirect.task import Task
 from dto.results.solution import Solution
@@ -44,21 +44,26 @@ def diagnosing() -> Iterator[None]:
         last = error.solution
         if last is None or last.problem is None or last.error_estimate is not None:
             raise
-        if last.status in ("interrupted", "max_seconds") or (
-            last.status == "max_iterations" and last.iterations < _PATIENT
-        ):
+        brief = last.status == "max_iterations" and last.iterations < _PATIENT
+        if brief or last.status in ("interrupted", "max_seconds"):
             raise
-        form = normal_form(last.problem)
-        plan, deadline = Plan(form, "otd", last.space, last.time), clock.perf_counter() + 30 + 2 * last.seconds
-        examinations = {"infeasible": _infeasible, "non-finite": _not_finite, "unbounded": _unbounded}
-        for status in sorted(examinations, key=lambda status: status != last.status):
-            with suppress(Error), np.errstate(all="ignore"):  # an examination that fails finds nothing
-                if cause := examinations[status](_task(plan, deadline), last):
-                    break
-        else:
-            hints = [hint for hint in (unpriced(form), floating(form)) if hint and hint not in str(error)]
-            raise ConvergenceError(" ".join([str(error), *(f"{hint}." for hint in hints)]), last) from None
-        raise ConvergenceError(f"{last.method} did not converge. {cause}", replace(last, status=status)) from None
+        try:
+            diagnosed = _diagnosed(error, normal_form(last.problem), last)
+        except KeyboardInterrupt:
+            raise Interrupted(str(error), last) from None
+        raise diagnosed from None
+
+
+def _diagnosed(error: ConvergenceError, form: Form, last: Solution) -> ConvergenceError:
+    assert last.space is not None
+    plan, deadline = Plan(form, "otd", last.space, last.time), clock.perf_counter() + 30 + 2 * last.seconds
+    examinations = {"infeasible": _infeasible, "non-finite": _not_finite, "unbounded": _unbounded}
+    for status in sorted(examinations, key=lambda status: status != last.status):
+        with suppress(Error), np.errstate(all="ignore"):  # an examination that fails finds nothing
+            if cause := examinations[status](_task(plan, deadline), last):
+                return ConvergenceError(f"{last.method} did not converge. {cause}", replace(last, status=status))
+    hints = [hint for hint in (unpriced(form), floating(form)) if hint and hint not in str(error)]
+    return ConvergenceError(" ".join([str(error), *(f"{hint}." for hint in hints)]), last)
 
 
 def unbounded(plan: Plan) -> str | None:
@@ -125,7 +130,7 @@ def _infeasible(priced: Task, last: Solution) -> str | None:
     units = {key: priced.scales.variables[key] / np.sqrt(shares[key]) for key in task.controls}
     best: list[tuple[float, Point]] = [(np.inf, task.start)]
 
-    def pack(values: Values) -> Array:
+    def pack(values: Mapping[str, Array | float]) -> Array:
         return np.concatenate([np.broadcast_to(values[key] / unit, unit.shape).ravel() for key, unit in units.items()])
 
     def measure(vector: Array) -> tuple[float, Array]:

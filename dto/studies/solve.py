@@ -55,7 +55,9 @@ def solve(
             raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
         with reporting(progress, chosen.name) as report, diagnosing():
             return _solve_model(problem, chosen, start, Monitor(chosen, report))
+    started = clock.perf_counter()
     plan = planned(problem, chosen.route, space, time)
+    deriving = clock.perf_counter() - started
     require_suitable(chosen, plan.form, plan.space)
     if rtol is not None:
         check_rtol(rtol)
@@ -69,9 +71,11 @@ def solve(
         warn(f"{sentence}.")
     with reporting(progress, chosen.name) as report, diagnosing():
         run = partial(_solve_on, problem, report)
-        return (
+        found = (
             run(plan, chosen, start) if rtol is None else refine(run, problem, plan, chosen, start, rtol, max_unknowns)
         )
+    timings = {"derive": 0.0, **found.timings}
+    return replace(found, seconds=found.seconds + deriving, timings=timings | {"derive": timings["derive"] + deriving})
 
 
 def planned(problem: Problem, route: str, space: Any, time: Any) -> Plan:
@@ -134,9 +138,13 @@ def build(
     `model.grid` has the `times`, `points` and weights, and `model.cost` is the objective.
     """
     check_max_unknowns(max_unknowns)
+    started = clock.perf_counter()
     plan = planned(problem, "dto", space, time)
+    deriving = clock.perf_counter() - started
     plan.require_fit(max_unknowns)
-    return _transcribed(problem, plan, start)
+    model = _transcribed(problem, plan, start)
+    model.grid.timings = {"derive": deriving, **model.grid.timings}
+    return model
 
 
 def _transcribed(problem: Problem, plan: Plan, start: Any) -> Any:
@@ -150,7 +158,7 @@ def _transcribed(problem: Problem, plan: Plan, start: Any) -> Any:
             "may be wrong at any resolution. Use Legendre, or an indirect method."
         )
     model = transcribe(problem, layout, start)
-    model.grid.timings = {"derive": 0.0, "build": clock.perf_counter() - started}  # no adjoint is derived
+    model.grid.timings = {"build": clock.perf_counter() - started}
     return model
 
 

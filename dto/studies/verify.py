@@ -104,6 +104,8 @@ def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
     elif time is not None:
         time = Radau(time.count, 3 if room > 2 else 2)
     finer = replace(plan, space=plan.space.refined(factor), time=time)
+    if finer.excess(None):
+        finer = replace(finer, space=plan.space.refined(1.1))
     finer.require_fit(finer.unknowns)  # the solve was within its limits, so only the memory can object
     return finer
 
@@ -114,11 +116,12 @@ def _residual(task: Task, point: Point) -> float:
         gradient = task.gradient(task.backward(point))
     except (ConvergenceError, UnsupportedError):
         return math.nan
-    sizes, cost = task.sizes(point, task.controls), abs(point.cost) or task.scales.cost
-    shares = []
+    cost, shares = abs(point.cost) or task.scales.cost, []
+    names = {key: task.system.variables[key].name for key in gradient}
     for key, slope in gradient.items():
         weights = task.weights(key)
-        size = sizes[key] if point[key].any() else task.scales.variables[key]
+        size = max(typical(point[other], weights) for other in names if names[other] == names[key])
+        size = size or task.scales.variables[key]
         step = task.clipped({key: point[key] - slope * size**2 * weights.sum() / cost})[key] - point[key]
         shares.append(typical(step, weights) / size)
     return max(shares)

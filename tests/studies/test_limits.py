@@ -52,7 +52,7 @@ def test_build_simulate_and_compare_refuse_too():
 
 
 def test_max_unknowns_lowers_and_raises_the_limit():
-    with pytest.raises(dto.UnsupportedError, match="162 unknowns, and max_unknowns is 100.*max_unknowns=162"):
+    with pytest.raises(dto.UnsupportedError, match=r"162 unknowns, and max_unknowns is 100.*max_unknowns=162"):
         dto.solve(SQUARE, space="fd:9", max_unknowns=100)
     assert dto.solve(SQUARE, space="fd:9", max_unknowns=162).converged
     with pytest.raises(dto.UnsupportedError, match="pass max_unknowns=1206"):
