@@ -73,7 +73,7 @@ def solve(
         from dto.studies.methods import method_named
 
         chosen = method_named(method, **{k: o.parse_value(v) for k, v in o.pairs(option, "--option").items()})
-        given = o.grids(space, time) | {"rtol": rtol, "start": start and dto.load(start)}
+        given: dict[str, Any] = o.grids(space, time) | {"rtol": rtol, "start": start and dto.load(start)}
         given |= {} if max_unknowns is None else {"max_unknowns": max_unknowns}
         problem = Model.named(model).build(settings)
         check_solution_outputs(problem, out, plot)

@@ -33,14 +33,17 @@ class FlowMethod(NlpMethod):
     rule_options: ClassVar[tuple[str, ...]]
 
     max_iterations: int = 200_000
-    if TYPE_CHECKING:
-        metric: str = "l2"  # each method declares it, at its own place among the positional options
+
+    @property
+    def _metric(self) -> str:
+        """Each method declares `metric` itself, at its own place among the positional options."""
+        return str(vars(self)["metric"]).lower()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         owner = type(self).__name__
-        if str(self.metric).lower() not in ("l2", "euclidean"):
-            raise ProblemError(f"{owner}: metric must be 'l2' or 'euclidean', not {self.metric!r}.")
+        if self._metric not in ("l2", "euclidean"):
+            raise ProblemError(f"{owner}: metric must be 'l2' or 'euclidean', not {self._metric!r}.")
         if isinstance(self.tol, Mapping) and not (self.tol and all(map(_is_positive, self.tol.values()))):
             raise ProblemError(f"{owner}: tol must map variables' names to positive numbers, not {self.tol!r}.")
         for option in self.rule_options:
@@ -64,7 +67,7 @@ class FlowMethod(NlpMethod):
     def minimize(self, program: Program, monitor: Monitor) -> None:
         from dto.nlp.flow import Flow
 
-        flow = Flow(program, self.metric.lower(), self.tol, free_scale=self.automatic)
+        flow = Flow(program, self._metric, self.tol, free_scale=self.automatic)
 
         position, due = flow.start(), 1
         steps, done = 0, flow.at_rest(position)

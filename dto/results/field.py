@@ -101,12 +101,13 @@ class Field:
         return 0 if self.grid is None else self.grid.domain.dimension
 
     @property
-    def times(self) -> Array | None:
+    def times(self) -> Any:
+        """Shape (n,), or None if the field does not vary in time."""
         return None if self.timeline is None else self.timeline.times
 
     @property
-    def points(self) -> Array | None:
-        """Shape (n, dimension)."""
+    def points(self) -> Any:
+        """Shape (n, dimension), or None if the field does not vary in space."""
         return None if self.grid is None else self.grid.points
 
     @property
