@@ -11,7 +11,7 @@ import sympy
 from sympy import Expr
 
 from dto.calculus.equations import Law, balance, normalize, orientation, owners
-from dto.calculus.lowering import Lowering
+from dto.calculus.lowering import COST, Lowering
 from dto.calculus.terms import NODES, Balance, Jet, Place, Region, Term, Variable, jets, keys, partial
 from dto.domains.box import Box
 from dto.domains.domain import Domain
@@ -269,7 +269,7 @@ def _with_start(equation: Balance, value: Expr | None, lower: Lowering) -> Balan
 
 def _cost(cost: Expr, lower: Lowering) -> tuple[Term, ...]:
     """The integrals that the cost adds up with constant weights, and the rest as one number."""
-    what = "The cost"
+    what = COST
     outermost = {
         reduction: Jet(f"integral:{k}|", real=True)
         for k, reduction in enumerate(sorted(cost.atoms(Reduction), key=str))
@@ -316,7 +316,7 @@ def _constraint(restriction: Restriction, lower: Lowering) -> Constraint:
 
 
 def _check_controls_act(form: Form) -> None:
-    acting = form.reaches([term for term in form.terms if term.label != "The cost"])
+    acting = form.reaches([term for term in form.terms if term.label != COST])
     acting |= {  # a control may also be compared with a state in the cost alone
         jet.key
         for term in form.terms

@@ -32,6 +32,9 @@ from dto.problem.statement import Problem
 from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, coordinates
 
 
+COST = "The cost"
+
+
 class Lowering:
     """Collects the variables of one problem, and the definitions of its non-local terms in their order of use."""
 
@@ -52,6 +55,10 @@ class Lowering:
         if isinstance(expr, sympy.Derivative) and expr.derivative_count == 1:
             inner, along = self(expr.expr, what), expr.variables[0]
             return self.total(inner, "t" if self(along, what) == TIME else self.x.index(along), what)
+        if isinstance(expr, Divergence):
+            entries = [self(entry, what) for entry in expr.args]
+            if all(jet.derivative is None for entry in entries for jet in jets(entry)):
+                return sympy.Add(*(self.total(entry, k, what) for k, entry in enumerate(entries)))
         if isinstance(expr, sympy.Derivative | Divergence):
             raise UnsupportedError(
                 f"{what} holds {expr} where it cannot stand. Only an equation may hold second derivatives in space, "
@@ -128,7 +135,9 @@ class Lowering:
             expr = self._at_start(expr, what)
         declared = {unknown.name: unknown for unknown in self.problem._controls.values()}
         for variable in (self.variables[jet.key] for jet in ordered_jets(expr)):
-            parts = declared[variable.name].on if variable.role == "control" else None
+            control = declared[variable.name] if variable.role == "control" else None
+            # One that is the same all along its side may be priced by an integral over the domain too.
+            parts = control.on if control and (control.space or what != COST) else None
             region = place.region
             if parts and region and not (region.parts and set(region.parts) <= set(parts)):
                 raise ProblemError(

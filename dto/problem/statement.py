@@ -123,6 +123,8 @@ class Problem:
 
     def _condition(self, kind: str, y: Any, value: Any, on: On) -> None:
         name, parts = self._state_name(y), self.domain.resolve(on)
+        if not parts and kind != "dirichlet" and value == 0:
+            return  # nothing crosses a boundary that is not there
         if not parts:
             raise ProblemError(f"Every axis is periodic, so there is no boundary. Remove the condition on {name}.")
         for earlier in self._conditions:

@@ -151,3 +151,23 @@ def test_a_neumann_condition_is_the_normal_derivative_whatever_the_flux():
 def test_the_gradient_of_a_constant_has_the_problems_dimension():
     dto.Problem(dto.Box((0, 1), (0, 1)))
     assert grad(0).shape == (2, 1)
+
+
+def test_no_flux_is_vacuous_on_a_periodic_box_and_other_conditions_are_refused():
+    problem = dto.Problem(dto.Box((0, 1), periodic=True))
+    y = problem.state("y")
+    problem.equation(y - laplace(y), 2)
+    problem.flux(y, 0)
+    with pytest.raises(dto.ProblemError, match="no boundary"):
+        problem.dirichlet(y, 0)
+    assert dto.simulate(problem)["y"](0.3) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
+def test_a_cost_may_hold_the_divergence_of_a_control(method):
+    """The optimal w is the constant 1/2, whose divergence costs nothing."""
+    problem = dto.Problem(dto.Box((0, 2)))
+    y, w = problem.state("y"), problem.control("w", vector=True)
+    problem.equation(y, w[0])
+    problem.minimize(integral((y - 1) ** 2 + w.dot(w) + div(w) ** 2))
+    assert dto.solve(problem, method, space=dto.Legendre(8)).cost == pytest.approx(1)
