@@ -1,0 +1,65 @@
+"""What the studies measure: the effort of a solve, and its distance from the truth."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+import sympy
+from dto.models.exact import closed_form
+
+import dto
+
+Row = dict[str, Any]
+
+
+def timed(problem: Any, method: Any = "ipopt", **options: Any) -> tuple[Any, Row]:
+    """The solution, or None if the solve failed, and a table row with its cost, steps, CPU-seconds and status."""
+    started = time.process_time()
+    try:
+        solution = last = dto.solve(problem, method, **options)
+    except dto.ConvergenceError as error:
+        solution, last = None, error.solution
+    return solution, {
+        "cost": solution.cost if solution else np.nan,
+        "steps": last.iterations if last else np.nan,
+        "seconds": round(time.process_time() - started, 3),
+        "status": last.status if last else "failed",
+    }
+
+
+def by_both_routes(problem: dto.Problem, indirect: str = "newton-krylov", **grid: Any) -> tuple[Any, Row]:
+    """The indirect route's solution, and a row with the costs, their relative gap and the effort of each route."""
+    (_, direct), (solution, row) = timed(problem, **grid), timed(problem, indirect, **grid)
+    figures = {"dto": direct["cost"], "otd": row["cost"], "gap": abs(direct["cost"] / row["cost"] - 1)}
+    return solution, figures | {"dto_seconds": direct["seconds"], "otd_seconds": row["seconds"]}
+
+
+def exact_errors(name: str, solution: dto.Solution, beta: float, relative: bool = False) -> Row:
+    """The errors of an `exact-` model's fields in Aduamoah's measure, or in the relative one alone.
+
+    Her measure is the maximum over time of the smaller of the absolute and the relative L² distance.
+    """
+    problem: Any = solution.problem
+    errors = {}
+    for kind, formula in closed_form(name, problem, beta).items():
+        (field,) = getattr(solution, f"{kind}s").values()
+        points, weights = field.grid.quadrature()
+        t = None if field.times is None else field.times[:, None]
+        values = np.reshape(field(*points.T, t=t), (len(field.data), -1, len(weights)))
+        parts = formula if field.vector else [formula]
+        truth = np.stack([sympy.lambdify([*problem.x, problem.t], each)(*points.T, t) for each in parts])
+        truth = truth.reshape(values.shape)
+        distance, size = (np.sqrt((each**2).sum(axis=0) @ weights) for each in (values - truth, truth))
+        errors[kind] = (distance / size if relative else np.minimum(distance, distance / (size + 1e-10))).max()
+    return errors
+
+
+def control_error(solution: dto.Solution, reference: dto.Solution) -> float:
+    """The relative L² distance of two controls on an interval, over space and time, by the midpoint rule."""
+    (ours,), (best,) = solution.controls.values(), reference.controls.values()
+    shares = (np.arange(200) + 0.5) / 200
+    x, t = (first + shares * (last - first) for first, last in (best.grid.domain.extent[0], best.timeline.interval))
+    truth = best(x, t=t[:, None])
+    return float(np.linalg.norm(ours(x, t=t[:, None]) - truth) / np.linalg.norm(truth))
