@@ -19,14 +19,16 @@ _SLACK = 1e-10  # relative; it keeps rounding from moving a degenerate point in 
 
 
 def rules_of(task: Task, sets: Sets, penalty: Mapping[str, float] | None = None) -> Rules:
+    """`penalty` relaxes the problem: it is γ for a constraint's γ/2·violation², and for a control's added u²/2γ."""
     rules = {}
     for key, side in sets.items():
         lower, upper = task.bounds[key]
         bound = np.where(side > 0, upper, np.where(side < 0, lower, 0.0))
+        give = 1 / penalty[key] if penalty and key in penalty else 0.0
         if key in task.controls:
-            rules[key] = Rule(side != 0, value=bound)
+            rules[key] = Rule(side != 0, value=bound, shift=give)
         else:
-            rules[key] = Rule(side == 0, offset=bound, shift=-1 / penalty[key] if penalty and key in penalty else 0.0)
+            rules[key] = Rule(side == 0, offset=bound, shift=-give)
     return rules
 
 
@@ -77,7 +79,7 @@ def compared(task: Task, point: Point, key: str) -> tuple[Array, Array, float]:
     return point.residual(key), point[key], task.constraint_size(key)
 
 
-def updated_sets(task: Task, point: Point, sets: Sets) -> tuple[Sets, dict[str, Array]]:
+def updated_sets(task: Task, point: Point, sets: Sets, rules: Rules) -> tuple[Sets, dict[str, Array]]:
     """The sets of μ = max(0, μ + c(v − upper)) + min(0, μ + c(v − lower)) for a large c, and how urgent each change is.
 
     A violated bound becomes active, and one whose multiplier has the wrong sign is released. With a large c no
@@ -86,6 +88,8 @@ def updated_sets(task: Task, point: Point, sets: Sets) -> tuple[Sets, dict[str, 
     result, urgency = {}, {}
     for key, side in sets.items():
         (value, multiplier, size), (lower, upper) = compared(task, point, key), task.bounds[key]
+        if key in task.controls:
+            multiplier = multiplier - rules[key].shift * value
         excess = np.maximum(value - upper, lower - value) / size
         pull = -side * multiplier / (np.abs(side * multiplier).max(initial=0) or 1.0)
         entering = np.where(value > upper, 1, -1) * (excess > _SLACK)

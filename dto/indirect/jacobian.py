@@ -16,7 +16,8 @@ class Rule:
     """How a variable's rows differ from its balance b(z): they are b(z) − offset + shift·v, or v − value if pinned.
 
     An active bound pins a control. An inactive constraint pins its multiplier to zero, and an active one has the
-    bound as its offset. The Moreau–Yosida penalty γ gives a multiplier the shift −1/γ.
+    bound as its offset. The Moreau–Yosida penalty γ gives a multiplier the shift −1/γ, and an added
+    cost εu²/2 gives a control the shift ε.
     """
 
     pinned: Array  # bool, in the variable's shape

@@ -12,6 +12,7 @@ from dto.discrete.system import Values
 from dto.grids.maps import Array
 from dto.grids.tensor import TensorGrid
 from dto.indirect.factorization import Factorization, Singular
+from dto.indirect.frozen import FrozenInverse
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.modes import ModalInverse
 from dto.indirect.pointwise import Inverse, condensed, pivots, sweeps
@@ -33,7 +34,23 @@ def _modal(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
 
 
 def _swept(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
-    return condensed(jacobian, pivots(jacobian, curvature), sweeps(jacobian))
+    return condensed(jacobian, pivots(jacobian, curvature), sweeps(jacobian, _one_way))
+
+
+def _one_way(jacobian: Jacobian) -> Inverse:
+    """For the states or the adjoints alone."""
+    return FrozenInverse(jacobian) if _freezes(jacobian) else Factorization(jacobian)
+
+
+def _freezes(jacobian: Jacobian) -> bool:
+    """Whether an element in time has so many stages that factorizing them together would cost too much."""
+    layout = jacobian.system.layout
+    return layout.clock is not None and layout.clock.width > 4 and _values(jacobian) * layout.clock.width > 3000
+
+
+def _values(jacobian: Jacobian) -> int:
+    """Of the states, or of the adjoints, at one time."""
+    return len(jacobian.system.layout.form.states) * len(jacobian.system.layout.grid.weights)
 
 
 EXACT = Preconditioner(lambda jacobian, _: Factorization(jacobian), 20)
@@ -53,13 +70,17 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
         (500, 9_000) if layout.spectral else ((np.inf, np.inf), (5e3, 3e6), (2e3, 1e5), (1e3, 2e4))[dimension - 1]
     )
     exact = [EXACT] if size <= feasible else []
-    swept = [Preconditioner(_swept, 600)] if coupled else []
+    swept = [Preconditioner(_swept if coupled else lambda jacobian, _: _one_way(jacobian), 600)]
+    if layout.spectral and _values(jacobian) ** 2 * (layout.clock.size if layout.clock else 1) > _MEMORY:
+        swept = []  # its dense factors would not fit
+    if not coupled and fields and _freezes(jacobian):
+        exact = []
     # A constraint that is active at points breaks the structure that the cheaper ones rely on.
     obstacle = any(system.variables[key].support is not None for key in jacobian.role("multiplier"))
     if size <= small or not fields or (obstacle and exact):
         return [EXACT]
     if not isinstance(layout.grid, TensorGrid) or max(layout.grid.shape) > 2000:
-        return swept + exact if swept and layout.clock is not None else [EXACT]
+        return swept + exact if coupled and layout.clock is not None else exact or swept or [EXACT]
     if not exact and not swept:
         return [Preconditioner(_modal, 600)]
     return [Preconditioner(_modal, 250 if coupled else 80), *(exact or swept)]

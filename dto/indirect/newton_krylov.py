@@ -119,7 +119,7 @@ class _Newton:
         rows = point.product(
             {key: step[key] for key in (*task.states, *task.controls)}, (*task.adjoints, *task.controls)
         )
-        curvature = task.inner({key: rows[key] for key in task.controls}, step)
+        curvature = task.inner({key: rows[key] for key in task.controls}, step) + self.added(step)
         for state, adjoint in zip(task.states, task.adjoints, strict=True):
             curvature += np.sum((task.weights(state) * step[state])[-len(rows[adjoint]) :] * rows[adjoint])
         return curvature >= 0
@@ -147,9 +147,15 @@ class _Newton:
             self.monitor.check_clock()
             return None
 
+    def added(self, values: Mapping[str, np.ndarray]) -> float:
+        """∫εu², for the controls that the rules give a cost."""
+        shifted = {key: self.rules[key].shift * values[key] for key in self.task.controls if key in self.rules}
+        return self.task.inner(shifted, values)
+
     def merit(self, point: Point, multipliers: Mapping[str, np.ndarray]) -> float:
         """The Lagrangian of the reduced problem, for which Newton's step descends wherever it is convex."""
-        return point.cost + self.task.inner(multipliers, {key: point.residual(key) for key in multipliers})
+        constraints = self.task.inner(multipliers, {key: point.residual(key) for key in multipliers})
+        return point.cost + constraints + self.added(point.values) / 2
 
     def contraction(self, point: Point, trial: Point) -> float:
         """By how much the preconditioned residual has shrunk."""

@@ -12,7 +12,7 @@ from dto.calculus.form import Form
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.indirect.active_sets import Sets, initial_sets, rules_of, updated_sets
-from dto.indirect.method import IndirectMethod, InnerMethod
+from dto.indirect.method import IndirectMethod, InnerMethod, unregularized
 from dto.indirect.newton_krylov import NewtonKrylov
 from dto.indirect.obstacles import driver, obstacles, relaxed
 from dto.indirect.task import Task
@@ -34,6 +34,8 @@ class PDAS(IndirectMethod):
     such bounds are relaxed, and tightened along a path. With `state_bounds="moreau-yosida"` the violation is
     penalized, and with "lavrentiev" the bound holds for εu + y; both end within 100·`tol` of the bound. "nodal"
     follows the penalty's path too, and then meets the bound exactly at the nodes.
+
+    A bounded control without a cost of its own gets one, which shrinks along the path until the true cost settles.
     """
 
     name: ClassVar[str] = "pdas"
@@ -65,25 +67,35 @@ class PDAS(IndirectMethod):
     def run(self, task: Task, monitor: Monitor) -> None:
         search = _Search(self, task, monitor)
         keys = [each.multiplier.key for each in obstacles(task.form)]
-        if not keys:
+        free = unregularized(task.form)
+        flat = [each.key for each in task.form.controls if each.name in free and each in task.form.bounds]
+        flat = [key for key in flat if task.start[key].size > 1]  # a few coefficients have curvature through the state
+        if not keys and not flat:
             search.settle(task, {}, final=True)
             return
         lavrentiev = self.state_bounds == "lavrentiev"
         penalized = [
             each.multiplier.key for each in obstacles(task.form) if not (lavrentiev and driver(task.form, each))
         ]
+        cost, gap = np.inf, 0.0
         for level in range(_LEVELS):
             stage = task
-            if lavrentiev:
+            if lavrentiev and keys:
                 stage = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)))
                 stage.tick, stage.choose = task.tick, task.choose
-            search.settle(stage, {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized}, level=level)
-            gap = search.gap(keys)
-            if self.state_bounds == "nodal" and gap < 1e-3 and search.tries_exactly():
+            added = {key: 10.0**level / task.curvature[key] for key in flat}
+            penalty = {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized}
+            search.settle(stage, penalty | added, level=level)
+            gap, drift, cost = search.gap(keys), abs(search.point.cost - cost), search.point.cost
+            if flat and (level < 2 or drift > 100 * self.tol * max(abs(cost), 1e-3 * task.scales.cost)):
+                continue
+            if self.state_bounds == "nodal" and keys and gap < 1e-3 and search.tries_exactly(added):
                 return
             if gap <= (self.tol if self.state_bounds == "nodal" else 100 * self.tol):
                 search.settle(search.stage, search.penalty, final=True, level=level)
                 return
+        if gap <= 100 * self.tol:
+            raise ConvergenceError("its cost does not settle as the added regularization vanishes")
         monitor.status = "infeasible"
         raise ConvergenceError("the bounds on the states stay violated however hard they are penalized")
 
@@ -97,17 +109,21 @@ class _Search:
         self.point, self.sets = task.start, initial_sets(task)
         self.stage, self.penalty = task, dict[str, float]()
 
+    @property
+    def active(self) -> int:
+        return sum(int(np.count_nonzero(side)) for side in self.sets.values())
+
     def gap(self, keys: list[str]) -> float:
         """How far some constraints are from holding with equality on their active sets, relative to their sizes."""
         point, rules = self.task.system.at(self.point.values), rules_of(self.task, self.sets)
         distances = {key: np.abs(point.residual(key) - rules[key].offset)[self.sets[key] != 0] for key in keys}
-        return max(each.max(initial=0) / self.task.constraint_size(key) for key, each in distances.items())
+        return max((each.max(initial=0) / self.task.constraint_size(key) for key, each in distances.items()), default=0)
 
-    def tries_exactly(self) -> bool:
+    def tries_exactly(self, added: dict[str, float]) -> bool:
         """Whether the unrelaxed problem is solved from here. It is singular if more bounds are active than can be met."""
         kept = self.point, self.sets, self.stage, self.penalty
         try:
-            self.settle(self.task, {}, final=True, patience=8)
+            self.settle(self.task, added, final=True, patience=8)
         except ConvergenceError:
             if self.monitor.status != "optimal":  # a limit was reached
                 raise
@@ -150,7 +166,7 @@ class _Search:
                 self.sets = update(count)
                 continue
             self.point = point = inner.iterate
-            new, urgency = updated_sets(task, point, self.sets)
+            new, urgency = updated_sets(task, point, self.sets, rules_of(task, self.sets, penalty))
             changed = sum(int(np.count_nonzero(new[key] != self.sets[key])) for key in new)
             cycles = changed > 0 and _fingerprint(new) in seen
             # A point whose bound and multiplier both vanish may come and go without changing anything.
@@ -160,8 +176,7 @@ class _Search:
                 accuracy, seen = self.tol, set()
                 continue
             shown = point.updated(task.clipped({key: point[key] for key in task.controls}))
-            active = sum(int(np.count_nonzero(side)) for side in self.sets.values())
-            counts: dict[str, Any] = {"active": active, "changed": changed, "inner": inner.iterations}
+            counts: dict[str, Any] = {"active": self.active, "changed": changed, "inner": inner.iterations}
             self.monitor.record(shown, done=settled and final, cost=shown.cost, **counts, **figures)
             if settled:
                 return

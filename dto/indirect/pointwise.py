@@ -8,7 +8,6 @@ import numpy as np
 
 from dto.discrete.system import Values
 from dto.grids.maps import Array
-from dto.indirect.factorization import Factorization
 from dto.indirect.jacobian import Jacobian
 
 Inverse = Callable[[Mapping[str, Array]], Values]
@@ -56,14 +55,14 @@ def condensed(jacobian: Jacobian, diagonal: Values, inner: Inverse) -> Inverse:
     return inverse
 
 
-def sweeps(jacobian: Jacobian) -> Inverse:
-    """The states forward, then the adjoints backward, each solved exactly.
+def sweeps(jacobian: Jacobian, one_way: Callable[[Jacobian], Inverse]) -> Inverse:
+    """The states forward, then the adjoints backward, each by a solver from `one_way`.
 
     What is left to the Krylov method is the reduced Hessian: its steps grow as the regularization shrinks, but
     not with the grid.
     """
     states, adjoints = jacobian.role("state"), jacobian.role("adjoint")
-    forward, backward = Factorization(jacobian.part(states)), Factorization(jacobian.part(adjoints))
+    forward, backward = one_way(jacobian.part(states)), one_way(jacobian.part(adjoints))
 
     def inverse(rows: Mapping[str, Array]) -> Values:
         change = forward({key: rows[key] for key in states})

@@ -7,6 +7,7 @@ from dto import dt, integral, laplace
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.discrete.layout import Layout
+from dto.indirect.frozen import FrozenInverse
 from dto.indirect.jacobian import Jacobian, residual
 from dto.indirect.task import Task
 
@@ -86,3 +87,22 @@ def test_a_strongly_non_linear_state_is_simulated():
     problem.dirichlet(y, front)
     state = dto.simulate(problem, space=dto.Chebyshev(60))["y"]
     assert state(20, t=10) == pytest.approx(float(front.subs({problem.x[0]: 20, problem.t: 10})), abs=1e-4)
+
+
+@pytest.mark.parametrize("space", [dto.Chebyshev(7), dto.FiniteDifference(7), dto.FiniteElement(4)], ids=str)
+@pytest.mark.parametrize("time", [dto.Chebyshev(6), dto.Radau(2, 3)], ids=str)
+@pytest.mark.parametrize("role", ["states", "adjoints"])
+def test_averaging_over_time_is_exact_for_steady_coefficients(space, time, role):
+    problem = dto.Problem(dto.Box((0, 2), (0, 1)), time=(0, 1))
+    y, z, u = problem.state("y", initial=0), problem.state("z"), problem.control("u")
+    problem.equation((1 + problem.x[0]) * dt(y) + dto.div(problem.x * y - 0.1 * dto.grad(y)), u + z)
+    problem.equation(z, problem.x[1] * y, state=z)
+    problem.dirichlet(y, 0, on="left")
+    problem.neumann(y, 0, on=["right", "bottom", "top"])
+    problem.minimize(integral((y - 1) ** 2 + u**2))
+    form = normal_form(problem)
+    task = Task(Layout(form, space, time, "otd"), optimality(form))
+    jacobian, random = Jacobian(task.start, getattr(task, role)), np.random.default_rng(0)
+    change = {key: random.normal(size=task.start[key].shape) for key in jacobian.keys}
+    for key, found in FrozenInverse(jacobian)(jacobian(change)).items():
+        assert found == pytest.approx(change[key], abs=1e-8)

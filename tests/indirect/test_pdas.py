@@ -77,3 +77,14 @@ def test_a_control_respects_its_bounds_between_the_nodes(method):
 def test_a_bad_option_lists_the_good_ones(options):
     with pytest.raises(dto.ProblemError, match="must be one of"):
         dto.PDAS(**options)
+
+
+def test_a_bang_bang_control_is_reached_through_a_vanishing_cost():
+    problem = dto.Problem(dto.Box((0, 2)), time=(0, 1))
+    y, u = problem.state("y", initial=0), problem.control("u", lower=-1, upper=1)
+    problem.equation(dt(y) - laplace(y), u)
+    problem.dirichlet(y, 0)
+    problem.minimize(integral((y - 3 * (problem.x[0] - 0.8)) ** 2))
+    direct, indirect = (dto.solve(problem, m, space=dto.Legendre(12), time=dto.Radau(2, 3)) for m in ("ipopt", "pdas"))
+    assert indirect.cost == pytest.approx(direct.cost, rel=1e-6)
+    assert (abs(indirect["u"].values[:, 1:-1]) == 1).mean() > 0.85
