@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from dto.calculus.form import Constraint, Form
-from dto.calculus.terms import jets, partial
+from dto.calculus.terms import jets, keys, partial
 from dto.discrete.system import Point
 from dto.discrete.values import starting_values
 from dto.errors import ConvergenceError, ProblemError
@@ -56,20 +56,25 @@ class _Descent(IndirectMethod):
         point, vector, gradient = _begin(space, task.start)
         reference = max(_cold_norm(space) if task.warm else gradient.norm, 1e-6 * np.sqrt(task.scales.cost))
         search, direction = _Search(space, point), -gradient.vector
+        gain = 0.0
         while True:
             residual = gradient.norm / reference
+            # A cost far from quadratic may have a gradient at the guess that dwarfs all later ones.
+            slowed = gain <= tol * (abs(point.cost) + tol * (search.first - point.cost))
+            done = residual <= (tol if slowed else 1e-4 * tol)
             monitor.record(
                 space.completed(point, gradient),
                 steps=min(search.evaluations, 1),
-                done=residual <= tol,
+                done=done,
                 cost=point.cost,
                 residual=residual,
                 evaluations=search.evaluations,
                 **_constraint_values(task, point),
             )
-            if residual <= tol:
+            if done:
                 return
             line, length = search(point, vector, gradient, direction)
+            gain = point.cost - line.cost(length)
             loads, point, vector = line.loads(length), line.points[length], line.vectors[length]
             old, gradient = gradient, space.gradient(vector, loads)
             direction = self.direction(space, gradient, old, line.direction)
@@ -82,8 +87,9 @@ class SteepestDescent(_Descent):
     The gradient g is that in L². With `sobolev=ℓ` it is that in H¹, which solves (1 − ℓ²∂²) g_H = g along each
     control's own variables, and so damps what is shorter than ℓ. Its ends are free, or zero with `pin_ends`: then
     the control keeps the end values of its guess. Every iterate meets the bounds and the linear integral
-    constraints. `tol` bounds the gradient's norm, relative to that at the problem's own guess. It is 1e-5 by
-    default, or 1e-3 if a control that varies has no regularization, since then there may be no minimum to reach.
+    constraints. `tol` bounds the gradient's norm, relative to that at the problem's own guess, and the last step's
+    relative change of the cost. It is 1e-5 by default, or 1e-3 if a control that varies has no regularization, since
+    then there may be no minimum to reach.
     """
 
     name: ClassVar[str] = "steepest-descent"
@@ -163,8 +169,10 @@ def _constraint_values(task: Task, point: Point) -> dict[str, float]:
 
 
 def _linear_integral(form: Form, constraint: Constraint) -> bool:
-    """Whether it is one number, or one at each time, and linear in the controls alone."""
+    """Whether it holds for an integral over space, time or both, and is linear in the controls alone."""
     reached = form.reaches([constraint.term])
     terms = [constraint.term, *(t for each in form.definitions if each.variable.key in reached for t in each.terms)]
     curved = any(jets(partial(term.expr, jet)) for term in terms for jet in jets(term.expr))
-    return constraint.multiplier.support is None and not curved and not any(s.key in reached for s in form.states)
+    fields = [each for key in keys([constraint.term]) if (each := form.variables[key]).support]
+    pointwise = constraint.multiplier.support and any(each.role == "control" or each.clock for each in fields)
+    return not pointwise and not curved and not any(s.key in reached for s in form.states)

@@ -49,7 +49,7 @@ class ControlSpace:
         weight = {
             c.name: min(task.curvature[other.key] for other in controls if other.name == c.name) for c in controls
         }
-        grams = [weight[each.name] * gram(task.layout, each, sobolev) for each in controls]
+        grams = [weight[each.name] * gram(task.layout, each, sobolev, pin_ends) for each in controls]
         self._count = sum(each.shape[0] for each in grams)
         rows = sparse.vstack([sparse.csr_array((0, self._count)), *map(self._derivative, task.multipliers)], "csr")
         masses = np.concatenate([weight[each.name] * task.weights(each.key).ravel() for each in controls])
@@ -104,7 +104,7 @@ class ControlSpace:
 
     def completed(self, point: Point, gradient: Gradient) -> Point:
         """The point with the multipliers of its constraints."""
-        loads = self.unpack(np.append(np.zeros(self._count), gradient.multipliers))
+        loads = self.unpack(np.append(np.zeros(self._count), gradient.multipliers) * gradient.held)
         return point.updated({key: loads[key] / self.task.weights(key) for key in self.task.multipliers})
 
     def _factorized(self, held: bytes) -> tuple[Solve, Array, Array]:

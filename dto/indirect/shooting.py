@@ -17,7 +17,7 @@ from dto.grids.grid import Space
 from dto.grids.maps import Array
 from dto.indirect.factorization import Singular
 from dto.indirect.method import IndirectMethod, inequalities, unregularized
-from dto.indirect.shooting_legs import Leg, joint
+from dto.indirect.shooting_legs import Leg, joint, reached_times, summands
 from dto.indirect.task import Task
 from dto.iteration import Monitor, require_positive
 
@@ -54,8 +54,9 @@ class Shooting(IndirectMethod):
         lasting = [*form.controls, *(each.multiplier for each in form.constraints)]
         if names := dict.fromkeys(each.name for each in lasting if each.clock is None):
             return f"takes controls and constraints that are local in time, which {', '.join(names)} is not"
-        if any(each.variable.clock is None and each.terms[0].place.time is not None for each in form.definitions):
-            return "takes an integral over time, or a value at one time, only as a linear term of the cost"
+        others = [term for term in form.terms if term not in form.cost and term.place.time == "all"]
+        if any(len(times := reached_times(form, term)) > 1 or "whole" in times for term in (*others, *summands(form))):
+            return "needs terms that are local in time, but one holds an integral over time, or joins different times"
         return None
 
     def arranged(self, layout: Layout) -> Layout:

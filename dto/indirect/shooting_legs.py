@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from sympy import Add
 
-from dto.calculus.form import Form
+from dto.calculus.form import Form, pruned
 from dto.calculus.optimality import optimality
 from dto.calculus.terms import DOMAIN, NODES, Place, Term, Variable, jets
 from dto.discrete.layout import Layout
@@ -26,6 +27,20 @@ from dto.problem.symbols import TIME
 def joint(state: Variable, end: int) -> Variable:
     """What a leg is given: a state's value s at its start (0), or that state's price p at its end (1)."""
     return Variable("control", f"{state.name} at the {('start', 'end')[end]}", NODES, None)
+
+
+def summands(form: Form) -> list[Term]:
+    """The cost's terms, with the one outside time split up, since its parts may belong to different times."""
+    parts = [(term, Add.make_args(term.expr) if term.place.time is None else [term.expr]) for term in form.cost]
+    return [replace(term, expr=expr) for term, each in parts for expr in each]
+
+
+def reached_times(form: Form, term: Term) -> set[float | str]:
+    """Those at which a term is taken, and those that its integrals and probes look at: "whole" is the horizon."""
+    reached = form.reaches([term])
+    fixed = [each for each in form.definitions if each.variable.key in reached and each.variable.clock is None]
+    times = {"whole" if (time := each.terms[0].place.time) == "all" else time for each in fixed}
+    return {time for time in (*times, term.place.time) if time is not None}
 
 
 class Leg:
@@ -72,10 +87,10 @@ def _part(layout: Layout, start: float, end: float) -> Form:
     )
 
     def within(term: Term) -> bool:
-        time = term.place.time
+        time = next(iter(reached_times(form, term)), None)
         return time == "all" or (start < time <= end if isinstance(time, float) and time > start else opens)
 
-    cost, equations, joints = [term for term in form.cost if within(term)], [], []
+    cost, equations, joints = list(filter(within, summands(form))), [], []
     guesses = dict(form.guesses)
     for equation in form.equations:
         state = equation.variable
@@ -92,8 +107,15 @@ def _part(layout: Layout, start: float, end: float) -> Form:
             joints.append(price)
         equations.append(equation)
     variables = {**form.variables, **{each.key: each for each in joints}}
-    return replace(
-        form, interval=(start, end), variables=variables, equations=tuple(equations), cost=tuple(cost), guesses=guesses
+    return pruned(
+        replace(
+            form,
+            interval=(start, end),
+            variables=variables,
+            equations=tuple(equations),
+            cost=tuple(cost),
+            guesses=guesses,
+        )
     )
 
 

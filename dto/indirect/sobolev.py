@@ -16,14 +16,14 @@ from dto.grids.timeline import Timeline
 _kron = partial(sparse.kron, format="csr")
 
 
-def gram(layout: Layout, control: Variable, length: float | None) -> Sparse:
+def gram(layout: Layout, control: Variable, length: float | None, pinned: bool) -> Sparse:
     """The matrix of the product on a control's flattened values. Without a length it is that of L²."""
     matrix = diagonal(layout.weights(control).ravel())
     if not length:
         return matrix
     timeline, in_space = layout.timeline(control), layout.site(control.support).weights
     if timeline is not None:
-        matrix = matrix + length**2 * _kron(_along_time(timeline), diagonal(in_space))
+        matrix = matrix + length**2 * _kron(_along_time(timeline, pinned), diagonal(in_space))
     if control.support is not None and len(in_space) > 1:
         in_time = diagonal(np.ones(1) if timeline is None else timeline.weights)
         matrix = matrix + length**2 * _kron(in_time, _along_space(layout, control.support))
@@ -53,11 +53,13 @@ def _squared(derivative: Sparse, weights: Array) -> Sparse:
     return sparse.csr_array(derivative.T @ diagonal(weights) @ derivative)
 
 
-def _along_time(timeline: Timeline) -> Sparse:
-    """Differences between neighbouring stages, which also tie the elements together. At an edge two may coincide."""
-    count = len(timeline.times)
-    gaps = np.maximum(np.diff(timeline.times), 1e-6 * np.ptp(timeline.interval) / count)
-    return _squared(selection(np.arange(1, count), count) - selection(np.arange(count - 1), count), 1 / gaps)
+def _along_time(timeline: Timeline, pinned: bool) -> Sparse:
+    """Differences between neighbouring stages, which also tie the elements together, and from zero at pinned ends."""
+    count, (start, end) = len(timeline.times), timeline.interval
+    differences = sparse.csr_array(sparse.eye_array(count + 1, count) - sparse.eye_array(count + 1, count, k=-1))
+    gaps = np.maximum(np.diff([start, *timeline.times, end]), 1e-6 * (end - start) / count)  # times may coincide
+    kept = slice(None) if pinned else slice(1, -1)
+    return _squared(differences[kept], 1 / gaps[kept])
 
 
 def _along_space(layout: Layout, support: Region) -> Sparse:

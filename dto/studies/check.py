@@ -60,10 +60,8 @@ def check_gradient(
         raise ConvergenceError(f"The gradient cannot be checked at these controls: {error}.") from None
     tested = task.gradient(point)
     step = _direction(task, point, tested) if direction is None else _read(task, direction, "direction")
-    if callable(gradient):
-        gradient = gradient(_by_name(task, tested))
     if gradient is not None:
-        tested |= _read(task, gradient, "gradient")
+        tested |= _read(task, gradient(_by_name(task, tested)) if callable(gradient) else gradient, "gradient")
     slope = task.inner(step, tested)
     if not abs(slope) > 1e-12 * task.inner(*({key: np.abs(each[key]) for key in step} for each in (step, tested))):
         raise ProblemError(
