@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dto.domains.domain import Domain
-from dto.domains.naming import Array, Condition, Naming, holds
+from dto.domains.naming import Array, Condition, NamedDomain, Naming, holds
 from dto.iteration import require_positive
 
 _SAMPLES = 2**14  # on the circle, to find where a condition changes
@@ -17,7 +15,7 @@ _SLIVER = 1e-6  # radians: ends of arcs that are closer than this are one
 
 
 @dataclass(frozen=True, repr=False)
-class Disc(Domain):
+class Disc(NamedDomain):
     """The points within `radius` of the origin, in two dimensions."""
 
     radius: float = 1.0
@@ -36,14 +34,6 @@ class Disc(Domain):
     @property
     def extent(self) -> tuple[tuple[float, float], ...]:
         return ((-self.radius, self.radius),) * 2
-
-    @property
-    def parts(self) -> tuple[str, ...]:
-        return self.naming.parts
-
-    @property
-    def names(self) -> Mapping[str, tuple[str, ...]]:
-        return self.naming.names
 
     def contains(self, point: tuple[float, ...]) -> bool:
         return bool(self.covers(np.array([point], dtype=float))[0])

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dto.domains.domain import Domain
 from dto.domains.mesh_checks import cleaned
-from dto.domains.naming import Condition, Naming, holds
+from dto.domains.naming import Condition, NamedDomain, Naming, holds
 from dto.domains.tessellation import Array, Tessellation
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Mesh(Domain):
+class Mesh(NamedDomain):
     """Intervals, triangles, quadrilaterals or tetrahedra: `points` of shape (n, d), and `cells` that index them.
 
     `boundaries` maps a name to its facets, as rows of node numbers. The rest of the boundary is "unnamed".
@@ -73,14 +72,6 @@ class Mesh(Domain):
     @cached_property
     def extent(self) -> tuple[tuple[float, float], ...]:
         return tuple((float(axis.min()), float(axis.max())) for axis in self.points.T)
-
-    @property
-    def parts(self) -> tuple[str, ...]:
-        return self.naming.parts
-
-    @property
-    def names(self) -> Mapping[str, tuple[str, ...]]:
-        return self.naming.names
 
     def contains(self, point: tuple[float, ...]) -> bool:
         where = np.array([point], dtype=float)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dto.domains.domain import Domain
 from dto.errors import ProblemError
 
 Array = np.ndarray
@@ -56,6 +57,20 @@ class Naming:
             )
         masks = {each: np.isin(labels, members) for each, members in self.groups}
         return Naming.of({**masks, name: mask}, len(labels))
+
+
+class NamedDomain(Domain):
+    """A domain whose boundary its user names."""
+
+    naming: Naming
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return self.naming.parts
+
+    @property
+    def names(self) -> Mapping[str, tuple[str, ...]]:
+        return self.naming.names
 
 
 def holds(condition: Condition, points: Array) -> Array:

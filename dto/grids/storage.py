@@ -12,7 +12,7 @@ from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.domains.domain import Domain
 from dto.domains.mesh import Mesh
-from dto.domains.naming import Naming
+from dto.domains.naming import NamedDomain, Naming
 from dto.domains.tessellation import Tessellation
 from dto.errors import DataError, ProblemError
 from dto.grids.elements.space import FiniteElement
@@ -34,7 +34,7 @@ def pack(grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
         attrs |= {"radius": domain.radius, "arcs": [list(arc) for arc in domain.arcs]}
     elif isinstance(domain, Mesh):
         meshes["mesh"] = domain.tessellation
-    if isinstance(domain, Disc | Mesh):
+    if isinstance(domain, NamedDomain):
         attrs |= {"parts": list(domain.parts), "names": [[name, list(ks)] for name, ks in domain.naming.groups]}
     return attrs, {f"{role}_{name}": array for role, mesh in meshes.items() for name, array in mesh.arrays.items()}
 

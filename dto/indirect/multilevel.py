@@ -6,6 +6,7 @@ constant controls, integrals and their multipliers, form a dense border.
 
 from __future__ import annotations
 
+import gc
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -21,6 +22,7 @@ from dto.indirect.cycles import Hierarchy
 from dto.indirect.factorization import Singular, factorize
 from dto.indirect.jacobian import Jacobian
 
+_MANY = 100_000  # nodes
 _MASS_ERROR = 0.02  # left by the iteration that inverts the controls' block: about what a cycle leaves
 
 
@@ -29,6 +31,8 @@ class Assembly:
 
     def __init__(self, jacobian: Jacobian) -> None:
         system = jacobian.system
+        if len(system.layout.grid.weights) > _MANY:
+            gc.collect()  # an earlier solve's gigabytes sit in reference cycles, and new arrays start no collection
         blocks = Jacobian(jacobian.point, jacobian.keys).blocks()
         weights = {key: system.layout.weights(system.variables[key]).ravel() for key in blocks}
         self.weights = np.concatenate(list(weights.values()))
