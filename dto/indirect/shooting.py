@@ -107,7 +107,7 @@ class _Chain:
         """Each leg starts where the one before ends. The prices come from the starting adjoints, zero unless warm."""
         points: list[Point] = []
         for leg, following in itertools.zip_longest(self.legs, self.legs[1:]):
-            given = {}
+            given: Values = {}
             for start, end in zip(self.starts, self.ends, strict=True):
                 given |= {start: points[-1].residual(end)} if points else {}
                 given |= {end: following.start.residual(start)} if following else {}
@@ -148,7 +148,7 @@ class _Chain:
             given[k + 1] |= zip(self.starts, states[:, None], strict=True)
             given[k] |= zip(self.ends, prices[:, None], strict=True)
         try:
-            return [leg.response(*each) for leg, *each in zip(self.legs, points, given, strict=True)]
+            return [leg.response(point, each) for leg, point, each in zip(self.legs, points, given, strict=True)]
         except Singular:
             raise ConvergenceError("the system on one interval is singular. Try more intervals") from None
 

@@ -42,7 +42,7 @@ def zero_ends(layout: Layout, control: Variable) -> Sparse:
         ends, outermost = timeline.interpolation(np.array(timeline.interval)).toarray(), [0, times - 1]
         in_time[outermost] -= np.linalg.pinv(ends[:, outermost]) @ ends
         in_time[:, outermost] = 0
-    inside = np.ones(points)
+    inside: Array = np.ones(points, dtype=bool)
     if control.support is not None and points > 1:
         rim = tuple(part for part in layout.form.domain.parts if part not in control.support.parts)
         inside = ~np.isin(layout.indices(control.support), layout.grid.boundary_nodes(rim) if rim else [])

@@ -8,7 +8,7 @@ from tests.features.cases import BETA, END, START, A, B, C, Case, D, K, new_prob
 
 
 def _chosen(problem):
-    """A state and an adjoint. The adjoint vanishes on the left and at the end, and neither has a slope along x₁'s walls."""
+    """A state and an adjoint, both level at the bottom and top. The adjoint vanishes on the left and at the end."""
     x, t = problem.x, problem.t
     across = 1 + cos(pi * (x[1] - C) / (D - C)) / 3 if len(x) > 1 else 1
     if problem.time is None:

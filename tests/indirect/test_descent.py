@@ -69,6 +69,7 @@ def sloped(gradient, dimension, **control):
     [
         (dto.Legendre(10), {"varies": "time"}),
         (dto.Legendre(10), {}),
+        pytest.param(dto.Legendre(56), {}, marks=pytest.mark.slow),  # too large to be factorized
         (dto.FiniteDifference(25), {"varies": "space"}),
         (dto.FiniteDifference((3, 25)), {"on": "right"}),
         (dto.FiniteElement((2, 8), degree=2), {"on": "right", "varies": "space"}),
