@@ -55,6 +55,17 @@ class Rows:
     linear: dict[int, tuple[Sparse, Array]] = field(default_factory=dict)
     nonlinear: dict[int, tuple[Sparse, Array]] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, variables: Array) -> Rows:
+        """One row per variable, which is that variable."""
+        return cls(np.zeros(len(variables)), {id(variables): (diagonal(np.ones(len(variables))), variables)})
+
+    def times(self, matrix: Sparse) -> Rows:
+        """The matrix times these rows."""
+        product = Rows(np.zeros(matrix.shape[0]))
+        product.include(matrix, self)
+        return product
+
     def add(self, matrix: Sparse, items: Array, *, linear: bool) -> None:
         groups = self.linear if linear else self.nonlinear
         groups[id(items)] = (groups[id(items)][0] + matrix if id(items) in groups else matrix, items)

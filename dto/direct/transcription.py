@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from scipy import linalg, sparse
+from scipy import sparse
 
 from dto.calculus.form import Constraint
 from dto.calculus.terms import Balance, Jet, Place, Term, Variable, jets
 from dto.direct.blueprint import Blueprint
 from dto.direct.components import Components, Index
+from dto.direct.factors import factored
 from dto.direct.rows import Rows, Writer
 from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
 from dto.discrete.system import Station, System
 from dto.discrete.values import check_start, limits, nodal, starting_values
-from dto.grids.maps import Array, Sparse, dense, diagonal, selection
+from dto.grids.maps import Array, Sparse, diagonal, selection
 from dto.nlp.compiled import collector_paused
 from dto.problem.statement import Problem
 
 _WIDE = 12  # terms beyond which a linear form inside a non-linear term would make the Hessian dense
-_RANK_TOLERANCE = 1e-10
-_LARGEST_FACTORED = 2500  # nodes; beyond that the decomposition costs more than it saves
 
 
 def transcribe(problem: Problem, layout: Layout, start: Any = None) -> Any:
@@ -95,8 +94,7 @@ class _Transcription:
                 _WIDE if len(station.site.weights) <= len(self.layout.grid.weights) else 4 * _WIDE
             ):
                 return None
-            rows = Rows(np.zeros(matrix.shape[0]))
-            rows.add(matrix, self.members[jet.key], linear=True)
+            rows = Rows.of(self.members[jet.key]).times(matrix)
             size = self.scales.variables[jet.key] * self.scales.per(jet.derivative)
             name = f"{self.system.variables[jet.key].name}_lifted"
             self.lifted[station, jet] = self.auxiliary(name, [range(matrix.shape[0])], rows, matrix @ source, size)
@@ -114,41 +112,37 @@ class _Transcription:
 
     def define(self, run: list[Balance]) -> None:
         """Variables for some non-local terms of one function. They keep the equations' rows short."""
-        factored = self.low_rank(run) if run[0].kernel else None
-        for k, definition in enumerate(run):
+        all_rows = self.convolutions(run) if run[0].kernel else map(self.weak_rows, run)
+        for definition, rows in zip(run, all_rows, strict=True):
             variable = definition.variable
-            rows = self.weak_rows(definition) if factored is None else factored[k]
             name = f"{'convolution' if definition.kernel else 'integral'}_{variable.name}"
             size = self.scales.variables[variable.key]
             self.members[variable.key] = self.auxiliary(
                 name, self.index(variable.place), rows, self.point[variable.key], size
             )
 
-    def low_rank(self, run: list[Balance]) -> list[Rows] | None:
-        """Convolutions with smooth kernels as U·(V·f), with variables for the few modes V·f."""
-        weights = self.layout.grid.weights
-        if len(weights) > _LARGEST_FACTORED:
-            return None
+    def convolutions(self, run: list[Balance]) -> Iterator[Rows]:
+        """The rows of each convolution's last factors, after variables for what the earlier ones give."""
         pieces = [self.system.pieces(each.variable.key)[0] for each in run]
-        matrices = [dense(piece.tester.space.matrix()) for piece in pieces]
-        root = np.sqrt(weights / weights.sum())
-        stacked = np.vstack([matrix / root / (np.abs(matrix / root).max() or 1.0) for matrix in matrices])
-        _, singular, right = linalg.svd(linalg.qr(stacked, mode="r")[0][: len(weights)])
-        right = right[singular > _RANK_TOLERANCE * singular[0]]
-        if not 0 < right.size * (1 + len(run)) < sum(map(np.count_nonzero, matrices)):
-            return None
         term, station = pieces[0].term, pieces[0].station
-        in_time = diagonal(np.ones(station.shape[0]))
-        to_modes = sparse.kron(in_time, right * root, format="csr")
-        rows = Rows(np.zeros(to_modes.shape[0]))
-        rows.include(to_modes, self.rows(term))
-        values = to_modes @ np.broadcast_to(self.point.evaluate(term.expr, station), station.shape).ravel()
-        index = [*self.index(Place(None, term.place.time)), range(len(right))]
-        modes = self.auxiliary(f"modes_{run[0].variable.name}", index, rows, values, self.scales.of(self.point, term))
-        results = [Rows(np.zeros(station.weights.size)) for _ in run]
-        for result, matrix in zip(results, matrices, strict=True):
-            result.add(sparse.kron(in_time, (matrix / root) @ right.T, format="csr"), modes, linear=True)
-        return results
+        in_time, size = diagonal(np.ones(station.shape[0])), self.scales.of(self.point, term)
+        source = self.rows(term), np.broadcast_to(self.point.evaluate(term.expr, station), station.shape).ravel()
+        partial: dict[int, tuple[Rows, Array]] = {}  # by the id of its last factor
+        maps = [piece.tester.space for piece in pieces]
+        for each, products in zip(run, factored(maps, self.layout.grid.weights), strict=True):
+            total = Rows(np.zeros(self.point[each.variable.key].size))
+            for *earlier, last in products:
+                rows, values = source
+                for factor in earlier:
+                    if id(factor) not in partial:
+                        matrix = sparse.kron(in_time, factor, format="csr")
+                        name = f"partial_{each.variable.name}_{len(partial)}"
+                        index = [*self.index(Place(None, term.place.time)), range(factor.shape[0])]
+                        members = self.auxiliary(name, index, rows.times(matrix), matrix @ values, size)
+                        partial[id(factor)] = Rows.of(members), matrix @ values
+                    rows, values = partial[id(factor)]
+                total.include(sparse.kron(in_time, last, format="csr"), rows)
+            yield total
 
     def equate(self, equation: Balance) -> None:
         state = equation.variable
