@@ -1,0 +1,30 @@
+import pytest
+
+pytest.importorskip("casadi")
+
+from comparisons import benchmark
+
+
+@pytest.mark.parametrize("name", ["flow-1d", "flow-2d-12", "semilinear", "opinion"])
+def test_the_peer_reaches_the_same_cost(name):
+    case = benchmark.cases(quick=True)[name]
+    assert case.peer({})["cost"] == pytest.approx(case.ours()["cost"], rel=1e-6)
+
+
+def test_different_costs_are_noticed():
+    cases = benchmark.cases()
+    assert not cases["flow-1d"].agree([1.0, 1.0, 1.00001])
+    assert not cases["best"].agree([1.0, 1.0, 1.0])
+
+
+def test_an_unknown_case_lists_the_known(capsys):
+    with pytest.raises(SystemExit):
+        benchmark.main(["--quick", "--case", "flow"])
+    assert "flow-1d, flow-2d-12" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_command_prints_its_tables(capsys):
+    assert benchmark.main(["--quick", "--repeats", "1", "--case", "semilinear", "--case", "growth-bridge"]) == 0
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("same cost", "linear algebra", "ten times the unknowns"))
