@@ -79,7 +79,7 @@ class PDAS(IndirectMethod):
         ]
         cost, gap = np.inf, 0.0
         for level in range(_LEVELS):
-            stage = task
+            stage, before = task, search.active
             if lavrentiev and keys:
                 stage = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)))
                 stage.tick, stage.choose = task.tick, task.choose
@@ -89,7 +89,9 @@ class PDAS(IndirectMethod):
             gap, drift, cost = search.gap(keys), abs(search.point.cost - cost), search.point.cost
             if flat and (level < 2 or drift > 100 * self.tol * max(abs(cost), 1e-3 * task.scales.cost)):
                 continue
-            if self.state_bounds == "nodal" and keys and gap < 1e-3 and search.tries_exactly(added):
+            # While the path still moves the sets, the exact problem would need many steps of its own.
+            steady = abs(search.active - before) <= 0.05 * before or gap <= self.tol
+            if self.state_bounds == "nodal" and keys and gap < 1e-3 and steady and search.tries_exactly(added):
                 return
             if gap <= (self.tol if self.state_bounds == "nodal" else 100 * self.tol):
                 search.settle(search.stage, search.penalty, final=True, level=level)
