@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from dto.calculus.form import Form, normal_form, require_optimization
+from dto.discrete.faults import floating
 from dto.errors import ConvergenceError, Interrupted, ProblemError, UnsupportedError
 from dto.indirect.fixed_point import FixedPoint
 from dto.iteration import Method, Progress
@@ -52,7 +53,8 @@ class Comparison:
     """One sentence: whether the runs agree, and if not, what to try."""
 
     def __repr__(self) -> str:
-        return f"{self.table.dropna(axis='columns', how='all').to_string(index=False)}\n\n{self.verdict}"
+        figures = self.table.drop(columns="reason").dropna(axis="columns", how="all").to_string(index=False)
+        return "\n\n".join([figures, *self.table["reason"].dropna(), self.verdict])
 
     def _repr_html_(self) -> str:
         from dto.results.markup import comparison_html
@@ -131,7 +133,7 @@ def _defaults(problem: Problem, form: Form, space: Any, time: Any) -> list[Metho
     # Hundreds of sweeps are quick on a small grid only.
     small = space.size(form.domain) * (time.count if time else 1) <= 5000
     sweeping = FixedPoint(anderson=40, max_iterations=2000)
-    return methods + [sweeping] * (small and objection(sweeping, form, space) is None)
+    return methods + [sweeping] * (small and not floating(form) and objection(sweeping, form, space) is None)
 
 
 def _labelled(methods: list[Method]) -> dict[str, Method]:

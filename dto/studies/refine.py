@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import time as clock
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -17,12 +17,12 @@ import pandas as pd
 
 from dto.errors import ConvergenceError, Interrupted, ProblemError, UnsupportedError
 from dto.grids.elements.space import FiniteElement
-from dto.grids.spaces import Chebyshev, Legendre
-from dto.grids.time import Radau
+from dto.grids.spaces import Chebyshev
 from dto.iteration import Method
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
 from dto.studies.adapt import adapt
+from dto.studies.directions import directions_of
 from dto.studies.limits import Plan
 from dto.studies.verify import verify
 
@@ -31,7 +31,11 @@ Run = Callable[[Plan, Method, Any], Solution]
 
 _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
 _ARTEFACT = 0.1  # a cost that a finer grid misses by this much is no approximation at all
-_BUDGET = {"dto": 0.4, "otd": 0.25}  # the share of the size limits that refinement may use unasked
+
+
+def _share(plan: Plan) -> float:
+    """The share of the size limits that refinement may use unasked, so that it gives up in minutes and not in hours."""
+    return 0.25 if plan.route == "otd" else 0.4 if plan.form.domain.dimension > 1 else 1.0
 
 
 def check_rtol(rtol: object) -> None:
@@ -46,62 +50,6 @@ def tightened(method: Method, rtol: float) -> Method:
         if isinstance(method.tol, Mapping)
         else replace(method, tol=min(method.tol, max(rtol / 100, _FINEST_TOL)))
     )
-
-
-def remaining_error(changes: list[float], fastest: float) -> float:
-    """The error left after refinements that changed the cost by `changes`, the latest last.
-
-    Changes that shrink by the factor q leave the tail q/(1 − q) of the last one. That last one may be small by
-    chance, where the error changes sign, so it is not believed to have shrunk by more than the factor `fastest`.
-    """
-    if len(changes) < 2:
-        return 4 * abs(changes[0]) if changes else math.inf
-    earlier, last = map(abs, changes[-2:])
-    q = min(last / earlier if earlier else 1.0, 0.75)
-    return max(last, fastest * earlier) * max(1.0, 1.5 * q / (1 - q))
-
-
-@dataclass
-class _Direction:
-    """The refinements so far in "space" or in "time"."""
-
-    name: str
-    factor: float
-    fastest: float
-    changes: list[float] = field(default_factory=list)
-    before: Any = None  # the space or scheme before the latest change
-    stale: bool = False  # whether the other direction has been refined since
-
-    @property
-    def error(self) -> float:
-        return remaining_error(self.changes, self.fastest)
-
-    def moved(self, plan: Plan, factor: float) -> Plan | None:
-        """The next plan that really has more points, or fewer."""
-        moved = plan
-        for _ in range(4):
-            moved = replace(moved, **{self.name: getattr(moved, self.name).refined(factor)})
-            if self._size(moved) != self._size(plan):
-                return moved
-        return None
-
-    def _size(self, plan: Plan) -> int:
-        if self.name == "time" and plan.time is not None:
-            return plan.time.over(plan.form.breaks, plan.route).size
-        return plan.space.size(plan.form.domain)
-
-
-def _directions(plan: Plan) -> list[_Direction]:
-    # Bounds put kinks into the optimum, which then converges erratically and at second order at best.
-    smooth = not plan.form.bounds and not any(each.multiplier.place.region for each in plan.form.constraints)
-    directions = []
-    for name, scheme, dimension in (("space", plan.space, plan.form.domain.dimension), ("time", plan.time, 1)):
-        if scheme is not None:
-            high = isinstance(scheme, Legendre | Chebyshev | Radau)
-            factor = (1.5, 1.4, 1.3)[dimension - 1] if high else 1.5
-            order = 2 if not (high and smooth) else 10 if name == "space" else 7  # layers slow time down
-            directions.append(_Direction(name, factor, factor**-order))
-    return directions
 
 
 def refine(
@@ -119,7 +67,7 @@ def refine(
         def on_mesh(space: Any, warm: Any) -> Solution:
             return run(replace(plan, space=space), method, start if warm is None else warm)
 
-        budget = max_unknowns or _BUDGET[plan.route] * next(plan.loads()).limit
+        budget = max_unknowns or _share(plan) * next(plan.loads()).limit
         return adapt(on_mesh, problem, plan.space, rtol, int(budget))
     return _Refinement(run, plan, method, rtol, max_unknowns).finish(start)
 
@@ -148,7 +96,7 @@ class _Stop(Exception):
 class _Refinement:
     def __init__(self, run: Run, plan: Plan, method: Method, rtol: float, max_unknowns: float | None) -> None:
         self.run, self.plan, self.method, self.rtol, self.max_unknowns = run, plan, method, rtol, max_unknowns
-        self.directions = _directions(plan)
+        self.directions = directions_of(plan)
         self.started = clock.perf_counter()
         self.rows: dict[Plan, dict[str, Any]] = {}
         self.best: Solution
@@ -252,7 +200,7 @@ class _Refinement:
             finer = direction.moved(finer, direction.factor) or finer
         self.require_budget(finer)
         if self.artefact:
-            self.plan, self.best, self.directions = finer, self.solve(finer, None), _directions(finer)
+            self.plan, self.best, self.directions = finer, self.solve(finer, None), directions_of(finer)
             self.look_back()
             return
         try:
@@ -271,8 +219,8 @@ class _Refinement:
     def require_budget(self, finer: Plan) -> None:
         # A Pyomo model also has auxiliary variables, which only the built one shows.
         surplus = max(1.0, self.best.unknowns / self.plan.unknowns)
-        if finer.excess(self.max_unknowns and self.max_unknowns / surplus, _BUDGET[finer.route]):
-            excess = finer.excess(self.max_unknowns, _BUDGET[finer.route]) or "would pass max_unknowns"
+        if finer.excess(self.max_unknowns and self.max_unknowns / surplus, _share(finer)):
+            excess = finer.excess(self.max_unknowns, _share(finer)) or "would pass max_unknowns"
             other = " or use an indirect method," * (finer.route == "dto")
             raise _Stop(
                 "max_unknowns",

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from sympy import pi, sin
 
 import dto
-from dto.studies.refine import remaining_error
+from dto.studies.directions import remaining_error
 from tests.studies.rods import rod
 
 HEAT = 0.1240019  # with β = 0.1
@@ -26,7 +26,7 @@ def test_a_change_that_vanishes_by_chance_is_not_believed():
     assert remaining_error([1e-2, 0.0], 1.5**-2) > 4e-3
 
 
-@pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
+@pytest.mark.parametrize("method", [pytest.param("ipopt", marks=pytest.mark.slow), "newton-krylov"])
 @pytest.mark.parametrize(
     ("space", "time", "rtol"),
     [("legendre:5", "radau:1x3", 1e-5), ("fd:9", "crank-nicolson:6", 3e-3), ("fe:6", "backward-euler:9", 3e-2)],
@@ -47,7 +47,7 @@ def test_only_the_direction_that_limits_the_accuracy_is_refined():
 
 
 @pytest.mark.parametrize("method", ["ipopt", "pdas"])
-@pytest.mark.parametrize("space", ["legendre:12", "fd:15", "fe:8"])
+@pytest.mark.parametrize("space", ["legendre:12", "fd:15", pytest.param("fe:8", marks=pytest.mark.slow)])
 def test_with_bounds_the_true_error_is_within_three_times_the_estimate(method, space):
     solution = dto.solve(dto.catalogue["exact-bounds"](), method, space=space, rtol=1e-3)
     assert abs(solution.cost / 0.0003845178 - 1) <= 3 * solution.error_estimate <= 3e-3

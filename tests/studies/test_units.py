@@ -43,7 +43,7 @@ def slab(kind, units, diffusivity=0.5):
     ceiling = {"upper": units.base + 0.6 * units.degrees} if kind == "state bound" else {}
     y = problem.state("y", **({} if steady else {"initial": units.base}), **ceiling)
     options = {
-        "bounded": {"lower": 0, "upper": 4 * units.power},
+        "bounded": {"lower": 0.5 * units.power, "upper": 4 * units.power},
         "flux": {"on": "right", "varies": "time"},
         "dirichlet": {"on": "right", "varies": "time", "upper": 0.5 * units.power},
         "coefficient": {"varies": "constant", "lower": 0.01 * units.power, "upper": 9 * units.power},
