@@ -122,7 +122,7 @@ class _Search:
         return max((each.max(initial=0) / self.task.constraint_size(key) for key, each in distances.items()), default=0)
 
     def tries_exactly(self, added: dict[str, float]) -> bool:
-        """Whether the unrelaxed problem is solved from here. It is singular if more bounds are active than can be met."""
+        """Whether the unrelaxed problem is solved from here. With too many active bounds it is singular."""
         kept = self.point, self.sets, self.stage, self.penalty
         try:
             self.settle(self.task, added, final=True, patience=8)
