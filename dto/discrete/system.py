@@ -28,7 +28,8 @@ class Station:
     """The points in space and time at which some terms are evaluated, with the data there."""
 
     def __init__(self, system: System, site: Site, time: Any) -> None:
-        self._system, self.site, self._time = system, site, time
+        # Not the system itself: with no cycle, a finished solve's memory is freed at once.
+        self._layout, self._variables, self.site, self._time = system.layout, system.variables, site, time
         self.times, in_time = system.layout.instants(time)
         self.weights = np.outer(in_time, site.weights)
         self.shape = self.weights.shape
@@ -42,8 +43,8 @@ class Station:
 
     def sampler(self, jet: Jet) -> Operator:
         if jet not in self._samplers:
-            variable = self._system.variables[jet.key]
-            self._samplers[jet] = self._system.layout.sampler(self.site, self._time, variable, jet.derivative)
+            variable = self._variables[jet.key]
+            self._samplers[jet] = self._layout.sampler(self.site, self._time, variable, jet.derivative)
         return self._samplers[jet]
 
     def data(self, expr: Basic) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -112,9 +113,8 @@ class Task:
 
     def solver(self, keys: tuple[str, ...]) -> LinearSolver:
         if keys not in self._solvers:
-            self._solvers[keys] = LinearSolver(
-                self.curvature, lambda: self.tick(), lambda jacobian: self.choose(jacobian)
-            )
+            task = weakref.proxy(self)  # a cycle would keep the factors in memory after the solve
+            self._solvers[keys] = LinearSolver(self.curvature, lambda: task.tick(), lambda each: task.choose(each))
         return self._solvers[keys]
 
     def forward(self, point: Point, tol: float = 1e-10, steps: int = _NEWTON_STEPS) -> Point:
@@ -164,7 +164,7 @@ class Task:
                 damping = max(4 * damping, 1.0) if not contraction < 0.9 else damping / 4 * (damping > 0.2)
                 solver.forget()
         raise ConvergenceError(
-            f"Newton's method found no solution of {what}. It may have none, or blow up, or need a finer grid or a guess="
+            f"Newton's method found no solution of {what}. It may have none, blow up, or need a finer grid or a guess"
         )
 
     def is_linear(self, chosen: tuple[str, ...]) -> bool:
