@@ -9,7 +9,7 @@ from tests.features.catalogue import case_named
 
 GRIDS = {
     "fd-crank-nicolson": (2, lambda n: (dto.FiniteDifference(n + 1), dto.CrankNicolson(n))),
-    "fe-radau": (2, lambda n: (dto.FiniteElement(n), dto.Radau(1, 5))),
+    "fe-radau": (2, lambda n: (dto.FiniteElement(n), dto.Radau(1, 8))),
     "chebyshev-backward-euler": (1, lambda n: (dto.Chebyshev(10), dto.BackwardEuler(2 * n))),
 }
 NAMES = [
