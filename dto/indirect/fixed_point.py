@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import ClassVar
@@ -14,6 +13,7 @@ from dto.discrete.system import Point
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.grids.maps import Array
+from dto.indirect.active_sets import initial_sets, rules_of, updated_sets
 from dto.indirect.factorization import Singular
 from dto.indirect.jacobian import Jacobian, Rules, residual
 from dto.indirect.method import InnerMethod, unregularized
@@ -22,6 +22,7 @@ from dto.indirect.task import Task
 from dto.iteration import Monitor, require_positive
 
 _DECREASE, _CURVATURE, _TRIALS = 0.3, 0.5, 10  # δ and σ of the Armijo–Wolfe rule, and its budget
+_TRIAL_STEPS = 8  # of Newton's method on the state equation: a trial that needs more has gone too far
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ class FixedPoint(InnerMethod):
 
     def _iterate(self, sweep: _Map, monitor: Monitor, tol: float) -> None:
         current, mixing = sweep(sweep.start), self.mixing or 0.2
+        if self.anderson and self.mixing is None:  # a wild first trial can take longer than all the rest
+            mixing = min(mixing, sweep.reach / (current.size or 1.0))
         first, earlier, steps = current.size, [current], 0
         while True:
             done = current.error <= tol
@@ -109,15 +112,22 @@ class _Map:
         weights = {key: self._curvature(key) * task.weights(key) for key in self.keys}
         self.roots = {key: np.sqrt(weight) for key, weight in weights.items()}
         self.start, self.evaluations = self._pack(self.point.values), 0
+        self.sets = initial_sets(task) if project else {}
 
     def _curvature(self, key: str) -> float:
         free = ~self.rules[key].pinned if key in self.rules else np.ones(self.pivots[key].shape, dtype=bool)
         return float(np.abs(self.pivots[key][free]).mean()) if free.any() else 1.0
 
+    @property
+    def reach(self) -> float:
+        """The length of a change by a few typical sizes of the controls."""
+        sizes = self.task.scales.variables
+        return 3 * float(np.linalg.norm([sizes[key] * np.linalg.norm(self.roots[key]) for key in self.task.controls]))
+
     def _pack(self, values: dict[str, Array]) -> Array:
         return np.concatenate([(values[key] * self.roots[key]).ravel() for key in self.keys])
 
-    def __call__(self, vector: Array, near: _Sweep | None = None) -> _Sweep:
+    def __call__(self, vector: Array, near: _Sweep | None = None, **effort: int) -> _Sweep:
         task = self.task
         pieces = np.split(vector, np.cumsum([root.size for root in self.roots.values()])[:-1])
         values = {
@@ -126,7 +136,8 @@ class _Map:
         values |= {key: np.where(rule.pinned, rule.value, values[key]) for key, rule in self.rules.items()}
         values = task.clipped(values) if self.project else values
         accuracy = 1e-4 * max(self.tol, min(near.error, 1e-2) if near else 0)
-        point = task.backward(task.forward((near.point if near else self.point).updated(values), accuracy), accuracy)
+        point = task.forward((near.point if near else self.point).updated(values), accuracy, **effort)
+        point = task.backward(point, accuracy)
         self.evaluations += 1
         target = self._target(point)
         before, after = self._pack(values), self._pack(target)
@@ -135,23 +146,40 @@ class _Map:
 
     def _target(self, point: Point) -> dict[str, Array]:
         """One Newton step on the gradient equation, which solves it if the cost is quadratic in the controls."""
+        if self.project and self.task.bounds:
+            return self._projected(point)
+        rows = residual(point, self.task.multipliers, self.rules)
+        uzawa = {key: point[key] - rows[key] / self.pivots[key] for key in rows}
+        return self._stationary(point, self.rules) | uzawa
+
+    def _stationary(self, point: Point, rules: Rules) -> dict[str, Array]:
         task, controls = self.task, self.task.controls
-        rows = residual(point, self.keys, self.rules)
+        jacobian, rows = Jacobian(point, controls, rules), residual(point, controls, rules)
         try:
-            solve = task.solver(controls)
-            step = solve(
-                Jacobian(point, controls, self.rules),
-                {key: rows[key] for key in controls},
-                task.sizes(point, controls),
-                1e-8,
-            )
+            step = task.solver(controls)(jacobian, rows, task.sizes(point, controls), 1e-8)
         except Singular:
             raise ConvergenceError(
                 "the gradient equation does not determine the control. Add a regularization"
             ) from None
-        target = {key: point[key] - step[key] for key in controls}
-        target |= {key: point[key] - rows[key] / self.pivots[key] for key in task.multipliers}  # Uzawa's update
-        return task.clipped(target) if self.project else target
+        return {key: point[key] - step[key] for key in controls}
+
+    def _projected(self, point: Point) -> dict[str, Array]:
+        """The step's end within the bounds, by active sets on the gradient equation alone.
+
+        Clipping is right at once only if that equation is pointwise. A mass matrix, or a cost on ∇u, makes the
+        free nodes depend on those that are held.
+        """
+        task = self.task
+        for _round in range(100):
+            rules = rules_of(task, self.sets)
+            target = self._stationary(point, rules)
+            target |= {key: np.where(rule.pinned, rule.value, target[key]) for key, rule in rules.items()}
+            with np.errstate(all="ignore"):  # beyond its bounds, a control's terms need not be defined
+                earlier, (self.sets, _) = self.sets, updated_sets(task, point.updated(target), self.sets, rules)
+            if all(np.array_equal(earlier[key], self.sets[key]) for key in earlier):
+                return task.clipped(target)
+            task.solver(task.controls).forget()
+        raise ConvergenceError("the projection onto the bounds does not settle. Use pdas")
 
     def finished(self, sweep: _Sweep) -> Point:
         """Mixing only ever nears a bound. Where w⁺ is on it, put the control there."""
@@ -165,11 +193,11 @@ class _Map:
         )
 
 
-def _attempt(sweep: Callable[[Array, _Sweep], _Sweep], task: Task, vector: Array, near: _Sweep) -> _Sweep | None:
+def _attempt(sweep: _Map, vector: Array, near: _Sweep) -> _Sweep | None:
     try:
-        return sweep(vector, near)
+        return sweep(vector, near, steps=_TRIAL_STEPS)
     except ConvergenceError:
-        task.tick()
+        sweep.task.tick()
         return None
 
 
@@ -178,7 +206,7 @@ def _armijo_wolfe(sweep: _Map, current: _Sweep, mixing: float) -> tuple[_Sweep, 
     square, low, high = current.size**2, 0.0, np.inf
     best, fallback = None, None
     for _ in range(_TRIALS):
-        trial = _attempt(sweep, sweep.task, current.vector + mixing * current.change, current)
+        trial = _attempt(sweep, current.vector + mixing * current.change, current)
         if trial is None or not trial.size**2 - square < -_DECREASE * mixing * square:
             high = mixing
             if trial is not None and trial.point.cost < (fallback[0] if fallback else current).point.cost:
@@ -189,7 +217,7 @@ def _armijo_wolfe(sweep: _Map, current: _Sweep, mixing: float) -> tuple[_Sweep, 
             low, best = mixing, (trial, mixing)
         if best is not None and high < 1.3 * low:  # the two conditions exclude each other
             break
-        mixing = 2 * low if np.isinf(high) else (low + high) / 2
+        mixing = 2 * low if np.isinf(high) else low + (high - low) / (2 if trial else 8)
     # Where the problem is not convex, the residual may have to grow on the way to a lower cost.
     if found := best or fallback:
         return found
@@ -204,9 +232,7 @@ def _accelerated(sweep: _Map, earlier: list[_Sweep], mixing: float) -> _Sweep | 
     moves, changes = (np.diff([getattr(each, part) for each in earlier], axis=0).T for part in ("vector", "change"))
     norms = np.linalg.norm(changes, axis=0) + 1e-300
     shares = np.linalg.lstsq(changes / norms, current.change, rcond=1e-8)[0] / norms
-    trial = _attempt(
-        sweep, sweep.task, current.vector - moves @ shares + mixing * (current.change - changes @ shares), current
-    )
+    trial = _attempt(sweep, current.vector - moves @ shares + mixing * (current.change - changes @ shares), current)
     if trial is None or not trial.size < 10 * max(each.size for each in earlier):
         return None
     if not sweep.task.multipliers and trial.point.cost > current.point.cost + 0.02 * abs(current.point.cost):

@@ -34,3 +34,17 @@ def test_divergence_is_reported():
 def test_a_control_without_a_cost_is_refused():
     with pytest.raises(dto.UnsupportedError, match="phi has none"):
         dto.solve(dto.catalogue["heat-bar"](beta=0), "fixed-point")
+
+
+@pytest.mark.parametrize(
+    ("space", "smoothing"), [(dto.FiniteElement(12), 0), (dto.FiniteDifference(21), 1e-4), (dto.Legendre(16), 1e-4)]
+)
+def test_bounds_are_not_merely_clipped_where_the_gradient_equation_couples_nodes(space, smoothing):
+    problem = dto.Problem(dto.Box((0, 1)))
+    y, u = problem.state("y"), problem.control("u", lower=0, upper=4)
+    problem.equation(-dto.laplace(y), u)
+    problem.dirichlet(y, 0)
+    problem.minimize(dto.integral((y - problem.x[0]) ** 2 + 3e-3 * u**2 + smoothing * u.diff(problem.x[0]) ** 2))
+    swept, exact = (dto.solve(problem, each, space=space) for each in (dto.FixedPoint(anderson=20), "pdas"))
+    assert exact["u"].values.max() == 4
+    assert swept["u"].values == pytest.approx(exact["u"].values, abs=3e-3)
