@@ -29,6 +29,11 @@ class Law:
     source: Expr
     advects: bool  # whether the user wrote the state's gradient outside div
 
+    @property
+    def leading(self) -> list[Expr]:
+        """The coefficients of the highest derivatives: m, and the diffusivity along each axis up to its sign."""
+        return [self.mass, *(partial(entry, self.state.jet(k)) for k, entry in enumerate(self.flux))]
+
 
 def owners(problem: Problem) -> dict[str, Equation]:
     """Each state's equation: the one named for it, or with its time derivative, its diffusion, or just itself."""

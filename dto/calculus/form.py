@@ -228,13 +228,13 @@ def _complete_guesses(
     A coefficient that would switch a derivative off at zero starts inside its bounds.
     """
     for law in laws:
-        leading = [law.mass, *(partial(entry, law.state.jet(k)) for k, entry in enumerate(law.flux))]
-        for coefficient in leading:
+        for coefficient in law.leading:
             controls = [jet for jet in jets(coefficient) if lower.variables[jet.key].role == "control"]
             if coefficient.xreplace(dict.fromkeys(controls, sympy.S.Zero)) in (0, sympy.zoo, sympy.nan):
                 for control in (lower.variables[jet.key] for jet in controls):
                     limits = bounds.get(control, Bounds())
-                    middle = (limits.lower + limits.upper) / 2
+                    low, high = limits.lower, limits.upper
+                    middle = sympy.sqrt(low * high) if low.is_positive else (low + high) / 2  # they may span decades
                     guesses.setdefault(control, sympy.S.One if middle.has(sympy.oo, -sympy.oo, sympy.nan) else middle)
     for condition in lower.problem._conditions:  # far better than zero for a temperature in kelvin
         state = lower.variables[f"state:{condition.state}"]

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dto.calculus.form import Form
+from dto.calculus.terms import jets
 from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError
 from dto.grids.grid import Space
@@ -49,6 +50,11 @@ class _Newton:
         self.keys = (*task.states, *task.adjoints, *task.controls, *task.multipliers)
         self.solver = task.solver(self.keys)
         self.restores = True  # whether the state equation can be solved by itself
+        leading = [(each, jet) for law in task.form.laws for each in law.leading for jet in jets(each)]
+        self.identifies = any(jet.key in task.controls for _, jet in leading)
+        self.factors = {jet.key for each, jet in leading if jet.key in task.controls and each.subs(jet, 0) == 0}
+        # Far from the answer, a coefficient's product with the adjoint makes the Hessian strongly indefinite.
+        self.gauss_newton = self.identifies
 
     def run(self, point: Point) -> None:
         task, rules = self.task, self.rules
@@ -82,6 +88,7 @@ class _Newton:
                 self.solver.forget()
                 continue
             point, length = found
+            self.gauss_newton = self.identifies and size > _LOCAL
             whole = length == 1 and not damping
             figures: dict[str, Any] = {
                 "residual": size,
@@ -111,12 +118,18 @@ class _Newton:
         noise = {key: task.scales.variables[key] * random.uniform(0, 0.01, point[key].shape) for key in task.controls}
         return self.restored(point.moved(noise), 1e-2) or point
 
+    def curved(self, point: Point) -> Point:
+        """Where the Hessian is taken. Without the adjoints it has only the cost's own curvature: Gauss–Newton."""
+        if not self.gauss_newton:
+            return point
+        return point.updated({key: np.zeros_like(point[key]) for key in self.task.adjoints})
+
     def convex(self, point: Point, step: Values) -> bool:
         """Whether the reduced cost curves upward along a step, so that Newton's method heads for its minimum."""
         task = self.task
         if task.multipliers or not self.restores:  # then the step does not stay on the constraints
             return True
-        rows = point.product(
+        rows = self.curved(point).product(
             {key: step[key] for key in (*task.states, *task.controls)}, (*task.adjoints, *task.controls)
         )
         curvature = task.inner({key: rows[key] for key in task.controls}, step) + self.added(step)
@@ -125,11 +138,11 @@ class _Newton:
         return curvature >= 0
 
     def step(self, point: Point, damping: float, previous: float) -> Values | None:
-        task = self.task
-        jacobian = Jacobian(point, self.keys, self.rules)
+        task, curved = self.task, self.curved(point)
+        jacobian = Jacobian(curved, self.keys, self.rules)
         if damping:
             diagonal = pivots(jacobian.part(task.controls), task.curvature)
-            jacobian = Jacobian(point, self.keys, self.rules, {key: damping * each for key, each in diagonal.items()})
+            jacobian = Jacobian(curved, self.keys, self.rules, {key: damping * each for key, each in diagonal.items()})
         rows = {key: -each for key, each in residual(point, self.keys, self.rules).items()}
         rtol = float(np.clip(previous, 1e-4, 1e-3)) if not task.is_linear(self.keys) else max(1e-6, 0.1 * self.tol)
         try:
@@ -163,11 +176,16 @@ class _Newton:
             old, new = (self.solver.precondition(residual(each, self.keys, self.rules)) for each in (point, trial))
             return self.task.relative(new, trial) / (self.task.relative(old, trial) or np.inf)
 
+    def reach(self, point: Point, step: Values) -> float:
+        """The share of a step that at most halves a coefficient k, since the state varies like 1/k."""
+        falls = (np.max(-step[key] / np.where(point[key], point[key], np.inf)) for key in self.factors)
+        return float(0.5 / max([0.5, *falls]))
+
     def search(self, point: Point, step: Values, size: float, damping: float) -> tuple[Point, float] | None:
         multipliers = {key: point[key] + step[key] for key in self.task.multipliers}
         merit = self.merit(point, multipliers)
-        convex = self.convex(point, step)
-        for length in (1.0, 0.5, 0.2) if convex else (1.0,):
+        convex, reach = self.convex(point, step), self.reach(point, step)
+        for length in (reach, 0.5 * reach, 0.2 * reach) if convex else (reach,):
             predicted = point.moved(step, length)
             # A wild step's state equation can be very hard to solve, and its own prediction already condemns it.
             if self.restores and not self.merit(predicted, multipliers) - merit <= abs(point.cost):

@@ -106,3 +106,17 @@ def test_averaging_over_time_is_exact_for_steady_coefficients(space, time, role)
     change = {key: random.normal(size=task.start[key].shape) for key in jacobian.keys}
     for key, found in FrozenInverse(jacobian)(jacobian(change)).items():
         assert found == pytest.approx(change[key], abs=1e-8)
+
+
+@pytest.mark.parametrize(("guess", "law"), [(0.2, lambda k: k), (5, lambda k: k), (2, exp)])
+def test_a_conductivity_is_identified_from_a_poor_guess(guess, law):
+    problem = dto.Problem(dto.Box((0, 1)))
+    x = problem.x[0]
+    y, k = problem.state("y"), problem.control("k", guess=guess)
+    truth, observed = 1 + sin(2 * pi * x) / 2, x + x**2
+    problem.equation(dto.div(law(k) * dto.grad(y)), (law(truth) * observed.diff(x)).diff(x))
+    problem.dirichlet(y, 0, on="left")
+    problem.flux(y, -law(truth) * observed.diff(x), on="right")
+    problem.minimize(integral((y - observed) ** 2 + 1e-8 * k.diff(x) ** 2))
+    solution = dto.solve(problem, dto.NewtonKrylov(max_iterations=25), space=dto.Chebyshev(32))
+    assert solution["k"](np.array([0.25, 0.75])) == pytest.approx([1.5, 0.5], abs=0.01)
