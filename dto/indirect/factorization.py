@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from dto.discrete.system import Values
@@ -38,6 +39,8 @@ def factorize(matrix: Sparse, fills: bool = False) -> Solve:
         if not np.diagonal(factors[0]).all():
             raise Singular
         return lambda vector: columns * linalg.lu_solve(factors, rows * vector, check_finite=False)
+    if not matrix.diagonal().all() and structural_rank(matrix) < matrix.shape[0]:
+        raise Singular  # SuperLU would flood the terminal with BLAS errors, and might not even fail
     # Pivots on the diagonal keep the symmetric ordering, which has far less fill. The Krylov method mends the rest.
     symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-8, "options": {"SymmetricMode": True}}
     try:
