@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import re
 import sys
 import types
 from collections.abc import Callable, Sequence
@@ -17,6 +18,17 @@ from dto.cli.options import pairs, parse_value
 from dto.errors import ProblemError
 
 _MODULE = "dto_user_model"
+# Python's own words for the usual slips with SymPy, which fail before dto sees the expression.
+_SLIPS = {
+    "loop of ufunc|Cannot convert expression to float": "Take functions from SymPy, not from NumPy or math.",
+    "truth value of Relational|unsupported operand.*Than'": (
+        "Write a case distinction as Piecewise((a, x < 0.5), (b, True)), or with Min and Max."
+    ),
+    r"unsupported operand type\(s\) for \^": "A power is written **.",
+    "unsupported operand.*Matrix": (
+        "problem.x and grad(y) are columns even in one dimension. Use problem.x[0], y.diff(x) or v.dot(grad(y))."
+    ),
+}
 
 
 class ModelError(ProblemError):
@@ -30,7 +42,8 @@ def _users(call: Callable[[], Any]) -> Any:
         raise
     except (Exception, SystemExit) as error:
         text = error.msg if isinstance(error, SyntaxError) else error
-        raise ModelError(f"{type(error).__name__}: {text}") from error
+        cure = next((f". {cure}" for slip, cure in _SLIPS.items() if re.search(slip, str(text))), "")
+        raise ModelError(f"{type(error).__name__}: {text}{cure}") from error
 
 
 def source_file(name: str) -> tuple[Path | None, str]:

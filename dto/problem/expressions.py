@@ -8,8 +8,9 @@ import numpy as np
 import sympy
 from sympy import Basic, Expr, ImmutableMatrix, MatrixBase
 from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import Boolean
 
-from dto.errors import ProblemError
+from dto.errors import ProblemError, UnsupportedError
 from dto.problem.symbols import column
 
 
@@ -38,8 +39,35 @@ def expression(value: Any, what: str) -> Expr | ImmutableMatrix:
     if not isinstance(converted, Expr):
         raise ProblemError(
             f"{what} must be a number, a Field or a SymPy expression in problem.x and problem.t, not {value!r}."
+            + _cure(value)
         )
+    if converted.atoms(MatrixBase):
+        raise ProblemError(
+            f"{what} applies a function to a column. problem.x and grad(y) are columns even in one dimension: "
+            "take their entries, as in x = problem.x[0] and y.diff(x)."
+        )
+    _refuse_point_masses(converted, what)
     return converted
+
+
+def _cure(value: Any) -> str:
+    if isinstance(value, bool | sympy.Eq):
+        return " Give two sides as two arguments, as in equation(lhs, rhs), and not with == or Eq."
+    if isinstance(value, Boolean):
+        return f" For 1 where it holds and 0 elsewhere, write Piecewise((1, {value}), (0, True))."
+    return " Call it on those, as in f(problem.x[0])." if callable(value) else ""
+
+
+def _refuse_point_masses(expr: Expr, what: str) -> None:
+    """On a grid δ(g) is zero. That is right only beside a factor that vanishes with g, as in Δ max(g, 0)²."""
+    for delta in expr.atoms(sympy.DiracDelta):
+        weight = expr.xreplace({delta: (mark := sympy.Dummy())}).diff(mark)
+        kinked = weight.has(sympy.Max, sympy.Min, sympy.Abs)
+        if not unknowns(delta) and not kinked and weight.subs(delta.args[0], 0) != 0:
+            raise UnsupportedError(
+                f"{what} holds {delta}, which no grid can sample. For a point source use a narrow Gaussian, or a "
+                "flux condition if it is on the boundary. For the value at a point use probe."
+            )
 
 
 def scalar(value: Any, what: str) -> Expr:
@@ -47,7 +75,10 @@ def scalar(value: Any, what: str) -> Expr:
     if not isinstance(converted, MatrixBase):
         return converted
     if len(converted) != 1:
-        raise ProblemError(f"{what} must be a scalar, but has {len(converted)} components. For a length use v.dot(v).")
+        cure = "For a length use v.dot(v)."
+        if all(entry.is_number for entry in converted):
+            cure = "Give one number or a formula in problem.x and problem.t; dto.read_field turns samples into one."
+        raise ProblemError(f"{what} must be a scalar, but has {len(converted)} components. {cure}")
     return converted[0]
 
 

@@ -157,10 +157,10 @@ class Problem:
         are constraint_1, constraint_2 and so on unless given. A column's components get the suffixes _1, _2, _3.
         """
         name = f"constraint_{len(self._restrictions) + 1}" if name is None else name
-        if (equals is None) == (lower is None and upper is None):
-            raise ProblemError(f"The constraint {name} needs either equals=, or one or both of lower= and upper=.")
         if isinstance(expr, sympy.Rel):
             raise ProblemError(f"Give {name} as an expression and a bound, as in constrain(y - 2*u, upper=1).")
+        if (equals is None) == (lower is None and upper is None):
+            raise ProblemError(f"The constraint {name} needs either equals=, or one or both of lower= and upper=.")
         converted = expression(expr, f"The constraint {name}")
         entries = list(converted) if isinstance(converted, MatrixBase) else [converted]
         names = [name] if len(entries) == 1 else [f"{name}_{k + 1}" for k in range(len(entries))]

@@ -28,6 +28,7 @@ class UnknownName(ProblemError, KeyError):
 
 
 def _named(values: Mapping[str, Value], name: str, what: str) -> Value:
+    name = getattr(name, "name", name)  # the symbol that `state` or `control` returned serves as well
     if name not in values:
         raise UnknownName(f"This solution has no {what} {name!r}. It has: {', '.join(values) or 'none'}.")
     return values[name]

@@ -5,8 +5,10 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
+import sympy
 
 from dto.calculus.form import Form
+from dto.calculus.presentation import plain
 from dto.calculus.terms import Balance, Term, jets
 from dto.discrete.layout import Layout
 from dto.errors import warn
@@ -19,6 +21,15 @@ def unpriced(form: Form) -> str | None:
     restrained = form.reaches([*form.cost, *(each.term for each in form.constraints if each.multiplier.support)])
     restrained |= form.reaches([each.term for each in form.constraints if each.bounds.lower != each.bounds.upper])
     loose = [each for each in form.controls if each.key not in restrained and each not in form.bounds]
+    # A price at one instant leaves a control free at all others.
+    lasting = form.reaches([term for term in form.cost if not isinstance(term.place.time, float)])
+    lasting |= form.reaches([each.term for each in form.constraints])
+    fleeting = [each for each in form.controls if each.clock and each.key not in lasting and each not in form.bounds]
+    if names := [each.name for each in fleeting if each not in loose]:
+        return (
+            f"The control {names[0]} has a cost at one instant only, so the problem may have no optimum. Price it "
+            f"over all of time, as in integral({names[0]}**2) without at="
+        )
     ends = form.domain.dimension == 1  # the end of an interval is a single point
     names = [each.name for each in loose if each.clock or (each.support and not (ends and each.support.parts))]
     if not names:
@@ -27,6 +38,19 @@ def unpriced(form: Form) -> str | None:
         f"The control {names[0]} has neither a cost nor bounds, so the problem may have no optimum, and the answer "
         f"then depends on the grid. Add a cost such as beta*{names[0]}**2, or bounds, or use conjugate-gradient"
     )
+
+
+def kinked(form: Form) -> str | None:
+    """A sentence about a cost whose slope jumps, as the optimum then tends to lie on the jump."""
+    for term in form.cost:
+        for kink in term.expr.atoms(sympy.Abs, sympy.Max, sympy.Min):
+            slope = term.expr.xreplace({kink: (mark := sympy.Dummy())}).diff(mark)
+            if jets(kink) and not slope.has(mark):
+                return (
+                    f"The cost has a kink in {plain(kink, form.variables)}, and every method needs a smooth one. "
+                    "Round it off, as in sqrt(u**2 + 1e-6), or write u as the difference of two controls with lower=0"
+                )
+    return None
 
 
 def check_data(layout: Layout) -> None:

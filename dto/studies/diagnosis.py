@@ -27,7 +27,7 @@ from dto.errors import ConvergenceError, Error, Interrupted
 from dto.grids.maps import Array
 from dto.indirect.task import Task
 from dto.results.solution import Solution
-from dto.studies.cautions import unpriced
+from dto.studies.cautions import kinked, unpriced
 from dto.studies.limits import Plan
 
 _PATIENT = 25  # iterations: a run that was allowed fewer has shown nothing about the problem
@@ -62,7 +62,7 @@ def _diagnosed(error: ConvergenceError, form: Form, last: Solution) -> Convergen
         with suppress(Error), np.errstate(all="ignore"):  # an examination that fails finds nothing
             if cause := examinations[status](_task(plan, deadline), last):
                 return ConvergenceError(f"{last.method} did not converge. {cause}", replace(last, status=status))
-    hints = [hint for hint in (unpriced(form), floating(form)) if hint and hint not in str(error)]
+    hints = [hint for hint in (unpriced(form), kinked(form), floating(form)) if hint and hint not in str(error)]
     return ConvergenceError(" ".join([str(error), *(f"{hint}." for hint in hints)]), last)
 
 

@@ -68,9 +68,10 @@ def constants(values: Mapping[str, Any]) -> list[str]:
 def _measures(history: Any) -> list[str]:
     """The columns of a history that fall to zero as a method converges."""
     numeric = [name for name in history if history[name].dtype.kind == "f" and (history[name] > 0).sum() > 1]
-    return [name for name in numeric if any(word in name for word in _MEASURES)] or [
-        name for name in numeric if name == "cost"
-    ]
+    falling = [name for name in numeric if any(word in name for word in _MEASURES)]
+    if not falling and "changed" in history and (history["changed"] > 0).sum() > 1:
+        return ["changed"]  # the nodes that enter or leave the active sets
+    return falling or [name for name in numeric if name == "cost"]
 
 
 def convergence_strips(solutions: Mapping[str, Solution]) -> list[Strip]:
