@@ -48,7 +48,7 @@ def _attempt(problem: dto.Problem, method: str, rtol: float) -> tuple[dto.Soluti
     return solution, time.process_time() - started
 
 
-def _finer_cost(problem: dto.Problem, best: dto.Solution) -> float:
+def _finer_cost(problem: dto.Problem, best: Any) -> float:
     space, stages = dto.Legendre(best.space.refined(1.25).n), round(1.25 * best.time.count)
     elements = 1 + stages // 60
     return dto.solve(problem, best.method, space=space, time=dto.Radau(elements, stages // elements), start=best).cost

@@ -31,7 +31,6 @@ from dto.problem.operators import Convolution, Divergence, Extent, Reduction
 from dto.problem.statement import Problem
 from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, coordinates
 
-
 COST = "The cost"
 
 

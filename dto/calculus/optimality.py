@@ -9,11 +9,12 @@ from graphlib import CycleError, TopologicalSorter
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Constraint, Form, require_optimization
+from dto.calculus.form import Form, require_optimization
 from dto.calculus.terms import (
     DOMAIN,
     NODES,
     Balance,
+    Constraint,
     Derivative,
     Place,
     Term,

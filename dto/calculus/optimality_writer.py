@@ -9,10 +9,9 @@ from dataclasses import replace
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Constraint
 from dto.calculus.notation import Words, joined
 from dto.calculus.optimality import Optimality
-from dto.calculus.terms import DOMAIN, NODES, Balance, Place, Region, Term, jets, partial
+from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Place, Region, Term, jets, partial
 from dto.calculus.writer import EQUALS, Writer, solved
 from dto.problem.symbols import NORMAL
 

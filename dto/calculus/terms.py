@@ -109,6 +109,27 @@ class Balance:
     varied: Variable | None = None  # the state whose variation gave the terms, for an adjoint equation
 
 
+@dataclass(frozen=True)
+class Bounds:
+    """Data in x and t, or infinite."""
+
+    lower: Expr = -sympy.oo
+    upper: Expr = sympy.oo
+
+    @staticmethod
+    def of(lower: Expr | None, upper: Expr | None) -> Bounds:
+        return Bounds(-sympy.oo if lower is None else lower, sympy.oo if upper is None else upper)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """bounds.lower ≤ term.expr ≤ bounds.upper at each point of the term's place, where the multiplier lives."""
+
+    multiplier: Variable
+    term: Term
+    bounds: Bounds
+
+
 @lru_cache(maxsize=100_000)
 def jets(expr: Basic) -> frozenset[Jet]:
     """The jets in an expression; none if it is data."""

@@ -11,9 +11,9 @@ from typing import Any
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Bounds, Form
+from dto.calculus.form import Form
 from dto.calculus.notation import Notation, Words, joined, prose
-from dto.calculus.terms import DOMAIN, NODES, Balance, Place, Region, Term, Variable
+from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Place, Region, Term, Variable
 from dto.problem.symbols import NORMAL
 
 EQUALS, _SPACE = Words(" = ", " = "), Words("    ", r"\quad ")

@@ -10,8 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from dto.calculus.form import Constraint
-from dto.calculus.terms import Balance, Jet, Place, Term, Variable, jets
+from dto.calculus.terms import Balance, Constraint, Jet, Place, Term, Variable, jets
 from dto.direct.blueprint import Blueprint
 from dto.direct.components import Components, Index
 from dto.direct.factors import factored

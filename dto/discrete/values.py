@@ -9,8 +9,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Bounds, Constraint
-from dto.calculus.terms import Place, Term, Variable, jets
+from dto.calculus.terms import Bounds, Constraint, Place, Term, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
 from dto.discrete.scales import typical

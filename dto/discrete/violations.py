@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dto.calculus.form import Constraint
 from dto.calculus.optimality import state_bounds
+from dto.calculus.terms import Constraint
 from dto.discrete.system import Point
 from dto.grids.maps import Array
 

@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from dto.calculus.form import Constraint, Form
-from dto.calculus.terms import jets, keys, partial
+from dto.calculus.form import Form
+from dto.calculus.terms import Constraint, jets, keys, partial
 from dto.discrete.system import Point
 from dto.discrete.values import starting_values
 from dto.errors import ConvergenceError, ProblemError

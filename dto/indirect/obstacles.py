@@ -7,9 +7,9 @@ from dataclasses import replace
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Constraint, Form
+from dto.calculus.form import Form
 from dto.calculus.optimality import Optimality, optimality, state_bounds
-from dto.calculus.terms import NODES, Variable, jets, ordered_jets, partial
+from dto.calculus.terms import NODES, Constraint, Variable, jets, ordered_jets, partial
 from dto.indirect.task import Task
 
 
@@ -26,7 +26,7 @@ def obstacles(form: Form) -> list[Constraint]:
 
 
 def driver(form: Form, constraint: Constraint) -> tuple[Variable, Variable, Expr] | None:
-    """A state in the constraint, a distributed control in its source, and the constant ∂constraint/∂state·∂S/∂control."""
+    """A state y in the constraint c, a distributed control u in its source, and the constant ∂c/∂y·∂S/∂u."""
     for law in form.laws:
         if constraint.multiplier.place == law.state.place and law.state.jet() in jets(constraint.term.expr):
             for jet in ordered_jets(law.source):
