@@ -22,7 +22,7 @@ from comparisons import peer, scaling
 from comparisons.trial import Figures, Work, measure
 from comparisons.workloads import party_target, solve
 
-TUNED = {"mumps_pivot_order": 0, "mumps_scaling": 8, "constr_mult_init_max": 0.0}
+TUNED = {"mumps_scaling": 8, "constr_mult_init_max": 0.0}
 PHASES = ("derive", "build", "compile", "callbacks", "linear algebra", "iterate")
 _FLOW_2D = 0.001272277  # the cost of ddft-flow-2d, as in tests/references.csv
 

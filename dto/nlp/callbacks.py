@@ -21,8 +21,6 @@ from dto.nlp.program import NonFinite, Point, Program
 
 _DEFAULTS = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
 _MUMPS = {
-    # Minimum degree on matched pairs. MUMPS's own choice takes up to four times as long on spectral grids.
-    "mumps_pivot_order": 0,
     # MUMPS's own choice fits its scaling to the first matrix. With dense spectral blocks that has been seen
     # to give wrong steps on a linear problem, and to take six times as long on others.
     "mumps_scaling": 8,
