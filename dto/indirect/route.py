@@ -39,7 +39,7 @@ class _Simulation(Method):
 
 
 def simulate_on(problem: Problem, layout: Layout, controls: Mapping[str, Any], start: Any = None) -> Solution:
-    """Solve the state equations for given controls, which their bounds do not limit. `start` is a guess of the states."""
+    """Solve the state equations for given controls, whatever their bounds. `start` is a guess of the states."""
     monitor, form = Monitor(_Simulation()), layout.form
     names = dict.fromkeys(control.name for control in form.controls)
     if strangers := [name for name in controls if name not in names]:
