@@ -3,7 +3,7 @@
     python -m comparisons.benchmark [--case NAME]... [--repeats N] [--quick]
 
 Every run is a fresh process with one thread, timed from the statement to the solution. The peer runs twice: with
-IPOPT's default linear algebra, which the targets refer to, and "tuned" with the options that `dto` sets. The exit
+IPOPT's default start and scaling, which the targets refer to, and "tuned" with the options that `dto` sets. The exit
 status is 1 if the two sides' costs differ; a missed target only shows in the table.
 """
 
@@ -79,6 +79,7 @@ def contest(name: str, case: Case, repeats: int) -> dict[str, Any]:
     else:
         ours, plain, tuned = measure([case.ours, *peers], repeats)
     share = ours["seconds"] / plain["seconds"]
+    print(f"{name}: {ours['seconds']:.3g} s against {plain['seconds']:.3g} s", file=sys.stderr)
     return {
         "case": name,
         "dto s": ours["seconds"],
