@@ -50,6 +50,8 @@ class FixedPoint(InnerMethod):
     def objection(self, form: Form, space: Space) -> str | None:
         if free := unregularized(form):
             return f"needs a cost with curvature in each control, and {', '.join(free)} has none"
+        if free := unregularized(form, slopes=False):
+            return f"needs a cost on each control's own size, and {', '.join(free)} has one on its derivatives only"
         if form.constraints or any(state in form.bounds for state in form.states):
             return "takes bounds on controls, but no other constraint"
         return None

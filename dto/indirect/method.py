@@ -70,9 +70,10 @@ def inequalities(form: Form) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def unregularized(form: Form) -> list[str]:
-    """The names of the controls in which the cost has no curvature."""
+def unregularized(form: Form, slopes: bool = True) -> list[str]:
+    """The names of the controls in which the cost has no curvature. That in their `slopes` may count."""
     from dto.calculus.terms import jets, partial
 
-    curved = {jet.key for term in form.cost for jet in jets(term.expr) if partial(partial(term.expr, jet), jet) != 0}
+    used = [(term.expr, jet) for term in form.cost for jet in jets(term.expr) if slopes or jet.derivative is None]
+    curved = {jet.key for expr, jet in used if partial(partial(expr, jet), jet) != 0}
     return list(dict.fromkeys(control.name for control in form.controls if control.key not in curved))

@@ -44,15 +44,25 @@ class NewtonKrylov(InnerMethod):
         _Newton(task, rules, monitor, tol).run(point)
 
 
+def _floored(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    return np.where(new * old < old**2 / 2, old / 2, new)
+
+
+def _factors(task: Task) -> dict[str, Any]:
+    """The controls that would switch a derivative off at zero, with their lower bounds. A bound may allow zero."""
+    leading = [(each, jet) for law in task.form.laws for each in law.leading for jet in jets(each)]
+    keys = {jet.key for each, jet in leading if jet.key in task.controls and each.subs(jet, 0) == 0}
+    lower = {key: task.bounds.get(key, (-np.inf,))[0] for key in keys}
+    return {key: bound for key, bound in lower.items() if np.all((bound > 0) | np.isinf(bound))}
+
+
 class _Newton:
     def __init__(self, task: Task, rules: Rules, monitor: Monitor, tol: float) -> None:
         self.task, self.rules, self.monitor, self.tol = task, rules, monitor, tol
         self.keys = (*task.states, *task.adjoints, *task.controls, *task.multipliers)
         self.solver = task.solver(self.keys)
         self.restores = True  # whether the state equation can be solved by itself
-        leading = [(each, jet) for law in task.form.laws for each in law.leading for jet in jets(each)]
-        self.identifies = any(jet.key in task.controls for _, jet in leading)
-        self.factors = {jet.key for each, jet in leading if jet.key in task.controls and each.subs(jet, 0) == 0}
+        self.identifies, self.factors = task.form.identifies, _factors(task)
         # Far from the answer, a coefficient's product with the adjoint makes the Hessian strongly indefinite.
         self.gauss_newton = self.identifies
 
@@ -100,6 +110,9 @@ class _Newton:
             self.monitor.record(point, done=done, cost=point.cost, **figures)
             if done:
                 return
+            if any(np.any(point[key] < lower / 2) for key, lower in self.factors.items()):
+                self.monitor.status = "strayed"  # towards zero, where there is no minimum to converge to
+                raise ConvergenceError("a coefficient has left its bounds")
             previous = size if whole else np.inf
             if damping and length == 1:
                 damping = damping / 4 if damping > 0.05 and size > 1e-3 else 0.0
@@ -185,8 +198,10 @@ class _Newton:
         multipliers = {key: point[key] + step[key] for key in self.task.multipliers}
         merit = self.merit(point, multipliers)
         convex, reach = self.convex(point, step), self.reach(point, step)
-        for length in (reach, 0.5 * reach, 0.2 * reach) if convex else (reach,):
+        lengths = (reach, 0.5 * reach, 0.2 * reach) if convex else (reach,)
+        for length in (0.9, *lengths) if reach < 0.2 else lengths:  # a few nodes need not hold back all the others
             predicted = point.moved(step, length)
+            predicted = predicted.updated({key: _floored(predicted[key], point[key]) for key in self.factors})
             # A wild step's state equation can be very hard to solve, and its own prediction already condemns it.
             if self.restores and not self.merit(predicted, multipliers) - merit <= abs(point.cost):
                 continue

@@ -141,7 +141,7 @@ class _Search:
         try:
             method.descend(self.stage, self.point, rules_of(self.stage, self.sets, self.penalty), inner, accuracy)
         except ConvergenceError:
-            if accuracy <= self.tol or inner.status != "max_iterations":
+            if inner.status != "strayed" and (accuracy <= self.tol or inner.status != "max_iterations"):
                 raise
         return inner
 

@@ -10,11 +10,13 @@ from typing import Any
 
 from dto.calculus.form import normal_form, require_optimization
 from dto.discrete.layout import Layout
+from dto.discrete.values import fields
 from dto.errors import ConvergenceError, ProblemError, UnsupportedError, warn
 from dto.grids.grid import Space
 from dto.grids.time import TimeScheme
 from dto.indirect.method import IndirectMethod
 from dto.indirect.route import simulate_on, solve_indirectly
+from dto.indirect.task import Task
 from dto.iteration import Method, Monitor, Progress
 from dto.nlp.method import NlpMethod
 from dto.problem.statement import Problem
@@ -93,7 +95,19 @@ def _solve_on(problem: Problem, report: Progress | None, plan: Plan, method: Met
         return solve_indirectly(problem, _checked_layout(plan), method, start, monitor)
     _load_direct_route()
     monitor = Monitor(method, report)
+    if start is None and plan.form.identifies:
+        start = _consistent_states(plan)
     return _solve_model(_transcribed(problem, plan, start), method, None, monitor)
+
+
+def _consistent_states(plan: Plan) -> dict[str, Any] | None:
+    """The states that the guessed controls produce. At a uniform guess, a conductivity would have no effect at all."""
+    task = Task(layout := plan.layout())
+    try:
+        point = task.forward(task.start, 1e-5, steps=12)
+    except (ConvergenceError, UnsupportedError):
+        return None
+    return fields(layout, {state: point[state.key] for state in plan.form.states})
 
 
 def _checked_layout(plan: Plan) -> Layout:
