@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from dto import Problem, ProblemError
 
-from . import elliptic, exact, heat, opinions, particles, plate, state_bounds, swarm
+from . import burgers, ecology, elliptic, exact, heat, materials, opinions, particles, plate, state_bounds, swarm
 
 Builder = Callable[..., Problem]
 
@@ -64,6 +64,11 @@ _BUILDERS: dict[str, Builder] = {
     "state-bound-square": state_bounds.state_bound_square,
     "state-bound-disc": state_bounds.state_bound_disc,
     "cooling-plate": plate.cooling_plate,
+    "burgers": burgers.burgers,
+    "predator-prey": ecology.predator_prey,
+    "harvest": ecology.harvest,
+    "radiating-slab": materials.radiating_slab,
+    "hidden-conductivity": materials.hidden_conductivity,
 }
 
 catalogue: Mapping[str, Builder] = _Catalogue({name: _recording(builder) for name, builder in _BUILDERS.items()})
