@@ -27,6 +27,13 @@ def verdict(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution], 
     doubtful = gaps.idxmax() if gaps.max() > max(tolerance, _AGREEMENT) else None
     who = "The routes" if runs["route"].nunique() > 1 else "The methods"
     aside = f" ({failed} failed)" if failed else ""
+    # After a perfect fit only the grid's error is left in the cost, and the controls are the answer.
+    fitted = (
+        runs[["cost", "verified_cost"]].abs().max(axis=None, skipna=False) < 1e-7 * runs["uncontrolled"].abs().max()
+    )
+    if fitted and len(runs) > 1 and spread > tolerance and runs["control_distance"].max() <= tolerance:
+        distance = _share(runs["control_distance"].max())
+        return f"{who} agree on the controls to within {distance}{aside}, and their costs all but vanish."
     if len(runs) == 1:
         opening = f"Only {runs.index[0]} gave an answer{aside}, so there is nothing to compare it with"
     elif spread <= tolerance:

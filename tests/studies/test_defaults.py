@@ -1,10 +1,12 @@
 """Default grids and starts on problems that a first-time user brings."""
 
 import pytest
-from sympy import Heaviside, Piecewise, Rational, cos, pi
+from sympy import Heaviside, Piecewise, Rational, cos, exp, pi
 
 import dto
 from dto import div, dt, grad, integral, laplace, probe, time_integral
+from dto.calculus.form import normal_form
+from dto.studies.verdict import verdict
 
 
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
@@ -45,3 +47,18 @@ def test_active_sets_catch_a_diffusivity_that_heads_for_zero():
     found = dto.solve(problem, "pdas", **grid)
     assert found["k"].values.min() == pytest.approx(0.01)
     assert found.cost == pytest.approx(dto.solve(problem, **grid).cost, rel=1e-5)
+
+
+def test_a_perfect_fit_is_judged_by_its_controls():
+    problem = dto.Problem(dto.Box((0, 1)), time=(0, 1))
+    wave = cos(pi * problem.x[0])
+    y, u = problem.state("y", initial=0), problem.control("u", varies="constant")
+    problem.equation(dt(y) - laplace(y), u * wave)
+    problem.flux(y, 0)
+    problem.minimize(integral((y - 3 * wave * (1 - exp(-(pi**2) * problem.t)) / pi**2) ** 2))
+    comparison = dto.compare(problem, space=dto.Legendre(12), time=dto.Radau(8, 3))
+    assert comparison.solutions["ipopt"]["u"] == pytest.approx(3, rel=1e-3)
+    table = comparison.table.assign(cost=[1e-9, 1e-13], verified_cost=1e-13)
+    assert "agree on the controls" in verdict(table, normal_form(problem), comparison.solutions, None)
+    table = table.assign(control_distance=[0.1, 0])
+    assert "disagree" in verdict(table, normal_form(problem), comparison.solutions, None)
