@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from dto.discrete.system import Values
@@ -39,12 +38,14 @@ def factorize(matrix: Sparse, fills: bool = False) -> Solve:
         if not np.diagonal(factors[0]).all():
             raise Singular
         return lambda vector: columns * linalg.lu_solve(factors, rows * vector, check_finite=False)
-    if not matrix.diagonal().all() and structural_rank(matrix) < matrix.shape[0]:
-        raise Singular  # SuperLU would flood the terminal with BLAS errors, and might not even fail
     # Pivots on the diagonal keep the symmetric ordering, which has far less fill. The Krylov method mends the rest.
-    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-8, "options": {"SymmetricMode": True}}
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-8, "options": {"SymmetricMode": True}}
+    if (gaps := matrix.diagonal() == 0).any():
+        # On a structurally singular matrix SuperLU floods the terminal with BLAS errors, and finding the structural
+        # rank can take minutes. With a full diagonal it is the Krylov method that fails, and quietly.
+        matrix, options = matrix + diagonal(1e-15 * gaps), {}
     try:
-        sparse_factors = splu(matrix.tocsc(), **(symmetric if matrix.diagonal().all() else {}))
+        sparse_factors = splu(matrix.tocsc(), **options)
     except RuntimeError:
         raise Singular from None
     return lambda vector: columns * sparse_factors.solve(rows * vector)
