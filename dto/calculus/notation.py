@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 from sympy import Basic, Expr, Symbol
@@ -14,7 +14,7 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from dto.calculus.terms import Derivative, Variable, jets, partial, split
-from dto.problem.symbols import NORMAL, coordinates
+from dto.problem.symbols import NORMAL, Source, coordinates
 
 _LETTERS = {"adjoint": ("q", "q"), "multiplier": ("mu", r"\mu"), "nonlocal": ("c", "c"), "dual": ("p", "p")}
 
@@ -156,6 +156,14 @@ class Notation:
 
     def __call__(self, expr: Basic) -> Words:
         expr = self.tidy(expr) if isinstance(expr, Expr) else expr
+        # An observation that was simulated has its state's name, and y − y(x) would read as zero.
+        twins = [each for each in expr.atoms(Source) if any(each.field.name == other.name for other in self._all)]
+        expr = expr.xreplace(
+            {
+                each: Source(replace(each.field, name=f"{each.field.name}_data"), each.component, each.derivatives)
+                for each in twins
+            }
+        )
         return Words(_Text(self._words).doprint(expr).replace("**", "^"), _Latex(self._words).doprint(expr))
 
     def tidy(self, expr: Expr) -> Expr:

@@ -41,3 +41,7 @@ def test_the_conductivity_is_recovered_by_every_method_that_is_compared():
     assert comparison.table["converged"].all()
     for solution in comparison.solutions.values():
         assert solution["k"](np.array([0.25, 0.75])) == pytest.approx([1.5, 0.5], abs=0.02)
+
+
+def test_simulated_data_are_printed_apart_from_their_state():
+    assert "y - y_data(x)" in str(dto.derive(dto.catalogue["hidden-conductivity"]()))
