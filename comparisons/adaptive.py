@@ -20,7 +20,7 @@ def run(quick: bool = False) -> pd.DataFrame:
     rows = []
     for name, method in [("state-bound-square", "ipopt")] if quick else product(OPTIMA, ("ipopt", "pdas")):
         problem, meshes = dto.catalogue[name](), []
-        for cells in (16,) if quick else (16, 32, 64, 128) if method == "ipopt" else ():
+        for cells in (16,) if quick else (16, 32, 64) if method == "ipopt" else ():
             solution, row = timed(problem, method, space=dto.FiniteElement(cells))
             if solution:
                 nodes = len(solution["y"].points)

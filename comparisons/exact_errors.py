@@ -36,10 +36,9 @@ PERTURBED = {  # the control's error and the seconds with the Armijo–Wolfe rul
 def bump(s: Any) -> Any:
     """4f(1 − f) for Aduamoah's smooth step f = e^(−a/s) / (e^(−a/s) + e^(−a/(1 − s))): 1 at s = ½, flat at 0 and 1.
 
-    The argument is drawn in by 1 % at each end, where the step's formula divides by zero.
+    Here a = 0.7, and both denominators are 0.01 larger, so that neither vanishes.
     """
-    s = 0.01 + 0.98 * s
-    return sympy.cosh(0.7 * (1 / s - 1 / (1 - s)) / 2) ** -2
+    return sympy.cosh(0.7 * (1 / (s + 0.01) - 1 / (1.01 - s)) / 2) ** -2
 
 
 def from_zero(quick: bool) -> pd.DataFrame:

@@ -44,14 +44,13 @@ SLICES = {  # the published steps on 32² cells, by the number of slices
 
 def meshes(quick: bool) -> pd.DataFrame:
     """Euler steps throughout. "l2 metric" is `GradientFlow()` as it comes, on `semilinear` with the same elements."""
-    published = {(*case, name): n for case, counts in COUNTS.items() for name, n in counts.items() if name != "adam"}
+    published = {(*case, name): n for case, counts in COUNTS.items() for name, n in counts.items() if case[0] == 1}
+    del published[1.0, 0.01, 32, "adam"]
     published[1.0, 0.01, 64, "paraflows"] = 955
     rows = []
     for (gamma, nu, cells, name), steps in published.items():
-        if gamma != 1 and name != "euler":
-            continue
         row = {"gamma": gamma, "nu": nu, "cells": cells, "method": name, "published_steps": steps}
-        affordable = (name, cells) == ("paraflows", 4) if quick else cells <= _LARGEST[name] or gamma != 1
+        affordable = (name, cells) == ("paraflows", 4) if quick else cells <= _LARGEST[name]
         rows.append(row | (timed(build(gamma, nu, cells), published_method(name))[1] if affordable else {}))
     problem = dto.catalogue["semilinear"]()
     for cells in (4,) if quick else (4, 8, 16, 32):
@@ -79,7 +78,7 @@ def slices(quick: bool) -> pd.DataFrame:
     for name, published in SLICES.items():
         counts = (1, 2) if quick else (1, 2, 4) if name == "parareal" else published
         for count in () if quick and name == "parareal" else counts:
-            _, row = timed(build(nu=0.05 if quick else 0.01, cells=4), replace(published_method(name), slices=count))
+            _, row = timed(build(nu=0.1 if quick else 0.01, cells=4), replace(published_method(name), slices=count))
             rows.append({"method": name, "slices": count, "published_gain": published[1] / published[count]} | row)
     table = pd.DataFrame(rows)
     return table.assign(gain=table.groupby("method").steps.transform("first") / table.steps)
@@ -91,7 +90,7 @@ def run(quick: bool = False) -> dict[str, pd.DataFrame]:
 
 def draw(tables: dict[str, pd.DataFrame], figure: Any) -> None:
     left, right = figure.subplots(1, 2)
-    by_mesh, by_slices = tables["meshes"].query("gamma == 1"), tables["slices"]
+    by_mesh, by_slices = tables["meshes"], tables["slices"]
     left.plot(by_mesh.cells, by_mesh.published_steps, "ko", markerfacecolor="none", label="published")
     curves(left, by_mesh, "cells", "steps", "method", "Steps in series")
     right.plot(by_slices.slices, by_slices.published_gain, "ko", markerfacecolor="none", label="published, 32² cells")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import time
 from typing import Any
 
@@ -16,15 +17,19 @@ Row = dict[str, Any]
 
 def timed(problem: Any, method: Any = "ipopt", **options: Any) -> tuple[Any, Row]:
     """The solution, or None if the solve failed, and a table row with its cost, steps, CPU-seconds and status."""
+    gc.disable()  # or it would pay for collecting the Pyomo models of earlier solves
     started = time.process_time()
     try:
         solution = last = dto.solve(problem, method, **options)
     except dto.ConvergenceError as error:
         solution, last = None, error.solution
+    finally:
+        seconds = time.process_time() - started
+        gc.enable()
     return solution, {
         "cost": solution.cost if solution else np.nan,
         "steps": last.iterations if last else np.nan,
-        "seconds": round(time.process_time() - started, 3),
+        "seconds": round(seconds, 3),
         "status": last.status if last else "failed",
     }
 

@@ -24,8 +24,8 @@ def judged(problem: dto.Problem, method: Any, optimum: float, **grid: Any) -> tu
     solution, row = timed(problem, method, **grid)
     if solution is None:
         return None, row
-    # Short elements, since a control from a low-order scheme has kinks or jumps in time.
-    achieved = dto.simulate(problem, solution.controls, space=dto.Legendre(48), time=dto.Radau(16, 3)).cost
+    # Its edges lie where the controls of the coarse schemes have kinks or jumps.
+    achieved = dto.simulate(problem, solution.controls, space=dto.Legendre(48), time=dto.Radau(8, 12)).cost
     return solution, row | {"reported": solution.cost / optimum - 1, "achieved": achieved / optimum - 1}
 
 
@@ -103,7 +103,7 @@ def small_beta(quick: bool) -> pd.DataFrame:
     methods = {
         "ipopt": dto.Ipopt(),
         "newton-krylov": dto.NewtonKrylov(),
-        "fixed-point": dto.FixedPoint(anderson=20, max_iterations=300),
+        "fixed-point": dto.FixedPoint(anderson=20, max_iterations=40),
     }
     grid: dict[str, Any] = {"space": dto.Legendre(10), "time": dto.Radau(1, 5)} if quick else {}
     rows, best = [], None
@@ -111,8 +111,10 @@ def small_beta(quick: bool) -> pd.DataFrame:
         problem = dto.catalogue["ddft-source-1d"](kappa=0 if quick else -1, beta=beta)
         fine = grid or {"space": dto.Chebyshev(80), "time": dto.Chebyshev(64)}
         best = dto.solve(problem, "newton-krylov", start=best, **fine)
-        for name in ("newton-krylov", "fixed-point") if quick else methods:
-            _, row = timed(problem, methods[name], **grid)
+        for name in ("newton-krylov", "fixed-point") if quick else list(methods):
+            solution, row = timed(problem, methods[name], **grid)
+            if solution is None:  # a smaller β is harder still
+                del methods[name]
             rows.append({"beta": beta, "method": name} | row | {"reported": row["cost"] / best.cost - 1})
     return pd.DataFrame(rows)
 
@@ -150,8 +152,8 @@ def run(quick: bool = False) -> dict[str, pd.DataFrame]:
 def draw(tables: dict[str, pd.DataFrame], figure: Any) -> None:
     left, middle, right = figure.subplots(1, 3)
     forms = tables["strong-and-weak"].assign(label=lambda t: t.route + ", " + t.form, error=lambda t: t.reported.abs())
-    curves(left, forms, "points", "error", "label", "The cost, in strong and weak form", log="y")
+    curves(left, forms, "points", "error", "label", "The cost (the two weak curves coincide)", log="y")
     slopes = tables["gradients"].rename(columns={"continuous": "|κ − 1|"})
     middle.plot(slopes.points, slopes.discrete, "kx", label="discrete gradients")
     curves(middle, slopes, "points", "|κ − 1|", "grid", "Continuous gradients", log="y")
-    curves(right, tables["small-beta"].query("status == 'optimal'"), "beta", "steps", "method", "Small β")
+    curves(right, tables["small-beta"].query("status == 'optimal'"), "beta", "steps", "method", "Small β", log="x")

@@ -19,8 +19,7 @@ def quick(tmp_path):
 
 
 def test_every_study_has_a_test():
-    # The tests of refinement run the error estimates.
-    assert {name for name in STUDIES if f"test_{name}" not in globals()} == {"error_estimates"}
+    assert [name for name in STUDIES if f"test_{name}" not in globals()] == []
 
 
 def test_the_runner_prints_and_writes(tmp_path, capsys):
@@ -69,8 +68,7 @@ def test_exact_errors(quick):
 
 
 def test_the_bump_is_four_times_the_step_times_its_complement():
-    s = 0.01 + 0.98 * 0.3
-    step = sympy.exp(-0.7 / s) / (sympy.exp(-0.7 / s) + sympy.exp(-0.7 / (1 - s)))
+    step = sympy.exp(-0.7 / 0.31) / (sympy.exp(-0.7 / 0.31) + sympy.exp(-0.7 / 0.71))
     assert float(bump(0.3)) == pytest.approx(float(4 * step * (1 - step)))
 
 
@@ -133,3 +131,9 @@ def test_adaptive(quick):
     uniform, adaptive = (table[table.mesh == mesh].iloc[-1] for mesh in ("uniform", "adaptive"))
     assert adaptive.error < 0.7
     assert adaptive.error * adaptive.nodes < uniform.error * uniform.nodes
+
+
+@pytest.mark.slow
+def test_error_estimates(quick):
+    table = quick("error_estimates").query("status == 'optimal'")
+    assert len(table) >= 4 and (table.true_error <= table.rtol).all()
