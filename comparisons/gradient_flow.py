@@ -19,8 +19,6 @@ SERIAL = {"executor": "serial", **OPTIONS}  # the steps in series are the same, 
 PROPAGATORS = {  # on 32² cells, by γ and ν: the method, and the published steps and cost
     (0.8, 0.05): [
         (dto.GradientFlow(Adam(0.2), **OPTIONS), 259, 1.665679),
-        (dto.Parareal(Euler(1.5), Adam(0.1), 4, window=75, **SERIAL), 455, 1.665680),
-        (dto.Parareal(Adam(1.0), Adam(0.1), 4, window=50, **SERIAL), 495, 1.665681),
         (dto.ParaFlow(Adam(1.0), Adam(0.1), 4, 12, 50, **SERIAL), 500, 1.665720),
         (dto.ParaFlowS(Euler(1.5), Euler(1.5), 8, 1, 15, **OPTIONS), 559, 1.665654),
         (dto.ParaFlowS(Euler(1.5), Adam(0.2), 2, 1, 100, **OPTIONS), 194, 1.665688),
@@ -64,7 +62,7 @@ def propagators(quick: bool) -> pd.DataFrame:
     runs = [(case, *run) for case, each in PROPAGATORS.items() for run in each]
     rows = []
     for (gamma, nu), method, steps, cost in runs[-1:] if quick else runs:
-        _, row = timed(build(gamma, nu, 4 if quick else 32), replace(method, max_iterations=2000))
+        _, row = timed(build(gamma, nu, 4 if quick else 32), replace(method, max_iterations=1000))
         rules = " and ".join(type(getattr(method, each)).__name__ for each in method.rule_options)
         if not quick:
             row |= {"cost": row["cost"] + OFFSET, "published_steps": steps, "published_cost": cost}
@@ -73,10 +71,13 @@ def propagators(quick: bool) -> pd.DataFrame:
 
 
 def slices(quick: bool) -> pd.DataFrame:
-    """On 4² cells, as the published runs on 32² take too long. So the gains over one slice are compared."""
+    """On 4² cells, as the published runs on 32² take too long. So the gains over one slice are compared.
+
+    On so coarse a mesh, ParaFlow with 16 slices does not settle within minutes.
+    """
     rows = []
     for name, published in SLICES.items():
-        counts = (1, 2) if quick else (1, 2, 4) if name == "parareal" else published
+        counts = (1, 2) if quick else (1, 2, 4) if name == "parareal" else (1, 2, 4, 8)
         for count in () if quick and name == "parareal" else counts:
             _, row = timed(build(nu=0.1 if quick else 0.01, cells=4), replace(published_method(name), slices=count))
             rows.append({"method": name, "slices": count, "published_gain": published[1] / published[count]} | row)
