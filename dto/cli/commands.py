@@ -8,7 +8,7 @@ from typer import Exit, Option, Typer
 
 import dto
 from dto.cli import options as o
-from dto.cli.session import live, note, session
+from dto.cli.invocation import invocation, live, note
 from dto.errors import Interrupted
 
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -35,7 +35,7 @@ def root(
 @app.command("list")
 def list_models(json: o.Json = False) -> None:
     """List the catalogue's models, with their parameters."""
-    with session(as_json=json) as current:
+    with invocation(as_json=json) as current:
         from dto.cli.display import say
         from dto.cli.model import Model
 
@@ -67,7 +67,7 @@ def solve(
     json: o.Json = False,
 ) -> None:
     """Solve a model by one method."""
-    with session(model, json) as current:
+    with invocation(model, json) as current:
         from dto.cli.model import Model
         from dto.cli.running import check_solution_outputs, deliver_verification, run
         from dto.studies.methods import method_named
@@ -96,7 +96,7 @@ def compare(
     json: o.Json = False,
 ) -> None:
     """Solve a model by several methods, and compare them."""
-    with session(model, json) as current:
+    with invocation(model, json) as current:
         from dto.cli.display import say
         from dto.cli.model import Model
         from dto.cli.running import deliver_table
@@ -145,7 +145,7 @@ def sweep(
     json: o.Json = False,
 ) -> None:
     """Solve over lists of parameters, methods and grids."""
-    with session(model, json) as current:
+    with invocation(model, json) as current:
         from dto.cli.model import Model
         from dto.cli.running import deliver_table
         from dto.grids.spelling import parse_space, parse_time
@@ -188,7 +188,7 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Solve a model's equations for given controls."""
-    with session(model, json) as current:
+    with invocation(model, json) as current:
         from dto.cli.model import Model
         from dto.cli.running import check_solution_outputs, read_controls, run
 
@@ -206,7 +206,7 @@ def derive(
     json: o.Json = False,
 ) -> None:
     """Print a model's optimality system."""
-    with session(model, json) as current:
+    with invocation(model, json) as current:
         from dto.cli.model import Model
 
         system = dto.derive(Model.named(model).build(settings))
@@ -226,7 +226,7 @@ def check(
     json: o.Json = False,
 ) -> None:
     """Test the adjoint's gradient against differences of the cost."""
-    with session(model, json) as current:
+    with invocation(model, json) as current:
         from dto.cli.display import say
         from dto.cli.model import Model
         from dto.cli.running import deliver_table

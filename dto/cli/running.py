@@ -8,8 +8,8 @@ from typing import Any
 
 import dto
 from dto.cli.display import show_facts, show_table
+from dto.cli.invocation import NOT_CONVERGED, Invocation, live, note
 from dto.cli.options import check_outputs, pairs, parse_value
-from dto.cli.session import NOT_CONVERGED, Session, live, note
 from dto.errors import ConvergenceError, ProblemError
 from dto.results.files import SOLUTION_FORMATS
 from dto.results.markup import facts
@@ -41,7 +41,7 @@ def read_controls(texts: Sequence[str] | None) -> dict[str, Any]:
     return controls
 
 
-def run(current: Session, method: Any, work: Callable[[Any], Any], out: Paths, plots: Paths) -> Any:
+def run(current: Invocation, method: Any, work: Callable[[Any], Any], out: Paths, plots: Paths) -> Any:
     """Show and save what `work(progress)` returns; if it fails or is interrupted, its last iterate."""
     try:
         with live(method.name) as progress:
@@ -60,7 +60,7 @@ def run(current: Session, method: Any, work: Callable[[Any], Any], out: Paths, p
     return solution
 
 
-def deliver_verification(current: Session, solution: Any) -> None:
+def deliver_verification(current: Invocation, solution: Any) -> None:
     with live("verifying"):
         found = solution.verify()
     names = ("cost", "error", "violations", "residual", "space", "time")
@@ -69,7 +69,7 @@ def deliver_verification(current: Session, solution: Any) -> None:
         print(f"\n{found}")
 
 
-def _deliver(current: Session, solution: Any, out: Paths, plots: Paths, what: str) -> None:
+def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what: str) -> None:
     names = (*_PROMISED, "status", "space", "time", "error_estimate", "arguments")
     constants = {name: value for name, value in solution.controls.items() if not callable(value)}
     current.result = {name: getattr(solution, name) for name in names} | {"constants": constants}
@@ -91,7 +91,7 @@ def _deliver(current: Session, solution: Any, out: Paths, plots: Paths, what: st
         note(f"Wrote {what}{path}")
 
 
-def deliver_table(current: Session, table: Any, keys: Sequence[str], out: Paths) -> None:
+def deliver_table(current: Invocation, table: Any, keys: Sequence[str], out: Paths) -> None:
     from dto.results.tables import with_index, write_table
 
     table = with_index(table)

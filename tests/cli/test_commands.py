@@ -9,8 +9,8 @@ import pytest
 import dto
 from dto.cli import main
 from dto.cli.display import show_table
+from dto.cli.invocation import live
 from dto.cli.options import items, parse_value
-from dto.cli.session import live
 
 MODEL = '''
 import dto

@@ -27,16 +27,16 @@ def note(text: str) -> None:
 
 
 @dataclass
-class Session:
+class Invocation:
     as_json: bool
     result: Any = None  # what --json prints
     status: int = 0
 
 
 @contextmanager
-def session(model: str = "", as_json: bool = False) -> Iterator[Session]:
+def invocation(model: str = "", as_json: bool = False) -> Iterator[Invocation]:
     """Run a command's body, and exit with the status that fits."""
-    current = Session(as_json)
+    current = Invocation(as_json)
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page lacks ∂ and ρ
         sys.stdout.reconfigure(errors="backslashreplace")
     with ExitStack() as stack:
