@@ -16,12 +16,15 @@ from typing import Any
 import pandas as pd
 
 import dto
+from dto.studies.methods import method_named
 
 REFERENCES = Path(__file__).parents[1] / "tests" / "references.csv"
 QUICK = ("heat", "exact-bounds")
 BOUNDED = ("exact-bounds", "swarm", "poisson-lobes", "state-bound-square", "state-bound-disc")
 IMPRECISE = ("swarm", "ddft-flow-dirichlet-1d")  # their references have more digits than accuracy, or too few
-SKIPPED = ("poisson-degenerate",)  # its cost is smaller than the error of its own data
+# The first's cost is smaller than the error of its own data. The study `adaptive` covers the second.
+SKIPPED = ("poisson-degenerate", "state-bound-square")
+SECONDS = 30  # for one run; IPOPT would need many minutes for 1e-5 on the opinion models
 IPOPT_BUDGET = 7_000  # unknowns, where the problem is time-dependent in 2D or 3D
 
 
@@ -41,8 +44,9 @@ def _value(text: str) -> Any:
 def _attempt(problem: dto.Problem, method: str, rtol: float) -> tuple[dto.Solution, float]:
     started = time.process_time()
     large = method == "ipopt" and problem.time and problem.domain.dimension > 1
+    limited = method_named(method, max_seconds=SECONDS)
     try:
-        solution = dto.solve(problem, method, rtol=rtol, max_unknowns=IPOPT_BUDGET if large else None)
+        solution = dto.solve(problem, limited, rtol=rtol, max_unknowns=IPOPT_BUDGET if large else None)
     except dto.ConvergenceError as error:
         solution = error.solution
     return solution, time.process_time() - started

@@ -64,7 +64,10 @@ def flow_1d(kappa: float = -1.0, beta: float = 1e-3) -> dto.Problem:
 
 def flow_dirichlet_1d(kappa: float = -1.0, beta: float = 1e-3) -> dto.Problem:
     """From one hump to two with a flow, between absorbing walls."""
-    return _particles(1, kappa, beta, _two_humps, flow=True, dirichlet=True)
+    problem = _particles(1, kappa, beta, _two_humps, flow=True, dirichlet=True)
+    # The density vanishes at the walls, so for a small β the Jacobian must be factorized, and each point counts.
+    problem.suggest("otd", space=dto.Chebyshev(38), time=dto.Chebyshev(28))
+    return problem
 
 
 def source_dirichlet_1d(kappa: float = -1.0, beta: float = 1e-3) -> dto.Problem:
