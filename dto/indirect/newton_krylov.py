@@ -83,16 +83,18 @@ class _Newton:
             before = self.solver.steps
             step = self.step(point, damping, previous)
             size = np.inf if step is None else task.relative(step, point.moved(step))
-            if doubtful and size <= self.tol:
+            # Near a perfect fit the adjoints vanish, so their relative steps stay large however close the rest is.
+            primal = np.inf if step is None else self.primal_size(point, step)
+            if doubtful and primal <= self.tol:
                 point, doubtful = self.nudged(point), False
                 continue
             doubtful, found = False, None
-            local = not damping and (size < _ROUNDING or size < min(_LOCAL, 0.7 * previous))
-            if step is not None and local and (size < _ROUNDING or not feasible or self.convex(point, step)):
+            local = not damping and (primal < _ROUNDING or size < min(_LOCAL, 0.7 * previous))
+            if step is not None and local and (primal < _ROUNDING or not feasible or self.convex(point, step)):
                 found, feasible = (point.moved(step), 1.0), False
             elif step is not None:
-                point, feasible = point if feasible else self.restored(point, size) or point, True
-                found = self.search(point, step, size, damping)
+                point, feasible = point if feasible else self.restored(point, primal) or point, True
+                found = self.search(point, step, primal, damping)
             if found is None or not np.isfinite(found[0].cost):
                 damping, previous = max(8 * damping, 1.0), np.inf
                 self.solver.forget()
@@ -118,6 +120,10 @@ class _Newton:
                 damping = damping / 4 if damping > 0.05 and size > 1e-3 else 0.0
                 self.solver.forget()
         raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+
+    def primal_size(self, point: Point, step: Values) -> float:
+        change = {key: step[key] for key in (*self.task.states, *self.task.controls)}
+        return self.task.relative(change, point.moved(change))
 
     def converged(self, size: float, previous: float) -> bool:
         """Once the steps shrink by some ratio, the next one is at least that much smaller again."""

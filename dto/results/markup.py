@@ -75,7 +75,9 @@ def table_html(table: pd.DataFrame, keys: Sequence[str] = ()) -> str:
 def comparison_html(comparison: Any) -> str:
     verdict = getattr(comparison, "verdict", None)
     table = comparison.table.dropna(axis="columns", how="all").drop(columns="converged")
-    effort = [name for name in ("space", "time", "unknowns", "iterations", "seconds", "status", "reason") if name in table]
+    effort = [
+        name for name in ("space", "time", "unknowns", "iterations", "seconds", "status", "reason") if name in table
+    ]
     tables = table_html(table.drop(columns=effort)) + "<br>" + table_html(table[["method", *effort]], ["method"])
     return tables + (f'<p class="verdict">{text(verdict)}</p>' if verdict else "")
 
