@@ -30,7 +30,7 @@ def convolution(kernel: terms.Kernel, grid: Grid) -> LinearMap:
         finite = np.isfinite(operator(np.ones((1, len(grid.weights))))).all()
     if not finite:
         raise ProblemError(
-            f"The kernel {kernel.expr} is NaN or infinite at some x − x′. It must be defined for negative arguments too."
+            f"The kernel {kernel.expr} is NaN or infinite at some x − x′. Define it for negative arguments too."
         )
     return operator
 
