@@ -43,7 +43,8 @@ def show_table(table: Any, keys: Sequence[str] = ()) -> None:
     console, blocks = _console(), [list(fixed)]
     for k in range(len(header)):
         if k not in fixed and any(row[k] for row in rows):
-            if len(blocks[-1]) > len(fixed) and sum(widths[j] + 2 for j in (*blocks[-1], k)) - 2 > console.width:
+            coming = (k, k + 1) if header[k : k + 2] == ["space", "time"] else (k,)  # a grid stays in one block
+            if len(blocks[-1]) > len(fixed) and sum(widths[j] + 2 for j in (*blocks[-1], *coming)) - 2 > console.width:
                 blocks.append(list(fixed))
             blocks[-1].append(k)
     for block in blocks:
