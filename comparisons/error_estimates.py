@@ -16,6 +16,7 @@ from typing import Any
 import pandas as pd
 
 import dto
+from dto.cli.options import parse_value
 from dto.studies.methods import method_named
 
 REFERENCES = Path(__file__).parents[1] / "tests" / "references.csv"
@@ -34,11 +35,7 @@ def _cases(names: Sequence[str]) -> Iterator[tuple[str, dto.Problem, str]]:
         first = {row["model"]: row for row in reversed(list(csv.DictReader(file)))}
     for name in names or [name for name in reversed(first) if name not in SKIPPED]:
         pairs = (each.split("=") for each in first[name]["parameters"].split())
-        yield name, dto.catalogue[name](**{key: _value(text) for key, text in pairs}), first[name]["cost"]
-
-
-def _value(text: str) -> Any:
-    return text == "true" if text in ("true", "false") else text if text.isalpha() else float(text)
+        yield name, dto.catalogue[name](**{key: parse_value(text) for key, text in pairs}), first[name]["cost"]
 
 
 def _attempt(problem: dto.Problem, method: str, rtol: float) -> tuple[dto.Solution, float]:

@@ -16,6 +16,12 @@ class ProblemError(Error):
     """The statement of the problem, or an argument given with it, is wrong."""
 
 
+class UnknownName(ProblemError, KeyError):
+    """A lookup by a name that does not exist."""
+
+    __str__ = ProblemError.__str__  # KeyError would put the message in quotes
+
+
 class DataError(Error):
     """A file or a table cannot be read or written, or its content is broken."""
 

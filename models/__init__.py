@@ -5,20 +5,17 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
-from dto import Problem, ProblemError
+from dto import Problem
+from dto.errors import UnknownName
 
 from . import burgers, ecology, elliptic, exact, heat, materials, opinions, particles, plate, state_bounds, swarm
 
 Builder = Callable[..., Problem]
 
 
-class _UnknownModel(ProblemError, KeyError):
-    __str__ = ProblemError.__str__  # KeyError would put the message in quotes
-
-
 class _Catalogue(dict[str, Builder]):
     def __missing__(self, name: str) -> NoReturn:
-        raise _UnknownModel(f"The catalogue has no model {name!r}. It has: {', '.join(self)}.")
+        raise UnknownName(f"The catalogue has no model {name!r}. It has: {', '.join(self)}.")
 
 
 def _recording(builder: Builder) -> Builder:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from dto.errors import ProblemError
+from dto.errors import UnknownName
 from dto.results.field import Field
 
 if TYPE_CHECKING:
@@ -21,10 +21,6 @@ if TYPE_CHECKING:
 
 Value = Any
 """A `Field`; a float for a constant control or a scalar multiplier; an array for a constant vector."""
-
-
-class UnknownName(ProblemError, KeyError):
-    __str__ = ProblemError.__str__  # KeyError would put the message in quotes
 
 
 def _named(values: Mapping[str, Value], name: str, what: str) -> Value:

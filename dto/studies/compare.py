@@ -26,16 +26,8 @@ from dto.studies.verdict import verdict
 from dto.studies.verify import verify
 
 _COLUMNS = [
-    *(
-        "method",
-        "route",
-        "cost",
-        "verified_cost",
-        "uncontrolled",
-        "state_distance",
-        "control_distance",
-        "adjoint_distance",
-    ),
+    *("method", "route", "cost", "verified_cost", "uncontrolled"),
+    *("state_distance", "control_distance", "adjoint_distance"),
     *("iterations", "unknowns", "seconds", "space", "time", "converged", "status", "reason"),
 ]
 

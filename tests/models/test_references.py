@@ -11,22 +11,16 @@ import pytest
 
 import dto
 from dto.calculus.form import normal_form
+from dto.cli.options import parse_value
 from dto.studies.methods import default_indirect
 
 with (Path(__file__).parent.parent / "references.csv").open() as file:
     ROWS = [row for row in csv.DictReader(file) if row["rtol_dto"]]
 
 
-def _value(text):
-    try:
-        return float(text)
-    except ValueError:
-        return {"true": True, "false": False}.get(text, text)
-
-
 def build(row):
     pairs = (pair.split("=") for pair in row["parameters"].split())
-    return dto.catalogue[row["model"]](**{name: _value(text) for name, text in pairs})
+    return dto.catalogue[row["model"]](**{name: parse_value(text) for name, text in pairs})
 
 
 def cases(rows, quick):
