@@ -17,7 +17,7 @@ import pandas as pd
 
 import dto
 from dto.cli.options import parse_value
-from dto.studies.methods import method_named
+from dto.planning.methods import method_named
 
 REFERENCES = Path(__file__).parents[1] / "tests" / "references.csv"
 QUICK = ("heat", "exact-bounds")

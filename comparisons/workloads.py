@@ -15,12 +15,13 @@ import dto
 from comparisons.trial import Figures
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
-from dto.nlp.instance import Instance
+from dto.nlp.compiler.instance import Instance
 
 # The toolkit imports its parts when they are first needed, which would be on the clock.
-for _package in ("direct", "indirect", "models", "nlp", "studies"):
-    for _module in pkgutil.iter_modules(importlib.import_module(f"dto.{_package}").__path__):
-        importlib.import_module(f"dto.{_package}.{_module.name}")
+for _package in ("accuracy", "direct", "indirect", "models", "nlp"):
+    for _module in pkgutil.walk_packages(importlib.import_module(f"dto.{_package}").__path__, f"dto.{_package}."):
+        importlib.import_module(_module.name)
+importlib.import_module("dto.solving")
 
 
 def solve(model: str, method: str, space: str, scheme: str | None = None, **parameters: Any) -> Figures:

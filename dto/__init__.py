@@ -2,7 +2,7 @@
 
 import lazy_loader as _lazy_loader
 
-from dto.nlp.registration import install as _register_with_pyomo
+from dto.nlp.ipopt.registration import install as _register_with_pyomo
 
 __version__ = "0.1.0"
 

@@ -1,38 +1,38 @@
 """The public names. Type checkers read this file, and `dto` imports each name from here on first use."""
 
-from .calculus.presentation import derive
-from .data.read import read_field
+from .accuracy.check import check_gradient
+from .comparing import compare
 from .domains.box import Box
 from .domains.disc import Disc
 from .domains.mesh import Mesh
 from .errors import ConvergenceError, DataError, DtoWarning, Error, ProblemError, UnsupportedError
+from .grids.box.spaces import Chebyshev, FiniteDifference, Legendre
 from .grids.elements.space import FiniteElement
-from .grids.spaces import Chebyshev, FiniteDifference, Legendre
-from .grids.time import BackwardEuler, CrankNicolson, Radau
-from .indirect.descent import ConjugateGradient, SteepestDescent
-from .indirect.fixed_point import FixedPoint
-from .indirect.multigrid import Multigrid
-from .indirect.newton_krylov import NewtonKrylov
-from .indirect.pdas import PDAS
-from .indirect.shooting import Shooting
+from .grids.time.schemes import BackwardEuler, CrankNicolson, Radau
+from .indirect.active_sets.pdas import PDAS
+from .indirect.methods.descent import ConjugateGradient, SteepestDescent
+from .indirect.methods.fixed_point import FixedPoint
+from .indirect.methods.multigrid import Multigrid
+from .indirect.methods.newton_krylov import NewtonKrylov
+from .indirect.methods.shooting import Shooting
+from .io.files import load
+from .io.frames import write_table
+from .io.tables.read import read_field
 from .models import catalogue
-from .nlp.barrier import Barrier
-from .nlp.gradient_flow import GradientFlow
-from .nlp.ipopt import Ipopt
-from .nlp.paraflow import ParaFlow
-from .nlp.paraflows import ParaFlowS
-from .nlp.parareal import Parareal
-from .nlp.rules import Adam, Euler
+from .nlp.barrier.method import Barrier
+from .nlp.flows.gradient_flow import GradientFlow
+from .nlp.flows.paraflow import ParaFlow
+from .nlp.flows.paraflows import ParaFlowS
+from .nlp.flows.parareal import Parareal
+from .nlp.flows.rules import Adam, Euler
+from .nlp.ipopt.method import Ipopt
+from .printing.presentation import derive
 from .problem.operators import convolve, div, dt, grad, integral, laplace, probe, space_integral, time_integral
 from .problem.statement import Problem
 from .results.field import Field
-from .results.files import load
 from .results.solution import Solution
-from .results.tables import write_table
-from .studies.check import check_gradient
-from .studies.compare import compare
-from .studies.solve import build, simulate, solve
-from .studies.sweep import sweep
+from .solving import build, simulate, solve
+from .sweeps.sweep import sweep
 
 __version__: str
 

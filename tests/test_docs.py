@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import dto
-from dto.studies.methods import METHODS
+from dto.planning.methods import METHODS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,0 +1,1 @@
+"""A statement in normal form, and its optimality system."""

@@ -20,7 +20,7 @@ from dto.problem.symbols import NORMAL, TIME
 
 
 @dataclass(frozen=True)
-class Law:
+class Pde:
     """mass·∂y/∂t + div(flux) − source is the user's lhs − rhs, sign and scale included."""
 
     state: Variable
@@ -70,7 +70,7 @@ def owners(problem: Problem) -> dict[str, Equation]:
     return {name: result[name] for name in states}
 
 
-def normalize(equation: Equation, state: Variable, lower: Lowering) -> Law:
+def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
     what = f"The equation of {state.name}"
     residual, fluxes = _set_fluxes_aside(equation.lhs - equation.rhs, lower, what)
     residual = lower(residual, what)
@@ -96,7 +96,7 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Law:
             f"{what} has derivatives in space, but {state.name} does not diffuse along every axis. Pure transport is "
             f"not supported: add a diffusion such as -eps*laplace({state.name}), or drop all its space derivatives."
         )
-    return Law(state, factors[rate], tuple(flux) if fluxes else (), source, advects)
+    return Pde(state, factors[rate], tuple(flux) if fluxes else (), source, advects)
 
 
 def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr, dict[Jet, list[Expr]]]:
@@ -120,13 +120,13 @@ def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr,
     return visit(residual), fluxes
 
 
-def orientation(law: Law, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
-    """+1 if the law's flux runs down the gradient as it stands, −1 if the equation was written with the other sign."""
-    diffusion = -partial(law.flux[0], law.state.jet(0))
-    sign, pace = _sign(diffusion, lower, guesses), _sign(law.mass, lower, guesses)
+def orientation(pde: Pde, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
+    """+1 if the PDE's flux runs down the gradient as it stands, −1 if the equation was written with the other sign."""
+    diffusion = -partial(pde.flux[0], pde.state.jet(0))
+    sign, pace = _sign(diffusion, lower, guesses), _sign(pde.mass, lower, guesses)
     if sign * pace < 0:
         raise ProblemError(
-            f"The equation of {law.state.name} diffuses backward in time, which is ill-posed. Check the sign of its "
+            f"The equation of {pde.state.name} diffuses backward in time, which is ill-posed. Check the sign of its "
             "diffusion: the heat equation is dt(y) - laplace(y) = 0."
         )
     return sign or pace or 1
@@ -146,14 +146,14 @@ def _sign(expr: Expr, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
     return int((values > 0).any()) - int((values < 0).any())
 
 
-def balance(law: Law, lower: Lowering, conditions: Sequence[Condition], sign: int) -> Balance:
-    """The law's weak form: ∫ (m·∂y/∂t − S) φ − F·∇φ + ∮ F·n φ, with F·n from the conditions."""
-    state, what = law.state, f"The equation of {law.state.name}"
+def balance(pde: Pde, lower: Lowering, conditions: Sequence[Condition], sign: int) -> Balance:
+    """The PDE's weak form: ∫ (m·∂y/∂t − S) φ − F·∇φ + ∮ F·n φ, with F·n from the conditions."""
+    state, what = pde.state, f"The equation of {pde.state.name}"
     own = [condition for condition in conditions if condition.state == state.name]
-    _check_cover(law, own, lower.problem.domain.parts)
+    _check_cover(pde, own, lower.problem.domain.parts)
     inside = Place(DOMAIN, lower.always)
-    terms = [lower.term(inside, law.mass * state.jet("t") - law.source, what)]
-    terms += [lower.term(inside, -entry, what, k) for k, entry in enumerate(law.flux)]
+    terms = [lower.term(inside, pde.mass * state.jet("t") - pde.source, what)]
+    terms += [lower.term(inside, -entry, what, k) for k, entry in enumerate(pde.flux)]
     essential: list[Term] = []
     for condition in reversed(own):
         label = f"The {condition.kind} condition of {state.name}"
@@ -165,41 +165,41 @@ def balance(law: Law, lower: Lowering, conditions: Sequence[Condition], sign: in
             place = Place(Region("nodes", condition.parts, later), lower.always)
             essential.append(lower.term(place, state.jet() - value, label))
             continue
-        if condition.kind == "flux" and law.advects:
+        if condition.kind == "flux" and pde.advects:
             warn(
                 f"The equation of {state.name} has advection outside div, so its flux condition covers only what "
                 "stands inside div and laplace. For the total flux, write the advection inside div."
             )
         for part in condition.parts:
-            outflow = sign * value if condition.kind == "flux" else _neumann_outflow(law, lower, conditions, part)
+            outflow = sign * value if condition.kind == "flux" else _neumann_outflow(pde, lower, conditions, part)
             terms.append(lower.term(Place(Region("boundary", (part,)), lower.always), outflow, label))
-    return Balance(state, tuple(term for term in terms if term.expr != 0), tuple(essential), elliptic=bool(law.flux))
+    return Balance(state, tuple(term for term in terms if term.expr != 0), tuple(essential), elliptic=bool(pde.flux))
 
 
-def _check_cover(law: Law, conditions: Sequence[Condition], parts: Sequence[str]) -> None:
-    name = law.state.name
+def _check_cover(pde: Pde, conditions: Sequence[Condition], parts: Sequence[str]) -> None:
+    name = pde.state.name
     missing = [part for part in parts if not any(part in condition.parts for condition in conditions)]
-    if law.flux and missing:
+    if pde.flux and missing:
         raise ProblemError(
             f"{name} has no boundary condition on {', '.join(missing)}. Add one with problem.dirichlet, "
             f"problem.neumann or problem.flux, as in problem.flux({name}, 0, on={missing})."
         )
-    if conditions and not law.flux:
+    if conditions and not pde.flux:
         raise ProblemError(f"{name} has no derivative in space, so it takes no boundary condition. Remove it.")
 
 
-def _neumann_outflow(law: Law, lower: Lowering, conditions: Sequence[Condition], part: str) -> Expr:
+def _neumann_outflow(pde: Pde, lower: Lowering, conditions: Sequence[Condition], part: str) -> Expr:
     """F·n, with every normal derivative that is prescribed on this part put in."""
     axes = range(len(lower.x))
     normal = lower.problem.domain.normal(part) or NORMAL[: len(axes)]
-    outflow = sympy.Add(*(n * entry for n, entry in zip(normal, law.flux, strict=True)))
+    outflow = sympy.Add(*(n * entry for n, entry in zip(normal, pde.flux, strict=True)))
     for condition in conditions:
         if condition.kind == "neumann" and part in condition.parts:
             given = lower(condition.value, f"The neumann condition of {condition.state}")
             gradient = [lower.variables[f"state:{condition.state}"].jet(k) for k in axes]
-            stiffness = partial(law.flux[0], gradient[0])
+            stiffness = partial(pde.flux[0], gradient[0])
             isotropic = all(
-                partial(law.flux[j], gradient[k]) == (stiffness if j == k else 0) for j in axes for k in axes
+                partial(pde.flux[j], gradient[k]) == (stiffness if j == k else 0) for j in axes for k in axes
             )
             if isotropic and not jets(stiffness) & set(gradient):
                 outflow = outflow.xreplace(dict.fromkeys(gradient, sympy.S.Zero)) + stiffness * given

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 
 from sympy import Expr
 
-from dto.calculus.equations import Law, balance, normalize, orientation, owners
-from dto.calculus.givens import bounds_and_guesses, complete_guesses, initial_value, with_start
-from dto.calculus.goals import constraint_of, cost_terms
+from dto.calculus.equations import Pde, balance, normalize, orientation, owners
+from dto.calculus.initial_data import bounds_and_guesses, complete_guesses, initial_value, with_start
 from dto.calculus.lowering import COST, Lowering
+from dto.calculus.objective import constraint_of, cost_terms
 from dto.calculus.terms import (
     Balance,
     Bounds,
@@ -37,8 +37,8 @@ class Form:
     domain: Domain
     interval: tuple[float, float] | None
     variables: Mapping[str, Variable]  # states, controls and non-local terms, by key
-    laws: tuple[Law, ...]
-    equations: tuple[Balance, ...]  # the laws in weak form
+    pdes: tuple[Pde, ...]
+    equations: tuple[Balance, ...]  # the PDEs in weak form
     definitions: tuple[Balance, ...]  # of the non-local terms; each uses only earlier ones
     cost: tuple[Term, ...]
     constraints: tuple[Constraint, ...]
@@ -47,7 +47,7 @@ class Form:
 
     @property
     def states(self) -> list[Variable]:
-        return [law.state for law in self.laws]
+        return [pde.state for pde in self.pdes]
 
     @property
     def controls(self) -> list[Variable]:
@@ -57,7 +57,7 @@ class Form:
     def identifies(self) -> bool:
         """Whether a control stands in the coefficient of a highest derivative, as a conductivity does."""
         return any(
-            self.variables[jet.key].role == "control" for law in self.laws for each in law.leading for jet in jets(each)
+            self.variables[jet.key].role == "control" for pde in self.pdes for each in pde.leading for jet in jets(each)
         )
 
     @property
@@ -117,21 +117,21 @@ def _normal_form(problem: Problem) -> Form:
         variables[each.symbols[0]]: each.initial for each in problem._states.values() if each.initial is not None
     }
     lower = Lowering(problem, variables, initial)
-    laws = [normalize(equation, lower.variables[f"state:{name}"], lower) for name, equation in equations.items()]
-    starts = {law.state: initial_value(law, initial.get(law.state), lower) for law in laws}
+    pdes = [normalize(equation, lower.variables[f"state:{name}"], lower) for name, equation in equations.items()]
+    starts = {pde.state: initial_value(pde, initial.get(pde.state), lower) for pde in pdes}
     bounds, guesses = bounds_and_guesses(problem, variables, lower)
-    complete_guesses(guesses, laws, starts, bounds, lower)
+    complete_guesses(guesses, pdes, starts, bounds, lower)
     balances = []
-    for law in laws:
-        weak = balance(law, lower, problem._conditions, orientation(law, lower, guesses) if law.flux else 1)
-        balances.append(with_start(weak, starts[law.state], lower))
+    for pde in pdes:
+        weak = balance(pde, lower, problem._conditions, orientation(pde, lower, guesses) if pde.flux else 1)
+        balances.append(with_start(weak, starts[pde.state], lower))
     cost = () if problem._cost is None else cost_terms(problem._cost, lower)
     constraints = tuple(constraint_of(restriction, lower) for restriction in problem._restrictions)
     form = Form(
         domain=problem.domain,
         interval=problem.time,
         variables=lower.variables,
-        laws=tuple(laws),
+        pdes=tuple(pdes),
         equations=tuple(balances),
         definitions=tuple(lower.definitions),
         cost=cost,
@@ -155,9 +155,9 @@ def pruned(form: Form) -> Form:
 
 def _variables(unknown: Unknown, role: Literal["state", "control"], evolves: bool) -> dict[Expr, Variable]:
     support = Region("nodes", unknown.on or ()) if unknown.space else None
-    clock: Literal["nodes", "stages"] | None = "nodes" if evolves else "stages" if unknown.time else None
+    time_basis: Literal["nodes", "stages"] | None = "nodes" if evolves else "stages" if unknown.time else None
     return {
-        symbol: Variable(role, unknown.name, support, clock, k if unknown.vector else None)
+        symbol: Variable(role, unknown.name, support, time_basis, k if unknown.vector else None)
         for k, symbol in enumerate(unknown.symbols)
     }
 

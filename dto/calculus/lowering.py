@@ -97,14 +97,14 @@ class Lowering:
         result = expr.diff(TIME if along == "t" else self.x[along or 0])
         for jet in ordered_jets(expr):
             variable = self.variables[jet.key]
-            if (variable.clock if along == "t" else variable.support) is None:
+            if (variable.time_basis if along == "t" else variable.support) is None:
                 continue
             if jet.derivative is not None or (along == "t" and variable.role != "state"):
                 raise UnsupportedError(
                     f"{what} needs a derivative of {variable.name} that dto does not form. Time derivatives are for "
                     "states, and a coefficient that depends on a gradient belongs inside div."
                 )
-            if along == "t" and variable.clock == "stages":
+            if along == "t" and variable.time_basis == "stages":
                 raise ProblemError(f"{what} holds dt({variable.name}), which is in no equation of {variable.name}.")
             result += partial(expr, jet) * variable.jet(along)
         return result
@@ -124,7 +124,7 @@ class Lowering:
         """Whether any of some pointwise expressions varies in space, and in time."""
         used = [self.variables[jet.key] for expr in expressions for jet in jets(expr)]
         space = any(expr.has(Coordinate, *NORMAL) for expr in expressions) or any(each.support for each in used)
-        return space, any(expr.has(TIME) for expr in expressions) or any(each.clock for each in used)
+        return space, any(expr.has(TIME) for expr in expressions) or any(each.time_basis for each in used)
 
     def term(self, place: Place, expr: Expr, what: str, derivative: Derivative = None) -> Term:
         """A term, once it is checked that its controls exist at its place."""
@@ -148,12 +148,14 @@ class Lowering:
     def _at_instant(self, jet: Jet, time: float) -> Jet:
         """A non-local term at one time is formed from the states at that time, not extrapolated from the stages."""
         variable = self.variables[jet.key]
-        if variable.role != "nonlocal" or variable.clock is None:
+        if variable.role != "nonlocal" or variable.time_basis is None:
             return jet
         if (variable, time) not in self._instants:
             always = next(each for each in self.definitions if each.variable == variable)
             terms = tuple(self.term(Place(each.place.region, time), each.expr, each.label) for each in always.terms)
-            once = self._instants[variable, time] = replace(variable, name=str(len(self.definitions) + 1), clock=None)
+            once = self._instants[variable, time] = replace(
+                variable, name=str(len(self.definitions) + 1), time_basis=None
+            )
             self.variables[once.key] = once
             self.definitions.append(replace(always, variable=once, terms=terms))
         return self._instants[variable, time].jet(jet.derivative)

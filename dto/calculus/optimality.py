@@ -48,7 +48,7 @@ class Optimality:
 
 
 def adjoint_of(state: Variable) -> Variable:
-    return Variable("adjoint", state.name, state.support, state.clock and "stages")
+    return Variable("adjoint", state.name, state.support, state.time_basis and "stages")
 
 
 def state_bounds(form: Form) -> list[Constraint]:
@@ -77,7 +77,7 @@ def optimality(form: Form, constraints: Iterable[Constraint] | None = None) -> O
         lagrangian += [(-adjoint.jet(term.derivative), term) for term in equation.terms]
         for k, term in enumerate(equation.essential):
             if jets(value := state.jet() - term.expr):
-                dual = Variable("dual", f"{state.name}:{k}", term.place.region, adjoint.clock)
+                dual = Variable("dual", f"{state.name}:{k}", term.place.region, adjoint.time_basis)
                 walls.append((state, dual))
                 lagrangian.append((dual.jet(), replace(term, expr=value)))
     for equation in form.equations:

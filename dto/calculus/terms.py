@@ -59,7 +59,7 @@ class Variable:
     role: Literal["state", "control", "adjoint", "multiplier", "nonlocal", "dual"]
     name: str  # that of the user's field, where there is one
     support: Region | None  # None if it is constant in space
-    clock: Literal["nodes", "stages"] | None  # None if it is constant in time
+    time_basis: Literal["nodes", "stages"] | None  # None if it is constant in time
     component: int | None = None
 
     @property
@@ -69,7 +69,7 @@ class Variable:
     @property
     def place(self) -> Place:
         """Its own points."""
-        return Place(self.support, "all" if self.clock else None)
+        return Place(self.support, "all" if self.time_basis else None)
 
     def jet(self, derivative: Derivative = None) -> Jet:
         return Jet(f"{self.key}|{'' if derivative is None else derivative}", real=True)

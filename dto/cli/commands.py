@@ -70,7 +70,7 @@ def solve(
     with invocation(model, json) as current:
         from dto.cli.model import Model
         from dto.cli.running import check_solution_outputs, deliver_verification, run
-        from dto.studies.methods import method_named
+        from dto.planning.methods import method_named
 
         chosen = method_named(method, **{k: o.parse_value(v) for k, v in o.pairs(option, "--option").items()})
         given: dict[str, Any] = o.grids(space, time) | {"rtol": rtol, "start": start and dto.load(start)}
@@ -100,8 +100,8 @@ def compare(
         from dto.cli.display import say
         from dto.cli.model import Model
         from dto.cli.running import deliver_table
-        from dto.results.tables import TABLE_FORMATS
-        from dto.results.writing import FIGURE_FORMATS, PAGE_FORMATS
+        from dto.io.frames import TABLE_FORMATS
+        from dto.writing import FIGURE_FORMATS, PAGE_FORMATS
 
         given, source = o.grids(space, time), Model.named(model)
         problem = source.build(settings)
@@ -118,7 +118,7 @@ def compare(
             say()
             say(verdict)
         if plot and comparison.solutions:
-            from dto.results.plots import save_figure
+            from dto.plots import save_figure
 
             save_figure(comparison.plot(), plot)
             note(f"Wrote {plot}")
@@ -149,7 +149,7 @@ def sweep(
         from dto.cli.model import Model
         from dto.cli.running import deliver_table
         from dto.grids.spelling import parse_space, parse_time
-        from dto.results.tables import TABLE_FORMATS
+        from dto.io.frames import TABLE_FORMATS
 
         source = Model.named(model)
         values = {k: [source.value(k, each) for each in o.items(v)] for k, v in o.pairs(settings, "--set").items()}
@@ -230,7 +230,7 @@ def check(
         from dto.cli.display import say
         from dto.cli.model import Model
         from dto.cli.running import deliver_table
-        from dto.results.tables import TABLE_FORMATS
+        from dto.io.frames import TABLE_FORMATS
 
         given, problem = o.grids(space, time), Model.named(model).build(settings)
         o.check_outputs((out, TABLE_FORMATS), inputs=problem.arguments.values())

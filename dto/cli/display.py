@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dto.results.tables import cell_text, split_notes, text_rows
+from dto.io.frames import cell_text, split_notes, text_rows
 
 
 def _console() -> Console:

@@ -85,7 +85,7 @@ def grids(space: str | None, time: str | None) -> dict[str, Any]:
 
 def check_outputs(*groups: tuple[Sequence[Path] | None, Collection[str]], inputs: Collection[Any] = ()) -> None:
     """Refuse, before any work, what cannot be written in one of its formats, or would overwrite an input."""
-    from dto.results.writing import check_writable
+    from dto.writing import check_writable
 
     for paths, formats in groups:
         for path in paths or ():

@@ -11,9 +11,9 @@ from dto.cli.display import show_facts, show_table
 from dto.cli.invocation import NOT_CONVERGED, Invocation, live, note
 from dto.cli.options import check_outputs, pairs, parse_value
 from dto.errors import ConvergenceError, ProblemError
-from dto.results.files import SOLUTION_FORMATS
-from dto.results.markup import facts
-from dto.results.writing import FIGURE_FORMATS
+from dto.io.files import SOLUTION_FORMATS
+from dto.io.markup import facts
+from dto.writing import FIGURE_FORMATS
 
 Paths = Sequence[Path] | None
 _PROMISED = ("method", "route", "cost", "converged", "iterations", "unknowns", "seconds")
@@ -33,7 +33,7 @@ def read_controls(texts: Sequence[str] | None) -> dict[str, Any]:
     for name, text in pairs(texts, "--control").items():
         controls[name] = parse_value(text)
         if isinstance(controls[name], str):
-            from dto.results.files import is_solution
+            from dto.io.files import is_solution
 
             if not Path(text).expanduser().is_file():
                 raise ProblemError(f"--control takes a number, a tuple of numbers or a file; there is no file {text}.")
@@ -82,7 +82,7 @@ def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what:
         solution.save(path)
         note(f"Wrote {what}{path}")
     for path in plots or ():
-        from dto.results.plots import save_figure
+        from dto.plots import save_figure
 
         if path.suffix.lower() == ".gif":
             solution.animate(path)
@@ -92,7 +92,7 @@ def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what:
 
 
 def deliver_table(current: Invocation, table: Any, keys: Sequence[str], out: Paths) -> None:
-    from dto.results.tables import with_index, write_table
+    from dto.io.frames import with_index, write_table
 
     table = with_index(table)
     current.result = table.to_dict("records")

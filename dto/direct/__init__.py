@@ -1,0 +1,1 @@
+"""Discretize, then optimize: a problem on a grid as a Pyomo model."""

@@ -10,7 +10,7 @@ import pyomo.core as pyo
 from pyomo.core.expr import EqualityExpression
 
 from dto.direct.rows import Rows, objects
-from dto.grids.maps import Array
+from dto.linalg.maps import Array
 
 Index = Sequence[Sequence[int]]
 """The values of each index of a component."""

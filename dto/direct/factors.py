@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from dto.grids.maps import Array, Chain, Kronecker, LinearMap, Sparse, Sum, dense
+from dto.linalg.maps import Array, Chain, Kronecker, LinearMap, Sparse, Sum, dense
 
 Factored = list[list[Sparse]]
 """A sum of products, each with its factors in the order in which they apply. All but the last keep a field's size."""

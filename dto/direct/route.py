@@ -9,32 +9,32 @@ import numpy as np
 
 from dto.calculus.optimality import adjoint_of
 from dto.calculus.terms import Variable
-from dto.direct.blueprint import Blueprint
+from dto.direct.model_grid import ModelGrid
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
 from dto.discrete.system import System
 from dto.discrete.values import starting_values
 from dto.errors import ProblemError
-from dto.grids.maps import Array
-from dto.iteration import Monitor
+from dto.linalg.maps import Array
+from dto.monitor import Monitor
 from dto.nlp.method import NlpMethod
 from dto.nlp.solve import ModelResult, solve_model
 from dto.results.solution import Solution
 
 
-def blueprint_of(model: Any) -> Blueprint | None:
+def model_grid_of(model: Any) -> ModelGrid | None:
     found = getattr(model, "grid", None)
-    return found if isinstance(found, Blueprint) else None
+    return found if isinstance(found, ModelGrid) else None
 
 
 def solve_directly(model: Any, method: NlpMethod, monitor: Monitor) -> Solution:
     result = solve_model(model, method, monitor)
     if monitor.status == "infeasible" and "no free variable" not in str(monitor.failure):
         monitor.failure = f"{monitor.failure}{_violated(model, result)}"
-    if (blueprint := blueprint_of(model)) is None:
+    if (model_grid := model_grid_of(model)) is None:
         return conclude(monitor, result.cost, result.unknowns, timings=result.timings)
-    parts = presented(blueprint.problem, blueprint.layout, _read(model, blueprint, result))
-    timings, blueprint.timings = blueprint.timings | result.timings, {}
+    parts = presented(model_grid.problem, model_grid.layout, _read(model, model_grid, result))
+    timings, model_grid.timings = model_grid.timings | result.timings, {}
     return conclude(monitor, result.cost, result.unknowns, timings=timings, **parts)
 
 
@@ -42,7 +42,7 @@ def _violated(model: Any, result: ModelResult) -> str:
     """The worst rows, and for a built model the constraints added to it, since its equations give way to those."""
     worst = ", ".join(f"{row.name} by {amount:.3g}" for row, amount in result.violations()[:3])
     sentence = f" The rows most violated are {worst}." if worst else ""
-    if blueprint_of(model) is not None:
+    if model_grid_of(model) is not None:
         components = (each for each in model.component_objects(active=True) if each.ctype.__name__ == "Constraint")
         added = [each.name for each in components if each not in model.scaling_factor]
         sentence += f" Check the constraints added to the model: {', '.join(added)}." if added else ""
@@ -51,13 +51,13 @@ def _violated(model: Any, result: ModelResult) -> str:
 
 def restart(model: Any, start: Any) -> None:
     """Put an earlier solution into the free variables of a built model."""
-    if (blueprint := blueprint_of(model)) is None:
+    if (model_grid := model_grid_of(model)) is None:
         raise ProblemError("`start` needs a problem or a model from dto.build. Set this model's values instead.")
-    form = blueprint.layout.form
-    system = System(blueprint.layout, form.equations, form.definitions)
+    form = model_grid.layout.form
+    system = System(model_grid.layout, form.equations, form.definitions)
     for key, values in starting_values(system, [*form.states, *form.controls], start).items():
-        members = np.fromiter(model.component(blueprint.variables[key]).values(), dtype=object)
-        for member, value in zip(_own(members, form.variables[key], blueprint.layout).flat, values.flat, strict=True):
+        members = np.fromiter(model.component(model_grid.variables[key]).values(), dtype=object)
+        for member, value in zip(_own(members, form.variables[key], model_grid.layout).flat, values.flat, strict=True):
             if not member.fixed:
                 member.set_value(float(value), skip_validation=True)
 
@@ -67,23 +67,23 @@ def _own(flat: Array, variable: Variable, layout: Layout) -> Array:
     return flat.reshape(-1, *layout.shape(variable))[variable.component or 0]
 
 
-def _read(model: Any, blueprint: Blueprint, result: ModelResult) -> dict[Variable, Array]:
+def _read(model: Any, model_grid: ModelGrid, result: ModelResult) -> dict[Variable, Array]:
     """States and controls, and their duals as densities."""
-    layout, form = blueprint.layout, blueprint.layout.form
+    layout, form = model_grid.layout, model_grid.layout.form
     values: dict[Variable, Array] = {}
     bounded = {variable.name for variable in form.bounds}
     for variable in (*form.states, *form.controls):
-        component = model.component(blueprint.variables[variable.key])
+        component = model.component(model_grid.variables[variable.key])
         values[variable] = _own(np.array([each.value for each in component.values()], dtype=float), variable, layout)
         loads = _own(result.bound_multipliers(component), variable, layout)
         if variable.name in bounded or loads.any():  # a bound may also have been added to the model
             multiplier = replace(variable, role="multiplier")
-            if variable.clock == "nodes" and layout.clock.nodes.weights[0] == 0:
-                multiplier, loads = replace(multiplier, clock="stages"), loads[1:]
+            if variable.time_basis == "nodes" and layout.time_grid.nodes.weights[0] == 0:
+                multiplier, loads = replace(multiplier, time_basis="stages"), loads[1:]
             values[multiplier] = loads / layout.weights(multiplier)
 
     def duals(key: str, count: int) -> Array | None:
-        component = model.component(blueprint.rows[key])
+        component = model.component(model_grid.rows[key])
         return None if component is None or len(component) != count else result.duals(component)
 
     for equation in form.equations:

@@ -21,7 +21,7 @@ from sympy import Basic, Expr
 from dto.calculus.terms import Jet, jets, split
 from dto.discrete.system import Station
 from dto.errors import UnsupportedError
-from dto.grids.maps import Array, Sparse, diagonal
+from dto.linalg.maps import Array, Sparse, diagonal
 
 _NAMES = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh")
 _FUNCTIONS: dict[type, Callable[..., Any]] = {

@@ -11,16 +11,16 @@ import pyomo.core as pyo
 from scipy import sparse
 
 from dto.calculus.terms import Balance, Constraint, Jet, Place, Term, Variable, jets
-from dto.direct.blueprint import Blueprint
 from dto.direct.components import Components, Index
 from dto.direct.factors import factored
+from dto.direct.model_grid import ModelGrid
 from dto.direct.rows import Rows, Writer
 from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
 from dto.discrete.system import Station, System
 from dto.discrete.values import check_start, limits, nodal, starting_values
-from dto.grids.maps import Array, Sparse, diagonal, selection
-from dto.nlp.compiled import collector_paused
+from dto.linalg.maps import Array, Sparse, diagonal, selection
+from dto.nlp.compiler.compiled import collector_paused
 from dto.problem.statement import Problem
 
 _WIDE = 12  # terms beyond which a linear form inside a non-linear term would make the Hessian dense
@@ -41,7 +41,7 @@ class _Transcription:
         self.scales = estimate(self.system, starting_values(self.system, [*form.states, *form.controls]))
         self.components = Components()
         self.model = self.components.model
-        self.blueprint = self.model.grid = Blueprint(problem, layout)
+        self.model_grid = self.model.grid = ModelGrid(problem, layout)
         self.members: dict[str, Array] = {}
         self.lifted: dict[tuple[Station, Jet], Array] = {}
         self.writer = Writer(self.members.__getitem__, self.lift)
@@ -58,20 +58,20 @@ class _Transcription:
 
     def index(self, place: Place, first: int = 1) -> list[Sequence[int]]:
         """The time indices and the point numbers of a place, less those that it lacks."""
-        times = [range(first, self.layout.clock.size + 1)] if place.time == "all" else []
+        times = [range(first, self.layout.time_grid.size + 1)] if place.time == "all" else []
         points = [] if place.region is None else self.layout.indices(place.region).tolist()
         return [*times, points] if len(points) > 1 or (place.region and not points) else [*times]
 
     def declare(self, parts: list[Variable]) -> None:
         """One `Var` for all components of a state or a control."""
         first = parts[0]
-        index = self.index(first.place, first=int(first.clock != "nodes"))
+        index = self.index(first.place, first=int(first.time_basis != "nodes"))
         index = index if first.component is None else [range(len(parts)), *index]
         values = np.stack([self.point[part.key] for part in parts])
         size = max(self.scales.variables[part.key] for part in parts)
         component, members = self.components.variable(first.name, index, values, size)
         for part, each in zip(parts, members.reshape(len(parts), -1), strict=True):
-            self.members[part.key], self.blueprint.variables[part.key] = each, component.local_name
+            self.members[part.key], self.model_grid.variables[part.key] = each, component.local_name
             self.model.metric_weight.update(zip(each.tolist(), self.layout.weights(part).ravel().tolist(), strict=True))
             if part in self.form.bounds:
                 lower, upper = (bound.ravel().tolist() for bound in limits(self.system, part, self.form.bounds[part]))
@@ -90,7 +90,7 @@ class _Transcription:
             matrix, source = station.sampler(jet).matrix, self.point[jet.key].ravel()
             # Quadrature points may far outnumber the nodes. Then more variables would cost more than they save.
             if np.diff(matrix.indptr).max(initial=0) <= (
-                _WIDE if len(station.site.weights) <= len(self.layout.grid.weights) else 4 * _WIDE
+                _WIDE if len(station.quadrature.weights) <= len(self.layout.grid.weights) else 4 * _WIDE
             ):
                 return None
             rows = Rows.of(self.members[jet.key]).times(matrix)
@@ -147,13 +147,13 @@ class _Transcription:
         state = equation.variable
         free = np.flatnonzero(self.layout.free_nodes(equation))
         kept = np.arange(np.prod(self.layout.shape(state))).reshape(self.layout.shape(state))
-        rows = self.weak_rows(equation, selection(kept[int(state.clock == "nodes") :, free].ravel(), kept.size))
+        rows = self.weak_rows(equation, selection(kept[int(state.time_basis == "nodes") :, free].ravel(), kept.size))
         # On a fine grid the entries far exceed the equation's terms, and so would its rounding errors.
         largest = abs(rows.linear[id(own)][0]).max() if id(own := self.members[state.key]) in rows.linear else 0.0
         size = max(abs(self.scales.rows[state.key]), 1e-3 * largest * self.scales.variables[state.key])
         index = [*self.index(Place(None, state.place.time)), free.tolist()]
         added = self.components.equalities(f"{state.name}_equation", index, rows, size)
-        self.blueprint.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
+        self.model_grid.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
         for term in equation.essential:
             self.prescribe(state, term, "boundary")
         for term in equation.initial:
@@ -167,7 +167,7 @@ class _Transcription:
             size = self.scales.variables[state.key]
             self.components.equalities(f"{state.name}_{kind}", self.index(term.place), self.rows(term), size)
             return
-        times = slice(1) if kind == "initial" else slice(int(state.clock == "nodes"), None)
+        times = slice(1) if kind == "initial" else slice(int(state.time_basis == "nodes"), None)
         members = self.members[state.key].reshape(self.layout.shape(state))[times, points].ravel()
         numbers = nodal(self.layout, state, value)[times, points].ravel()
         if state in self.form.bounds:  # `check_start` has found them within the bounds, up to rounding
@@ -183,7 +183,7 @@ class _Transcription:
         added = self.components.inequalities(
             multiplier.name, self.index(term.place), self.rows(term), bounds, self.scales.of(self.point, term)
         )
-        self.blueprint.rows[multiplier.key] = added.local_name
+        self.model_grid.rows[multiplier.key] = added.local_name
 
     def minimize(self) -> None:
         total = Rows(np.zeros(1))

@@ -1,0 +1,1 @@
+"""What both routes share on a grid: residuals, Jacobians, typical sizes and starting values."""

@@ -10,10 +10,10 @@ import sympy
 from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.presentation import plain
 from dto.calculus.terms import Term, jets, ordered_jets, partial
 from dto.discrete.system import Point, Station
 from dto.errors import DataError, Error, ProblemError
+from dto.printing.presentation import plain
 from dto.problem.symbols import Data
 
 
@@ -27,7 +27,7 @@ def floating(form: Form) -> str | None:
     terms += [term for each in form.definitions if each.variable.key in reached for term in each.terms]
     for equation in form.equations:
         state, name = equation.variable, equation.variable.name
-        if state.clock == "nodes" or equation.essential or not equation.elliptic:
+        if state.time_basis == "nodes" or equation.essential or not equation.elliptic:
             continue
         total = form.reaches([term for term in equation.terms if term.derivative is None])
         if not any(state.jet() in jets(term.expr) for term in terms) or not total & {each.key for each in form.states}:

@@ -12,7 +12,7 @@ from sympy import Expr
 from dto.calculus import terms
 from dto.errors import ProblemError
 from dto.grids.grid import Grid, Kernel
-from dto.grids.maps import Array, LinearMap
+from dto.linalg.maps import Array, LinearMap
 from dto.problem.evaluate import evaluate, evaluate_data
 from dto.problem.symbols import coordinates
 

@@ -13,14 +13,14 @@ from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Balance, Derivative, Region, Term, Variable
 from dto.discrete.operator import Operator, row
 from dto.errors import UnsupportedError
-from dto.grids.grid import Site, Space
-from dto.grids.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, diagonal, identity, selection
-from dto.grids.tensor import TensorGrid
-from dto.grids.time import TimeScheme
-from dto.grids.timeline import Timeline
+from dto.grids.box.tensor import TensorGrid
+from dto.grids.grid import Quadrature, Space
+from dto.grids.time.schemes import TimeScheme
+from dto.grids.time.timeline import Timeline
+from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, diagonal, identity, selection
 
 _ONE = diagonal(np.ones(1))
-_NOWHERE = Site(np.zeros((1, 0)), np.ones(1), lambda axis: identity(1))
+_NOWHERE = Quadrature(np.zeros((1, 0)), np.ones(1), lambda axis: identity(1))
 
 
 class Layout:
@@ -32,7 +32,7 @@ class Layout:
     def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str) -> None:
         self.form, self.space, self.scheme, self._route = form, space, time, route
         self.grid = space.on(form.domain)
-        self.clock: Any = None if time is None else time.over(form.breaks, route)
+        self.time_grid: Any = None if time is None else time.over(form.breaks, route)
         self._cache: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -49,16 +49,16 @@ class Layout:
         return self._cache[key]
 
     def timeline(self, variable: Variable) -> Timeline | None:
-        return None if variable.clock is None else getattr(self.clock, variable.clock)
+        return None if variable.time_basis is None else getattr(self.time_grid, variable.time_basis)
 
     def shape(self, variable: Variable) -> tuple[int, int]:
         timeline = self.timeline(variable)
-        return 1 if timeline is None else len(timeline.times), len(self.site(variable.support).weights)
+        return 1 if timeline is None else len(timeline.times), len(self.quadrature(variable.support).weights)
 
     def weights(self, variable: Variable) -> Array:
         """The measure of each entry of a variable."""
         timeline = self.timeline(variable)
-        return np.outer(1.0 if timeline is None else timeline.weights, self.site(variable.support).weights)
+        return np.outer(1.0 if timeline is None else timeline.weights, self.quadrature(variable.support).weights)
 
     def indices(self, region: Region) -> Array:
         """The grid's nodes in a region of nodes."""
@@ -69,21 +69,21 @@ class Layout:
 
         return self._once(("indices", region), find)
 
-    def site(self, region: Region | None, derivative: Derivative = None) -> Site:
+    def quadrature(self, region: Region | None, derivative: Derivative = None) -> Quadrature:
         """The points of a region, for terms that are tested with the given derivative."""
         if region is None:
             return _NOWHERE
         if region.kind == "domain":
             return self.grid.interior(derivative if isinstance(derivative, int) else None)
-        return self._once(("site", region), lambda: self._site(region))
+        return self._once(("quadrature", region), lambda: self._quadrature(region))
 
-    def _site(self, region: Region) -> Site:
+    def _quadrature(self, region: Region) -> Quadrature:
         grid = self.grid
         if region.kind == "boundary":
             return grid.boundary(region.parts[0])
         if region.kind == "point":
             point = np.array([region.point])
-            return Site(point, np.ones(1), lambda axis: Matrix(grid.interpolation(point, axis)))
+            return Quadrature(point, np.ones(1), lambda axis: Matrix(grid.interpolation(point, axis)))
         nodes = grid.nodes()
         if region == NODES:
             return nodes
@@ -92,36 +92,36 @@ class Layout:
             weights[grid.boundary_nodes(region.parts)] = grid.boundary_weights(region.parts)
         chosen = self.indices(region)
         pick = Matrix(selection(chosen, len(weights)))
-        return Site(grid.points[chosen], weights[chosen], lambda axis: Chain(pick, nodes.sample(axis)))
+        return Quadrature(grid.points[chosen], weights[chosen], lambda axis: Chain(pick, nodes.sample(axis)))
 
     def instants(self, time: Any) -> tuple[Array | None, Array]:
         """The times of a place, if it has any, and their weights."""
         if time == "all":
-            return self.clock.stages.times, self.clock.stages.weights
+            return self.time_grid.stages.times, self.time_grid.stages.weights
         return None if time is None else np.array([time]), np.ones(1)
 
-    def sampler(self, site: Site, time: Any, variable: Variable, derivative: Derivative) -> Operator:
-        """B: from a variable to its value or a derivative at the points of a site, at a place's times."""
+    def sampler(self, quadrature: Quadrature, time: Any, variable: Variable, derivative: Derivative) -> Operator:
+        """B: from a variable to its value or a derivative at the points of a quadrature, at a place's times."""
         if variable.support is None:
-            in_space: LinearMap = Matrix(np.ones((len(site.weights), 1)))
+            in_space: LinearMap = Matrix(np.ones((len(quadrature.weights), 1)))
         else:
             axis = derivative if isinstance(derivative, int) else None
-            in_space = self._once(("sample", site, axis), lambda: site.sample(axis))
+            in_space = self._once(("sample", quadrature, axis), lambda: quadrature.sample(axis))
             if variable.support != NODES:
                 in_space = Chain(in_space, self._extension(variable.support))
-        return Operator(self._in_time(time, variable.clock, derivative == "t"), in_space)
+        return Operator(self._in_time(time, variable.time_basis, derivative == "t"), in_space)
 
     def _extension(self, region: Region) -> LinearMap:
         return Matrix(selection(self.indices(region), len(self.grid.weights)).T.tocsr())
 
-    def _in_time(self, time: Any, clock: str | None, rate: bool) -> Sparse:
-        if clock is None:
+    def _in_time(self, time: Any, time_basis: str | None, rate: bool) -> Sparse:
+        if time_basis is None:
             return row(np.ones(len(self.instants(time)[1]))).T.tocsr()
-        if clock == "nodes" and time != "all" and not rate:
-            return self.clock.nodes.interpolation(np.array([time]))
-        stages = diagonal(np.ones(self.clock.size))
-        at_stages = stages if clock == "stages" else self.clock.derivative if rate else self.clock.value
-        return at_stages if time == "all" else self.clock.stages.interpolation(np.array([time])) @ at_stages
+        if time_basis == "nodes" and time != "all" and not rate:
+            return self.time_grid.nodes.interpolation(np.array([time]))
+        stages = diagonal(np.ones(self.time_grid.size))
+        at_stages = stages if time_basis == "stages" else self.time_grid.derivative if rate else self.time_grid.value
+        return at_stages if time == "all" else self.time_grid.stages.interpolation(np.array([time])) @ at_stages
 
     def tester(self, balance: Balance, term: Term) -> Operator:
         """T: from a weak term's values to the rows of its balance."""
@@ -136,7 +136,7 @@ class Layout:
         count = self.shape(balance.variable)[0]
         if initial:
             return Operator(selection(np.zeros(1, dtype=int), count).T.tocsr(), self._extension(term.place.region))
-        rows = diagonal(np.ones(count - (balance.variable.clock == "nodes")))
+        rows = diagonal(np.ones(count - (balance.variable.time_basis == "nodes")))
         return Operator(self._padded(balance.variable, rows), self._extension(term.place.region))
 
     def free_nodes(self, balance: Balance) -> Array:
@@ -151,15 +151,18 @@ class Layout:
     def _padded(variable: Variable, rows: Sparse) -> Sparse:
         """The first row of an evolving state is its initial condition."""
         blank = sparse.csr_array((1, rows.shape[1]))
-        return sparse.vstack([blank, rows], format="csr") if variable.clock == "nodes" else rows
+        return sparse.vstack([blank, rows], format="csr") if variable.time_basis == "nodes" else rows
 
     def _space_tester(self, balance: Balance, term: Term) -> LinearMap:
         support, region = balance.variable.support, term.place.region
-        site, axis = self.site(region, term.derivative), term.derivative if isinstance(term.derivative, int) else None
+        quadrature, axis = (
+            self.quadrature(region, term.derivative),
+            term.derivative if isinstance(term.derivative, int) else None,
+        )
         if support is None:
-            return Matrix(site.weights[None])
+            return Matrix(quadrature.weights[None])
         if region == support and axis is None:
-            return identity(len(site.weights))
+            return identity(len(quadrature.weights))
         assert region is not None
         if self.grid.strong and axis is not None and region.kind != "domain":
             raise UnsupportedError(
@@ -167,36 +170,36 @@ class Layout:
                 "constraint. Use Legendre, FiniteDifference or FiniteElement."
             )
         strong = balance.elliptic and region.kind == "domain"
-        test = self._once(("test", site, axis, strong), lambda: self.grid.test(site, axis, strong=strong))
+        test = self._once(("test", quadrature, axis, strong), lambda: self.grid.test(quadrature, axis, strong=strong))
         if support == NODES:
             return test
         chosen = self.indices(support)
-        rescale = diagonal(self.grid.weights[chosen] / self.site(support).weights)
+        rescale = diagonal(self.grid.weights[chosen] / self.quadrature(support).weights)
         return Chain(Matrix(rescale @ selection(chosen, len(self.grid.weights))), test)
 
     def _time_tester(self, balance: Balance, term: Term) -> Sparse:
-        time, clock = term.place.time, self.clock
-        if balance.variable.clock is None:
+        time, time_grid = term.place.time, self.time_grid
+        if balance.variable.time_basis is None:
             return row(self.instants(time)[1])
-        evolves = balance.varied is not None and balance.varied.clock == "nodes"
+        evolves = balance.varied is not None and balance.varied.time_basis == "nodes"
         if time == "all" and term.derivative != "t" and (not evolves or self._stages_are_nodes):
-            return diagonal(np.ones(clock.size))
+            return diagonal(np.ones(time_grid.size))
         sample = self._in_time(time, "nodes" if evolves else "stages", term.derivative == "t")[:, int(evolves) :]
-        loads = sample.T @ (clock.mass if time == "all" else _ONE)
+        loads = sample.T @ (time_grid.mass if time == "all" else _ONE)
         if evolves and not self._stages_are_nodes:
-            value = clock.value[:, 1:]
+            value = time_grid.value[:, 1:]
             if balance.variable.role == "adjoint":  # these rows stay at the nodes, which keeps them sparse
-                return (diagonal(1 / (value.T @ clock.stages.weights)) @ loads).tocsr()
+                return (diagonal(1 / (value.T @ time_grid.stages.weights)) @ loads).tocsr()
             loads = sparse.csr_array(np.linalg.solve(value.T.toarray(), loads.toarray()))
         return (self._inverse_mass @ loads).tocsr()
 
     @cached_property
     def _stages_are_nodes(self) -> bool:
-        return np.array_equal(self.clock.nodes.times[1:], self.clock.stages.times)
+        return np.array_equal(self.time_grid.nodes.times[1:], self.time_grid.stages.times)
 
     @cached_property
     def _inverse_mass(self) -> Sparse:
-        mass = self.clock.mass
-        if mass.nnz == self.clock.size:
+        mass = self.time_grid.mass
+        if mass.nnz == self.time_grid.size:
             return diagonal(1 / mass.diagonal())
         return sparse.csr_array(np.linalg.inv(mass.toarray()))

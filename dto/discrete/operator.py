@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dto.grids.maps import Array, LinearMap, Sparse
+from dto.linalg.maps import Array, LinearMap, Sparse
 
 _DENSE_TIMES = 80  # up to here a dense product in time beats a sparse one
 

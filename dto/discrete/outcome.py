@@ -11,8 +11,8 @@ from dto.calculus.terms import Variable
 from dto.discrete.layout import Layout
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, Interrupted, warn
-from dto.grids.maps import Array
-from dto.iteration import Monitor
+from dto.linalg.maps import Array
+from dto.monitor import Monitor
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
 

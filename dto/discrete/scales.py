@@ -114,7 +114,7 @@ class _Analysis:
         for piece in self.system.pieces(defined):
             if slope := self._slope(piece.term, key):
                 # An odd kernel on a periodic axis does not feel a constant, so try a step along each axis too.
-                x = piece.station.site.points.T
+                x = piece.station.quadrature.points.T
                 probes = (np.broadcast_to(each, piece.station.shape) for each in (1.0, *(x > x.mean(axis=1)[:, None])))
                 total += slope * max(np.abs(piece.tester(probe.astype(float))).max() for probe in probes)
         return total

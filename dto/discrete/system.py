@@ -15,8 +15,8 @@ from dto.discrete.kernels import convolution
 from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator
 from dto.errors import UnsupportedError
-from dto.grids.grid import Site
-from dto.grids.maps import Array, Chain, LinearMap, Sparse, diagonal
+from dto.grids.grid import Quadrature
+from dto.linalg.maps import Array, Chain, LinearMap, Sparse, diagonal
 from dto.problem.evaluate import evaluate
 from dto.problem.symbols import NORMAL, TIME, coordinates
 
@@ -27,24 +27,24 @@ Values = dict[str, Array]
 class Station:
     """The points in space and time at which some terms are evaluated, with the data there."""
 
-    def __init__(self, system: System, site: Site, time: Any) -> None:
+    def __init__(self, system: System, quadrature: Quadrature, time: Any) -> None:
         # Not the system itself: with no cycle, a finished solve's memory is freed at once.
-        self._layout, self._variables, self.site, self._time = system.layout, system.variables, site, time
+        self._layout, self._variables, self.quadrature, self._time = system.layout, system.variables, quadrature, time
         self.times, in_time = system.layout.instants(time)
-        self.weights = np.outer(in_time, site.weights)
+        self.weights = np.outer(in_time, quadrature.weights)
         self.shape = self.weights.shape
         self._data: dict[Basic, Any] = {}
         self._coordinates: dict[Basic, Any] = {} if self.times is None else {TIME: self.times[:, None]}
-        if site.points.shape[1]:
-            self._coordinates |= zip(coordinates(site.points.shape[1]), site.points.T[:, None], strict=True)
-        if site.normals is not None:
-            self._coordinates |= zip(NORMAL, site.normals.T[:, None], strict=False)
+        if quadrature.points.shape[1]:
+            self._coordinates |= zip(coordinates(quadrature.points.shape[1]), quadrature.points.T[:, None], strict=True)
+        if quadrature.normals is not None:
+            self._coordinates |= zip(NORMAL, quadrature.normals.T[:, None], strict=False)
         self._samplers: dict[Jet, Operator] = {}
 
     def sampler(self, jet: Jet) -> Operator:
         if jet not in self._samplers:
             variable = self._variables[jet.key]
-            self._samplers[jet] = self._layout.sampler(self.site, self._time, variable, jet.derivative)
+            self._samplers[jet] = self._layout.sampler(self.quadrature, self._time, variable, jet.derivative)
         return self._samplers[jet]
 
     def data(self, expr: Basic) -> Any:
@@ -57,7 +57,7 @@ class Station:
     def where(self, index: int) -> str:
         """The point with a flat index, in the user's words."""
         when, point = np.unravel_index(index, self.shape)
-        x = ", ".join(f"{each:.6g}" for each in self.site.points[point])
+        x = ", ".join(f"{each:.6g}" for each in self.quadrature.points[point])
         words = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
         return ", ".join(words + ([] if self.times is None else [f"t = {self.times[when]:.6g}"]))
 
@@ -84,12 +84,12 @@ class System:
         self.defined = {each.variable.key for each in definitions}
         self.variables: dict[str, Variable] = {**layout.form.variables}
         self.variables |= {key: each.variable for key, each in self.balances.items()}
-        self._stations: dict[tuple[Site, Any], Station] = {}
+        self._stations: dict[tuple[Quadrature, Any], Station] = {}
         self._pieces: dict[str, list[Piece]] = {}
         self._convolutions: dict[Any, LinearMap] = {}
 
     def station(self, place: Place, derivative: Any = None) -> Station:
-        key = self.layout.site(place.region, derivative), place.time
+        key = self.layout.quadrature(place.region, derivative), place.time
         if key not in self._stations:
             self._stations[key] = Station(self, *key)
         return self._stations[key]

@@ -15,7 +15,7 @@ from dto.discrete.layout import Layout
 from dto.discrete.scales import typical
 from dto.discrete.system import Station, System, Values
 from dto.errors import ProblemError
-from dto.grids.maps import Array
+from dto.linalg.maps import Array
 from dto.problem.evaluate import evaluate_data
 from dto.problem.expressions import components
 from dto.problem.symbols import TIME, coordinates
@@ -25,7 +25,7 @@ from dto.results.solution import Solution, Value
 
 def nodal(layout: Layout, variable: Variable, expr: Expr) -> Array:
     """Data at a variable's own points and times."""
-    timeline, points = layout.timeline(variable), layout.site(variable.support).points
+    timeline, points = layout.timeline(variable), layout.quadrature(variable.support).points
     values = evaluate_data(expr, tuple(points.T), None if timeline is None else timeline.times[:, None])
     return np.broadcast_to(values, layout.shape(variable)).copy()
 
@@ -40,7 +40,7 @@ def limits(system: System, variable: Variable, bounds: Bounds, place: Place | No
         if np.isnan(values).any():
             require_finite(system.at({}), [Term(place or variable.place, bound, label=f"A bound of {variable.name}")])
     _require_order(lower, upper, station, what)
-    if variable.clock == "nodes":
+    if variable.time_basis == "nodes":
         return nodal(system.layout, variable, bounds.lower), nodal(system.layout, variable, bounds.upper)
     return lower, upper
 
@@ -62,7 +62,7 @@ def given(system: System, variables: Iterable[Variable], data: Mapping[str, Any]
         what = f"The value given for {variable.name}"
         expr = components(data[variable.name], 1 if variable.component is None else dimension, what)
         expr = expr[variable.component or 0]
-        allowed = {*(coordinates(dimension) if variable.support else ()), *([TIME] if variable.clock else ())}
+        allowed = {*(coordinates(dimension) if variable.support else ()), *([TIME] if variable.time_basis else ())}
         if extra := sorted(map(str, expr.free_symbols - allowed)):
             raise ProblemError(f"{what} depends on {', '.join(extra)}, which {variable.name} does not vary with here.")
         if expr.atoms(sympy.core.function.AppliedUndef):

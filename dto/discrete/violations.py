@@ -9,7 +9,7 @@ import numpy as np
 from dto.calculus.optimality import state_bounds
 from dto.calculus.terms import Constraint
 from dto.discrete.system import Point
-from dto.grids.maps import Array
+from dto.linalg.maps import Array
 
 
 @dataclass(frozen=True)

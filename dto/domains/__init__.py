@@ -1,0 +1,1 @@
+"""Boxes, discs and meshes. They know no problem and no grid."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dto.domains.naming import Array, Condition, NamedDomain, Naming, holds
-from dto.iteration import require_positive
+from dto.monitor import require_positive
 
 _SAMPLES = 2**14  # on the circle, to find where a condition changes
 _SLIVER = 1e-6  # radians: ends of arcs that are closer than this are one

@@ -1,0 +1,1 @@
+"""Discretizations in space and time. They know no problem."""

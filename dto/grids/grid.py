@@ -10,11 +10,11 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from dto.domains.domain import Domain
-from dto.grids.maps import Array, LinearMap, Matrix, Sparse, diagonal
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, diagonal
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class Quadrature:
     """Points at which an expression is evaluated, and their quadrature weights."""
 
     points: Array  # (Q, d)
@@ -47,15 +47,15 @@ class Grid(ABC):
     """Whether boundary conditions replace the boundary rows of second-order equations."""
 
     @abstractmethod
-    def interior(self, axis: int | None = None) -> Site:
+    def interior(self, axis: int | None = None) -> Quadrature:
         """Where a source (None), or the flux along an axis, is integrated over the domain."""
 
     @abstractmethod
-    def boundary(self, part: str) -> Site:
+    def boundary(self, part: str) -> Quadrature:
         """Where an integral over a part of the boundary is taken."""
 
     @abstractmethod
-    def nodes(self) -> Site:
+    def nodes(self) -> Quadrature:
         """The nodes themselves."""
 
     @abstractmethod
@@ -74,18 +74,20 @@ class Grid(ABC):
     def convolution(self, kernel: Kernel) -> LinearMap:
         """From f at the nodes to ∫ K(x − x′) f(x′) dx′ at the nodes."""
 
-    def test(self, site: Site, axis: int | None, *, strong: bool = False) -> LinearMap:
-        """T: from f at a site to ∫ f φᵢ / wᵢ, or ∫ f ∂φᵢ / wᵢ, for each node's basis function φᵢ and weight wᵢ.
+    def test(self, quadrature: Quadrature, axis: int | None, *, strong: bool = False) -> LinearMap:
+        """T: from f at a quadrature to ∫ f φᵢ / wᵢ, or ∫ f ∂φᵢ / wᵢ, for each node's basis function φᵢ and weight wᵢ.
 
         `strong` asks for the collocation form of an interior term instead, on a grid that has one.
         """
-        transposed = site.sample(axis).matrix().T
-        return Matrix((diagonal(1 / self.weights) @ transposed @ diagonal(site.weights)).tocsr())
+        transposed = quadrature.sample(axis).matrix().T
+        return Matrix((diagonal(1 / self.weights) @ transposed @ diagonal(quadrature.weights)).tocsr())
 
     def boundary_weights(self, parts: Sequence[str]) -> Array:
         """The area that each of `boundary_nodes(parts)` stands for."""
-        sites = [self.boundary(part) for part in parts]
-        integrals = np.sum([site.sample(None).matrix().T @ site.weights for site in sites], axis=0)
+        quadratures = [self.boundary(part) for part in parts]
+        integrals = np.sum(
+            [quadrature.sample(None).matrix().T @ quadrature.weights for quadrature in quadratures], axis=0
+        )
         return integrals[self.boundary_nodes(parts)]
 
     def density(self, loads: Array) -> Array:

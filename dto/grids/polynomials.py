@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from dto.grids.maps import Array
+from dto.linalg.maps import Array
 
 
 @cache

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from dto.errors import ProblemError
+from dto.grids.box.spaces import Chebyshev, FiniteDifference, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
-from dto.grids.spaces import Chebyshev, FiniteDifference, Legendre
-from dto.grids.time import BackwardEuler, CrankNicolson, Radau, TimeScheme
+from dto.grids.time.schemes import BackwardEuler, CrankNicolson, Radau, TimeScheme
 
 _SPACES: dict[str, Callable[..., Space]] = {"legendre": Legendre, "chebyshev": Chebyshev, "fd": FiniteDifference}
 _SCHEMES: dict[str, Callable[..., TimeScheme]] = {

@@ -17,8 +17,8 @@ from dto.domains.tessellation import Tessellation
 from dto.errors import DataError, ProblemError
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Grid
-from dto.grids.maps import Array
 from dto.grids.spelling import parse_space
+from dto.linalg.maps import Array
 
 
 def pack(grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:

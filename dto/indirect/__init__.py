@@ -1,0 +1,1 @@
+"""Optimize, then discretize: the optimality system on a grid."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dto.discrete.system import Point, System, Values
-from dto.grids.maps import Array, Sparse, diagonal
+from dto.linalg.maps import Array, Sparse, diagonal
 
 
 @dataclass(frozen=True, eq=False)

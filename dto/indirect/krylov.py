@@ -9,13 +9,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from dto.discrete.system import Values
-from dto.grids.maps import Array
-from dto.grids.tensor import TensorGrid
-from dto.indirect.factorization import Factorization, Singular
-from dto.indirect.frozen import FrozenInverse
+from dto.grids.box.tensor import TensorGrid
 from dto.indirect.jacobian import Jacobian
-from dto.indirect.modes import ModalInverse
-from dto.indirect.pointwise import Inverse, condensed, pivots, sweeps
+from dto.indirect.preconditioners.factorization import Factorization, Singular
+from dto.indirect.preconditioners.frozen import FrozenInverse
+from dto.indirect.preconditioners.modes import ModalInverse
+from dto.indirect.preconditioners.pointwise import Inverse, condensed, pivots, sweeps
+from dto.linalg.maps import Array
 
 _MEMORY = 1e8  # numbers in the Krylov basis
 
@@ -45,7 +45,11 @@ def _one_way(jacobian: Jacobian) -> Inverse:
 def _freezes(jacobian: Jacobian) -> bool:
     """Whether an element in time has so many stages that factorizing them together would cost too much."""
     layout = jacobian.system.layout
-    return layout.clock is not None and layout.clock.width > 4 and _values(jacobian) * layout.clock.width > 3000
+    return (
+        layout.time_grid is not None
+        and layout.time_grid.width > 4
+        and _values(jacobian) * layout.time_grid.width > 3000
+    )
 
 
 def _values(jacobian: Jacobian) -> int:
@@ -63,15 +67,15 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     size = sum(np.prod(system.shape(key)) for key in fields)
     coupled = bool(jacobian.role("state") and jacobian.role("adjoint"))
     # The dimension of the mesh that elimination sees: a state or an adjoint alone is marched in time.
-    dimension = layout.form.domain.dimension + (coupled and layout.clock is not None)
-    if not coupled and layout.clock is not None:
-        size = size * layout.clock.width // layout.clock.size
+    dimension = layout.form.domain.dimension + (coupled and layout.time_grid is not None)
+    if not coupled and layout.time_grid is not None:
+        size = size * layout.time_grid.width // layout.time_grid.size
     small, feasible = (
         (500, 9_000) if layout.spectral else ((np.inf, np.inf), (5e3, 3e6), (2e3, 1e5), (1e3, 2e4))[dimension - 1]
     )
     exact = [EXACT] if size <= feasible else []
     swept = [Preconditioner(_swept if coupled else lambda jacobian, _: _one_way(jacobian), 600)]
-    if layout.spectral and _values(jacobian) ** 2 * (layout.clock.size if layout.clock else 1) > _MEMORY:
+    if layout.spectral and _values(jacobian) ** 2 * (layout.time_grid.size if layout.time_grid else 1) > _MEMORY:
         swept = []  # its dense factors would not fit
     if not coupled and fields and _freezes(jacobian):
         exact = []
@@ -80,7 +84,7 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     if size <= small or not fields or (obstacle and exact):
         return [EXACT]
     if not isinstance(layout.grid, TensorGrid) or max(layout.grid.shape) > 2000:
-        return swept + exact if coupled and layout.clock is not None else exact or swept or [EXACT]
+        return swept + exact if coupled and layout.time_grid is not None else exact or swept or [EXACT]
     if not exact and not swept:
         return [Preconditioner(_modal, 600)]
     return [Preconditioner(_modal, 250 if coupled else 80), *(exact or swept)]

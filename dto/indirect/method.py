@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from dto.iteration import Method, Monitor, require_positive
+from dto.monitor import Method, Monitor, require_positive
 
 if TYPE_CHECKING:
     from dto.calculus.form import Form
@@ -54,7 +54,7 @@ class InnerMethod(IndirectMethod):
     """The steps after which the sets are looked at again, while they still change."""
 
     def run(self, task: Task, monitor: Monitor) -> None:
-        from dto.indirect.active_sets import equality_rules
+        from dto.indirect.active_sets.sets import equality_rules
 
         self.descend(task, task.start, equality_rules(task), monitor, self.tol)
 

@@ -12,7 +12,7 @@ from dto.discrete.values import given
 from dto.errors import ProblemError
 from dto.indirect.method import IndirectMethod
 from dto.indirect.task import Task
-from dto.iteration import Method, Monitor
+from dto.monitor import Method, Monitor
 from dto.problem.statement import Problem
 from dto.results.field import Field
 from dto.results.solution import Solution

@@ -17,10 +17,10 @@ from dto.discrete.scales import estimate
 from dto.discrete.system import Point, System, Values
 from dto.discrete.values import check_start, limits, starting_values
 from dto.errors import ConvergenceError
-from dto.grids.maps import Array
-from dto.indirect.factorization import Singular
 from dto.indirect.jacobian import Jacobian, residual
 from dto.indirect.krylov import LinearSolver, Preconditioner, suitable
+from dto.indirect.preconditioners.factorization import Singular
+from dto.linalg.maps import Array
 
 _NEWTON_STEPS = 80
 
@@ -178,7 +178,7 @@ class Task:
         variable = self.system.variables[key]
         state = f"state:{variable.name}"
         rows = np.ones(self.system.shape(key)) * self.layout.free_nodes(self.system.balances[key])
-        rows[0] *= variable.clock != "nodes"
+        rows[0] *= variable.time_basis != "nodes"
         return rows * self.scales.rows[state] / self.scales.variables[state] * (1 if variable.role == "state" else -1)
 
     def values(self, point: Point) -> dict[Variable, Array]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from dto.iteration import Method, Monitor
+from dto.monitor import Method, Monitor
 
 if TYPE_CHECKING:
     from dto.nlp.program import Program

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dto.errors import ConvergenceError
-from dto.nlp.graph import Evaluation, Graph
+from dto.nlp.compiler.graph import Evaluation, Graph
 
 
 class NonFinite(ConvergenceError):

@@ -10,9 +10,9 @@ from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
 from dto.errors import ConvergenceError
-from dto.iteration import Monitor
-from dto.nlp.compiled import collector_paused
-from dto.nlp.instance import Instance
+from dto.monitor import Monitor
+from dto.nlp.compiler.compiled import collector_paused
+from dto.nlp.compiler.instance import Instance
 from dto.nlp.method import NlpMethod
 from dto.nlp.program import NonFinite, Point
 

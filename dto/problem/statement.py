@@ -187,7 +187,7 @@ class Problem:
         return f"<Problem on {self.domain!r}, {horizon}; {names}>"
 
     def _written(self) -> Any:
-        from dto.calculus.presentation import present_problem
+        from dto.printing.presentation import present_problem
 
         return present_problem(self)
 
@@ -199,7 +199,7 @@ class Problem:
         return self._written().latex()
 
     def _repr_html_(self) -> str | None:
-        from dto.results.markup import formulas_html
+        from dto.io.markup import formulas_html
 
         try:
             return formulas_html(self.lines())

@@ -1,0 +1,1 @@
+"""Fields and solutions: data, and no solving."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dto.grids.maps import Array
+from dto.linalg.maps import Array
 from dto.results.field import Field
 
 

@@ -13,8 +13,8 @@ import sympy
 from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
-from dto.grids.maps import Array, along
-from dto.grids.timeline import Timeline
+from dto.grids.time.timeline import Timeline
+from dto.linalg.maps import Array, along
 from dto.problem.evaluate import evaluate_data
 from dto.problem.symbols import TIME, Data, Source, column, coordinates
 
@@ -63,8 +63,10 @@ class Trace:
         return (sampled[:-1] / share).reshape(*values.shape[:-1], len(points))
 
     def quadrature(self) -> tuple[Array, Array]:
-        sites = [self.grid.boundary(part) for part in self.parts]
-        return np.concatenate([site.points for site in sites]), np.concatenate([site.weights for site in sites])
+        quadratures = [self.grid.boundary(part) for part in self.parts]
+        return np.concatenate([quadrature.points for quadrature in quadratures]), np.concatenate(
+            [quadrature.weights for quadrature in quadratures]
+        )
 
 
 def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Any, Any], Any]:
@@ -206,13 +208,13 @@ class Field:
 
     def plot(self, **options: Any) -> Any:
         """A Matplotlib figure that suits the field."""
-        from dto.results.plots import plot_field
+        from dto.plots import plot_field
 
         return plot_field(self, **options)
 
     def animate(self, path: Any, **options: Any) -> None:
         """Write the field through time as a GIF."""
-        from dto.results.plots import animate
+        from dto.plots import animate
 
         animate({self.name: self}, path, **options)
 

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from dto.accuracy.verify import Verification
     from dto.grids.grid import Space
-    from dto.grids.time import TimeScheme
+    from dto.grids.time.schemes import TimeScheme
     from dto.problem.statement import Problem
-    from dto.studies.verify import Verification
 
 Value = Any
 """A `Field`; a float for a constant control or a scalar multiplier; an array for a constant vector."""
@@ -87,40 +87,40 @@ class Solution:
 
     def verify(self, problem: Problem | None = None) -> Verification:
         """What the controls really achieve on a finer grid. A loaded solution needs its `problem`."""
-        from dto.studies.verify import verify
+        from dto.accuracy.verify import verify
 
         return verify(self, problem)
 
     def plot(self, **options: Any) -> Any:
         """A Matplotlib figure that suits the problem."""
-        from dto.results.plots import plot_solution
+        from dto.plots import plot_solution
 
         return plot_solution(self, **options)
 
     def animate(self, path: str | PathLike[str], *, fields: Any = None, **options: Any) -> None:
         """Write the states and controls, or the named `fields`, through time as a GIF."""
-        from dto.results.plots import animate_solution
+        from dto.plots import animate_solution
 
         animate_solution(self, path, fields=fields, **options)
 
     def _repr_html_(self) -> str:
-        from dto.results.markup import solution_html
+        from dto.io.markup import solution_html
 
         return solution_html(self)
 
     def to_frame(self) -> pd.DataFrame:
         """All fields at the nodes and times of the states, as a tidy table."""
-        from dto.results.tables import to_frame
+        from dto.io.frames import to_frame
 
         return to_frame(self)
 
     def to_xarray(self) -> xr.Dataset:
-        from dto.results.tables import to_xarray
+        from dto.io.frames import to_xarray
 
         return to_xarray(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the solution in the format of the file's extension. `dto.load` reads `.nc` back."""
-        from dto.results.files import save
+        from dto.io.files import save
 
         save(self, path)

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import dto
-from dto.nlp import compiled
+from dto.nlp.compiler import compiled
 
 
 def capped():

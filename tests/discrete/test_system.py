@@ -9,8 +9,8 @@ from dto import convolve, div, dt, grad, integral, probe, space_integral, time_i
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.discrete.layout import Layout
-from dto.indirect.factorization import Factorization
 from dto.indirect.jacobian import Jacobian, residual
+from dto.indirect.preconditioners.factorization import Factorization
 from dto.indirect.task import Task
 
 

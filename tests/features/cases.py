@@ -12,7 +12,7 @@ import sympy
 
 import dto
 from dto.calculus.form import normal_form
-from dto.studies.methods import default_indirect
+from dto.planning.methods import default_indirect
 
 A, B = 0.5, 2.5  # the interval, and the first side of the rectangle
 C, D = -0.4, 1.1  # the second side

@@ -1,10 +1,10 @@
 import pytest
 
 from dto.errors import ProblemError
+from dto.grids.box.spaces import Chebyshev, FiniteDifference, Legendre
 from dto.grids.elements.space import FiniteElement
-from dto.grids.spaces import Chebyshev, FiniteDifference, Legendre
 from dto.grids.spelling import parse_space, parse_time
-from dto.grids.time import BackwardEuler, CrankNicolson, Radau
+from dto.grids.time.schemes import BackwardEuler, CrankNicolson, Radau
 
 SPACES = {
     "legendre:24": Legendre(24),

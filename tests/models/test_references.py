@@ -12,7 +12,7 @@ import pytest
 import dto
 from dto.calculus.form import normal_form
 from dto.cli.options import parse_value
-from dto.studies.methods import default_indirect
+from dto.planning.methods import default_indirect
 
 with (Path(__file__).parent.parent / "references.csv").open() as file:
     ROWS = [row for row in csv.DictReader(file) if row["rtol_dto"]]

@@ -1,7 +1,7 @@
 """Short ways to run the optimizers on a Pyomo model."""
 
-from dto.iteration import Monitor
-from dto.nlp.ipopt import Ipopt
+from dto.monitor import Monitor
+from dto.nlp.ipopt.method import Ipopt
 from dto.nlp.solve import solve_model
 
 

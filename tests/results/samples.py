@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from dto.data.read import read_field
 from dto.domains.box import Box
-from dto.grids.spaces import Legendre
-from dto.grids.time import Radau
+from dto.grids.box.spaces import Legendre
+from dto.grids.time.schemes import Radau
+from dto.io.tables.read import read_field
 from dto.problem.symbols import TIME, coordinates
 from dto.results.field import Field, Trace
 from dto.results.solution import Solution
@@ -20,8 +20,8 @@ def wave(points, t):
 def sample_solution(domain=None, space=None, time=Radau(2, 2), name="y", route="dto"):  # noqa: B008
     domain, space = domain or Box((0, 2)), space or Legendre(7)
     grid, x = space.on(domain), coordinates(domain.dimension)
-    clock = time and time.over([0.5, 2.0], route)
-    nodes, stages = (clock.nodes, clock.stages) if clock else (None, None)
+    time_grid = time and time.over([0.5, 2.0], route)
+    nodes, stages = (time_grid.nodes, time_grid.stages) if time_grid else (None, None)
 
     def values(carrier, timeline, components=1):
         points = np.zeros((1, 1)) if carrier is None else carrier.points

@@ -13,14 +13,14 @@ from scipy import sparse
 
 from dto.domains.tessellation import Tessellation
 from dto.errors import UnsupportedError, warn
-from dto.grids.grid import Kernel, Site
-from dto.grids.maps import Array, LinearMap, Matrix, diagonal
+from dto.grids.grid import Kernel, Quadrature
+from dto.linalg.maps import Array, LinearMap, Matrix, diagonal
 
 _CHUNK = 2_000_000  # kernel values held at once
 _MOST = 12_000  # nodes: their dense matrix takes 1.2 GB
 
 
-def convolution(mesh: Tessellation, nodes: Array, site: Site, kernel: Kernel) -> LinearMap:
+def convolution(mesh: Tessellation, nodes: Array, quadrature: Quadrature, kernel: Kernel) -> LinearMap:
     if len(nodes) > _MOST:
         raise UnsupportedError(
             f"A convolution on finite elements couples all pairs of nodes, and {len(nodes)} nodes are more than the "
@@ -29,14 +29,14 @@ def convolution(mesh: Tessellation, nodes: Array, site: Site, kernel: Kernel) ->
     cut = math.isfinite(kernel.radius)
     if cut and kernel.radius < (size := np.ptp(mesh.points[mesh.cells], axis=1).max()):
         warn(f"The convolution's radius, {kernel.radius:g}, is below the cells' size, {size:.3g}. Refine the mesh.")
-    integrate = diagonal(site.weights) @ site.sample(None).matrix()
+    integrate = diagonal(quadrature.weights) @ quadrature.sample(None).matrix()
     blocks = []
-    for centres in np.array_split(nodes, min(len(nodes), 1 + len(nodes) * len(site.weights) // _CHUNK)):
-        offsets = [centres[:, k, None] - site.points[:, k] for k in range(mesh.dimension)]
+    for centres in np.array_split(nodes, min(len(nodes), 1 + len(nodes) * len(quadrature.weights) // _CHUNK)):
+        offsets = [centres[:, k, None] - quadrature.points[:, k] for k in range(mesh.dimension)]
         with np.errstate(all="ignore"):
             values = np.broadcast_to(kernel.function(offsets), offsets[0].shape)
         if cut:
-            shares = np.repeat(_shares(mesh, centres, kernel), len(site.weights) // len(mesh.cells), axis=1)
+            shares = np.repeat(_shares(mesh, centres, kernel), len(quadrature.weights) // len(mesh.cells), axis=1)
             beyond = np.linalg.norm(offsets, kernel.norm, axis=0) > kernel.radius
             values = shares * np.where(beyond & ~np.isfinite(values), 0, values)  # K need not be defined there
         blocks.append(sparse.csr_array(values @ integrate) if cut else values @ integrate)

@@ -11,7 +11,7 @@ from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.domains.tessellation import Array, Tessellation
 from dto.errors import ProblemError
-from dto.grids.tensor import lattice
+from dto.grids.box.tensor import lattice
 
 
 def _simplices(nodes: Array) -> Array:

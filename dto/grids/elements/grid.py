@@ -17,8 +17,8 @@ from dto.domains.tessellation import FACETS, SIMPLICES, Tessellation, oriented
 from dto.grids.elements.convolution import convolution
 from dto.grids.elements.reference import Reference, rule
 from dto.grids.elements.refine import CHILDREN, quadratic
-from dto.grids.grid import Grid, Kernel, Site
-from dto.grids.maps import Array, LinearMap, Matrix, Sparse, along, diagonal, identity
+from dto.grids.grid import Grid, Kernel, Quadrature
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, along, diagonal, identity
 
 if TYPE_CHECKING:
     from dto.grids.elements.space import FiniteElement
@@ -27,7 +27,7 @@ _CHUNK = 200_000  # points interpolated at once
 
 
 class ElementGrid(Grid):
-    """`dofs[c]` are the nodes of the mesh's cell c. A site in the domain lists its points cell by cell."""
+    """`dofs[c]` are the nodes of the mesh's cell c. A quadrature in the domain lists its points cell by cell."""
 
     space: FiniteElement
 
@@ -43,7 +43,7 @@ class ElementGrid(Grid):
             number = np.argsort(order)
             self.points, self.dofs, self._facet_dofs = points[order], number[dofs], number[facets]
         self._affine = mesh.type != "quad" and not (space.degree == 2 and isinstance(domain, Disc))
-        self._boundaries: dict[str, Site] = {}
+        self._boundaries: dict[str, Quadrature] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.space.on, (self.domain,)
@@ -76,7 +76,7 @@ class ElementGrid(Grid):
         matrix.eliminate_zeros()
         return matrix
 
-    def site(self, cells: Array, local: Array, weights: Array, normals: Array | None = None) -> Site:
+    def laid(self, cells: Array, local: Array, weights: Array, normals: Array | None = None) -> Quadrature:
         """A reference rule, `local` (m or 1, q, d) and `weights` (q,), laid on m cells, or on one facet of each."""
         inverses, volumes = _inverted(self._jacobians(cells, local))
         weights = np.abs(volumes) * weights
@@ -86,27 +86,27 @@ class ElementGrid(Grid):
             weights = weights * stretch
             normals = np.broadcast_to(normals / stretch[..., None], local.shape).reshape(-1, local.shape[-1])
         sample = cache(lambda axis: Matrix(self._sample(cells, local, axis)))
-        return Site(sample(None).entries @ self.points, weights.ravel(), sample, normals)
+        return Quadrature(sample(None).entries @ self.points, weights.ravel(), sample, normals)
 
     @cached_property
-    def _interior(self) -> Site:
+    def _interior(self) -> Quadrature:
         local, weights = rule(self.cell_type, self.space.degree)
-        return self.site(np.arange(len(self.dofs)), local[None], weights)
+        return self.laid(np.arange(len(self.dofs)), local[None], weights)
 
-    def interior(self, axis: int | None = None) -> Site:
+    def interior(self, axis: int | None = None) -> Quadrature:
         return self._interior
 
-    def boundary(self, part: str) -> Site:
+    def boundary(self, part: str) -> Quadrature:
         if part not in self._boundaries:
             cells, sides = (each[self.mesh.labels == self.domain.parts.index(part)] for each in self.mesh.owners)
             on_facet, weights = rule(SIMPLICES[self.mesh.dimension - 1], self.space.degree)
             corners = self.reference.nodes[FACETS[self.cell_type]][sides]
             local = corners[:, :1] + on_facet @ (corners[:, 1:] - corners[:, :1])
-            self._boundaries[part] = self.site(cells, local, weights, self.reference.normals[sides])
+            self._boundaries[part] = self.laid(cells, local, weights, self.reference.normals[sides])
         return self._boundaries[part]
 
     @cached_property
-    def _nodes(self) -> Site:
+    def _nodes(self) -> Quadrature:
         @cache
         def sample(axis: int | None) -> LinearMap:
             if axis is None:
@@ -117,9 +117,9 @@ class ElementGrid(Grid):
             mean = sparse.csr_array((shares, (self.dofs.ravel(), np.arange(self.dofs.size))))
             return Matrix(mean @ self._sample(np.arange(len(self.dofs)), self.reference.nodes[None], axis))
 
-        return Site(self.points, self.weights, sample)
+        return Quadrature(self.points, self.weights, sample)
 
-    def nodes(self) -> Site:
+    def nodes(self) -> Quadrature:
         return self._nodes
 
     def boundary_nodes(self, parts: Sequence[str]) -> Array:
@@ -130,10 +130,10 @@ class ElementGrid(Grid):
         """Of the mesh's cells."""
         return self.interior().weights.reshape(len(self.dofs), -1).sum(axis=1)
 
-    def _lumped(self, site: Site) -> Array:
+    def _lumped(self, quadrature: Quadrature) -> Array:
         """∫ φᵢ. For degree 2 that can be zero or negative, so it is ∫ φᵢ², scaled to the same total."""
-        lumped = site.sample(None).matrix().power(self.space.degree).T @ site.weights
-        return lumped * (site.weights.sum() / lumped.sum())
+        lumped = quadrature.sample(None).matrix().power(self.space.degree).T @ quadrature.weights
+        return lumped * (quadrature.weights.sum() / lumped.sum())
 
     @cached_property
     def weights(self) -> Array:  # type: ignore[override]

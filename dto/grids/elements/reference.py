@@ -11,7 +11,7 @@ import numpy as np
 import skfem
 from skfem.quadrature import get_quadrature
 
-from dto.grids.maps import Array
+from dto.linalg.maps import Array
 
 _ELEMENTS = {
     "line": (skfem.ElementLineP1, skfem.ElementLineP2),

@@ -16,7 +16,7 @@ from dto.domains.mesh import Mesh
 from dto.domains.tessellation import EDGES, Array, Tessellation, numbered
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.elements import generate, refine
-from dto.grids.time import scaled
+from dto.grids.time.schemes import scaled
 
 if TYPE_CHECKING:
     from dto.grids.elements.grid import ElementGrid

@@ -14,11 +14,11 @@ from dto.domains.disc import Disc
 from dto.domains.mesh import Mesh
 from dto.domains.tessellation import matching, outer_facets
 from dto.errors import DataError, DtoWarning, ProblemError, UnsupportedError
+from dto.grids.box.spaces import Chebyshev, FiniteDifference
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.grid import Kernel
-from dto.grids.maps import diagonal
-from dto.grids.spaces import Chebyshev, FiniteDifference
 from dto.grids.storage import pack, unpack
+from dto.linalg.maps import diagonal
 
 LINE, SQUARE, CUBE = (Box(*[(0, 1), (-1, 0.5), (0, 1)][:d]) for d in (1, 2, 3))
 HALVED = Disc(1).with_boundary("east", lambda x: x[0] > 0.3)
@@ -52,22 +52,22 @@ def grid(request):
     return FiniteElement(degree=request.param[1], **options).on(domain)
 
 
-def gram(site, axis=None):
-    matrix = site.sample(axis).matrix()
-    return matrix.T @ diagonal(site.weights) @ matrix
+def gram(quadrature, axis=None):
+    matrix = quadrature.sample(axis).matrix()
+    return matrix.T @ diagonal(quadrature.weights) @ matrix
 
 
 def robin_error(grid):
     """For −Δy + y = f and ∂y/∂n + y = g, with y = exp(k·x)."""
     k = np.array([1.0, -0.7, 0.4])[: grid.domain.dimension]
-    site = grid.interior()
-    matrix = gram(site) + sum(gram(site, axis) for axis in range(len(k)))
-    load = grid.test(site, None)((1 - k @ k) * np.exp(site.points @ k))
+    quadrature = grid.interior()
+    matrix = gram(quadrature) + sum(gram(quadrature, axis) for axis in range(len(k)))
+    load = grid.test(quadrature, None)((1 - k @ k) * np.exp(quadrature.points @ k))
     for side in map(grid.boundary, grid.domain.parts):
         matrix = matrix + gram(side)
         load = load + grid.test(side, None)((side.normals @ k + 1) * np.exp(side.points @ k))
-    error = site.sample(None)(spsolve(matrix.tocsc(), load * grid.weights)) - np.exp(site.points @ k)
-    return np.sqrt(error**2 @ site.weights)
+    error = quadrature.sample(None)(spsolve(matrix.tocsc(), load * grid.weights)) - np.exp(quadrature.points @ k)
+    return np.sqrt(error**2 @ quadrature.weights)
 
 
 def test_the_order_is_one_more_than_the_degree(grid):
@@ -95,11 +95,11 @@ def test_sites_are_kept_and_hold_no_node(grid):
 
 
 def test_density_undoes_the_weights(grid):
-    site = grid.interior()
-    loads = grid.test(site, None)(np.stack([np.ones(len(site.weights)), 2 + site.points[:, 0]]))
+    quadrature = grid.interior()
+    loads = grid.test(quadrature, None)(np.stack([np.ones(len(quadrature.weights)), 2 + quadrature.points[:, 0]]))
     density = grid.density(loads)
     assert density[0] == pytest.approx(1)
-    assert site.sample(None)(density[1]) @ site.weights == pytest.approx(loads[1] @ grid.weights)
+    assert quadrature.sample(None)(density[1]) @ quadrature.weights == pytest.approx(loads[1] @ grid.weights)
 
 
 def test_a_linear_function_is_exact_everywhere(grid):
@@ -119,8 +119,8 @@ def test_a_linear_function_is_exact_everywhere(grid):
 
 def test_interpolation_finds_the_right_cell(grid):
     values = np.random.default_rng(0).normal(size=(2, len(grid.points)))
-    site = grid.interior()
-    assert np.allclose(grid.interpolate(values, site.points[::-1]), site.sample(None)(values)[:, ::-1])
+    quadrature = grid.interior()
+    assert np.allclose(grid.interpolate(values, quadrature.points[::-1]), quadrature.sample(None)(values)[:, ::-1])
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -128,9 +128,9 @@ def test_matrices_are_scikit_fems(degree):
     grid = FiniteElement(degree=degree).on(shaken(CUBE))
     mesh = skfem.MeshTet(grid.mesh.points.T.copy(), grid.mesh.cells.T.copy())
     basis = skfem.Basis(mesh, (skfem.ElementTetP1, skfem.ElementTetP2)[degree - 1]())
-    ours, theirs, site = np.sin(grid.points @ [1, 2, 3]), np.sin([1, 2, 3] @ basis.doflocs), grid.interior()
-    assert ours @ gram(site) @ ours == pytest.approx(theirs @ mass.assemble(basis) @ theirs, rel=1e-12)
-    stiffness = sum(gram(site, axis) for axis in range(3))
+    ours, theirs, quadrature = np.sin(grid.points @ [1, 2, 3]), np.sin([1, 2, 3] @ basis.doflocs), grid.interior()
+    assert ours @ gram(quadrature) @ ours == pytest.approx(theirs @ mass.assemble(basis) @ theirs, rel=1e-12)
+    stiffness = sum(gram(quadrature, axis) for axis in range(3))
     assert ours @ stiffness @ ours == pytest.approx(theirs @ laplace.assemble(basis) @ theirs, rel=1e-12)
 
 

@@ -1,0 +1,126 @@
+"""The κ test: does the gradient from the continuous adjoint predict how the discrete cost changes?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dto.calculus.form import normal_form
+from dto.calculus.optimality import optimality
+from dto.discrete.layout import Layout
+from dto.discrete.system import Point, Values
+from dto.discrete.values import fields, given
+from dto.domains.box import Box
+from dto.errors import ConvergenceError, ProblemError
+from dto.grids.grid import Space
+from dto.grids.time.schemes import TimeScheme
+from dto.indirect.task import Task
+from dto.linalg.maps import Array
+from dto.planning.defaults import choose_grid
+from dto.problem.statement import Problem
+from dto.results.solution import Solution
+
+_EPSILONS = 10.0 ** -np.arange(15)
+_ACCURACY = 1e-15  # of the solves: as far as rounding allows, since the test takes differences of costs
+_CANDIDATES, _WAVES = 8, 4
+
+
+def check_gradient(
+    problem: Problem,
+    controls: Mapping[str, Any] | Solution | None = None,
+    direction: Mapping[str, Any] | None = None,
+    *,
+    space: Space | str | None = None,
+    time: TimeScheme | str | None = None,
+    gradient: Mapping[str, Any] | Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
+) -> pd.DataFrame:
+    """κ(ε) = (J(u + εv) − J(u)) / (ε⟨g, v⟩) for ε = 1, 0.1, …, 1e-14, where g is the L² gradient of the cost.
+
+    The columns are `epsilon`, `kappa`, `error` = |κ − 1|, `remainder` = |J(u + εv) − J(u) − ε⟨g, v⟩| and its `order`
+    in ε. For a right gradient the order is 2 until the error levels off, at rounding or at the grid's error; a wrong
+    one levels off near 1 on every grid. A row is NaN if the state equation has no solution for that step.
+
+    `controls` is u: a `Solution`, or data by name, with the guess for those left out. `direction` is v, zero for
+    those left out; by default it is smooth, of each control's typical size, and the same on every run. `gradient`
+    is tested in place of g: data by name, or a function that gets g by name and returns such data. Bounds and
+    constraints play no part.
+    """
+    form = normal_form(problem)
+    conditions = optimality(form, constraints=())
+    earlier = controls if isinstance(controls, Solution) else None
+    task = Task(Layout(form, *choose_grid(problem, form, "otd", space, time), "otd"), conditions, earlier)
+    point = task.start if earlier or controls is None else task.start.updated(_read(task, controls, "controls"))
+    try:
+        point = task.backward(task.forward(point, _ACCURACY), _ACCURACY)
+    except ConvergenceError as error:
+        raise ConvergenceError(f"The gradient cannot be checked at these controls: {error}.") from None
+    tested = task.gradient(point)
+    step = _direction(task, point, tested) if direction is None else _read(task, direction, "direction")
+    if gradient is not None:
+        tested |= _read(task, gradient(_by_name(task, tested)) if callable(gradient) else gradient, "gradient")
+    slope = task.inner(step, tested)
+    if not abs(slope) > 1e-12 * task.inner(*({key: np.abs(each[key]) for key in step} for each in (step, tested))):
+        raise ProblemError(
+            "κ is undefined, since the gradient is zero or orthogonal to the direction. Give other controls, or "
+            "another direction."
+        )
+    changes = np.array([_cost(task, point.moved(step, epsilon)) for epsilon in _EPSILONS]) - point.cost
+    kappa, remainder = changes / (_EPSILONS * slope), np.abs(changes - _EPSILONS * slope)
+    order = np.append(np.nan, -np.diff(np.log10(np.where(remainder > 0, remainder, np.nan))))
+    return pd.DataFrame(
+        {"epsilon": _EPSILONS, "kappa": kappa, "error": np.abs(kappa - 1), "remainder": remainder, "order": order}
+    )
+
+
+def _read(task: Task, data: Any, what: str) -> Values:
+    names = dict.fromkeys(control.name for control in task.form.controls)
+    if not isinstance(data, Mapping):
+        raise ProblemError(f"{what} must map names to values, as in {{{next(iter(names))!r}: 1}}, not {data!r}.")
+    if strangers := [name for name in data if name not in names]:
+        raise ProblemError(f"{what} names {strangers[0]!r}, which is not a control. They are: {', '.join(names)}.")
+    return given(task.system, task.form.controls, data, strict=True)
+
+
+def _by_name(task: Task, gradient: Values) -> dict[str, Any]:
+    """As fields like their controls, but without the bounds, to which those are clipped."""
+    return fields(task.layout, {replace(each, role="dual"): gradient[each.key] for each in task.form.controls})
+
+
+def _cost(task: Task, point: Point) -> float:
+    try:
+        return task.forward(point, _ACCURACY).cost
+    except ConvergenceError:
+        return np.nan
+
+
+def _direction(task: Task, point: Point, gradient: Values) -> Values:
+    """Of a few seeded waves for each control, the one most nearly along its gradient. So no share cancels another."""
+    random, direction = np.random.default_rng(0), {}
+    for key in task.controls:
+        weights = task.weights(key)
+        waves = [_wave(task, key, random) for _ in range(_CANDIDATES)]
+        waves = [wave / np.sqrt(np.average(wave**2, weights=weights)) for wave in waves]
+        slopes = np.array([np.vdot(weights * gradient[key], wave) for wave in waves])
+        best = np.abs(slopes).argmax()
+        size = max(task.scales.variables[key], task.sizes(point, [key])[key])
+        direction[key] = np.copysign(size / 2, slopes[best]) * waves[best]
+    return direction
+
+
+def _wave(task: Task, key: str, random: np.random.Generator) -> Array:
+    """A sum of plane waves that are about as long as the domain and the horizon, and periodic where the domain is."""
+    control, domain = task.system.variables[key], task.form.domain
+    timeline, points = task.layout.timeline(control), task.layout.quadrature(control.support).points
+    phases = random.uniform(0, 2 * np.pi, (_WAVES, 1, 1))
+    if timeline is not None:
+        share = (timeline.times - timeline.interval[0]) / np.ptp(timeline.interval)
+        phases = phases + random.uniform(-2 * np.pi, 2 * np.pi, (_WAVES, 1, 1)) * share[:, None]
+    for axis, x in enumerate(points.T):
+        turns = random.uniform(-1, 1, (_WAVES, 1, 1))
+        turns = np.round(turns) if isinstance(domain, Box) and domain.periodic[axis] else turns
+        phases = phases + 2 * np.pi * turns * (x - domain.extent[axis][0]) / np.ptp(domain.extent[axis])
+    return np.broadcast_to(np.cos(phases).sum(axis=0), task.system.shape(key))

@@ -1,0 +1,70 @@
+"""A comparison in one sentence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from dto.calculus.form import Form
+from dto.grids.box.spaces import Chebyshev
+from dto.results.solution import Solution
+
+_AGREEMENT = 5e-3  # the relative spread of the costs that default grids leave
+
+
+def verdict(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution], rtol: float | None) -> str:
+    """Whether the runs agree in their cost and verify, and if not, what to try."""
+    runs = table.set_index("method").loc[list(solutions)]
+    failed = ", ".join(name for name in table["method"] if name not in solutions)
+    if runs.empty:
+        return "No method succeeded, so there is nothing to compare: see the reasons in the table."
+    # Costs that vanish beside the uncontrolled one have no relative error.
+    size = max(runs["cost"].abs().max(), 1e-8 * runs["uncontrolled"].abs().fillna(0).max()) or 1.0
+    spread, gaps = (runs["cost"].max() - runs["cost"].min()) / size, (runs["cost"] - runs["verified_cost"]).abs() / size
+    tolerance = _AGREEMENT if rtol is None else 2 * rtol
+    # Between its nodes a control is only interpolated, which costs a little even where its own cost is exact.
+    doubtful = gaps.idxmax() if gaps.max() > max(tolerance, _AGREEMENT) else None
+    who = "The routes" if runs["route"].nunique() > 1 else "The methods"
+    aside = f" ({failed} failed)" if failed else ""
+    # After a perfect fit only the grid's error is left in the cost, and the controls are the answer.
+    fitted = (
+        runs[["cost", "verified_cost"]].abs().max(axis=None, skipna=False) < 1e-7 * runs["uncontrolled"].abs().max()
+    )
+    if fitted and len(runs) > 1 and spread > tolerance and runs["control_distance"].max() <= tolerance:
+        distance = _share(runs["control_distance"].max())
+        return f"{who} agree on the controls to within {distance}{aside}, and their costs all but vanish."
+    if len(runs) == 1:
+        opening = f"Only {runs.index[0]} gave an answer{aside}, so there is nothing to compare it with"
+    elif spread <= tolerance:
+        opening = f"{who} agree on the cost to within {_share(spread)}{aside}"
+    else:
+        opening = f"{who} disagree on the cost by {_share(spread)}{aside}"
+    if doubtful is not None:
+        evidence = f"the controls of {doubtful} achieve a cost that is {_share(gaps.max())} off on a finer grid"
+        return (
+            f"{opening}, {'and' if spread > tolerance else 'but'} {evidence}: {_cure(form, solutions[doubtful], rtol)}."
+        )
+    if spread <= tolerance:
+        return f"{opening}."
+    if gaps.notna().all() and gaps.max() < spread / 10 and not form.constraints:
+        low, high = runs["cost"].idxmin(), runs["cost"].idxmax()
+        return (
+            f"{opening}, though each cost holds on a finer grid: {high} may have stopped early or in another local "
+            f"minimum, so start it from the solution of {low}, or refine with rtol={_next(rtol)}."
+        )
+    return f"{opening}: refine the grids with rtol={_next(rtol)}."
+
+
+def _cure(form: Form, solution: Solution, rtol: float | None) -> str:
+    if solution.route == "dto" and isinstance(solution.space, Chebyshev) and form.domain.parts:
+        return "use Legendre in space, since the direct route exploits Chebyshev collocation"
+    return f"refine the grids with rtol={_next(rtol)}"
+
+
+def _next(rtol: float | None) -> str:
+    return f"{1e-3 if rtol is None else rtol / 10:g}"
+
+
+def _share(fraction: float) -> str:
+    return f"{100 * fraction:.2g} %" if 1e-3 <= fraction < 0.995 else f"{fraction:.1e} (relative)"

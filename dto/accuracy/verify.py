@@ -1,0 +1,127 @@
+"""What a solution's controls really achieve, on a finer grid than the one that the optimizer could exploit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dto.calculus.form import Form, normal_form
+from dto.calculus.optimality import optimality
+from dto.discrete.scales import typical
+from dto.discrete.system import Point
+from dto.discrete.values import given
+from dto.discrete.violations import violations
+from dto.errors import ConvergenceError, ProblemError, UnsupportedError
+from dto.grids.box.spaces import Chebyshev, Legendre
+from dto.grids.grid import Space
+from dto.grids.time.schemes import Radau, TimeScheme
+from dto.indirect.task import Task
+from dto.planning.limits import Plan
+from dto.problem.statement import Problem
+from dto.results.solution import Solution
+
+_CHEAP = 10_000  # state values: a small grid is refined further than the least, up to about this many
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """The outcome of `Solution.verify`."""
+
+    cost: float
+    """What the controls achieve on the finer grid."""
+    reported: float
+    """The solution's own cost."""
+    violations: Mapping[str, float]
+    """The largest violation of each constraint and of each state's bounds, by name and in its own units."""
+    places: Mapping[str, str]
+    """Where and when, for those that are violated."""
+    residual: float
+    """‖g‖·‖u‖/|J| for the projected gradient g of the continuous problem; NaN where there is no adjoint."""
+    space: Space
+    time: TimeScheme | None
+
+    @property
+    def error(self) -> float:
+        """The relative distance of the reported cost from the one achieved."""
+        return abs(self.reported - self.cost) / (abs(self.cost) or 1.0)
+
+    def __repr__(self) -> str:
+        grid = ", ".join(str(each) for each in (self.space, self.time) if each is not None)
+        lines = {"cost achieved": f"{self.cost:.7g}  (reported {self.reported:.7g}, off by {self.error:.1e})"}
+        for name, amount in self.violations.items():
+            lines[f"violation of {name}"] = f"{amount:.2g} {self.places.get(name, '')}".strip()
+        lines["optimality residual"] = f"{self.residual:.1e}"
+        width = max(map(len, lines))
+        return "\n".join([f"Verified on {grid}:", *(f"  {name:{width}}  {text}" for name, text in lines.items())])
+
+
+def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool = True) -> Verification:
+    """Solve the state equation for the solution's controls on a finer grid, and then the `adjoint` equation."""
+    if solution.space is None:
+        raise UnsupportedError("This is the solution of a Pyomo model from elsewhere, so it has no finer grid.")
+    if (problem := problem or solution.problem) is None:
+        raise ProblemError("A loaded solution does not hold its problem. Pass it, as in solution.verify(problem).")
+    form = normal_form(problem)
+    missing = [each.name for each in (*form.states, *form.controls) if each.name not in solution]
+    if missing or (form.interval is None) != (solution.time is None):
+        lacks = missing[0] if missing else "matching time axis"
+        raise ProblemError(f"The solution has no {lacks}, so it is not this problem's. Pass the one that was solved.")
+    plan = _finer(form, solution.space, solution.time)
+    try:
+        conditions = optimality(form) if adjoint and form.controls and form.cost else None
+    except UnsupportedError:
+        conditions = None
+    task = Task(plan.layout(), conditions, solution)
+    try:
+        point = task.forward(task.start.updated(given(task.system, form.controls, solution.controls, strict=True)))
+    except ConvergenceError as error:
+        raise ConvergenceError(f"The solution cannot be verified on {plan}: {str(error).rstrip('.')}.") from None
+    found = violations(point)
+    return Verification(
+        cost=point.cost,
+        reported=solution.cost,
+        violations={name: each.amount for name, each in found.items()},
+        places={name: each.place for name, each in found.items() if each.amount > 0},
+        residual=_residual(task, point) if conditions else math.nan,
+        space=plan.space,
+        time=plan.time,
+    )
+
+
+def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
+    """A conservative grid with more points, whose elements in time keep the edges at which a control may jump."""
+    plan = Plan(form, "forward", Legendre(space.n) if isinstance(space, Chebyshev) else space, time)
+    room = (_CHEAP / plan.unknowns) ** (1 / (form.domain.dimension + (time is not None)))
+    spectral = isinstance(plan.space, Legendre)
+    factor = float(np.clip(room, 1.3, 2.5)) if spectral else 4 if room > 4 else 2
+    if isinstance(time, Radau):
+        time = Radau(time.elements, time.stages + max(1, round(time.stages * (min(factor, 2) - 1))))
+    elif isinstance(time, Chebyshev):
+        time = time.refined(min(factor, 2))
+    elif time is not None:
+        time = Radau(time.count, 3 if room > 2 else 2)
+    finer = replace(plan, space=plan.space.refined(factor), time=time)
+    if finer.excess(None):
+        finer = replace(finer, space=plan.space.refined(1.1))
+    finer.require_fit(finer.unknowns)  # the solve was within its limits, so only the memory can object
+    return finer
+
+
+def _residual(task: Task, point: Point) -> float:
+    """The root mean square of u − P(u − g/c) over that of u, with the projection P and c = |J|/‖u‖²."""
+    try:
+        gradient = task.gradient(task.backward(point))
+    except (ConvergenceError, UnsupportedError):
+        return math.nan
+    cost, shares = abs(point.cost) or task.scales.cost, []
+    names = {key: task.system.variables[key].name for key in gradient}
+    for key, slope in gradient.items():
+        weights = task.weights(key)
+        size = max(typical(point[other], weights) for other in names if names[other] == names[key])
+        size = size or task.scales.variables[key]
+        step = task.clipped({key: point[key] - slope * size**2 * weights.sum() / cost})[key] - point[key]
+        shares.append(typical(step, weights) / size)
+    return max(shares)

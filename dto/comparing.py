@@ -1,0 +1,179 @@
+"""The routes side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from time import perf_counter
+from typing import Any
+
+import pandas as pd
+
+from dto.accuracy.verdict import verdict
+from dto.accuracy.verify import verify
+from dto.calculus.form import Form, normal_form, require_optimization
+from dto.discrete.faults import floating
+from dto.errors import ConvergenceError, Interrupted, ProblemError, UnsupportedError
+from dto.indirect.methods.fixed_point import FixedPoint
+from dto.monitor import Method, Progress
+from dto.planning.defaults import choose_grid
+from dto.planning.methods import as_method, default_indirect, objection
+from dto.problem.statement import Problem
+from dto.results.distance import largest_distance
+from dto.results.solution import Solution
+from dto.solving import simulate, solve
+
+_COLUMNS = [
+    *("method", "route", "cost", "verified_cost", "uncontrolled"),
+    *("state_distance", "control_distance", "adjoint_distance"),
+    *("iterations", "unknowns", "seconds", "space", "time", "converged", "status", "reason"),
+]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`table` has a row per method. Its distances are from the run named `reference`, the most accurate one."""
+
+    problem: Problem
+    table: pd.DataFrame
+    solutions: Mapping[str, Solution]
+    """Of the methods that succeeded, by their names in the table."""
+    reference: str | None
+    verdict: str = ""
+    """One sentence: whether the runs agree, and if not, what to try."""
+
+    def __repr__(self) -> str:
+        figures = self.table.drop(columns="reason").dropna(axis="columns", how="all").to_string(index=False)
+        return "\n\n".join([figures, *self.table["reason"].dropna(), self.verdict])
+
+    def _repr_html_(self) -> str:
+        from dto.io.markup import comparison_html
+
+        return comparison_html(self)
+
+    def plot(self, **options: Any) -> Any:
+        """A Matplotlib figure that overlays the runs and shows their differences."""
+        from dto.plots import plot_comparison
+
+        return plot_comparison(self.solutions, **{"reference": self.reference, **options})
+
+    def report(self, path: str | PathLike[str], **options: str) -> None:
+        """Write one self-contained HTML page with the problem, its optimality system, the table and the figures."""
+        from dto.io.report import write_report
+
+        write_report(self, path, **options)
+
+
+def compare(
+    problem: Problem,
+    methods: Iterable[Method | str] | Method | str | None = None,
+    *,
+    space: Any = None,
+    time: Any = None,
+    rtol: float | None = None,
+    max_unknowns: int | None = None,
+    progress: bool | Progress = False,
+) -> Comparison:
+    """Solve a problem by several methods: by default IPOPT and the indirect ones that suit it.
+
+    A method that fails keeps its row, with the reason.
+    """
+    form = normal_form(problem)
+    require_optimization(form)
+    listed = [methods] if isinstance(methods, str | Method) else methods
+    chosen = _defaults(problem, form, space, time) if listed is None else [as_method(each) for each in listed]
+    if not chosen:
+        raise ProblemError("`methods` is empty. Name some, or leave it out for the defaults.")
+    rows, solutions = {}, {}
+    for name, method in _labelled(chosen).items():
+        started = perf_counter()
+        row: dict[str, Any] = {"method": name, "route": method.route, "converged": False}
+        report = (lambda step, name=name: progress({"method": name, **step})) if callable(progress) else progress
+        try:
+            solutions[name] = solve(
+                problem, method, space=space, time=time, rtol=rtol, max_unknowns=max_unknowns, progress=report
+            )
+            row |= _figures(solutions[name]) | {"cost": solutions[name].cost}
+        except Interrupted:
+            raise
+        except (ConvergenceError, UnsupportedError) as error:
+            last = getattr(error, "solution", None)
+            status = "unsupported" if isinstance(error, UnsupportedError) else "failed"
+            row |= _figures(last) if last else {"status": status, "seconds": perf_counter() - started}
+            row |= {"reason": str(error), "converged": False}
+        rows[name] = row
+    verified = {name: _or_nan(lambda s=each: verify(s, adjoint=False).cost) for name, each in solutions.items()}
+    reference = _most_accurate(form, solutions, verified)
+    uncontrolled: dict[Any, float] = {}
+    for name, solution in solutions.items():
+        grid = solution.space, solution.time
+        if grid not in uncontrolled:
+            uncontrolled[grid] = _or_nan(
+                lambda s=solution: simulate(problem, space=s.space, time=s.time, max_unknowns=s.unknowns * 10).cost
+            )
+        rows[name] |= {"uncontrolled": uncontrolled[grid], "verified_cost": verified[name]}
+        rows[name] |= _distances(solution, solutions[reference or name])
+    table = pd.DataFrame(rows.values(), columns=_COLUMNS).astype({"iterations": "Int64", "unknowns": "Int64"})
+    return Comparison(problem, table, solutions, reference, verdict(table, form, solutions, rtol))
+
+
+def _defaults(problem: Problem, form: Form, space: Any, time: Any) -> list[Method]:
+    methods = [as_method("ipopt"), default_indirect(form)]
+    space, time = choose_grid(problem, form, "otd", space, time)
+    # Hundreds of sweeps are quick on a small grid only.
+    small = space.size(form.domain) * (time.count if time else 1) <= 5000
+    sweeping = FixedPoint(anderson=40, max_iterations=2000)
+    return methods + [sweeping] * (small and not floating(form) and objection(sweeping, form, space) is None)
+
+
+def _labelled(methods: list[Method]) -> dict[str, Method]:
+    """By name, with a number after a name that comes again."""
+    labelled: dict[str, Method] = {}
+    for method in methods:
+        count = sum(earlier.name == method.name for earlier in labelled.values())
+        labelled[f"{method.name} ({count + 1})" if count else method.name] = method
+    return labelled
+
+
+def _figures(solution: Solution) -> dict[str, Any]:
+    figures = {name: getattr(solution, name) for name in ("iterations", "unknowns", "seconds", "converged", "status")}
+    return figures | {"space": str(solution.space), "time": solution.time and str(solution.time)}
+
+
+def _most_accurate(form: Form, solutions: Mapping[str, Solution], verified: Mapping[str, float]) -> str | None:
+    """The run whose cost is nearest to what its controls achieve, and whose controls achieve the most."""
+    # A control that violates a constraint between the nodes may achieve less than the optimum.
+    constrained = form.constraints or any(state in form.bounds for state in form.states)
+    least = min((cost for cost in verified.values() if math.isfinite(cost)), default=math.nan)
+    doubts = {
+        name: abs(solutions[name].cost - cost) + (0 if constrained else cost - least)
+        for name, cost in verified.items()
+        if math.isfinite(cost)
+    }
+    alike = [name for name, doubt in doubts.items() if doubt <= 1.5 * min(doubts.values()) + 1e-9 * abs(least)]
+    return max(alike or solutions, key=lambda name: _standing(solutions[name]), default=None)
+
+
+def _standing(solution: Solution) -> tuple[Any, ...]:
+    """Among runs that verify alike: full convergence, more state values, and Newton's quadratic finish."""
+    values = sum(field.data.size for field in solution.states.values())
+    newton = solution.method in ("newton-krylov", "pdas", "multigrid")
+    return solution.converged, values, newton, solution.method == "ipopt"
+
+
+def _or_nan(forward: Callable[..., float]) -> float:
+    try:
+        return forward()
+    except Interrupted:
+        raise
+    except (ConvergenceError, UnsupportedError):  # a zero coefficient, say, or a blow-up that a control prevents
+        return math.nan
+
+
+def _distances(solution: Solution, reference: Solution) -> dict[str, float]:
+    kinds = ("state", "control", "adjoint")
+    return {
+        f"{kind}_distance": largest_distance(*(getattr(s, f"{kind}s") for s in (solution, reference))) for kind in kinds
+    }

@@ -1,0 +1,1 @@
+"""Why a run failed, and what in a statement deserves a warning."""

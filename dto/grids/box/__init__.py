@@ -1,0 +1,1 @@
+"""Grids on a box, which act axis by axis."""

@@ -1,0 +1,209 @@
+"""The primal-dual active-set method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.errors import ConvergenceError, ProblemError
+from dto.grids.grid import Space
+from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
+from dto.indirect.active_sets.sets import Sets, initial_sets, rules_of, updated_sets
+from dto.indirect.method import IndirectMethod, InnerMethod, unregularized
+from dto.indirect.methods.newton_krylov import NewtonKrylov
+from dto.indirect.task import Task
+from dto.monitor import Monitor
+
+_FORMS = ("nodal", "moreau-yosida", "lavrentiev")
+_LEVELS = 22  # of the path of relaxations
+_ROUGH = 1e-2  # the accuracy of an inner solve while the sets still change
+
+
+@dataclass(frozen=True)
+class PDAS(IndirectMethod):
+    """Primal-dual active sets: hold the active bounds as equalities, solve the rest, update the sets, repeat.
+
+    The indirect route's method for bounds and inequality constraints. `inner` solves each equality-constrained
+    problem.
+
+    The multiplier of a bound on a state is a measure, which active sets by themselves find only node by node. So
+    such bounds are relaxed, and tightened along a path. With `state_bounds="moreau-yosida"` the violation is
+    penalized, and with "lavrentiev" the bound holds for εu + y; both end within 100·`tol` of the bound. "nodal"
+    follows the penalty's path too, and then meets the bound exactly at the nodes.
+
+    A bounded control without a cost of its own gets one, which shrinks along the path until the true cost settles.
+    """
+
+    name: ClassVar[str] = "pdas"
+
+    inner: InnerMethod | str = field(default_factory=NewtonKrylov)
+    state_bounds: str = "nodal"
+    max_iterations: int = field(default=300, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.inner, str):
+            known = {each.name: each for each in _inner_methods()}
+            object.__setattr__(self, "inner", known[self.inner]() if self.inner in known else self.inner)
+        if not isinstance(self.inner, InnerMethod):
+            names = ", ".join(each.name for each in _inner_methods())
+            raise ProblemError(f"PDAS: inner must be one of {names}, not {self.inner!r}.")
+        if self.state_bounds not in _FORMS:
+            raise ProblemError(f"PDAS: state_bounds must be one of {', '.join(_FORMS)}, not {self.state_bounds!r}.")
+
+    def objection(self, form: Form, space: Space) -> str | None:
+        assert isinstance(self.inner, InnerMethod)
+        drivers = [driver(form, each) for each in obstacles(form)]
+        if self.state_bounds == "lavrentiev" and drivers and not any(drivers):
+            return 'needs a distributed source control for state_bounds="lavrentiev". Use "nodal" or "moreau-yosida"'
+        # The inner method never sees an inequality.
+        reason = self.inner.objection(replace(form, bounds={}, constraints=()), space)
+        return reason and f"has {self.inner.name} inside, which {reason}"
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        search = _Search(self, task, monitor)
+        keys = [each.multiplier.key for each in obstacles(task.form)]
+        free = unregularized(task.form)
+        flat = [each.key for each in task.form.controls if each.name in free and each in task.form.bounds]
+        flat = [key for key in flat if task.start[key].size > 1]  # a few coefficients have curvature through the state
+        if not keys and not flat:
+            search.settle(task, {}, final=True)
+            return
+        lavrentiev = self.state_bounds == "lavrentiev"
+        penalized = [
+            each.multiplier.key for each in obstacles(task.form) if not (lavrentiev and driver(task.form, each))
+        ]
+        cost, gap = np.inf, 0.0
+        for level in range(_LEVELS):
+            stage, before = task, search.active
+            if lavrentiev and keys:
+                stage = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)))
+                stage.tick, stage.choose = task.tick, task.choose
+            added = {key: 10.0**level / task.curvature[key] for key in flat}
+            penalty = {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized}
+            search.settle(stage, penalty | added, level=level)
+            gap, drift, cost = search.gap(keys), abs(search.point.cost - cost), search.point.cost
+            if flat and (level < 2 or drift > 100 * self.tol * max(abs(cost), 1e-3 * task.scales.cost)):
+                continue
+            # While the path still moves the sets, the exact problem would need many steps of its own.
+            steady = abs(search.active - before) <= 0.05 * before or gap <= self.tol
+            if self.state_bounds == "nodal" and keys and gap < 1e-3 and steady and search.tries_exactly(added):
+                return
+            if gap <= (self.tol if self.state_bounds == "nodal" else 100 * self.tol):
+                search.settle(search.stage, search.penalty, final=True, level=level)
+                return
+        if gap <= 100 * self.tol:
+            raise ConvergenceError("its cost does not settle as the added regularization vanishes")
+        monitor.status = "infeasible"
+        raise ConvergenceError("the bounds on the states stay violated however hard they are penalized")
+
+
+class _Search:
+    """The iterate and its active sets, carried along the path of relaxed problems."""
+
+    def __init__(self, method: PDAS, task: Task, monitor: Monitor) -> None:
+        assert isinstance(method.inner, InnerMethod)
+        self.inner, self.tol, self.task, self.monitor = method.inner, method.tol, task, monitor
+        self.point, self.sets = task.start, initial_sets(task)
+        self.stage, self.penalty = task, dict[str, float]()
+
+    @property
+    def active(self) -> int:
+        return sum(int(np.count_nonzero(side)) for side in self.sets.values())
+
+    def gap(self, keys: list[str]) -> float:
+        """How far some constraints are from holding with equality on their active sets, relative to their sizes."""
+        point, rules = self.task.system.at(self.point.values), rules_of(self.task, self.sets)
+        distances = {key: np.abs(point.residual(key) - rules[key].offset)[self.sets[key] != 0] for key in keys}
+        return max((each.max(initial=0) / self.task.constraint_size(key) for key, each in distances.items()), default=0)
+
+    def tries_exactly(self, added: dict[str, float]) -> bool:
+        """Whether the unrelaxed problem is solved from here. With too many active bounds it is singular."""
+        kept = self.point, self.sets, self.stage, self.penalty
+        try:
+            self.settle(self.task, added, final=True, patience=8)
+        except ConvergenceError:
+            if self.monitor.status != "optimal":  # a limit was reached
+                raise
+            self.point, self.sets, self.stage, self.penalty = kept
+            return False
+        return True
+
+    def descend(self, accuracy: float) -> Monitor:
+        """Solve with the present sets. A rough solve is cut short, as beyond the bounds there may be no minimum."""
+        steps = min(self.inner.max_iterations, self.inner.rough_steps)
+        method = self.inner if accuracy <= self.tol else replace(self.inner, max_iterations=steps)
+        inner = self.monitor.inner(method)
+        try:
+            method.descend(self.stage, self.point, rules_of(self.stage, self.sets, self.penalty), inner, accuracy)
+        except ConvergenceError:
+            if inner.status != "strayed" and (accuracy <= self.tol or inner.status != "max_iterations"):
+                raise
+        return inner
+
+    def settle(
+        self, task: Task, penalty: dict[str, float], *, final: bool = False, patience: float = np.inf, **figures: Any
+    ) -> None:
+        """Update the active sets until they repeat. Solves are rough until then, and accurate only if `final`."""
+        self.stage, self.penalty = task, penalty
+        if self.point.system is not task.system:
+            self.point = task.system.at(self.point.values)
+        seen: set[int] = set()
+        update, count, retreats = partial(_most_urgent, self.sets, self.sets, {}), 0, 3
+        accuracy, share = self.tol if task.is_linear(tuple(self.point.values)) else _ROUGH, 1.0
+        while len(seen) < patience:
+            previous = self.point
+            try:
+                inner = self.descend(accuracy)
+            except ConvergenceError:
+                # Bounds that are violated together, such as one on u and one on u + y, may not hold together.
+                self.monitor.check_clock()
+                if count <= 1 or not retreats or np.isfinite(patience):
+                    raise
+                count, retreats = -(-count // 3), retreats - 1
+                self.sets = update(count)
+                continue
+            self.point = point = inner.iterate
+            new, urgency = updated_sets(task, point, self.sets, rules_of(task, self.sets, penalty))
+            changed = sum(int(np.count_nonzero(new[key] != self.sets[key])) for key in new)
+            cycles = changed > 0 and _fingerprint(new) in seen
+            # A point whose bound and multiplier both vanish may come and go without changing anything.
+            moves = {key: point[key] - previous[key] for key in (*task.states, *task.controls)}
+            settled = not changed or (cycles and task.relative(moves, point) <= 100 * self.tol)
+            if accuracy > self.tol and (cycles or (settled and (final or inner.status != "optimal"))):
+                accuracy, seen = self.tol, set()
+                continue
+            shown = point.updated(task.clipped({key: point[key] for key in task.controls}))
+            counts: dict[str, Any] = {"active": self.active, "changed": changed, "inner": inner.iterations}
+            self.monitor.record(shown, done=settled and final, cost=shown.cost, **counts, **figures)
+            if settled:
+                return
+            if cycles:
+                if share * changed < 1:
+                    raise ConvergenceError("its active sets cycle. Use ipopt, or a larger regularization")
+                share, seen = share / 3, set()
+            seen.add(_fingerprint(self.sets))
+            update, count = partial(_most_urgent, self.sets, new, urgency), int(np.ceil(share * changed))
+            self.sets = update(count)
+        raise ConvergenceError("its active sets do not settle")
+
+
+def _fingerprint(sets: Sets) -> int:
+    return hash(b"".join(side.tobytes() for side in sets.values()))
+
+
+def _most_urgent(old: Sets, new: Sets, urgency: Sets, count: int) -> Sets:
+    """The old sets with only the `count` most urgent of the changes, which breaks a cycle."""
+    threshold = np.sort(np.concatenate([urgency[key][new[key] != old[key]] for key in old]))[-count]
+    return {key: np.where(urgency[key] >= threshold, new[key], old[key]) for key in old}
+
+
+def _inner_methods() -> list[type[InnerMethod]]:
+    from dto.indirect.methods.fixed_point import FixedPoint
+    from dto.indirect.methods.multigrid import Multigrid
+
+    return [NewtonKrylov, FixedPoint, Multigrid]

@@ -1,0 +1,1 @@
+"""The methods of the indirect route, a file each."""

@@ -1,0 +1,178 @@
+"""Steepest descent and conjugate gradients on the reduced cost, with L² or Sobolev gradients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Constraint, jets, keys, partial
+from dto.discrete.system import Point
+from dto.discrete.values import starting_values
+from dto.errors import ConvergenceError, ProblemError
+from dto.grids.grid import Space
+from dto.indirect.method import IndirectMethod, unregularized
+from dto.indirect.methods.descent_line import ACCURACY, Line
+from dto.indirect.methods.descent_space import ControlSpace, Gradient
+from dto.indirect.task import Task
+from dto.linalg.maps import Array
+from dto.monitor import Monitor, require_positive
+
+
+@dataclass(frozen=True)
+class _Descent(IndirectMethod):
+    sobolev: float | None = None
+    pin_ends: bool = False
+    tol: float | None = field(default=None, kw_only=True)
+    max_iterations: int = field(default=2000, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sobolev != 0:
+            require_positive(self, "sobolev")
+        if self.pin_ends not in (True, False):
+            raise ProblemError(f"{type(self).__name__}: pin_ends must be True or False, not {self.pin_ends!r}.")
+        if self.pin_ends and not self.sobolev:
+            raise ProblemError(f"{type(self).__name__}: an L² gradient has no end values to pin. Give sobolev=ℓ too.")
+
+    def objection(self, form: Form, space: Space) -> str | None:
+        others = [state.name for state in form.states if state in form.bounds]
+        others += [each.multiplier.name for each in form.constraints if not _linear_integral(form, each)]
+        if others:
+            return f"takes bounds and linear integral constraints on controls, but not that on {', '.join(others)}"
+        return None
+
+    def direction(self, space: ControlSpace, new: Gradient, old: Gradient, earlier: Array) -> Array:
+        """Where to search next, after a step along `earlier` has changed the gradient from `old` to `new`."""
+        return -new.vector
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        free = unregularized(task.form)
+        ill_posed = any(each.name in free and task.start[each.key].size > 1 for each in task.form.controls)
+        tol = self.tol or (1e-3 if ill_posed else 1e-5)
+        space = ControlSpace(task, self.sobolev, self.pin_ends)
+        point, vector, gradient = _begin(space, task.start)
+        reference = max(_cold_norm(space) if task.warm else gradient.norm, 1e-6 * np.sqrt(task.scales.cost))
+        search, direction = _Search(space, point), -gradient.vector
+        gain = 0.0
+        while True:
+            residual = gradient.norm / reference
+            # A cost far from quadratic may have a gradient at the guess that dwarfs all later ones.
+            slowed = gain <= tol * (abs(point.cost) + tol * (search.first - point.cost))
+            done = residual <= (tol if slowed else 1e-4 * tol)
+            monitor.record(
+                space.completed(point, gradient),
+                steps=min(search.evaluations, 1),
+                done=done,
+                cost=point.cost,
+                residual=residual,
+                evaluations=search.evaluations,
+                **_constraint_values(task, point),
+            )
+            if done:
+                return
+            line, length = search(point, vector, gradient, direction)
+            gain = point.cost - line.cost(length)
+            loads, point, vector = line.loads(length), line.points[length], line.vectors[length]
+            old, gradient = gradient, space.gradient(vector, loads)
+            direction = self.direction(space, gradient, old, line.direction)
+
+
+@dataclass(frozen=True)
+class SteepestDescent(_Descent):
+    """Minimize the cost along its negative gradient, again and again. It needs no regularization, but many steps.
+
+    The gradient g is that in L². With `sobolev=ℓ` it is that in H¹, which solves (1 − ℓ²∂²) g_H = g along each
+    control's own variables, and so damps what is shorter than ℓ. Its ends are free, or zero with `pin_ends`: then
+    the control keeps the end values of its guess. Every iterate meets the bounds and the linear integral
+    constraints. `tol` bounds the gradient's norm, relative to that at the problem's own guess, and the last step's
+    relative change of the cost. It is 1e-5 by default, or 1e-3 if a control that varies has no regularization, since
+    then there may be no minimum to reach.
+    """
+
+    name: ClassVar[str] = "steepest-descent"
+
+
+@dataclass(frozen=True)
+class ConjugateGradient(_Descent):
+    """`SteepestDescent` with Polak and Ribière's directions, in the same inner product. It needs far fewer steps."""
+
+    name: ClassVar[str] = "conjugate-gradient"
+
+    def direction(self, space: ControlSpace, new: Gradient, old: Gradient, earlier: Array) -> Array:
+        share = new.vector @ space.gram @ (new.vector - old.vector) / old.norm**2
+        if (new.held != old.held).any():
+            earlier = space.represent(space.gram @ earlier, new.held)[0]
+        direction = share * earlier - new.vector
+        descends = direction @ space.gram @ new.vector < -0.1 * new.norm**2
+        return direction if share > 0 and descends else -new.vector
+
+
+class _Search:
+    """The line searches of one run.
+
+    They minimize the cost for as long as it agrees with the gradient. Close to the optimum it may not: its changes
+    drown in rounding, or the grid's cost is not exactly the one whose gradient the continuous adjoint gives. From
+    then on they seek the zero of the slope, so that the run ends at the solution of the optimality system.
+    """
+
+    def __init__(self, space: ControlSpace, start: Point) -> None:
+        self.space, self.evaluations, self.by_cost = space, 0, True
+        self.first = self.least = start.cost
+        self.curvature = 1.0  # along the last direction; the inner product is scaled so that 1 is typical
+
+    def __call__(self, point: Point, vector: Array, gradient: Gradient, direction: Array) -> tuple[Line, float]:
+        line = Line(self.space, point, vector, direction, gradient.held)
+        unit = -(gradient.vector @ self.space.gram @ direction) / (direction @ self.space.gram @ direction)
+        length = line.lowest(unit / self.curvature) if self.by_cost else None
+        if length is None or not line.agrees(length):
+            if self.by_cost and not np.array_equal(direction, -gradient.vector):
+                self.evaluations += line.evaluations
+                return self(point, vector, gradient, -gradient.vector)
+            self.by_cost, length = False, line.level(unit / self.curvature)
+        self.evaluations += line.evaluations
+        if length is None or line.cost(length) > self.least + 0.02 * abs(self.least) + 1e-4 * (self.first - self.least):
+            raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+        self.curvature, self.least = unit / length, min(self.least, line.cost(length))
+        return line, length
+
+
+def _begin(space: ControlSpace, point: Point) -> tuple[Point, Array, Gradient]:
+    vector = space.admissible(space.vector(point))
+    if vector is None:
+        raise ConvergenceError("it found no controls that meet both the bounds and the constraints. They may conflict")
+    point = space.task.backward(space.task.forward(space.placed(point, vector), ACCURACY), ACCURACY)
+    return point, vector, space.gradient(vector, space.loads(point))
+
+
+def _cold_norm(space: ControlSpace) -> float:
+    """The gradient's norm at the problem's own guess, so that a good `start` does not tighten the stopping test."""
+    task = space.task
+    guess = starting_values(task.system, [task.system.variables[key] for key in task.start.values])
+    try:
+        return _begin(space, task.system.at(guess))[2].norm
+    except ConvergenceError:
+        task.tick()
+        return float(np.sqrt(task.scales.cost))
+
+
+def _constraint_values(task: Task, point: Point) -> dict[str, float]:
+    """For the history: each constraint's expression, at the time where it is closest to a bound or furthest past."""
+    values = {}
+    for key in task.multipliers:
+        rows, (lower, upper), name = point.residual(key), task.bounds[key], task.system.variables[key].name
+        taken = name in ("iteration", "cost", "residual", "evaluations", "seconds", "steps", "done", "iterate", "self")
+        values[name + "_" * taken] = float(rows.flat[np.maximum(lower - rows, rows - upper).argmax()])
+    return values
+
+
+def _linear_integral(form: Form, constraint: Constraint) -> bool:
+    """Whether it holds for an integral over space, time or both, and is linear in the controls alone."""
+    reached = form.reaches([constraint.term])
+    terms = [constraint.term, *(t for each in form.definitions if each.variable.key in reached for t in each.terms)]
+    curved = any(jets(partial(term.expr, jet)) for term in terms for jet in jets(term.expr))
+    fields = [each for key in keys([constraint.term]) if (each := form.variables[key]).support]
+    pointwise = constraint.multiplier.support and any(each.role == "control" or each.time_basis for each in fields)
+    return not pointwise and not curved and not any(s.key in reached for s in form.states)

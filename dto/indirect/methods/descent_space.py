@@ -1,0 +1,184 @@
+"""The admissible controls as one vector: their inner product, their bounds and their linear constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import cg
+
+from dto.discrete.system import Point, Values
+from dto.indirect.methods.sobolev import gram, zero_ends
+from dto.indirect.preconditioners.factorization import Solve, factorize
+from dto.indirect.task import Task
+from dto.linalg.maps import Array, Sparse, diagonal
+
+_FACTORIZED = 60_000  # entries of a Gram matrix, beyond which conjugate gradients are cheaper than its factors
+_SLACK_WEIGHT = 1e-2  # so small that an inactive constraint hardly bends the gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    loads: Array  # the derivative of the cost by each entry
+    vector: Array  # its Riesz representer among the directions that are admissible at this point
+    held: Array  # the entries that stay on their bounds
+    multipliers: Array  # of the constraints, as loads
+    norm: float
+
+
+class ControlSpace:
+    """z holds the controls, then the value s of each constraint. It is admissible if Cz = b and lower ≤ z ≤ upper.
+
+    So an inequality is a bound on s, and an equality one whose two sides meet.
+    """
+
+    def __init__(self, task: Task, sobolev: float | None, pin_ends: bool) -> None:
+        self.task, self.keys = task, (*task.controls, *task.multipliers)
+        shapes = {key: task.system.shape(key) for key in self.keys}
+        self.lower, self.upper = (
+            self.pack(
+                {key: np.broadcast_to(task.bounds.get(key, (-np.inf, np.inf))[side], shapes[key]) for key in shapes}
+            )
+            for side in (0, 1)
+        )
+        controls = task.form.controls
+        # With its typical curvature as a weight, each control counts by its effect on the cost, whatever its unit.
+        weight = {
+            c.name: min(task.curvature[other.key] for other in controls if other.name == c.name) for c in controls
+        }
+        grams = [weight[each.name] * gram(task.layout, each, sobolev, pin_ends) for each in controls]
+        self._count = sum(each.shape[0] for each in grams)
+        rows = sparse.vstack([sparse.csr_array((0, self._count)), *map(self._derivative, task.multipliers)], "csr")
+        masses = np.concatenate([weight[each.name] * task.weights(each.key).ravel() for each in controls])
+        reach, slacks = rows.power(2) @ (1 / masses), diagonal(np.ones(rows.shape[0]))
+        self.gram = sparse.block_diag([*grams, diagonal(_SLACK_WEIGHT / np.where(reach > 0, reach, 1))], "csr")
+        self._rows = sparse.hstack([rows, -slacks], "csr")
+        self._right = self._rows @ self.vector(task.start)
+        ends = [
+            zero_ends(task.layout, each) if pin_ends else diagonal(np.ones(np.prod(shapes[each.key])))
+            for each in controls
+        ]
+        self._basis = sparse.block_diag([*ends, slacks], "csr")
+        sizes = {
+            key: task.scales.variables[key] if key in task.controls else task.constraint_size(key) for key in shapes
+        }
+        self._rounding = 1e-10 * self.pack({key: np.full(shapes[key], sizes[key]) for key in shapes})
+        self._face = lru_cache(maxsize=4)(self._factorized)
+
+    def _derivative(self, key: str) -> Sparse:
+        """Of a constraint's expression, or of an integral inside one, by the controls."""
+        task = self.task
+        sizes = [task.start[each].size for each in task.controls]
+        total = sparse.csr_array((np.prod(task.system.shape(key)), self._count))
+        for column, block in task.start.blocks(key, {*task.controls, *task.system.defined}).items():
+            if column in task.controls:
+                first = sum(sizes[: task.controls.index(column)])
+                total = total + block @ sparse.eye_array(block.shape[1], self._count, k=first)
+            else:
+                total = total + block @ self._derivative(column)
+        return total
+
+    def pack(self, values: Mapping[str, Array]) -> Array:
+        return np.concatenate([np.ravel(values[key]) for key in self.keys])
+
+    def unpack(self, vector: Array) -> Values:
+        shapes = [self.task.system.shape(key) for key in self.keys]
+        pieces = np.split(vector, np.cumsum(np.prod(shapes, axis=1))[:-1])
+        return {key: piece.reshape(shape) for key, piece, shape in zip(self.keys, pieces, shapes, strict=True)}
+
+    def vector(self, point: Point) -> Array:
+        return self.pack({key: point[key] if key in self.task.controls else point.residual(key) for key in self.keys})
+
+    def placed(self, point: Point, vector: Array) -> Point:
+        """The point with these controls, and without multipliers, so that its gradient is that of the cost."""
+        values = self.unpack(vector)
+        return point.updated(values | {key: np.zeros_like(values[key]) for key in self.task.multipliers})
+
+    def loads(self, point: Point) -> Array:
+        """The derivative of the cost by z, once the point's adjoints are solved."""
+        rows = {key: self.task.weights(key) * row for key, row in self.task.gradient(point).items()}
+        return self.pack(rows | {key: np.zeros_like(point[key]) for key in self.task.multipliers})
+
+    def completed(self, point: Point, gradient: Gradient) -> Point:
+        """The point with the multipliers of its constraints."""
+        loads = self.unpack(np.append(np.zeros(self._count), gradient.multipliers) * gradient.held)
+        return point.updated({key: loads[key] / self.task.weights(key) for key in self.task.multipliers})
+
+    def _factorized(self, held: bytes) -> tuple[Solve, Array, Array]:
+        """With some entries held: the Riesz map R, then RCᵀ and (CRCᵀ)⁺."""
+        free = ~np.frombuffer(held, dtype=bool)
+        basis = (diagonal(free) @ self._basis)[:, free & (self._basis.diagonal() != 0)]
+        inverse = _inverse(sparse.csr_array(basis.T @ self.gram @ basis))
+
+        def riesz(loads: Array) -> Array:
+            return basis @ inverse(basis.T @ loads)
+
+        normals = np.reshape([riesz(row.toarray().ravel()) for row in self._rows], (-1, len(free))).T
+        schur = self._rows @ normals
+        scale = np.sqrt(np.where(schur.diagonal() > 0, schur.diagonal(), 1))
+        return riesz, normals, linalg.pinv(schur / scale / scale[:, None], rtol=1e-12) / scale / scale[:, None]
+
+    def represent(self, loads: Array, held: Array) -> tuple[Array, Array]:
+        """The r with Cr = 0 and ⟨r, v⟩ = (loads + Cᵀλ)·v for all v that leave the held entries alone, and λ."""
+        riesz, normals, inverse = self._face(held.tobytes())
+        multipliers = -inverse @ (normals.T @ loads)
+        vector = riesz(loads + self._rows.T @ multipliers)
+        return vector - normals @ (inverse @ (self._rows @ vector)), multipliers
+
+    def gradient(self, vector: Array, loads: Array) -> Gradient:
+        """An entry on a bound is held if the cost pushes it outward, or if the smoothed gradient would."""
+        low, high = vector <= self.lower, vector >= self.upper
+        held = low | high
+        for _ in range(5 if len(self._right) else 1):  # the multipliers and the held entries depend on each other
+            force = loads + self._rows.T @ self.represent(loads, held)[1] if len(self._right) else loads
+            held = (low & (force >= 0)) | (high & (force <= 0))
+        while True:
+            riesz, multipliers = self.represent(loads, held)
+            leaving = ~held & ((low & (riesz > 0)) | (high & (riesz < 0)))
+            if not leaving.any():
+                return Gradient(loads, riesz, held, multipliers, float(np.sqrt(abs(riesz @ self.gram @ riesz))))
+            held = held | leaving
+
+    def moved(self, vector: Array, step: Array, held: Array) -> Array | None:
+        """An admissible point near vector + step, which is that point itself until it meets a bound."""
+        trial = vector + step
+        low, high = (
+            (step < 0) & (trial < self.lower + self._rounding),
+            (step > 0) & (trial > self.upper - self._rounding),
+        )
+        trial, reached = self._restored(np.where(low, self.lower, np.where(high, self.upper, trial)), held | low | high)
+        return trial if reached else None
+
+    def admissible(self, vector: Array) -> Array | None:
+        """An admissible point near any vector; None if there seems to be none."""
+        for _ in range(50):
+            vector, reached = self._restored(np.clip(vector, self.lower, self.upper), self.lower == self.upper)
+            if reached:
+                return vector
+        return None
+
+    def _restored(self, vector: Array, held: Array) -> tuple[Array, bool]:
+        """Meet the constraints by the shortest correction. Whatever that takes past a bound is held there."""
+        while len(self._right):
+            _, normals, inverse = self._face(held.tobytes())
+            for _ in range(2):  # the second pass removes the rounding of the first
+                vector = vector - normals @ (inverse @ (self._rows @ vector - self._right))
+            outside = (vector < self.lower) | (vector > self.upper)
+            vector, held = np.clip(vector, self.lower, self.upper), held | outside
+            if not outside.any():
+                break
+        allowed = abs(self._rows) @ (1e-13 * np.abs(vector) + 1e-4 * self._rounding)
+        return vector, bool((np.abs(self._rows @ vector - self._right) <= allowed).all())
+
+
+def _inverse(matrix: Sparse) -> Solve:
+    pivots = matrix.diagonal()
+    if matrix.nnz <= len(pivots):
+        return lambda loads: loads / pivots
+    if matrix.nnz <= max(_FACTORIZED, 5 * len(pivots)):
+        return factorize(matrix)
+    # An inexact solve still gives a direction of descent, and the constraints are met by a projection of their own.
+    return lambda loads: cg(matrix, loads, rtol=1e-10, M=diagonal(1 / pivots))[0]

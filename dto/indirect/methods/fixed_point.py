@@ -1,0 +1,243 @@
+"""The fixed-point iteration, or forward-backward sweep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.discrete.system import Point
+from dto.errors import ConvergenceError, ProblemError
+from dto.grids.grid import Space
+from dto.indirect.active_sets.sets import initial_sets, rules_of, updated_sets
+from dto.indirect.jacobian import Jacobian, Rules, residual
+from dto.indirect.method import InnerMethod, unregularized
+from dto.indirect.preconditioners.factorization import Singular
+from dto.indirect.preconditioners.pointwise import pivots
+from dto.indirect.task import Task
+from dto.linalg.maps import Array
+from dto.monitor import Monitor, require_positive
+
+_DECREASE, _CURVATURE, _TRIALS = 0.3, 0.5, 10  # δ and σ of the Armijo–Wolfe rule, and its budget
+_TRIAL_STEPS = 8  # of Newton's method on the state equation: a trial that needs more has gone too far
+
+
+@dataclass(frozen=True)
+class FixedPoint(InnerMethod):
+    """Solve the state forward and the adjoint backward, get w⁺ from the gradient equation, move to w + λ(w⁺ − w).
+
+    Simple, but slow when the regularization is small. w⁺ is projected onto the control's bounds. λ is `mixing`, or
+    else comes from an Armijo–Wolfe rule. `anderson` is the number of earlier iterates that Anderson acceleration
+    combines; 20 or so saves most of the steps. `tol` bounds ‖w⁺ − w‖ / ‖w⁺‖.
+    """
+
+    name: ClassVar[str] = "fixed-point"
+
+    mixing: float | None = None
+    anderson: int = 0
+    tol: float = field(default=1e-4, kw_only=True)
+    max_iterations: int = field(default=20_000, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "mixing")
+        if not isinstance(self.anderson, Integral) or self.anderson < 0:
+            raise ProblemError(f"FixedPoint: anderson must be a number of iterates, such as 20, not {self.anderson!r}.")
+
+    def objection(self, form: Form, space: Space) -> str | None:
+        if free := unregularized(form):
+            return f"needs a cost with curvature in each control, and {', '.join(free)} has none"
+        if free := unregularized(form, slopes=False):
+            return f"needs a cost on each control's own size, and {', '.join(free)} has one on its derivatives only"
+        if form.constraints or any(state in form.bounds for state in form.states):
+            return "takes bounds on controls, but no other constraint"
+        return None
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        self._iterate(_Map(task, task.start, {}, self.tol, project=True), monitor, self.tol)
+
+    def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
+        tol = max(tol, 1e-2 * self.tol)
+        self._iterate(_Map(task, point, rules, tol, project=False), monitor, tol)
+
+    def _iterate(self, sweep: _Map, monitor: Monitor, tol: float) -> None:
+        current, mixing = sweep(sweep.start), self.mixing or 0.2
+        if self.anderson and self.mixing is None:  # a wild first trial can take longer than all the rest
+            mixing = min(mixing, sweep.reach / (current.size or 1.0))
+        first, earlier, steps = current.size, [current], 0
+        while True:
+            done = current.error <= tol
+            figures = {"residual": current.error, "mixing": mixing, "evaluations": sweep.evaluations}
+            monitor.record(current.point, steps=steps, done=done, cost=current.point.cost, **figures)
+            if done:
+                monitor.iterate = sweep.finished(current)
+                return
+            if not current.size < 1e6 * first:
+                raise ConvergenceError(f"it diverges with mixing={mixing:g}. Choose a smaller one, or leave it out")
+            following = _accelerated(sweep, earlier, mixing) if len(earlier) > 1 else None
+            if following is None and self.mixing is not None:
+                following = sweep(current.vector + mixing * current.change, current)
+            elif following is None:
+                following, mixing = _armijo_wolfe(sweep, current, mixing)
+            if len(earlier) > 1 and not following.accelerated:
+                earlier = earlier[-1:]
+            current, earlier, steps = following, [*earlier, following][-1 - self.anderson :], 1
+
+
+@dataclass
+class _Sweep:
+    """One evaluation of the map. Vectors are scaled so that their dot product is the L² one."""
+
+    point: Point
+    vector: Array  # w
+    change: Array  # w⁺ − w
+    error: float
+    accelerated: bool = False
+
+    @property
+    def size(self) -> float:
+        return float(np.linalg.norm(self.change))
+
+
+class _Map:
+    """w → w⁺, for the controls and for the multipliers of the active constraints."""
+
+    def __init__(self, task: Task, point: Point, rules: Rules, tol: float, project: bool) -> None:
+        self.task, self.rules, self.tol, self.project = task, rules, tol, project
+        self.keys = (*task.controls, *task.multipliers)
+        self.point = point.updated({key: np.where(rule.pinned, rule.value, point[key]) for key, rule in rules.items()})
+        self.pivots = pivots(Jacobian(self.point, self.keys, rules), task.curvature)
+        # With its curvature as a weight, each unknown counts by its effect on the cost, whatever its unit.
+        weights = {key: self._curvature(key) * task.weights(key) for key in self.keys}
+        self.roots = {key: np.sqrt(weight) for key, weight in weights.items()}
+        self.start, self.evaluations = self._pack(self.point.values), 0
+        self.sets = initial_sets(task) if project else {}
+
+    def _curvature(self, key: str) -> float:
+        free = ~self.rules[key].pinned if key in self.rules else np.ones(self.pivots[key].shape, dtype=bool)
+        return float(np.abs(self.pivots[key][free]).mean()) if free.any() else 1.0
+
+    @property
+    def reach(self) -> float:
+        """The length of a change by a few typical sizes of the controls."""
+        sizes = self.task.scales.variables
+        return 3 * float(np.linalg.norm([sizes[key] * np.linalg.norm(self.roots[key]) for key in self.task.controls]))
+
+    def _pack(self, values: dict[str, Array]) -> Array:
+        return np.concatenate([(values[key] * self.roots[key]).ravel() for key in self.keys])
+
+    def __call__(self, vector: Array, near: _Sweep | None = None, **effort: int) -> _Sweep:
+        task = self.task
+        pieces = np.split(vector, np.cumsum([root.size for root in self.roots.values()])[:-1])
+        values = {
+            key: piece.reshape(root.shape) / root for (key, root), piece in zip(self.roots.items(), pieces, strict=True)
+        }
+        values |= {key: np.where(rule.pinned, rule.value, values[key]) for key, rule in self.rules.items()}
+        values = task.clipped(values) if self.project else values
+        accuracy = 1e-4 * max(self.tol, min(near.error, 1e-2) if near else 0)
+        point = task.forward((near.point if near else self.point).updated(values), accuracy, **effort)
+        point = task.backward(point, accuracy)
+        self.evaluations += 1
+        target = self._target(point)
+        before, after = self._pack(values), self._pack(target)
+        error = task.relative({key: target[key] - values[key] for key in self.keys}, point.updated(target))
+        return _Sweep(point, before, after - before, error)
+
+    def _target(self, point: Point) -> dict[str, Array]:
+        """One Newton step on the gradient equation, which solves it if the cost is quadratic in the controls."""
+        if self.project and self.task.bounds:
+            return self._projected(point)
+        rows = residual(point, self.task.multipliers, self.rules)
+        uzawa = {key: point[key] - rows[key] / self.pivots[key] for key in rows}
+        return self._stationary(point, self.rules) | uzawa
+
+    def _stationary(self, point: Point, rules: Rules) -> dict[str, Array]:
+        task, controls = self.task, self.task.controls
+        jacobian, rows = Jacobian(point, controls, rules), residual(point, controls, rules)
+        try:
+            step = task.solver(controls)(jacobian, rows, task.sizes(point, controls), 1e-8)
+        except Singular:
+            raise ConvergenceError(
+                "the gradient equation does not determine the control. Add a regularization"
+            ) from None
+        return {key: point[key] - step[key] for key in controls}
+
+    def _projected(self, point: Point) -> dict[str, Array]:
+        """The step's end within the bounds, by active sets on the gradient equation alone.
+
+        Clipping is right at once only if that equation is pointwise. A mass matrix, or a cost on ∇u, makes the
+        free nodes depend on those that are held.
+        """
+        task = self.task
+        for _round in range(100):
+            rules = rules_of(task, self.sets)
+            target = self._stationary(point, rules)
+            target |= {key: np.where(rule.pinned, rule.value, target[key]) for key, rule in rules.items()}
+            with np.errstate(all="ignore"):  # beyond its bounds, a control's terms need not be defined
+                earlier, (self.sets, _) = self.sets, updated_sets(task, point.updated(target), self.sets, rules)
+            if all(np.array_equal(earlier[key], self.sets[key]) for key in earlier):
+                return task.clipped(target)
+            task.solver(task.controls).forget()
+        raise ConvergenceError("the projection onto the bounds does not settle. Use pdas")
+
+    def finished(self, sweep: _Sweep) -> Point:
+        """Mixing only ever nears a bound. Where w⁺ is on it, put the control there."""
+        task, point = self.task, sweep.point
+        if not self.project or not task.bounds:
+            return point
+        target = self._target(point)
+        held = {key: (target[key] <= lower) | (target[key] >= upper) for key, (lower, upper) in task.bounds.items()}
+        return task.backward(
+            task.forward(point.updated({key: np.where(held[key], target[key], point[key]) for key in held}))
+        )
+
+
+def _attempt(sweep: _Map, vector: Array, near: _Sweep) -> _Sweep | None:
+    try:
+        return sweep(vector, near, steps=_TRIAL_STEPS)
+    except ConvergenceError:
+        sweep.task.tick()
+        return None
+
+
+def _armijo_wolfe(sweep: _Map, current: _Sweep, mixing: float) -> tuple[_Sweep, float]:
+    """With r = w − w⁺ and d = −r(0): ‖r(λ)‖² − ‖r(0)‖² < δλ⟨r(0), d⟩ and ⟨r(λ), d⟩ > σ⟨r(0), d⟩."""
+    square, low, high = current.size**2, 0.0, np.inf
+    best, fallback = None, None
+    for _ in range(_TRIALS):
+        trial = _attempt(sweep, current.vector + mixing * current.change, current)
+        if trial is None or not trial.size**2 - square < -_DECREASE * mixing * square:
+            high = mixing
+            if trial is not None and trial.point.cost < (fallback[0] if fallback else current).point.cost:
+                fallback = trial, mixing
+        elif trial.change @ current.change < _CURVATURE * square:
+            return trial, mixing
+        else:
+            low, best = mixing, (trial, mixing)
+        if best is not None and high < 1.3 * low:  # the two conditions exclude each other
+            break
+        mixing = 2 * low if np.isinf(high) else low + (high - low) / (2 if trial else 8)
+    # Where the problem is not convex, the residual may have to grow on the way to a lower cost.
+    if found := best or fallback:
+        return found
+    if mixing < 1e-14:
+        raise ConvergenceError("no mixing lowers the residual or the cost")
+    return _armijo_wolfe(sweep, current, mixing)
+
+
+def _accelerated(sweep: _Map, earlier: list[_Sweep], mixing: float) -> _Sweep | None:
+    """The combination of the earlier iterates whose linearized residual is least, unless it does harm."""
+    current = earlier[-1]
+    moves, changes = (np.diff([getattr(each, part) for each in earlier], axis=0).T for part in ("vector", "change"))
+    norms = np.linalg.norm(changes, axis=0) + 1e-300
+    shares = np.linalg.lstsq(changes / norms, current.change, rcond=1e-8)[0] / norms
+    trial = _attempt(sweep, current.vector - moves @ shares + mixing * (current.change - changes @ shares), current)
+    if trial is None or not trial.size < 10 * max(each.size for each in earlier):
+        return None
+    if not sweep.task.multipliers and trial.point.cost > current.point.cost + 0.02 * abs(current.point.cost):
+        return None
+    trial.accelerated = True
+    return trial

@@ -1,0 +1,174 @@
+"""The multigrid method for steady optimality systems on finite elements."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.calculus.terms import jets
+from dto.discrete.system import Point, Values
+from dto.errors import ConvergenceError, ProblemError, warn
+from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Space
+from dto.indirect.jacobian import Jacobian, Rules, residual
+from dto.indirect.krylov import Preconditioner
+from dto.indirect.method import InnerMethod, inequalities, unregularized
+from dto.indirect.methods.newton_krylov import NewtonKrylov
+from dto.indirect.preconditioners.factorization import Singular
+from dto.indirect.preconditioners.multilevel import Assembly, MultilevelInverse
+from dto.indirect.task import Task
+from dto.linalg.maps import Array
+from dto.monitor import Monitor, require_positive
+
+_VISITS = {"V": 1, "W": 2}
+_RESTART = 30  # cycles whose corrections are kept
+_LARGE = 20_000  # states' unknowns, from which a factorization costs far more than cycles would
+
+
+@dataclass
+class _Kept:
+    """What outlives one active set."""
+
+    assembly: Assembly | None = None  # of a linear system
+    cycles: int = 0  # since the history's last row, in Newton's method
+
+
+_KEPT: WeakKeyDictionary[Task, _Kept] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Multigrid(InnerMethod):
+    """Geometric cycles on the coupled states and adjoints, with a symmetric Uzawa smoother, accelerated by GMRES.
+
+    For large steady problems on finite elements, as its time and memory grow in step with the unknowns. Each level
+    takes `smoothing` steps before and after the coarser one, which a "V" `cycle` visits once and a "W" twice.
+    Iterations count cycles. A linear system is solved until its residual has fallen by `tol`; a non-linear one by
+    Newton's method, as in `NewtonKrylov`.
+    """
+
+    name: ClassVar[str] = "multigrid"
+
+    smoothing: int = 3
+    cycle: str = "V"
+    max_iterations: int = field(default=500, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "smoothing", whole=True)
+        object.__setattr__(self, "cycle", str(self.cycle).upper())
+        if self.cycle not in _VISITS or self.smoothing is None:
+            raise ProblemError(f'Multigrid takes a number of smoothing steps, and cycle="V" or "W", not {self!r}.')
+
+    def objection(self, form: Form, space: Space) -> str | None:
+        if form.interval is not None:
+            return "takes steady problems only"
+        if not isinstance(space, FiniteElement):
+            return f"needs FiniteElement as its space, not {space}"
+        if any(each.variable.support is not None for each in form.definitions):
+            return "takes no convolution, nor any other non-local field"
+        if any(jets(term.expr) != {each.variable.jet()} for each in form.equations for term in each.essential):
+            return "takes no Dirichlet value that holds a control or a state"
+        fields = {each.key: each.name for each in form.controls if each.support is not None}
+        if bare := [name for name in unregularized(form) if name in fields.values()]:
+            return f"needs a cost on the control {bare[0]}"
+        if any(jet.key in fields and jet.derivative is not None for term in form.cost for jet in jets(term.expr)):
+            return "takes no cost on a control's gradient"
+        bounded = inequalities(form)
+        return f"needs PDAS(inner=Multigrid()) for the inequalities on {', '.join(bounded)}" if bounded else None
+
+    def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
+        keys = (*task.states, *task.adjoints, *task.controls, *task.multipliers)
+        if not task.is_linear(keys):
+            return self._newton(task, point, rules, monitor, tol)
+        jacobian, kept = Jacobian(point, keys, rules), _KEPT.setdefault(task, _Kept())
+        kept.assembly = kept.assembly or Assembly(jacobian)
+        try:
+            return self._iterate(task, self._inverse(jacobian, kept.assembly), monitor, tol)
+        except Singular:
+            raise ConvergenceError("its linear system is singular. Check the boundary conditions") from None
+
+    def _inverse(self, jacobian: Jacobian, assembly: Assembly) -> MultilevelInverse:
+        inverse = MultilevelInverse(jacobian, assembly, self.smoothing, _VISITS[self.cycle])
+        if (last := inverse.hierarchy.levels[-1]).states > _LARGE:
+            why = "there is no coarser mesh" if last.smooths else "diffusion does not dominate there"
+            warn(f"multigrid factorizes a level of {last.states} nodes, as {why}. That is right, but slow.")
+        return inverse
+
+    def _newton(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
+        """Newton's method with cycles as its preconditioner, also in its solves of the state equation alone."""
+        newton, kept = monitor.inner(NewtonKrylov()), _KEPT.setdefault(task, _Kept())
+
+        def build(jacobian: Jacobian, curvature: Mapping[str, float]) -> Any:
+            inverse = self._inverse(jacobian, Assembly(jacobian))
+
+            def counted(rows: Mapping[str, Array]) -> Values:
+                kept.cycles += 1
+                return inverse(rows)
+
+            return counted
+
+        def report(row: Mapping[str, Any]) -> None:
+            figures = {key: row[key] for key in ("cost", "residual", "length", "damping") if key in row}
+            steps, kept.cycles = kept.cycles, 0
+            monitor.record(newton.iterate, steps=steps, cycles=steps, newton=row["iteration"], **figures)
+
+        task.choose, newton.progress = lambda _: [Preconditioner(build, 100)], report
+        NewtonKrylov().descend(task, point, rules, newton, tol)
+
+    def _iterate(self, task: Task, inverse: MultilevelInverse, monitor: Monitor, tol: float) -> None:
+        """Generalized conjugate residuals, the form of GMRES that has an iterate after each cycle."""
+        assembly, jacobian = inverse.assembly, inverse.jacobian
+        point, keys = jacobian.point, jacobian.keys
+        # The norm is that of the densities in L², each equation in its own typical size.
+        shares = {key: 1 / _row_size(task, key) / np.sqrt(task.weights(key).sum()) for key in keys}
+        scale = assembly.pack(shares) / np.sqrt(assembly.weights)
+        lift, rhs = inverse.lifted({key: -rows for key, rows in residual(point, keys, jacobian.rules).items()})
+        start = assembly.pack({key: point[key] for key in assembly.slices}) + lift
+        first = float(np.linalg.norm(scale * rhs))
+        whole = min(float(np.linalg.norm(scale * (rhs + inverse.product(start * ~inverse.held)))), 1.0)
+        # `whole` is the residual of a cold start. A warm one must fall too, as a few new rules hardly show in the norm.
+        target = min(tol * whole, 0.01 * first)
+        change, left = np.zeros_like(rhs), rhs
+        directions: list[tuple[Array, Array]] = []
+        for count in range(self.max_iterations + 1):
+            size = float(np.linalg.norm(scale * left))
+            if not np.isfinite(size):
+                raise Singular
+            if count == 1:
+                rounding = (abs(assembly.matrix) @ np.abs(start + change)) * ~inverse.held
+                target = max(target, 2 * np.finfo(float).eps * float(np.linalg.norm(scale * rounding)))
+            iterate = point.updated(assembly.unpack(start + change, keys) | _pinned(jacobian, start + change, assembly))
+            figures = {"cost": iterate.cost, "residual": size / (first or 1.0), "cycles": min(count, 1)}
+            monitor.record(iterate, steps=min(count, 1), done=size <= target, **figures)
+            if size <= target:
+                return
+            direction = inverse.solve(left)
+            image = scale * inverse.product(direction)
+            for earlier, its_image in directions:
+                overlap = image @ its_image
+                direction, image = direction - overlap * earlier, image - overlap * its_image
+            length = np.linalg.norm(image) or np.nan
+            directions = [*directions[: len(directions) % _RESTART], (direction / length, image / length)]
+            change = change + (image @ (scale * left)) / length**2 * direction
+            left = rhs - inverse.product(change)
+
+
+def _pinned(jacobian: Jacobian, vector: Array, assembly: Assembly) -> Values:
+    """The variables under a rule, exactly on their bounds where they are pinned."""
+    values = assembly.unpack(vector, tuple(jacobian.rules))
+    return {key: np.where(rule.pinned, rule.value, values[key]) for key, rule in jacobian.rules.items()}
+
+
+def _row_size(task: Task, key: str) -> float:
+    variable = task.system.variables[key]
+    if variable.role == "state":
+        return abs(task.scales.rows[key])
+    if variable.role == "multiplier":
+        return task.constraint_size(key)
+    varied = key if variable.role == "control" else f"state:{variable.name}"
+    return task.scales.cost / task.scales.variables[varied] / task.weights(key).sum()

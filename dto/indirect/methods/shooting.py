@@ -1,0 +1,191 @@
+"""Multiple shooting: solve each interval of time by itself, then make the pieces meet."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from dto.calculus.form import Form
+from dto.discrete.layout import Layout
+from dto.discrete.system import Point, Values
+from dto.errors import ConvergenceError
+from dto.grids.grid import Space
+from dto.indirect.method import IndirectMethod, inequalities, unregularized
+from dto.indirect.methods.shooting_legs import Leg, joint, reached_times, summands
+from dto.indirect.preconditioners.factorization import Singular
+from dto.indirect.task import Task
+from dto.linalg.maps import Array
+from dto.monitor import Monitor, require_positive
+
+_KRYLOV_STEPS = 300
+
+
+@dataclass(frozen=True)
+class Shooting(IndirectMethod):
+    """Cut time into `intervals`, and solve for the states and adjoints at the joints.
+
+    On each interval the state runs forward from one joint and the adjoint backward from the next, coupled through
+    the control. Newton's method with GMRES closes the gaps, and never forms their Jacobian. It is slower than
+    `NewtonKrylov`, but never couples more than one interval in a linear system. The joints lie on edges of the time
+    grid, which gets more edges if it has too few. `tol` bounds the gaps, relative to the fields.
+    """
+
+    name: ClassVar[str] = "shooting"
+
+    intervals: int = 4
+    tol: float = field(default=1e-7, kw_only=True)
+    max_iterations: int = field(default=40, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "intervals", whole=True)
+
+    def objection(self, form: Form, space: Space) -> str | None:
+        if not any(state.time_basis == "nodes" for state in form.states):
+            return "needs a state that evolves in time"
+        if bounded := inequalities(form):
+            return f"takes no inequalities, but there are some on {', '.join(bounded)}"
+        if free := unregularized(form):
+            return f"needs a cost with curvature in each control, and {', '.join(free)} has none"
+        lasting = [*form.controls, *(each.multiplier for each in form.constraints)]
+        if names := dict.fromkeys(each.name for each in lasting if each.time_basis is None):
+            return f"takes controls and constraints that are local in time, which {', '.join(names)} is not"
+        others = [term for term in form.terms if term not in form.cost and term.place.time == "all"]
+        if any(len(times := reached_times(form, term)) > 1 or "whole" in times for term in (*others, *summands(form))):
+            return "needs terms that are local in time, but one holds an integral over time, or joins different times"
+        return None
+
+    def arranged(self, layout: Layout) -> Layout:
+        if len(layout.time_grid.nodes.edges) > self.intervals or layout.scheme is None:
+            return layout
+        breaks = np.array(layout.form.breaks)
+        even = np.linspace(breaks[0], breaks[-1], self.intervals + 1)
+        apart = np.abs(even[:, None] - breaks).min(axis=1) > (even[1] - even[0]) / 4
+        split = Layout(layout.form, layout.space, layout.scheme, "otd")
+        split.time_basis = layout.scheme.over(sorted([*breaks.tolist(), *even[apart].tolist()]), "otd")
+        return split
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        chain = _Chain(task, self.intervals, monitor, 1e-2 * self.tol)
+        points, steps = chain.first(), 0
+        while True:
+            scale = chain.scale(points)
+            gaps = chain.gaps(points) / scale
+            residual, whole = _largest(gaps), chain.joined(points)
+            monitor.record(
+                whole, steps=steps, done=residual <= self.tol, cost=whole.cost, residual=residual, krylov=chain.products
+            )
+            if residual <= self.tol:
+                return
+            step = chain.newton_step(points, gaps, scale, float(np.clip(residual, 0.1 * self.tol / residual, 1e-2)))
+            points, steps = chain.advanced(points, step, float(np.linalg.norm(gaps)), scale), 1
+
+
+def _largest(gaps: Array) -> float:
+    return float(np.sqrt(np.mean(gaps**2, axis=-1)).max(initial=0))
+
+
+class _Chain:
+    """The legs together. Values at the joints have the shape (joints, 2, states, points): the states, then prices."""
+
+    def __init__(self, task: Task, intervals: int, monitor: Monitor, tol: float) -> None:
+        self.task, self.monitor, self.tol = task, monitor, tol
+        elements = len(task.layout.time_grid.nodes.edges) - 1
+        cuts = np.unique(np.round(np.linspace(0, elements, intervals + 1)).astype(int)).tolist()
+        self.legs = [Leg(task, first, last) for first, last in itertools.pairwise(cuts)]
+        self.states = [state for state in task.form.states if state.time_basis == "nodes"]
+        self.starts, self.ends = ([joint(state, end).key for state in self.states] for end in (0, 1))
+        self.shape = len(self.legs) - 1, 2, len(self.states), len(task.layout.grid.weights)
+        self.products = 0
+        """GMRES steps for the last Newton step."""
+
+    def first(self) -> list[Point]:
+        """Each leg starts where the one before ends. The prices come from the starting adjoints, zero unless warm."""
+        points: list[Point] = []
+        for leg, following in itertools.zip_longest(self.legs, self.legs[1:]):
+            given: Values = {}
+            for start, end in zip(self.starts, self.ends, strict=True):
+                given |= {start: points[-1].residual(end)} if points else {}
+                given |= {end: following.start.residual(start)} if following else {}
+            points.append(leg.solved(leg.start, given, self.monitor, self.tol))
+        return points
+
+    def _gather(self, values: list[Values], keys: tuple[list[str], list[str]], sides: tuple[int, int]) -> Array:
+        """At each joint, some keys of the leg before it (0) or after it (1): for the states, and for the prices."""
+        parts = [
+            [[values[k + side][key] for key in own] for own, side in zip(keys, sides, strict=True)]
+            for k in range(self.shape[0])
+        ]
+        return np.reshape(parts, self.shape)
+
+    def _given(self, values: list[Values]) -> Array:
+        return self._gather(values, (self.starts, self.ends), (1, 0))
+
+    def _handed_on(self, rows: list[Values]) -> Array:
+        return self._gather(rows, (self.ends, self.starts), (0, 1))
+
+    def _reached(self, points: list[Point]) -> Array:
+        pairs = zip(self.legs, points, strict=True)
+        return self._handed_on([{key: point.residual(key) for key in leg.joints} for leg, point in pairs])
+
+    def gaps(self, points: list[Point]) -> Array:
+        return self._given([point.values for point in points]) - self._reached(points)
+
+    def scale(self, points: list[Point]) -> Array:
+        """The size of each state and each price over all joints, unless that is rounding."""
+        sizes = np.array([self.task.scales.variables[state.key] for state in self.states])
+        typical = np.array([sizes, self.task.scales.cost / sizes / self.task.layout.grid.weights.sum()])
+        present = np.sqrt(np.mean(self._reached(points) ** 2, axis=-1)).max(axis=0, initial=0)
+        return np.maximum(present, 1e-5 * typical)[..., None]
+
+    def _responses(self, points: list[Point], change: Array) -> list[Values]:
+        given: list[Values] = [{} for _ in self.legs]
+        for k, (states, prices) in enumerate(change):
+            given[k + 1] |= zip(self.starts, states[:, None], strict=True)
+            given[k] |= zip(self.ends, prices[:, None], strict=True)
+        try:
+            return [leg.response(point, each) for leg, point, each in zip(self.legs, points, given, strict=True)]
+        except Singular:
+            raise ConvergenceError("the system on one interval is singular. Try more intervals") from None
+
+    def newton_step(self, points: list[Point], gaps: Array, scale: Array, rtol: float) -> list[Values]:
+        """The change of each leg's unknowns that closes the linearized gaps."""
+
+        def product(vector: Array) -> Array:
+            self.products += 1
+            change = vector.reshape(self.shape) * scale
+            responses = zip(self.legs, points, self._responses(points, change), strict=True)
+            reached = self._handed_on([point.product(each, leg.joints) for leg, point, each in responses])
+            return ((change - reached) / scale).ravel()
+
+        self.products = 0
+        operator = LinearOperator((gaps.size,) * 2, product, dtype=float)
+        step = gmres(operator, -gaps.ravel(), rtol=rtol, restart=_KRYLOV_STEPS, maxiter=1)[0]
+        return self._responses(points, step.reshape(self.shape) * scale)
+
+    def advanced(self, points: list[Point], step: list[Values], gap: float, scale: Array) -> list[Point]:
+        """The longest of the halved steps that narrows the gaps."""
+        for length in 0.5 ** np.arange(10):
+            try:
+                trials = [
+                    leg.solved(point.moved(change, length), {}, self.monitor, self.tol)
+                    for leg, point, change in zip(self.legs, points, step, strict=True)
+                ]
+            except ConvergenceError:
+                self.monitor.check_clock()
+                continue
+            if np.linalg.norm(self.gaps(trials) / scale) < (1 - 0.1 * length) * gap:
+                return trials
+        raise ConvergenceError("no step narrows the gaps at the joints. Try other intervals, or newton-krylov")
+
+    def joined(self, points: list[Point]) -> Point:
+        """The legs as one point of the whole problem. A state at a joint is the one that arrives there."""
+        values = {key: each.copy() for key, each in self.task.start.values.items()}
+        for leg, point in reversed(list(zip(self.legs, points, strict=True))):
+            for key, rows in leg.rows.items():
+                values[key][rows] = point[key]
+        return self.task.system.at(values)

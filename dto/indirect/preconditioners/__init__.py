@@ -1,0 +1,1 @@
+"""Approximate inverses of the optimality system's Jacobian."""

@@ -1,0 +1,230 @@
+"""Fast diagonalization on a box.
+
+Averaged over space, the Jacobian's coefficients depend on time alone. In the eigenvectors of the 1D Laplacians it
+then falls apart into one small system in time per spatial mode, A₀ + λA₁, which couples the states and the adjoints.
+First derivatives and non-local terms are left to the Krylov method.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import spsolve
+
+from dto.calculus.terms import DOMAIN, Balance, Jet
+from dto.discrete.system import Piece, Values
+from dto.grids.box.axes import Axis
+from dto.grids.box.tensor import TensorGrid, outer
+from dto.indirect.jacobian import Jacobian
+from dto.indirect.preconditioners.factorization import Singular, factorize
+from dto.linalg.maps import Array, Kronecker, Sparse, dense, diagonal
+
+_PENALTY = 1e4  # collocation's boundary rows lack the equation's other terms, so they are made to dwarf them
+_DENSE_SIZE = 250  # of a mode's system, beyond which it is factorized as a sparse one
+_EXACT_WORK = 1e7  # modes × size³, beyond which modes with nearly equal eigenvalues share a system
+_BIN = 0.04  # their relative distance
+
+
+@dataclass(frozen=True, eq=False)
+class _Modes:
+    """Of one axis, on its nodes that no Dirichlet condition holds."""
+
+    eigenvalues: Array
+    analysis: Array  # (modes, nodes)
+    synthesis: Array  # (nodes, modes)
+    boundary_rows: Array  # 1 at the nodes whose rows collocation has replaced
+
+
+@lru_cache(maxsize=32)
+def _modes(axis: Axis, fixed: tuple[bool, bool], strong: bool) -> _Modes:
+    weights, slope = axis.nodes.weights, dense(axis.fluxes.derivative)
+    free = np.arange(axis.size)[int(fixed[0]) : axis.size - int(fixed[1])]
+    replaced = np.zeros(axis.size)
+    if strong and not axis.periodic:
+        laplacian = -slope @ slope
+        laplacian[[0, -1]] = _PENALTY * np.array([-slope[0] / weights[0], slope[-1] / weights[-1]])
+        replaced[[0, -1]] = 1
+        # The shifted inverse has the smooth modes as its largest, so that rounding spares them.
+        shift = 1 / axis.length**2
+        inverted, vectors = linalg.eig(linalg.inv(laplacian[np.ix_(free, free)] + shift * np.eye(len(free))))
+        vectors = np.where(inverted.imag < 0, vectors.imag, vectors.real)
+        eigenvalues, inverse = np.abs(1 / inverted) - shift, linalg.inv(vectors)
+    else:
+        stiffness = (slope.T * axis.fluxes.weights @ slope)[np.ix_(free, free)]
+        eigenvalues, vectors = linalg.eigh(stiffness, np.diag(weights[free]))
+        inverse = vectors.T * weights[free]
+    analysis, synthesis = np.zeros((len(free), axis.size)), np.zeros((axis.size, len(free)))
+    analysis[:, free], synthesis[free] = inverse, vectors
+    return _Modes(np.where(eigenvalues * axis.length**2 < 1e-3, 0, eigenvalues), analysis, synthesis, replaced)
+
+
+def _fixed_ends(balance: Balance, grid: TensorGrid) -> tuple[tuple[bool, bool], ...]:
+    faces = {grid.domain.face(p) for term in balance.essential if term.place.region for p in term.place.region.parts}
+    return tuple(((k, 0) in faces, (k, 1) in faces) for k in range(len(grid.axes)))
+
+
+class ModalInverse:
+    """An approximate inverse for the states and adjoints, with the controls eliminated through their `pivots`."""
+
+    def __init__(self, jacobian: Jacobian, pivots: Values) -> None:
+        self._jacobian, system = jacobian, jacobian.system
+        grid = system.layout.grid
+        assert isinstance(grid, TensorGrid)
+        self._keys = jacobian.role("state", "adjoint")
+        # Variables share their modes if they share their Dirichlet sides. Across groups the coupling is dropped.
+        groups: dict[Any, list[str]] = {}
+        for key in self._keys:
+            groups.setdefault(_fixed_ends(system.balances[key], grid), []).append(key)
+        self._groups = [_Group(jacobian, pivots, grid, ends, keys) for ends, keys in groups.items()]
+        self._walls = {
+            key: ~system.layout.free_nodes(system.balances[key]) for key in self._keys if system.balances[key].essential
+        }
+
+    def _lift(self, key: str, rows: Array) -> Array:
+        """The values on the Dirichlet sides. Those rows hold at the stages, which may lie between the time nodes."""
+        system, wall = self._jacobian.system, self._walls[key]
+        values = rows * wall
+        if system.variables[key].time_basis == "nodes" and (value := system.layout.time_grid.value).nnz > len(rows):
+            values[:, wall] = spsolve(
+                sparse.vstack([sparse.eye_array(1, len(rows)), value], "csc"), rows[:, wall]
+            ).reshape(len(rows), -1)
+        return values
+
+    def __call__(self, rows: Mapping[str, Array]) -> Values:
+        lifted = {key: self._lift(key, rows[key]) for key, wall in self._walls.items() if rows[key][:, wall].any()}
+        if lifted:
+            caused = self._jacobian(lifted, self._keys)
+            rows = {key: rows[key] - caused[key] for key in self._keys}
+        change = {key: value for group in self._groups for key, value in group(rows).items()}
+        return change | {key: change[key] + value for key, value in lifted.items()}
+
+
+class _Group:
+    def __init__(self, jacobian: Jacobian, pivots: Values, grid: TensorGrid, ends: Any, keys: list[str]) -> None:
+        system = jacobian.system
+        elliptic = [system.balances[key].elliptic for key in keys]
+        modes = [_modes(axis, pair, grid.strong and any(elliptic)) for axis, pair in zip(grid.axes, ends, strict=True)]
+        self._analysis = Kronecker([each.analysis for each in modes], grid.shape)
+        self._synthesis = Kronecker([each.synthesis for each in modes], tuple(len(m.eigenvalues) for m in modes))
+        edges = np.cumsum([0, *(system.shape(key)[0] for key in keys)])
+        self._spans = {key: slice(*span) for key, span in zip(keys, itertools.pairwise(edges), strict=True)}
+        self._row_scale = None
+        if grid.strong and any(elliptic):
+            self._row_scale = np.ones((edges[-1], len(grid.weights)))
+            replaced = outer([1 - each.boundary_rows for each in modes]) == 0
+            for key in itertools.compress(keys, elliptic):
+                self._row_scale[self._spans[key]][int(system.variables[key].time_basis == "nodes") :, replaced] = (
+                    _PENALTY
+                )
+
+        parts: dict[int | None, list[tuple[str, str, Sparse]]] = {k: [] for k in (None, *range(len(modes)))}
+        for key in keys:
+            for axis, column, block in _averaged(jacobian, pivots, grid, key):
+                if column in keys:
+                    parts[axis].append((key, column, block))
+        constant, *stiffness = (self._stacked(part, edges[-1]) for part in parts.values())
+        shares = np.array([abs(each.diagonal()).sum() for each in stiffness])
+        shares = shares / shares.sum() if shares.any() else shares
+        eigenvalues = reduce(
+            np.add.outer, [share * m.eigenvalues for share, m in zip(shares, modes, strict=True)]
+        ).ravel()
+        if not constant.diagonal().all():  # the constant mode of a steady state hangs on its boundary terms
+            eigenvalues = np.maximum(eigenvalues, 1 / max(axis.length for axis in grid.axes) ** 2)
+        self._solve = _mode_solver(constant, sum(stiffness[1:], stiffness[0]), eigenvalues)
+
+    def _stacked(self, blocks: Sequence[tuple[str, str, Sparse]], size: int) -> Sparse:
+        total = sparse.csr_array((size, size))
+        for key, column, block in blocks:
+            entries = sparse.coo_array(block)
+            index = (entries.row + self._spans[key].start, entries.col + self._spans[column].start)
+            total = total + sparse.csr_array((entries.data, index), shape=total.shape)
+        return total
+
+    def __call__(self, rows: Mapping[str, Array]) -> Values:
+        stacked = np.concatenate([rows[key] for key in self._spans])
+        if self._row_scale is not None:
+            stacked *= self._row_scale
+        solution = self._synthesis(self._solve(self._analysis(stacked)))
+        return {key: solution[span] for key, span in self._spans.items()}
+
+
+def _averaged(jacobian: Jacobian, pivots: Values, grid: TensorGrid, key: str) -> Iterator[tuple[Any, str, Sparse]]:
+    """A balance's blocks in time: for each the axis whose eigenvalue multiplies it, if any, and its column."""
+    system = jacobian.system
+    shift = np.broadcast_to(jacobian.shift(key), system.shape(key))
+    own = shift.max(axis=1) + shift.min(axis=1)  # a damping has one sign, and skips the prescribed rows
+    own[0] += system.variables[key].time_basis == "nodes"
+    yield None, key, diagonal(own)
+    for piece in system.pieces(key):
+        if piece.term.place.region != DOMAIN:
+            continue
+        axis = piece.term.derivative if isinstance(piece.term.derivative, int) else None
+        for sampler, jet, coefficient in _couplings(jacobian, pivots, grid, piece):
+            if (jet.derivative if isinstance(jet.derivative, int) else None) == axis:
+                mean = coefficient @ (grid.weights / grid.weights.sum())
+                yield axis, jet.key, piece.tester.time @ diagonal(mean) @ sampler
+
+
+def _couplings(jacobian: Jacobian, pivots: Values, grid: TensorGrid, piece: Piece) -> Iterator[tuple[Any, Jet, Array]]:
+    """A piece's coefficients at the nodes, each after its jet's map in time. A pointwise unknown passes on its own."""
+    system, point = jacobian.system, jacobian.point
+    for column, jet, coefficient in point.coefficients(piece):
+        values = np.broadcast_to(coefficient, piece.station.shape)
+        if piece.station.quadrature is not grid.nodes():
+            values = grid.test(piece.station.quadrature, None)(values)
+        if column not in pivots:
+            yield piece.station.sampler(jet).time, jet, values
+        elif jet.derivative is None and pivots[column].shape == values.shape:
+            free = ~jacobian.rules[column].pinned if column in jacobian.rules else 1.0
+            for other in system.pieces(column):
+                if other.station is system.station(piece.term.place) and other.term.derivative is None:
+                    for _, source, slope in point.coefficients(other):
+                        yield other.station.sampler(source).time, source, -values * free * slope / pivots[column]
+
+
+def _mode_solver(constant: Sparse, stiffness: Sparse, eigenvalues: Array) -> Callable[[Array], Array]:
+    """Solves (A₀ + λA₁)z = r for each mode; r has shape (size, modes)."""
+    size, count = constant.shape[0], len(eigenvalues)
+    if size > _DENSE_SIZE:
+        solve = factorize(
+            sparse.csr_array(
+                sparse.kron(constant, sparse.eye_array(count)) + sparse.kron(stiffness, diagonal(eigenvalues))
+            )
+        )
+        return lambda rows: solve(rows.ravel()).reshape(rows.shape)
+    if count * size**3 <= _EXACT_WORK or count < 200:
+        inverses = _inverses(constant, stiffness, eigenvalues)
+        return lambda rows: (inverses @ rows.T[..., None])[..., 0].T
+    order = np.argsort(eigenvalues)
+    bins = np.round(np.log(np.maximum(eigenvalues[order], 1e-300)) / _BIN)
+    spans = list(itertools.pairwise([0, *(np.flatnonzero(np.diff(bins)) + 1), count]))
+    inverses = _inverses(constant, stiffness, np.array([eigenvalues[order[a:b]].mean() for a, b in spans]))
+    back = np.argsort(order)
+
+    def binned(rows: Array) -> Array:
+        ordered = rows.T[order]
+        return np.concatenate([ordered[a:b] @ inverse.T for (a, b), inverse in zip(spans, inverses, strict=True)])[
+            back
+        ].T
+
+    return binned
+
+
+def _inverses(constant: Sparse, stiffness: Sparse, eigenvalues: Array) -> Array:
+    matrices = constant.toarray() + eigenvalues[:, None, None] * stiffness.toarray()
+    rows, columns = np.ones((2, *matrices.shape[:2]))
+    try:
+        with np.errstate(divide="raise", invalid="raise"):
+            for _ in range(2):  # equilibrate, since states and adjoints have different units
+                sizes = np.abs(matrices)
+                across, down = np.sqrt(sizes.max(axis=2)), np.sqrt(sizes.max(axis=1))
+                matrices, rows, columns = matrices / across[:, :, None] / down[:, None], rows / across, columns / down
+            return columns[:, :, None] * np.linalg.inv(matrices) * rows[:, None]
+    except (np.linalg.LinAlgError, FloatingPointError):
+        raise Singular from None

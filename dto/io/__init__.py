@@ -1,0 +1,1 @@
+"""Files: measured data in; archives, tables, VTK and reports out."""

@@ -1,0 +1,161 @@
+"""A solution as a JSON tree and plain arrays, and back. Reading runs no code from the file."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy
+from sympy.functions.elementary.piecewise import ExprCondPair
+
+from dto.errors import ProblemError
+from dto.grids.grid import Grid, Space
+from dto.grids.spelling import parse_space, parse_time
+from dto.grids.storage import pack, unpack
+from dto.grids.time.schemes import TimeScheme
+from dto.grids.time.timeline import Timeline
+from dto.linalg.maps import Array
+from dto.problem.symbols import TIME, Data, Source, coordinates
+from dto.results.field import Field, Trace
+from dto.results.measured import Lattice, Scatter, ScatteredField
+from dto.results.solution import Solution
+
+# These names, and those of the records' attributes, are part of the file format.
+_RECORDS: Mapping[str, Any] = {
+    kind.__name__: kind for kind in (Solution, Field, ScatteredField, Timeline, Trace, Lattice, Scatter)
+}
+_SPELLED: Mapping[str, Any] = {"space": parse_space, "time": parse_time}
+_ATOMS = {str(atom): atom for atom in (TIME, sympy.true, sympy.false, *coordinates(1))} | {
+    f"{x}/{dimension}": x for dimension in (2, 3) for x in coordinates(dimension)
+}
+_OPERATIONS: Mapping[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(sympy.Add, sympy.Mul, sympy.Pow, sympy.And, sympy.Or, sympy.Not, sympy.Xor, sympy.ITE, ExprCondPair, Data),
+        *(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.Mod),
+        *(each for each in vars(sympy.functions).values() if isinstance(each, sympy.FunctionClass)),
+    )
+}
+
+
+class Writer:
+    """`tree(value)` is JSON. Arrays go to `arrays`, and what may be shared goes to `objects`, once each."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self.objects: list[Any] = []
+        self._seen: dict[int, tuple[int, Any]] = {}  # holds each object too, so that its id stays its own
+
+    def tree(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            key = f"a{len(self.arrays)}"
+            self.arrays[key] = value
+            return {"array": key}
+        if isinstance(value, list | tuple | np.ndarray):
+            return {"tuple" if isinstance(value, tuple) else "list": [self.tree(each) for each in value]}
+        if isinstance(value, Mapping):
+            return {"mapping": {str(key): self.tree(each) for key, each in value.items()}}
+        if isinstance(value, pd.DataFrame):
+            return {"table": self.tree({name: value[name].to_numpy() for name in value})}
+        if isinstance(value, Grid) or type(value) in _RECORDS.values():
+            if id(value) not in self._seen:
+                self.objects.append(self._object(value))
+                self._seen[id(value)] = len(self.objects) - 1, value
+            return {"object": self._seen[id(value)][0]}
+        if isinstance(value, Space | TimeScheme):
+            return self._discretization(value)
+        return str(value)  # an argument of a kind that the format lacks
+
+    def _discretization(self, value: Space | TimeScheme) -> Any:
+        for index, each in self._seen.values():
+            if isinstance(each, Grid) and each.space == value:  # an adapted mesh has no spelling
+                return {"space_of": index}
+        for kind, parse in _SPELLED.items():
+            with contextlib.suppress(ProblemError):
+                parse(str(value))
+                return {kind: str(value)}
+        return str(value)
+
+    def _object(self, value: Any) -> Any:
+        if isinstance(value, Grid):
+            attributes, arrays = pack(value)
+            return {"grid": [attributes, self.tree(arrays)]}
+        parts = {}
+        for name in (each.name for each in dataclasses.fields(value) if each.name != "problem"):
+            part = getattr(value, name)
+            if name in ("lower", "upper") and part is not None:
+                parts[name] = {"tuple": [self._formula(sympy.sympify(bound, strict=True)) for bound in part]}
+            else:
+                parts[name] = self.tree(part)
+        return {"record": [type(value).__name__, parts]}
+
+    def _formula(self, expr: sympy.Basic) -> Any:
+        if isinstance(expr, Source):
+            return {"source": [self.tree(expr.field), expr.component, list(expr.derivatives)]}
+        if expr in _ATOMS.values():
+            return {"atom": next(name for name, atom in _ATOMS.items() if atom == expr)}
+        if expr.is_Integer:
+            return {"number": int(expr)}
+        if expr.is_Atom and expr.is_number:
+            return {"number": float(expr)}
+        if _OPERATIONS.get(type(expr).__name__) is not type(expr):
+            raise TypeError(f"a bound holds {expr}, which the format cannot store")
+        return {"formula": [type(expr).__name__, *map(self._formula, expr.args)]}
+
+
+class Reader:
+    """The inverse of `Writer`."""
+
+    def __init__(self, objects: list[Any], arrays: Mapping[str, Array]) -> None:
+        self.arrays = arrays
+        self.objects: list[Any] = []
+        for each in objects:  # each refers only to those before it
+            self.objects.append(self.value(each))
+
+    def value(self, tree: Any) -> Any:
+        if not isinstance(tree, dict):
+            return tree
+        ((kind, content),) = tree.items()
+        match kind:
+            case "array":
+                return self.arrays[content]
+            case "list" | "tuple":
+                return (list if kind == "list" else tuple)(map(self.value, content))
+            case "mapping":
+                return {key: self.value(each) for key, each in content.items()}
+            case "table":
+                return pd.DataFrame(self.value(content))
+            case "object":
+                return self.objects[content]
+            case "space" | "time":
+                return _SPELLED[kind](content)
+            case "space_of":
+                return self.objects[content].space
+            case "grid":
+                return unpack(content[0], self.value(content[1]))
+            case "record":
+                return _RECORDS[content[0]](**{name: self.value(part) for name, part in content[1].items()})
+            case "source":
+                return Source(self.value(content[0]), int(content[1]), tuple(map(int, content[2])))
+            case "atom":
+                return _ATOMS[content]
+            case "number":
+                return sympy.Integer(content) if isinstance(content, int) else sympy.Float(float(content))
+            case "formula":
+                return self._formula(_OPERATIONS[content[0]], [self.value(each) for each in content[1:]])
+        raise ValueError(f"it holds an entry of the unknown kind {kind!r}")
+
+    @staticmethod
+    def _formula(operation: Any, arguments: list[Any]) -> sympy.Basic:
+        if not all(isinstance(each, sympy.Basic) for each in arguments):  # SymPy would run a string as code
+            raise ValueError("a formula holds text")
+        # Unevaluated, the terms keep their order, and so the sum keeps its rounding.
+        return operation(*arguments) if operation is ExprCondPair else operation(*arguments, evaluate=False)

@@ -1,0 +1,115 @@
+"""Saving a solution by the file's extension, and loading it from NetCDF."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dto.errors import DataError
+from dto.io.frames import to_frame, to_xarray, write_table
+from dto.writing import PathLike, extension, replacing
+
+if TYPE_CHECKING:
+    from dto.results.solution import Solution
+
+FORMAT_VERSION = 1
+SOLUTION_FORMATS = (".nc", ".csv", ".pvd", ".vtu", ".vtk")
+_GROUP = "exact"
+_LIBRARIES = ("dto", "numpy", "scipy", "sympy", "pyomo", "cyipopt-wheels", "cyipopt", "scikit-fem")
+
+
+def save(solution: Solution, path: PathLike) -> None:
+    """Write NetCDF (`.nc`), tidy CSV (`.csv`) or VTK (`.pvd`, `.vtu`, `.vtk`). A failure leaves an old file whole."""
+    suffix = extension(path, SOLUTION_FORMATS)
+    if suffix == ".nc":
+        _write_netcdf(solution, path)
+    elif suffix == ".csv":
+        write_table(to_frame(solution), path)
+    else:
+        from dto.io.vtk import write_vtk
+
+        write_vtk(solution, Path(path).expanduser())
+
+
+def _versions() -> dict[str, str]:
+    versions = {}
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def _write_netcdf(solution: Solution, path: PathLike) -> None:
+    """The root group is `to_xarray()`, for any NetCDF tool. A second group holds all that `load` needs."""
+    import xarray as xr
+
+    from dto.io.archive import Writer
+
+    writer = Writer()
+    try:
+        root = writer.tree(solution)
+    except TypeError as error:
+        raise DataError(f"{path} cannot be written: {error}.") from None
+    manifest = json.dumps({"root": root, "objects": writer.objects}).encode()
+    arrays = {**writer.arrays, "manifest": np.frombuffer(manifest, dtype=np.uint8)}
+    exact = xr.Dataset({key: ([f"{key}_{k}" for k in range(each.ndim)], each) for key, each in arrays.items()})
+    checksums = {key: {"fletcher32": True} for key, each in arrays.items() if each.ndim and each.size}
+
+    view = to_xarray(solution)
+    view = view.rename({name: re.sub(r"[/\x00-\x1f]|^\W", "_", str(name)) for name in view.data_vars})
+    view = view.rename({_GROUP: f"{_GROUP}_"} if _GROUP in view else {})
+    view.attrs |= {"dto_format": FORMAT_VERSION, "versions": json.dumps(_versions())}
+    with replacing(path) as draft:
+        view.to_netcdf(draft, engine="h5netcdf")
+        exact.to_netcdf(draft, mode="a", group=_GROUP, engine="h5netcdf", encoding=checksums)
+
+
+def is_solution(path: PathLike) -> bool:
+    """Whether a file bears the mark that `save` puts on NetCDF files."""
+    import h5py
+
+    with contextlib.suppress(OSError), h5py.File(Path(path).expanduser()) as file:
+        return "dto_format" in file.attrs
+    return False
+
+
+def load(path: PathLike) -> Solution:
+    """The solution that `save` wrote to a `.nc` file. It evaluates, plots and warm-starts like the original."""
+    import xarray as xr
+
+    from dto.io.archive import Reader
+    from dto.results.solution import Solution
+
+    file = Path(path).expanduser()
+    foreign = f"{path} is not a solution that dto saved as .nc. For measured data, use dto.read_field."
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(4)
+    except OSError as error:
+        raise DataError(f"{path} cannot be read: {error.strerror}.") from None
+    if start != b"\x89HDF":
+        raise DataError(foreign if start else f"{path} is empty.")
+    try:
+        with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="access") as view:
+            version = view.attrs.get("dto_format")
+        if version is None:
+            raise DataError(foreign)
+        if version != FORMAT_VERSION:
+            raise DataError(f"{path} has format version {version}, and this dto reads {FORMAT_VERSION}. Upgrade dto.")
+        exact = xr.load_dataset(file, group=_GROUP, engine="h5netcdf")
+        arrays = {str(key): each.to_numpy() for key, each in exact.items()}
+        manifest = json.loads(arrays["manifest"].tobytes())
+        solution = Reader(manifest["objects"], arrays).value(manifest["root"])
+    except DataError:
+        raise
+    except Exception as error:  # HDF5, JSON and the constructors each have their own kinds
+        raise DataError(f"{path} is cut short or damaged ({type(error).__name__}: {error}).") from None
+    if not isinstance(solution, Solution):
+        raise DataError(foreign)
+    return solution

@@ -1,0 +1,1 @@
+"""Basic numerics, each once. They know no grid."""

@@ -1,0 +1,1 @@
+"""From a Pyomo model to vectorized functions with exact sparse derivatives."""

@@ -1,0 +1,98 @@
+"""From a compiled model and its present numbers to the scaled program that an optimizer solves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dto.errors import ProblemError, UnsupportedError
+from dto.nlp.compiler.compiled import Table, compile_model, numbers_of, suffix_entries
+from dto.nlp.program import Point, Program
+
+
+class Instance:
+    """A compiled model with its present values, bounds, parameters and scaling, and the `Program` that they make."""
+
+    def __init__(self, model: Any) -> None:
+        self.compiled = compiled = compile_model(model)
+        variables, graph = compiled.variables, compiled.walk.graph
+        free = np.flatnonzero([not variable.fixed for variable in variables])
+        self.unknowns = [variables[i] for i in free.tolist()]
+        self.bounds = lower, upper = _bounds(self.unknowns)
+        values = np.array([variable.value for variable in variables], float)
+        values[free] = np.where(np.isnan(values[free]), np.clip(0.0, lower, upper), values[free])
+        if not np.isfinite(values).all():
+            variable = variables[np.argmin(np.isfinite(values))]
+            raise ProblemError(f"The variable {variable.name} has the value {variable.value}. Give it a finite one.")
+        leaves = np.concatenate([values, numbers_of(compiled.walk.parameters, np.nan), [1.0]])
+
+        factors = suffix_entries(model, "scaling_factor")
+        if not all(0 < factor < np.inf for factor in factors.values()):
+            raise ProblemError("Every entry of the suffix scaling_factor must be a positive, finite number.")
+        scale = compiled.variable_table.read(factors, 1.0)[free]
+        self.row_scale = compiled.row_table.read(factors, 1.0)
+        cost_scale = 1.0
+        if (objective := compiled.objective) is not None:
+            cost_scale = int(objective.sense) * Table([objective]).read(factors, 1.0)[0]
+
+        self.row_lower, self.row_upper = compiled.row_limits()
+        _check_order(self.row_lower, self.row_upper, compiled.constraints)
+        # A row without unknowns would make the Jacobian singular, so it is checked apart.
+        limited = np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
+        self.kept = kept = np.flatnonzero(graph.depends_on(free)[:-1] & limited)
+        rows = graph.outputs[kept]
+        rows = sparse.csr_array(
+            (rows.data * np.repeat(self.row_scale[kept], np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape
+        )
+
+        start = Point(values[free] * scale)
+        if compiled.solved is not None and np.array_equal(compiled.solved[0][free], values[free]):
+            _, duals, at_lower, at_upper = compiled.solved
+            bound_duals = (abs(cost_scale) * z[free] / scale for z in (at_lower, at_upper))
+            start = Point(start.x, -cost_scale * (duals / self.row_scale)[kept], *bound_duals)
+
+        position = np.full(len(variables), -1)
+        position[free] = np.arange(free.size)
+        blocks = {parent.name: position[members] for parent, members in compiled.variable_table.components}
+        self.program = Program(
+            graph=graph,
+            leaves=leaves,
+            free=free,
+            scale=scale,
+            cost_scale=cost_scale,
+            cost_row=cost_scale * graph.outputs[[-1]].toarray()[0],
+            rows=rows,
+            lower=lower * scale,
+            upper=upper * scale,
+            row_lower=(self.row_lower * self.row_scale)[kept],
+            row_upper=(self.row_upper * self.row_scale)[kept],
+            start=start,
+            blocks={name: places[places >= 0] for name, places in blocks.items() if places.max() >= 0},
+            weights=compiled.variable_table.read(suffix_entries(model, "metric_weight"), 0.0)[free],
+        )
+
+
+def _bounds(unknowns: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    domains = [getattr(variable, "domain", None) for variable in unknowns]
+    for variable in dict(zip(map(id, domains), unknowns, strict=True)).values():
+        if not (variable.is_numeric_type() and variable.is_continuous()):
+            raise UnsupportedError(
+                f"{variable.name} is an integer or binary variable, and dto solves continuous models only. "
+                "Fix it, relax its domain to Reals, or use a mixed-integer solver."
+            )
+    try:
+        lower, upper = np.array([variable.bounds for variable in unknowns], float).reshape(-1, 2).T
+    except ValueError as error:
+        raise ProblemError(f"A bound of the model is not a number. {error}") from None
+    lower, upper = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+    _check_order(lower, upper, unknowns)
+    return lower, upper
+
+
+def _check_order(lower: np.ndarray, upper: np.ndarray, owners: list[Any]) -> None:
+    wrong = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+    if wrong.size:
+        i = wrong[0]
+        raise ProblemError(f"No number lies between the bounds of {owners[i].name}: {lower[i]:g} and {upper[i]:g}.")

@@ -1,0 +1,212 @@
+"""Read Pyomo expressions into a `Graph`, visiting each node once and without recursion.
+
+Sums and constant factors flatten into linear forms. Whatever else a form meets is a leaf (a variable or a parameter,
+whose values are read anew for every solve) or a term, whose arguments are linear forms in their turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import logical_expr as logical
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr import relational_expr as relational
+from scipy import sparse
+
+from dto.errors import UnsupportedError
+from dto.nlp.compiler.graph import Graph
+from dto.nlp.compiler.shapes import SHAPES
+
+_ROLES: dict[type, str] = {
+    numeric.SumExpression: "sum",
+    numeric.NegationExpression: "negation",
+    numeric.ProductExpression: "product",
+    numeric.DivisionExpression: "quotient",
+    numeric.PowExpression: "power",
+    numeric.UnaryFunctionExpression: "function",
+    numeric.Expr_ifExpression: "if",
+    numeric.MaxExpression: "max",
+    numeric.MinExpression: "min",
+    relational.InequalityExpression: "inequality",
+    relational.RangedExpression: "range",
+    relational.EqualityExpression: "==",
+    relational.NotEqualExpression: "!=",
+    logical.NotExpression: "not",
+    logical.AndExpression: "and",
+    logical.OrExpression: "or",
+    logical.XorExpression: "!=",
+    logical.EquivalenceExpression: "==",
+    logical.ImplicationExpression: "<=",
+}
+_LINEAR = frozenset({"sum", "negation", "product", "quotient", "named"})
+_SHORT = 32  # a linear expression of up to so many terms is copied wherever it is used, rather than shared
+
+
+@dataclass(frozen=True)
+class Walk:
+    """The graph of some expressions. Its leaves are `variables`, then `parameters`, then the number 1."""
+
+    graph: Graph
+    variables: list[Any]
+    parameters: list[Any]
+    named: list[tuple[Any, Any]]
+    """Each named expression that was met, with its content at the time: the only nodes that can change."""
+
+
+def walk(expressions: Sequence[Any]) -> Walk:
+    """Compile `expressions`, which become the graph's outputs."""
+    reader = _Reader()
+    reader.add_forms(expressions)
+    variables, parameters, terms, names = [], [], [], []
+    met, keys, done = {id(None)}, [_ids([])], 0
+    while done < len(reader.operands):
+        operands, done = reader.operands[done:], len(reader.operands)
+        keys.append(_ids(operands))
+        first = np.sort(np.unique(keys[-1], return_index=True)[1])
+        arguments: list[Any] = []
+        for node in map(operands.__getitem__, first.tolist()):
+            if id(node) in met:
+                continue
+            met.add(id(node))
+            role = reader.roles.get(node.__class__) or reader.role(node)
+            if role == "variable":
+                variables.append(node)
+            elif role == "parameter":
+                parameters.append(node)
+            else:
+                name, own = reader.shared(node, role) if role in ("sum", "named") else _term(node, role)
+                terms.append(node)
+                names.append(name)
+                arguments += own
+        reader.add_forms(arguments)
+
+    order = _ids([*variables, *parameters, None, *terms])
+    by_id = np.argsort(order)
+    columns = by_id[np.searchsorted(order[by_id], np.concatenate(keys))].astype(np.int32)
+    parts = np.array(reader.coefficients, float), columns, np.array(reader.ends, np.int32)
+    forms = sparse.csr_array(parts, (len(reader.ends) - 1, len(order)))
+    forms.eliminate_zeros()
+    return Walk(Graph.arrange(forms, len(expressions), names), variables, parameters, reader.named)
+
+
+def _ids(nodes: list[Any]) -> np.ndarray:
+    return np.fromiter(map(id, nodes), np.uintp, len(nodes))
+
+
+class _Reader:
+    """Collects linear forms as the rows of a matrix whose columns are still objects; None stands for 1."""
+
+    def __init__(self) -> None:
+        self.coefficients: list[float] = []
+        self.operands: list[Any] = []
+        self.ends = [0]
+        self.named: list[tuple[Any, Any]] = []
+        self.roles: dict[type, str] = {}
+        self._opened: set[int] = set()
+        self._copies: list[Any] = []
+
+    def role(self, node: Any) -> str:
+        kind = node.__class__
+        if kind not in self.roles:
+            self.roles[kind] = _role(node)
+        return self.roles[kind]
+
+    def add_forms(self, roots: Sequence[Any]) -> None:
+        # These loops see every node of the model, hence the local names and the short cuts for the common cases.
+        operands, roles = self.operands, self.roles
+        coefficient, operand, end = self.coefficients.append, operands.append, self.ends.append
+        monomial, product, linear = numeric.MonomialTermExpression, numeric.ProductExpression, numeric.LinearExpression
+        pending: list[tuple[float, Sequence[Any]]] = []
+        for root in roots:
+            scale, nodes = 1.0, root.args if root.__class__ is linear and root.nargs() <= _SHORT else (root,)
+            while True:
+                for node in nodes:
+                    kind, factor = node.__class__, scale
+                    if kind is monomial or kind is product:
+                        left, right = node.args
+                        if left.__class__ in native_types:
+                            factor, node, kind = scale * left, right, right.__class__
+                    role = roles.get(kind) or self.role(node)
+                    if role == "number":
+                        factor, node = factor * node, None
+                    elif role in _LINEAR:
+                        if kind is linear and node.nargs() <= _SHORT:
+                            pending.append((factor, node.args))
+                            continue
+                        if part := self._flatten(node, role, factor):
+                            pending.append(part)
+                            continue
+                    coefficient(factor)
+                    operand(node)
+                if not pending:
+                    break
+                scale, nodes = pending.pop()
+            end(len(operands))
+
+    def _flatten(self, node: Any, role: str, factor: float) -> tuple[float, Sequence[Any]] | None:
+        """`factor * node` as a multiple of a sum of other nodes; None if it is to be a term."""
+        if role == "sum" or role == "named":
+            # One met before becomes a term of its own, or sharing could make the walk exponential.
+            if id(node) in self._opened:
+                return None
+            self._opened.add(id(node))
+            return factor, node.args if role == "sum" else self._content(node)
+        if role == "negation":
+            return -factor, node.args
+        left, right = node.args
+        if role == "product" and left.__class__ in native_types:
+            return factor * left, (right,)
+        if right.__class__ in native_types and right:
+            return factor * right if role == "product" else factor / right, (left,)
+        return None
+
+    def shared(self, node: Any, role: str) -> tuple[str, Sequence[Any]]:
+        """The term for a sum or named expression that is used more than once: the identity, of a copy of it."""
+        copy = numeric.SumExpression(node.args if role == "sum" else self._content(node))
+        self._copies.append(copy)  # alive, so that no other node can take its id
+        return "same", (copy,)
+
+    def _content(self, named: Any) -> tuple[Any]:
+        content = named.arg(0)
+        if content is None:
+            raise UnsupportedError(f"The expression {named.name} is used but empty. Give it a value.")
+        self.named.append((named, content))
+        return (content,)
+
+
+def _role(node: Any) -> str:
+    if node.__class__ in native_types or isinstance(node, np.generic):
+        return "number"
+    if not node.is_expression_type():
+        return "variable" if node.is_variable_type() else "parameter"
+    if node.is_named_expression_type():
+        return "named"
+    return next((_ROLES[base] for base in type(node).__mro__ if base in _ROLES), "unknown")
+
+
+def _term(node: Any, role: str) -> tuple[str, Sequence[Any]]:
+    """The shape of a node, and its arguments."""
+    arguments = node.args
+    if role == "power" and arguments[1].__class__ in native_types and arguments[1] == 2:
+        return "square", arguments[:1]
+    if role == "function":
+        role = node.getname()
+    elif role == "inequality":
+        role = "<" if node.strict else "<="
+    elif role == "range":
+        return "and", [relational.InequalityExpression(arguments[i : i + 2], node.strict[i]) for i in (0, 1)]
+    elif role in ("and", "or", "max", "min") and len(arguments) != 2:
+        half = len(arguments) // 2
+        if not half:
+            return "same", arguments
+        return role, [type(node)(arguments[:half]), type(node)(arguments[half:])]
+    if role not in SHAPES:
+        raise UnsupportedError(
+            f"The model uses {node.getname()} ({type(node).__name__}), which dto cannot differentiate. "
+            "Write it with arithmetic, Pyomo's own functions and Expr_if."
+        )
+    return role, arguments

@@ -1,0 +1,1 @@
+"""Methods that follow the projected gradient flow."""

@@ -1,0 +1,34 @@
+"""Follow the projected gradient flow, step by step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, ClassVar
+
+from dto.nlp.flows.flow_method import FlowMethod, Rounds
+from dto.nlp.flows.rules import Euler, Rule
+
+if TYPE_CHECKING:
+    from dto.nlp.flows.flow import Flow, Position
+
+
+@dataclass(frozen=True)
+class GradientFlow(FlowMethod):
+    """Descend along the constraints while restoring them, by `Euler` or `Adam` steps.
+
+    A step costs a few solves with a factorisation that is seldom renewed. In the L² metric the number of steps does
+    not depend on the grid; in the Euclidean one it triples with each refinement.
+    """
+
+    name: ClassVar[str] = "gradient-flow"
+    rule_options: ClassVar[tuple[str, ...]] = ("rule",)
+
+    rule: Rule = field(default_factory=Euler)
+    metric: str = "l2"
+
+    def rounds(self, flow: Flow, position: Position) -> Rounds:
+        memory = None
+        while True:
+            resting = flow.at_rest(position)  # as published, the step that finds the flow at rest is still made
+            position, memory = self.rule.advance(flow, position, memory)
+            position = yield position, 1, resting and flow.at_rest(position)

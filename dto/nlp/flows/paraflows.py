@@ -1,0 +1,48 @@
+"""Artioli's ParaFlowS: ParaFlow in series."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import TYPE_CHECKING, ClassVar
+
+from dto.monitor import require_positive
+from dto.nlp.flows.flow_method import Rounds
+from dto.nlp.flows.rules import Propagator
+from dto.nlp.flows.slices import SlicedMethod
+
+if TYPE_CHECKING:
+    from dto.nlp.flows.flow import Flow, Position
+
+
+@dataclass(frozen=True)
+class ParaFlowS(SlicedMethod):
+    """One fine run, from the joint of least cost, corrects all the joints.
+
+    ParaFlow's fine runs nearly coincide, so one serves for all. The corrections pile up like momentum, which makes
+    this the fastest of the family on a stiff flow. With automatic steps the joint nearest to rest is taken instead,
+    since a low cost can come from violating the constraints.
+    """
+
+    name: ClassVar[str] = "paraflows"
+
+    slices: int = 8
+    coarse_steps: int = 1
+    fine_steps: int = 15
+    metric: str = "l2"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "coarse_steps", "fine_steps", whole=True)
+
+    def rounds(self, flow: Flow, position: Position) -> Rounds:
+        coarse, fine = Propagator(self.coarse, self.coarse_steps), Propagator(self.fine, self.fine_steps, stops=True)
+        with self.open_window(flow, "serial") as window:
+            window.predict(position, coarse)
+            merit = window.speed if self.automatic else attrgetter("objective")
+            while True:
+                position = yield min(window.joints[1:], key=merit), window.take_steps(), False
+                (end,) = window.refine([position], fine)
+                if flow.at_rest(end):
+                    yield end, window.take_steps(), True
+                window.correct([end] * self.slices, coarse)

@@ -1,0 +1,112 @@
+"""A window of flow time cut into slices: a coarse propagator runs over them in series, a fine one in parallel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from dto.errors import ConvergenceError
+from dto.monitor import require_positive
+from dto.nlp.flows.flow_method import FlowMethod
+from dto.nlp.flows.rules import Euler, Propagator, Rule
+
+if TYPE_CHECKING:
+    from dto.nlp.flows.flow import Flow, Position
+
+
+@dataclass(frozen=True)
+class SlicedMethod(FlowMethod):
+    """A method that combines a `coarse` and a `fine` rule over `slices` slices. Iterations count steps in series."""
+
+    rule_options: ClassVar[tuple[str, ...]] = ("coarse", "fine")
+
+    coarse: Rule = field(default_factory=Euler)
+    fine: Rule = field(default_factory=Euler)
+    slices: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "slices", whole=True)
+
+    @contextmanager
+    def open_window(self, flow: Flow, executor: Any) -> Iterator[Window]:
+        from dto.executors import open_executor
+
+        with open_executor(executor, tasks=self.slices) as opened:
+            yield Window(flow, self.slices, opened, guarded=self.automatic)
+
+
+class Window:
+    """The joints U₀…U_N of the slices, and the coarse results Gₙ = G(Uₙ₋₁) that the correction subtracts.
+
+    `guarded` replaces a corrected joint by the fine result wherever that is nearer to rest: the correction
+    extrapolates, and amplifies modes that decay at a middling rate.
+    """
+
+    def __init__(self, flow: Flow, slices: int, executor: Executor, guarded: bool) -> None:
+        self.flow, self.slices, self._executor, self._guarded = flow, slices, executor, guarded
+        self.joints: list[Position] = []
+        self._predicted: list[Position] = []
+        self._coarse_memory = None
+        self._fine_memories: list[Any] = [None] * slices
+        self._steps = 0
+
+    def take_steps(self) -> int:
+        """The steps made in series since the last call."""
+        steps, self._steps = self._steps, 0
+        return steps
+
+    def predict(self, start: Position, coarse: Propagator) -> None:
+        """Uₙ₊₁ = G(Uₙ), from U₀ = `start`."""
+        self.joints = [start]
+        for _ in range(self.slices):
+            self.joints.append(self._coarse(self.joints[-1], coarse))
+        self._predicted = self.joints[1:]
+
+    def refine(self, starts: list[Position], fine: Propagator) -> list[Position]:
+        """F from each start, all at once."""
+        from dto.executors import WorkerLost, pack
+
+        if len(starts) == 1:
+            runs = [fine(self.flow, starts[0], self._fine_memories[0])]
+        else:
+            task = pack(partial(_run_afresh, self.flow, fine), self._executor)
+            futures = [self._executor.submit(task, *job) for job in zip(starts, self._fine_memories, strict=True)]
+            try:
+                runs = [future.result() for future in futures]
+            except WorkerLost as error:
+                raise ConvergenceError(str(error).lower()) from None
+        ends, self._fine_memories[: len(starts)], counts = zip(*runs, strict=True)
+        self._steps += max(counts)
+        return list(ends)
+
+    def correct(self, refined: list[Position], coarse: Propagator) -> None:
+        """Uₙ₊₁ ← G(Uₙ new) + Fₙ − G(Uₙ old). U₀ has not moved, so U₁ is F₀."""
+        self.joints[1] = refined[0]
+        for n in range(1, self.slices):
+            new, fine = self._coarse(self.joints[n], coarse), refined[n]
+            try:
+                joint = self.flow.at(fine.x + new.x - self._predicted[n].x, fine)
+            except ConvergenceError:
+                if not self._guarded:
+                    raise ConvergenceError("its correction diverges. Take smaller or fewer steps") from None
+                joint = fine
+            self.joints[n + 1] = min(joint, fine, key=self.speed) if self._guarded else joint
+            self._predicted[n] = new
+
+    def speed(self, position: Position) -> float:
+        return self.flow.norm(position.velocity)
+
+    def _coarse(self, start: Position, coarse: Propagator) -> Position:
+        end, self._coarse_memory, count = coarse(self.flow, start, self._coarse_memory)
+        self._steps += count
+        return end
+
+
+def _run_afresh(flow: Flow, fine: Propagator, start: Position, memory: Any) -> tuple[Position, Any, int]:
+    """Run on a factorisation of its own, so that the result is the same wherever and in whatever order it runs."""
+    return fine(flow.detached(), start, memory)

@@ -1,0 +1,1 @@
+"""IPOPT, as a method and as a plugin for Pyomo."""

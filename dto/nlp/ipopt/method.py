@@ -1,0 +1,40 @@
+"""IPOPT, in this process."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from dto.errors import ProblemError
+from dto.monitor import Monitor, require_positive
+from dto.nlp.method import NlpMethod
+
+if TYPE_CHECKING:
+    from dto.nlp.program import Program
+
+
+@dataclass(frozen=True)
+class Ipopt(NlpMethod):
+    """Wächter and Biegler's interior-point method, with exact second derivatives.
+
+    It takes every problem, and is the first choice on the direct route. `options` are IPOPT's own, such as
+    `{"mu_strategy": "adaptive", "print_level": 5}`, and override everything else.
+    """
+
+    name: ClassVar[str] = "ipopt"
+
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    max_iterations: int = field(default=3000, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "tol")
+        if not isinstance(self.options, Mapping):
+            raise ProblemError(f"Ipopt: options must map IPOPT's option names to values, not {self.options!r}.")
+        object.__setattr__(self, "options", dict(self.options))
+
+    def minimize(self, program: Program, monitor: Monitor) -> None:
+        from dto.nlp.ipopt.callbacks import run_ipopt
+
+        run_ipopt(program, {"tol": float(self.tol), "max_iter": int(self.max_iterations)}, self.options, monitor)

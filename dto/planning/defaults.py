@@ -1,0 +1,94 @@
+"""The grid of a solve: the caller's, else the model's suggestion, else one that suits the domain."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy
+
+from dto.calculus.form import Form
+from dto.calculus.terms import DOMAIN, jets
+from dto.domains.box import Box
+from dto.domains.disc import Disc
+from dto.errors import ProblemError
+from dto.grids.box.spaces import Chebyshev, FiniteDifference, Legendre
+from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Space
+from dto.grids.spelling import parse_space, parse_time
+from dto.grids.time.schemes import Radau, TimeScheme
+from dto.problem.statement import Problem
+from dto.problem.symbols import TIME, Coordinate
+
+# By dimension. The direct route factorizes its whole space-time system, so it affords far fewer points.
+_STEADY_POINTS = {"dto": (48, 24, 10), "otd": (64, 32, 14)}
+_POINTS = {"dto": (40, 12, 6), "otd": (48, 24, 14)}
+_TIME: dict[str, tuple[TimeScheme, ...]] = {
+    "dto": (Radau(1, 24), Radau(1, 8), Radau(1, 5)),
+    "otd": (Chebyshev(32), Chebyshev(24), Chebyshev(16)),
+}
+
+
+def choose_grid(problem: Problem, form: Form, route: str, space: Any, time: Any) -> tuple[Space, TimeScheme | None]:
+    suggested = problem._suggested.get(route, (None, None))
+    space = next((each for each in (space, suggested[0]) if each is not None), None) or _space(form, route)
+    space = parse_space(space) if isinstance(space, str) else space
+    if not isinstance(space, Space) or isinstance(space, type):
+        raise ProblemError(
+            f"space must be Legendre(n), Chebyshev(n), FiniteDifference(n) or FiniteElement(n), not {space!r}."
+        )
+    if form.interval is None:
+        if time is not None:
+            raise ProblemError(f"The problem is steady, so it takes no time scheme, but got {time}. Leave it out.")
+        return space, None
+    time = next((each for each in (time, suggested[1]) if each is not None), None) or _time(form, route, space)
+    time = parse_time(time) if isinstance(time, str) else time
+    if isinstance(time, type) or not isinstance(time, TimeScheme):
+        raise ProblemError(f"time must be Radau(n), Chebyshev(n), CrankNicolson(n) or BackwardEuler(n), not {time!r}.")
+    return space, time
+
+
+def _space(form: Form, route: str) -> Space:
+    if not isinstance(form.domain, Box):
+        return FiniteElement((32 if form.interval is None else 16) if isinstance(form.domain, Disc) else None)
+    points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
+    if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
+        points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
+    if form.domain.dimension == 1 and _has_jump(form):  # the error is then the spacing, whatever the order
+        return FiniteDifference(100 if _has_obstacle(form) else 200)
+    return Chebyshev(points) if route == "otd" and _collocates(form) else Legendre(points)
+
+
+def _time(form: Form, route: str, space: Space) -> TimeScheme:
+    if isinstance(space, FiniteElement):
+        return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
+    scheme = _TIME["dto" if _has_obstacle(form) else route][form.domain.dimension - 1]
+    if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
+        scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
+    if _has_obstacle(form) and form.domain.dimension == 1:
+        scheme = Radau(8, 4)
+    pieces = len(form.breaks) - 1
+    return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
+
+
+def _has_obstacle(form: Form) -> bool:
+    return any(each.multiplier.support for each in form.constraints) or any(each in form.bounds for each in form.states)
+
+
+def _has_jump(form: Form) -> bool:
+    """Whether a source, a coefficient or the cost switches at some x. A kernel's dense matrix forbids many points."""
+    terms = [*form.cost, *(term for equation in form.equations for term in equation.terms)]
+    switches = [each for term in terms for each in term.expr.atoms(sympy.Rel, sympy.Heaviside)]
+    local = all(each.kernel is None for each in form.definitions)
+    return local and any(each.atoms(Coordinate) and not jets(each) and not each.has(TIME) for each in switches)
+
+
+def _collocates(form: Form) -> bool:
+    """Whether the adjoint's sources are all functions. A Dirac mass, or a dipole, needs the weak form."""
+    pointwise = [term for each in form.definitions if each.kernel is None for term in each.terms]
+    pointwise += [*form.cost, *(term for equation in form.equations for term in equation.terms)]
+    singular = (
+        term.place.region.kind in ("point", "nodes") or any(isinstance(jet.derivative, int) for jet in jets(term.expr))
+        for term in pointwise
+        if term.place.region not in (None, DOMAIN) and term.place.region is not None
+    )
+    return not _has_obstacle(form) and not any(singular)

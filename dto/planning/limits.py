@@ -1,0 +1,173 @@
+"""The size of a solve, estimated before any grid is built, and the limits on it."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Kernel, Variable
+from dto.discrete.kernels import separates
+from dto.discrete.layout import Layout
+from dto.domains.box import Box
+from dto.errors import ProblemError, UnsupportedError
+from dto.grids.box.spaces import Chebyshev, Legendre
+from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Space
+from dto.grids.time.schemes import Radau, TimeScheme
+from dto.planning.methods import default_indirect
+
+# The direct route factorizes the whole system, and the fill grows with the dimension of space and time together.
+_DIRECT_UNKNOWNS = (2_000_000, 800_000, 200_000, 60_000)
+_INDIRECT_UNKNOWNS, _INDIRECT_ON_ELEMENTS = 10_000_000, 4_000_000
+_AXIS, _STAGES = 2_000, 400  # points that one polynomial couples, in space and in time
+_BLOCK, _TERMS = 6_000, 20_000_000  # on the direct route
+_DENSE = 150_000_000  # numbers in one dense array, on the indirect route
+
+
+@dataclass(frozen=True)
+class Load:
+    """One measure of a grid's size. `words` has a place for the amount; `numbers` is how many it keeps in memory."""
+
+    amount: int
+    limit: float
+    words: str
+    numbers: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A problem on a grid, by the route "dto" or "otd", or as a "forward" problem."""
+
+    form: Form
+    route: str
+    space: Space
+    time: TimeScheme | None
+
+    def __str__(self) -> str:
+        return ", ".join(str(each) for each in (self.space, self.time) if each is not None)
+
+    def layout(self) -> Layout:
+        """Build the grid."""
+        return Layout(self.form, self.space, self.time, "dto" if self.route == "dto" else "otd")
+
+    @property
+    def unknowns(self) -> int:
+        """The values of states and controls, with those of adjoints or of non-local terms, as the route has them."""
+        form, points, times = self.form, self.space.size(self.form.domain), self.time.count if self.time else 1
+        dimension = form.domain.dimension
+
+        def values(variable: Variable) -> int:
+            parts = variable.support.parts if variable.support else ()
+            on_boundary = len(parts) * round(min(points, 1e300) ** (1 - 1 / dimension))
+            in_space = 1 if variable.support is None else on_boundary or points
+            return in_space * (times + (variable.time_basis == "nodes") if variable.time_basis else 1)
+
+        multipliers = [each.multiplier for each in form.constraints] + [v for v in form.states if v in form.bounds]
+        more = {
+            "dto": [*form.controls, *(each.variable for each in form.definitions)],
+            "otd": [*form.controls, *form.states, *multipliers],
+            "forward": [],
+        }
+        return sum(map(values, [*form.states, *more[self.route]]))
+
+    def loads(self) -> Iterator[Load]:
+        """The unknowns, and then what is dense, and so costs far more per unknown."""
+        form, space, time, unknowns = self.form, self.space, self.time, self.unknowns
+        points, times = space.size(form.domain), time.count if time else 1
+        indirect = _INDIRECT_ON_ELEMENTS if isinstance(space, FiniteElement) else _INDIRECT_UNKNOWNS
+        direct = _DIRECT_UNKNOWNS[form.domain.dimension - (time is None)]
+        yield Load(unknowns, direct if self.route == "dto" else indirect, "has {} unknowns", 10 * unknowns)
+        axes = space.shape(form.domain) if isinstance(space, Legendre | Chebyshev) else (0,)
+        stages = time.stages if isinstance(time, Radau) else times if isinstance(time, Chebyshev) else 1
+        yield Load(max(axes), _AXIS, "has {} points on a spectral axis, whose matrices are dense", 4 * max(axes) ** 2)
+        yield Load(stages, _STAGES, "has {} points in one polynomial in time, whose matrices are dense", 4 * stages**2)
+        kernels = [each.kernel for each in form.definitions if each.kernel]
+        if self.route != "dto":
+            dense = max((self._stored(kernel, points) for kernel in kernels), default=0)
+            yield Load(dense, _DENSE, "needs {} numbers for the matrix of a convolution", dense)
+            dense = len(form.states) ** 2 * points * times * stages
+            yield Load(dense, _DENSE, "needs {} numbers to couple the times at each point", dense)
+            return
+        reached = sum(self._reached(kernel, points) for kernel in kernels)
+        terms = points * times * (len(form.states) * (sum(axes) + stages) + reached)
+        yield Load(terms, _TERMS, "puts {} terms into the Pyomo model", 20 * terms)
+        if max(axes):  # elimination fills each element in time completely, at a cost of its size cubed
+            block = len(form.states) * points * stages
+            limit = _BLOCK / max(1, min(times // stages, 1e300) / 4) ** (1 / 3)
+            yield Load(block, limit, "couples {} state values in one dense block", 4 * block**2)
+
+    def _reached(self, kernel: Kernel, points: int) -> int:
+        """The nodes that one value of a convolution depends on."""
+        if isinstance(self.space, Legendre | Chebyshev):
+            return points
+        share = np.minimum(2 * kernel.radius / np.ptp(self.form.domain.extent, axis=1), 1).prod()
+        return math.ceil(share * min(points, 1e300))
+
+    def _stored(self, kernel: Kernel, points: int) -> int:
+        domain = self.form.domain
+        if not isinstance(domain, Box) or isinstance(self.space, FiniteElement):
+            return points * self._reached(kernel, points)
+        if separates(kernel, domain.dimension):
+            return max(self.space.shape(domain)) ** 2  # type: ignore[attr-defined]
+        return points if all(domain.periodic) else points**2
+
+    def excess(self, max_unknowns: float | None, share: float = 1.0) -> str | None:
+        """How this plan passes `max_unknowns`, or else a `share` of the default limits; None if it fits."""
+        loads = list(self.loads())
+        if max_unknowns is None:
+            over = [(load, f"the limit is {_count(share * load.limit)}") for load in loads]
+            over = [(load, words) for load, words in over if load.amount > share * load.limit]
+        else:
+            over = [(loads[0], f"max_unknowns is {_count(max_unknowns)}")] * (loads[0].amount > max_unknowns)
+        over += [(load, "that cannot fit into the memory") for load in loads if 8 * load.numbers > _memory()]
+        return next((f"{load.words.format(_count(load.amount))}, and {words}" for load, words in over), None)
+
+    def shrunk(self, max_unknowns: float | None, share: float = 1.0) -> Plan | None:
+        """The largest plan of the same kind that fits, if any does."""
+        plan = self
+        while plan.excess(max_unknowns, share):
+            # Shrink whichever has more points along one direction, and fast while it is huge.
+            along = round(min(plan.space.size(self.form.domain), 1e300) ** (1 / self.form.domain.dimension))
+            options = [(along, replace(plan, space=plan.space.refined(0.5 if along > 1e4 else 0.9)))]
+            if plan.time is not None:
+                count = plan.time.count
+                options.append((count, replace(plan, time=plan.time.refined(0.5 if count > 1e4 else 0.9))))
+            if not (options := [option for option in options if option[1] != plan]):
+                return None
+            plan = max(options, key=lambda option: option[0])[1]
+        return plan
+
+    def require_fit(self, max_unknowns: float | None) -> None:
+        """Raise if the plan is too large, naming a grid or a method that fits."""
+        if (excess := self.excess(max_unknowns)) is None:
+            return
+        cures = [f"a coarser grid, such as {smaller}"] if (smaller := self.shrunk(max_unknowns)) else []
+        if self.route == "dto" and not replace(self, route="otd").excess(max_unknowns):
+            cures.append(f"the method {default_indirect(self.form).name} on this grid")
+        advice = f" Use {', or '.join(cures)}." if cures else ""
+        if not self.excess(self.unknowns):
+            advice += f" To go ahead anyway, pass max_unknowns={self.unknowns}."
+        raise UnsupportedError(f"The grid {self} is too large: it {excess}.{advice or ' Use a coarser mesh.'}")
+
+
+def check_max_unknowns(value: object) -> None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 1):
+        raise ProblemError(f"max_unknowns must be a positive number, such as 1_000_000, not {value!r}.")
+
+
+def _count(number: float) -> str:
+    return f"{int(number):,}" if number < 1e15 else f"about 1e{int(math.log10(number))}"
+
+
+def _memory() -> float:
+    """The machine's, in bytes; unlimited where the system does not tell."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf

@@ -1,0 +1,77 @@
+"""The methods by name, and which of them can take a problem."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from dto.calculus.form import Form
+from dto.errors import ProblemError, UnsupportedError
+from dto.grids.grid import Space
+from dto.indirect.active_sets.pdas import PDAS
+from dto.indirect.method import IndirectMethod, inequalities
+from dto.indirect.methods.descent import ConjugateGradient, SteepestDescent
+from dto.indirect.methods.fixed_point import FixedPoint
+from dto.indirect.methods.multigrid import Multigrid
+from dto.indirect.methods.newton_krylov import NewtonKrylov
+from dto.indirect.methods.shooting import Shooting
+from dto.monitor import Method
+from dto.nlp.barrier.method import Barrier
+from dto.nlp.flows.gradient_flow import GradientFlow
+from dto.nlp.flows.paraflow import ParaFlow
+from dto.nlp.flows.paraflows import ParaFlowS
+from dto.nlp.flows.parareal import Parareal
+from dto.nlp.ipopt.method import Ipopt
+
+_CLASSES: tuple[type[Method], ...] = (
+    Ipopt,
+    Barrier,
+    GradientFlow,
+    Parareal,
+    ParaFlow,
+    ParaFlowS,
+    NewtonKrylov,
+    PDAS,
+    FixedPoint,
+    SteepestDescent,
+    ConjugateGradient,
+    Shooting,
+    Multigrid,
+)
+METHODS = {each.name: each for each in _CLASSES}
+
+
+def method_named(name: str, **options: Any) -> Method:
+    """A method with some of its options. Those that `ipopt` does not have itself go to IPOPT."""
+    if name not in METHODS:
+        raise ProblemError(f"There is no method {name!r}. The methods are: {', '.join(METHODS)}.")
+    own = [field.name for field in dataclasses.fields(METHODS[name])]
+    foreign = {key: options.pop(key) for key in list(options) if key not in own}
+    if METHODS[name] is Ipopt:
+        options["options"] = {**options.get("options", {}), **foreign}
+    elif foreign:
+        raise ProblemError(f"{name} has no option {next(iter(foreign))!r}. Its options are: {', '.join(own)}.")
+    return METHODS[name](**options)
+
+
+def as_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    return method() if isinstance(method, type) and issubclass(method, Method) else method_named(str(method))
+
+
+def objection(method: Method, form: Form, space: Space) -> str | None:
+    """Why a method cannot take a problem; None if it can. The direct methods check the built model themselves."""
+    return method.objection(form, space) if isinstance(method, IndirectMethod) else None
+
+
+def require_suitable(method: Method, form: Form, space: Space) -> None:
+    if reason := objection(method, form, space):
+        others = [name for name, each in METHODS.items() if each.route == "otd" and not objection(each(), form, space)]
+        raise UnsupportedError(
+            f"{method.name} {reason}. Methods that take this problem: {', '.join(['ipopt', *others])}."
+        )
+
+
+def default_indirect(form: Form) -> Method:
+    return PDAS() if inequalities(form) else NewtonKrylov()

@@ -1,0 +1,162 @@
+"""Fields drawn as curves: over a line, along a side, or over time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.lines import Line2D
+
+from dto.domains.box import Box
+from dto.linalg.maps import Array
+from dto.plots.layout import Strip, axis_name, legend, plain, span
+from dto.plots.sampling import ACTIVE, active, bounds, horizon, moments, sample
+from dto.results.field import Field, Trace
+
+_POINTS = 401
+_TIME_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))  # its pale end is lost on white
+STYLES: Sequence[Any] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+
+
+@dataclass(frozen=True)
+class _Path:
+    """The horizontal axis of a plot, and the points in space that it stands for."""
+
+    label: str
+    position: Array
+    x: Sequence[Array]
+    marker: str = ""
+
+
+def _path(field: Field) -> _Path:
+    assert field.grid is not None
+    domain, points = field.grid.domain, field.grid.points
+    if not isinstance(field.grid, Trace):
+        position = np.linspace(*domain.extent[0], _POINTS)
+        return _Path("x", position, [position])
+    if field.dimension == 1:
+        return _Path("x", points[:, 0], [points[:, 0]], "o")
+    if isinstance(domain, Box) and len(field.grid.parts) == 1:
+        along = 1 - domain.face(field.grid.parts[0])[0]
+        position = np.linspace(*domain.extent[along], _POINTS)
+        x = [position if k == along else np.full(_POINTS, points[0, k]) for k in (0, 1)]
+        return _Path(f"{axis_name(along, 2)}, on {field.grid.parts[0]}", position, x)
+    if np.linalg.matrix_rank(points - points[0], rtol=1e-6) == 1:  # a straight edge of a mesh
+        along = int(np.argmax(np.ptp(points, axis=0)))
+        points = points[np.argsort(points[:, along])]
+        return _Path(f"{axis_name(along, 2)}, on {', '.join(field.grid.parts)}", points[:, along], list(points.T))
+    # Any other boundary is unrolled by the angle about the centre. It may have several pieces, so dots are drawn.
+    offset = points - np.mean(domain.extent, axis=1)
+    return _Path("angle about the centre (degrees)", np.degrees(np.arctan2(*offset.T[::-1])), list(points.T), ".")
+
+
+def is_series(field: Field) -> bool:
+    """Whether a field is a few functions of time."""
+    return field.timeline is not None and (
+        field.grid is None or (field.dimension == 1 and isinstance(field.grid, Trace))
+    )
+
+
+def is_curve(field: Field) -> bool:
+    return field.dimension <= 1 or (field.dimension == 2 and isinstance(field.grid, Trace))
+
+
+def curve_strip(title: str, fields: Mapping[str, Field], times: Any = None) -> Strip:
+    """Fields of one kind over each other, told apart by the dashes. In space, there is a curve per time."""
+    first = next(iter(fields.values()))
+    if is_series(first):
+        return Strip(title, [partial(_draw_series, fields, times)])
+    scale = None
+    if first.timeline is not None:
+        scale = ScalarMappable(Normalize(*horizon(first)), _TIME_COLOURS)
+        times = moments(first, 9 if len(fields) == 1 else 3) if times is None else np.asarray(times, dtype=float)
+    panels = [partial(_draw_profiles, fields, times, scale, k) for k in range(len(first.data))]
+    return Strip(title, panels, scale, "t")
+
+
+def _component(field: Field, k: int) -> str:
+    return field.name + ("₁₂₃"[k] if 1 < len(field.data) <= 3 else f"[{k}]" if len(field.data) > 3 else "")
+
+
+def _draw_profiles(fields: Mapping[str, Field], times: Any, scale: Any, component: int, axes: Axes) -> None:
+    first = next(iter(fields.values()))
+    path, entries = _path(first), {}
+    t = None if scale is None else times[:, None]
+    for k, (label, field) in enumerate(fields.items()):
+        colours = [f"C{k}"] if scale is None else scale.to_rgba(times)
+        style: Any = "" if path.marker else STYLES[k % len(STYLES)]
+        curves = np.atleast_2d(sample(field, path.x, t)[component])
+        for curve, colour in zip(curves, colours, strict=True):
+            axes.plot(path.position, curve, color=colour, linestyle=style, marker=path.marker, linewidth=1.5)
+        if label:
+            entries[label] = Line2D([], [], color=colours[0], linestyle=style, marker=path.marker)
+    # The range is that of all times, so that it stays put in an animation.
+    whole = [] if scale is None else [sample(first, path.x, moments(first, 33)[:, None])[component]]
+    _fix_range(axes, whole)
+    entries |= _draw_bounds(axes, first, path.position, path.x, t, component)
+    _finish(axes, path.label, _component(first, component), entries)
+
+
+def _draw_series(fields: Mapping[str, Field], now: Any, axes: Axes) -> None:
+    first = next(iter(fields.values()))
+    assert first.times is not None
+    t = np.union1d(moments(first, _POINTS), first.times[:: 1 + len(first.times) // 2000])
+    ends = [()] if first.points is None else [tuple(point) for point in first.points]
+    lines = [(x, component) for x in ends for component in range(len(first.data))]
+    entries = {}
+    for k, (label, field) in enumerate(fields.items()):
+        for j, (x, component) in enumerate(lines):
+            style = {"color": f"C{j if len(lines) > 1 else k}", "linestyle": STYLES[k % len(STYLES)]}
+            (line,) = axes.plot(t, sample(field, x, t)[component], linewidth=1.5, **style)
+            if len(lines) > 1 and k == 0:
+                entries[_component(field, component) + "".join(f" at x = {each:g}" for each in x)] = line
+        if label:
+            entries[label] = Line2D([], [], color="0.3" if len(lines) > 1 else f"C{k}", linestyle=style["linestyle"])
+    _fix_range(axes, [])
+    for x, component in lines:
+        entries |= _draw_bounds(axes, first, t, x, t, component)
+    for moment in () if now is None else now:
+        axes.axvline(moment, color="0.5", linewidth=0.8)
+    _finish(axes, "t", first.name, entries)
+
+
+def _fix_range(axes: Axes, others: list[Array]) -> None:
+    """Set the vertical range by the curves, so that a distant bound cannot flatten them."""
+    low, high = span([*others, *(line.get_ydata() for line in axes.lines)])
+    axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+
+
+def _draw_bounds(axes: Axes, field: Field, position: Array, x: Any, t: Any, component: int) -> dict[str, Any]:
+    limits, entries = bounds(field, x, t), {}
+    values, (low, high) = sample(field, x, t), axes.get_ylim()
+    order = np.argsort(position)
+    for limit in limits:
+        curves = np.unique(np.atleast_2d(limit[component]), axis=0)
+        if ((curves > low) & (curves < high)).any():
+            entries["bound"] = axes.plot(position[order], curves.T[order], "--", color="0.35", linewidth=0.8)[0]
+    met = active(field, values, limits)[component]
+    if limits and field.points is not None and position is x[0] and field.dimension == 1:
+        # A polynomial ripples between its nodes, so a stretch counts as active if the nodes at its ends are.
+        nodes = [np.sort(field.points[:, 0])]
+        nodal = active(field, sample(field, nodes, t), bounds(field, nodes, t))[component]
+        after = np.clip(np.searchsorted(nodes[0], position), 1, len(nodes[0]) - 1)
+        met |= nodal[..., after - 1] & nodal[..., after]
+    if met.any():
+        touching = np.broadcast_to(position, met.shape)[met], values[component][met]
+        axes.plot(*touching, "o", color=ACTIVE, markersize=5, markeredgewidth=0, zorder=1)
+        entries["active"] = Line2D([], [], color=ACTIVE, linewidth=5)
+    return entries
+
+
+def _finish(axes: Axes, across: str, up: str, entries: dict[str, Any]) -> None:
+    axes.set(xlabel=plain(across), ylabel=plain(up))
+    axes.margins(x=0.01)
+    axes.grid(alpha=0.25, linewidth=0.6)
+    legend(axes, entries)

@@ -1,0 +1,120 @@
+"""The figure of a field, and that of a solution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from dto.errors import ProblemError
+from dto.plots.curves import STYLES, curve_strip, is_curve
+from dto.plots.layout import Strip, compose, flow, legend
+from dto.plots.maps import map_strip, mesh_strip
+from dto.results.field import Field
+
+if TYPE_CHECKING:
+    from dto.results.solution import Solution
+
+_SYMBOLS = {"adjoint of": "q", "multiplier of": "μ"}
+_MEASURES = ("residual", "change", "gradient", "error")
+
+
+def field_strip(title: str, field: Field, times: Any = None) -> Strip:
+    if times is not None and field.timeline is not None:
+        times = np.atleast_1d(np.asarray(times, dtype=float))
+        if not times.size or not field.timeline.covers(times).all():
+            start, end = field.timeline.interval
+            raise ProblemError(f"times must lie between {start:g} and {end:g}, not {times.tolist()}.")
+    else:
+        times = None
+    return (curve_strip if is_curve(field) else map_strip)(title, {"": field}, times)
+
+
+def varies(value: Any) -> bool:
+    return isinstance(value, Field) and (value.grid is not None or value.timeline is not None)
+
+
+def titled(solution: Solution, names: str | Sequence[str] | None = None) -> dict[str, Any]:
+    """The states, controls and adjoints by their titles; with `names`, all that belongs to those, multipliers too."""
+    groups = {"state": solution.states, "control": solution.controls, "adjoint of": solution.adjoints}
+    if names is not None:
+        names = [names] if isinstance(names, str) else list(names)
+        groups["multiplier of"] = solution.multipliers
+        known = {name: None for group in groups.values() for name in group}
+        for name in set(names) - set(known):
+            raise ProblemError(f"This solution has no field {name!r}. It has: {', '.join(known) or 'none'}.")
+    return {
+        f"{role} {name}": replace(value, name=_SYMBOLS[role]) if role in _SYMBOLS and varies(value) else value
+        for role, group in groups.items()
+        for name, value in group.items()
+        if names is None or name in names
+    }
+
+
+def constants(values: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{title.split(' ', 1)[1]} = {', '.join(f'{each:.6g}' for each in np.ravel(value))}"
+        for title, value in values.items()
+        if not isinstance(value, Field) and title.startswith("control")
+    ]
+
+
+def _measures(history: Any) -> list[str]:
+    """The columns of a history that fall to zero as a method converges."""
+    numeric = [name for name in history if history[name].dtype.kind == "f" and (history[name] > 0).sum() > 1]
+    falling = [name for name in numeric if any(word in name for word in _MEASURES)]
+    if not falling and "changed" in history and (history["changed"] > 0).sum() > 1:
+        return ["changed"]  # the nodes that enter or leave the active sets
+    return falling or [name for name in numeric if name == "cost"]
+
+
+def convergence_strips(solutions: Mapping[str, Solution]) -> list[Strip]:
+    histories = {label: each.history for label, each in solutions.items() if _measures(each.history)}
+    return [Strip("convergence", [partial(_draw_convergence, histories)])] if histories else []
+
+
+def _draw_convergence(histories: Mapping[str, Any], axes: Axes) -> None:
+    entries = {}
+    for k, (label, history) in enumerate(histories.items()):
+        for j, name in enumerate(_measures(history)):
+            style = {"color": f"C{k}", "linestyle": STYLES[j % len(STYLES)]} if label else {}
+            steps = history.get("iteration", history.index)
+            positive = history[name].where(history[name] > 0)
+            (line,) = axes.semilogy(steps, positive, marker="." * (len(history) < 40), linewidth=1.3, **style)
+            entries[": ".join(filter(None, [label, name.replace("_", " ")]))] = line
+    axes.set(xlabel="iteration", ylabel="size")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.grid(alpha=0.25, linewidth=0.6)
+    legend(axes, entries)
+
+
+def plot_field(field: Field, *, times: Any = None, title: str | None = None) -> Figure:
+    """Curves in 1D or over time, snapshots in 2D, slices in 3D. `times` chooses the moments shown."""
+    if not varies(field):
+        raise ProblemError(f"{field.name} is a constant, so there is nothing to plot.")
+    return compose([[field_strip(field.name if title is None else title, field, times)]])[0]
+
+
+def plot_solution(
+    solution: Solution, *, fields: str | Sequence[str] | None = None, times: Any = None, title: str | None = None
+) -> Figure:
+    """The states, controls and adjoints, the mesh and the convergence; or all that belongs to the named `fields`."""
+    values = titled(solution, fields)
+    strips = [field_strip(name, value, times) for name, value in values.items() if varies(value)]
+    if fields is None:
+        grid: Any = next((each.grid for each in solution.states.values() if each.dimension == 2), None)
+        strips += [mesh_strip(grid)] if hasattr(grid, "cell_type") else []
+        strips += convergence_strips({"": solution})
+    if not strips:
+        raise ProblemError("This solution has no field that varies and no history, so there is nothing to plot.")
+    if title is None:
+        grids = ", ".join(str(each) for each in (solution.space, solution.time) if each is not None)
+        facts = [f"cost {solution.cost:.7g}", *constants(values), *([] if solution.converged else [solution.status])]
+        title = f"{solution.method}{f' on {grids}' if grids else ''}: {'; '.join(facts)}"
+    return compose(flow(sorted(strips, key=lambda strip: len(strip.panels) == 1)), title)[0]

@@ -1,0 +1,1 @@
+"""A statement and its optimality system as text and LaTeX."""

@@ -1,0 +1,150 @@
+"""The adjoint and gradient equations, written with their conditions, projections and multipliers."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import replace
+
+import sympy
+from sympy import Expr
+
+from dto.calculus.optimality import Optimality
+from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Place, Region, Term, jets, partial
+from dto.printing.notation import Words, joined
+from dto.printing.writer import EQUALS, Writer, solved
+from dto.problem.symbols import NORMAL
+
+
+class OptimalityWriter(Writer):
+    def optimality(self, system: Optimality) -> Iterable[tuple[str, Words]]:
+        for balance in system.adjoints:
+            yield from (
+                (f"Adjoint equation of {balance.variable.name}", words) for words in self.adjoint(self.spelled(balance))
+            )
+        duals = [each for each in system.definitions if each.variable.role == "dual" and each not in self.walls]
+        for each in sorted(duals, key=lambda each: int(each.variable.name)):
+            yield "Non-local adjoint terms", self.definition(self.spelled(each))
+        for name, group in itertools.groupby(system.gradients, key=lambda balance: balance.variable.name):
+            yield from ((f"Gradient equation of {name}", words) for words in self.gradients(list(group)))
+        for constraint in system.constraints:
+            yield f"Multiplier of {constraint.multiplier.name}", self.complementarity(constraint)
+
+    def adjoint(self, balance: Balance) -> Iterable[Words]:
+        """Written with the opposite sign, so that it reads as the state equation run backward."""
+        say, own = self.say, Place(NODES, self.always)
+        end = self.form.interval[1] if self.form.interval else None
+        evolves = any(term.derivative == "t" for term in balance.terms)
+        final = [term for term in balance.terms if evolves and term.place.time == end]
+        flipped = replace(
+            balance,
+            terms=tuple(replace(term, expr=-term.expr) for term in balance.terms if term not in final),
+            essential=tuple(each for term in balance.essential for each in self.wall_values(balance, term)),
+        )
+        inside = [
+            term
+            for term in balance.terms
+            if term not in final and not (balance.elliptic and term.place.region and term.place.region.parts)
+        ]
+        leading = [term for term in inside if term.place == Place(DOMAIN, self.always) and term.derivative is not None]
+        sources = [term for term in inside if term not in leading]
+        by = {term.derivative: term.expr for term in leading}
+        flux = [by.get(k, sympy.S.Zero) for k in self.axes]
+        lhs = say.in_order(say.rate(by["t"]) if "t" in by else sympy.S.Zero, *say.divergence(flux))
+        yield lhs + EQUALS + say(self.strong(sources, own))
+        if balance.elliptic:
+            yield from self.conditions(flipped, say.outflow(flux))
+        if evolves:
+            factor, rate = (-sympy.Add(*(term.expr for term in inside if term.derivative == "t"))).as_coeff_Mul()
+            value = self.strong([replace(term, place=Place(term.place.region, None)) for term in final], own)
+            yield self.equation(rate, value / factor, f"at t = {end:g}")
+
+    def wall_values(self, balance: Balance, essential: Term) -> list[Term]:
+        """On a Dirichlet wall q = 0, unless the Lagrangian has a term g·∇y there. Then (n·Dn) q + g·n = 0."""
+        adjoint, values = balance.variable, {}
+        for part in essential.place.region.parts if essential.place.region else ():
+            normal, own = self.form.domain.normal(part) or NORMAL, Place(Region("nodes", (part,)), self.always)
+            there = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
+            pull = [Term(t.place, t.expr * normal[t.derivative]) for t in there if isinstance(t.derivative, int)]
+            diffusion = sum(normal[k] * partial(self.outflow(balance, part), adjoint.jet(k)) for k in self.axes)
+            values[own] = sum(self.integrated(term.expr, term.place, own) for term in pull) / diffusion if pull else 0
+        if not any(value != 0 for value in values.values()):
+            return [essential]
+        return [Term(place, adjoint.jet() + value) for place, value in values.items()]
+
+    def spelled(self, balance: Balance) -> Balance:
+        """With the multipliers of Dirichlet conditions written out, as where one state gives another its value."""
+        return replace(balance, terms=tuple(self.unwalled(term, "") for term in balance.terms))
+
+    def gradients(self, balances: list[Balance]) -> Iterable[Words]:
+        """Those of one control's components, as one vector equation where that is pointwise."""
+        control = balances[0].variable
+        plain = all(
+            term.place == Place(DOMAIN, self.always) and term.derivative is None
+            for each in balances
+            for term in each.terms
+        )
+        if (
+            len(balances) > 1
+            and plain
+            and control.place == Place(NODES, self.always)
+            and control not in self.form.bounds
+        ):
+            yield self.equation(self.say.vector([self.strong(each.terms, control.place) for each in balances]), 0)
+        else:
+            yield from (words for balance in balances for words in self.gradient(balance))
+
+    def gradient(self, balance: Balance) -> Iterable[Words]:
+        control, say = balance.variable, self.say
+        parts = control.support.parts if control.support else ()
+        sides: dict[Expr, list[str]] = {}
+        for part in parts or ("",):
+            terms = [self.unwalled(term, part) for term in balance.terms]
+            here = [term for term in terms if not part or (term.place.region and part in term.place.region.parts)]
+            sides.setdefault(self.strong(here, control.place), []).append(part)
+        for value, names in sides.items():
+            where = self.where(Place(Region("nodes", tuple(filter(None, names))), None))
+            if (bounds := self.form.bounds.get(control)) is None:
+                yield self.equation(value, 0, where)
+                continue
+            curvature = partial(value, control.jet())
+            explicit = curvature.is_number and curvature > 0
+            target = -value.xreplace({control.jet(): sympy.S.Zero}) / curvature if explicit else control.jet() - value
+            ends = joined(map(say, (bounds.lower, bounds.upper)), Words(", ", ", ")).within("P[%]", "P_{[%]}")
+            multiplier = say.name(control).within("mu_%", r"\mu_{%}")
+            yield self.equation(value + say.symbol(multiplier), 0, where)
+            projected = ends + say(target).within("(%)", r"\left(%\right)")
+            yield self.placed(say(control.jet()) + EQUALS + projected, "the projection onto the bounds")
+        if any(term.place.region == DOMAIN and isinstance(term.derivative, int) for term in balance.terms):
+            flux = {term.derivative: term.expr for term in balance.terms if term.place.region == DOMAIN}
+            yield self.equation(
+                *solved(say.outflow([flux.get(k, sympy.S.Zero) for k in self.axes]), sympy.S.Zero), "on the boundary"
+            )
+
+    def unwalled(self, term: Term, part: str) -> Term:
+        """Put in a Dirichlet condition's multiplier: what is left of the adjoint's boundary terms, where q = 0."""
+        for wall in self.walls:
+            if wall.variable.jet() in jets(term.expr) and wall.variable.support and wall.varied:
+                sides = wall.variable.support.parts
+                side = part if part in sides else sides[0]
+                value = self.on_part(wall, side) - self.outflow(wall, side)
+                if len(sides) > 1 and not part:  # one formula for several sides needs the general normal
+                    general = {t.derivative: t.expr for t in wall.terms if t.place == Place(DOMAIN, self.always)}
+                    value = self.on_part(wall, side) + sympy.Add(*(NORMAL[k] * general.get(k, 0) for k in self.axes))
+                adjoint = replace(wall.varied, role="adjoint").jet()
+                expr = term.expr.xreplace({wall.variable.jet(): value.xreplace({adjoint: sympy.S.Zero})})
+                term = self.unwalled(replace(term, expr=expr), part)
+        return term
+
+    def complementarity(self, constraint: Constraint) -> Words:
+        say, bounds, expr = self.say, constraint.bounds, constraint.term.expr
+        multiplier = constraint.multiplier.jet()
+        if bounds.lower == bounds.upper:
+            return self.placed(say(multiplier), "is free, as the constraint is an equality")
+        sides = [
+            say(multiplier + expr - bound).within(f"{name}(0, %)", rf"\{name}\left(0, %\right)")
+            for name, bound in (("max", bounds.upper), ("min", bounds.lower))
+            if not bound.is_infinite
+        ]
+        words = say(multiplier) + EQUALS + joined(sides, Words(" + ", " + "))
+        return self.placed(words, self.where(constraint.term.place))

@@ -1,0 +1,66 @@
+"""A problem and its optimality system, written out as text and LaTeX."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sympy import Basic
+
+from dto.calculus.form import normal_form
+from dto.calculus.optimality import optimality
+from dto.calculus.terms import Variable, jets
+from dto.printing.notation import Notation, Words, prose
+from dto.printing.optimality_writer import OptimalityWriter
+from dto.printing.writer import Writer
+from dto.problem.statement import Problem
+
+
+@dataclass(frozen=True)
+class Writeup:
+    """Labelled equations. It prints as text, has `latex()`, and renders in a notebook."""
+
+    rows: tuple[tuple[str, Words], ...]
+
+    def lines(self) -> list[tuple[str, str, str]]:
+        """Rows of a label, plain text and LaTeX."""
+        return [(label, words.text, words.latex) for label, words in self.rows]
+
+    def _headed(self) -> list[tuple[str, Words]]:
+        """Each label only where it changes."""
+        groups = itertools.groupby(self.rows, key=lambda row: row[0])
+        return [(label * (k == 0), words) for label, rows in groups for k, (_, words) in enumerate(rows)]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label}\n" * bool(label) + f"    {words.text}" for label, words in self._headed())
+
+    def latex(self) -> str:
+        rows = (rf"&{prose(label).latex} && {words.latex}" for label, words in self._headed())
+        return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+    def _repr_latex_(self) -> str:
+        return f"$$\n{self.latex()}\n$$"
+
+
+def plain(expr: Basic, variables: Mapping[str, Variable]) -> str:
+    """An expression in the user's names, for a message."""
+    dimension = 1 + max((jet.derivative for jet in jets(expr) if isinstance(jet.derivative, int)), default=0)
+    dimension = max([dimension, *(1 + (variable.component or 0) for variable in variables.values())])
+    return Notation(variables.values(), dimension)(expr).text
+
+
+def present_problem(problem: Problem) -> Writeup:
+    form = normal_form(problem)
+    return Writeup(tuple(Writer(form, form.variables, form.definitions).statement()))
+
+
+def derive(problem: Problem) -> Writeup:
+    """The continuous optimality system: state, adjoint and gradient equations, with their conditions.
+
+    The Lagrangian is J − ∫ q·(lhs − rhs) + ∫ μ·expr. The result prints as text, has `latex()`, and renders in a
+    notebook.
+    """
+    system = optimality(normal_form(problem))
+    writer = OptimalityWriter(system.form, system.variables, system.definitions)
+    return Writeup((*writer.statement(), *writer.optimality(system)))

@@ -1,0 +1,180 @@
+"""Weak terms and balances, written in their strong form."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from dto.calculus.form import Form
+from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Place, Region, Term, Variable
+from dto.printing.notation import Notation, Words, joined, prose
+from dto.problem.symbols import NORMAL
+
+EQUALS, _SPACE = Words(" = ", " = "), Words("    ", r"\quad ")
+_BELOW = Words(" ≤ ", r" \le ")
+
+
+def _vectors(definitions: Sequence[Balance], dimension: int) -> list[list[Variable]]:
+    """Runs of `dimension` convolutions of one function, which are a vector kernel's components, and their duals."""
+    runs = itertools.groupby(definitions, key=lambda each: (each.kernel is not None, each.terms))
+    found = [[each.variable for each in run] for (convolved, _), run in runs if convolved]
+    groups = [run for run in found if len(run) == dimension > 1 and run[0].role == "nonlocal"]
+    defined = {each.variable for each in definitions}
+    duals = [[replace(variable, role="dual") for variable in group] for group in groups]
+    return groups + [group for group in duals if set(group) <= defined]
+
+
+def solved(lhs: Expr, rhs: Expr) -> tuple[Expr, Expr]:
+    """An equation without the number that multiplies its left side, unless that would clutter the right."""
+    factor, rest = lhs.as_coeff_Mul()
+    return (rest, rhs / factor) if rhs == 0 or abs(factor) == 1 else (lhs, rhs)
+
+
+class Writer:
+    """Writes a form, and supplies the pieces that its optimality system is written with too."""
+
+    def __init__(self, form: Form, variables: Mapping[str, Variable], definitions: Sequence[Balance]) -> None:
+        self.form, self.axes = form, range(form.domain.dimension)
+        self.walls = [each for each in definitions if each.varied is not None]
+        shown = [each for each in variables.values() if each not in [wall.variable for wall in self.walls]]
+        shown.sort(key=lambda each: int(each.name) if each.role in ("nonlocal", "dual") else 0)
+        self.say = Notation(shown, len(self.axes), _vectors(definitions, len(self.axes)))
+        self.always: Any = None if form.interval is None else "all"
+        for each in form.definitions:
+            if each.kernel is None and each.variable.support is None:
+                self.say.spell(each.variable, self.strong(each.terms, each.variable.place))
+
+    def equation(self, lhs: Expr, rhs: Any, where: str = "") -> Words:
+        return self.placed(self.say(lhs) + EQUALS + self.say(sympy.sympify(rhs)), where)
+
+    @staticmethod
+    def placed(words: Words, where: str) -> Words:
+        return words + _SPACE + prose(where) if where else words
+
+    def where(self, place: Place) -> str:
+        parts = place.region.parts if place.region else ()
+        side = "on the boundary" if parts == self.form.domain.parts else f"on {', '.join(parts)}"
+        return " ".join([side] * bool(parts) + ([f"at t = {place.time:g}"] if isinstance(place.time, float) else []))
+
+    def statement(self) -> Iterable[tuple[str, Words]]:
+        say, form = self.say, self.form
+        if form.cost:
+            total = sympy.Add(*(self.integrated(term.expr, term.place, Place(None, None)) for term in form.cost))
+            yield "Minimize", Words("J = ", "J = ") + say(total)
+        for pde, balance in zip(form.pdes, form.equations, strict=True):
+            label = f"State equation of {pde.state.name}"
+            lhs = [pde.mass * pde.state.jet("t"), *(say.divergence(pde.flux) if pde.flux else ())]
+            yield label, say.in_order(*lhs) + EQUALS + say(pde.source) if any(lhs) else self.equation(-pde.source, 0)
+            if pde.flux:
+                yield label, self.placed(Words("F = ", "F = ") + say(say.vector(pde.flux)), "is its flux")
+            yield from ((label, words) for words in self.conditions(balance, say.symbol(Words("F·n", r"F\cdot n"))))
+            for term in balance.initial[:1]:
+                yield label, self.equation(pde.state.jet(), pde.state.jet() - term.expr, self.where(term.place))
+        yield from (("Non-local terms", self.definition(each)) for each in form.definitions if each.variable.support)
+        for variable, bounds in form.bounds.items():
+            yield "Constraints", self.bounded(variable.jet(), bounds, variable.place)
+        for constraint in form.constraints:
+            yield "Constraints", self.bounded(constraint.term.expr, constraint.bounds, constraint.term.place)
+
+    def bounded(self, expr: Expr, bounds: Bounds, place: Place) -> Words:
+        if bounds.lower == bounds.upper:
+            return self.equation(expr, bounds.upper, self.where(place))
+        chain = [each for each in (bounds.lower, expr, bounds.upper) if not each.is_infinite]
+        return self.placed(joined(map(self.say, chain), _BELOW), self.where(place))
+
+    def integrated(self, expr: Expr, place: Place, own: Place) -> Expr:
+        """A term, integrated over what a variable at `own` does not vary with, and a Dirac mass in what it does."""
+        region, say = place.region, self.say
+        marks: list[tuple[str, str]] = []
+        limits: list[tuple[str, str]] = []
+        if region is not None and own.region is None and len(self.axes) == len(region.parts) == 1:
+            normal = self.form.domain.normal(region.parts[0])  # an interval's end is a point
+            region = Region("point", point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region
+        if region is not None and region.kind == "point":
+            point = ", ".join(f"{each:g}" for each in region.point)
+            point = f"({point})" if "," in point else point
+            (marks if own.region else limits).append(("x", point))
+        if isinstance(place.time, float):
+            (marks if own.time else limits).append(("t", f"{place.time:g}"))
+        signs = []
+        if place.time == "all" and own.time is None:
+            signs.append((Words("∫", r"\int "), Words(" dt", r"\,dt")))
+        if region is not None and region.kind != "point" and own.region is None:
+            side = prose(",".join(region.parts)).within("∫_% ", r"\int_{%} ")
+            signs.append(
+                (side, Words(" ds", r"\,ds")) if region.parts else (Words("∫", r"\int_\Omega "), Words(" dx", r"\,dx"))
+            )
+        elif region is not None and region.parts and own.region is not None and not own.region.parts:
+            expr *= say.symbol(prose(",".join(region.parts)).within("δ_%", r"\delta_{%}"))
+        for name, value in marks:
+            expr *= say.symbol(Words(f"δ({name} - {value})", rf"\delta({name} - {value})"))
+        if not signs and not limits:
+            return expr
+        words = (
+            say(expr).within("(%)", r"\left(%\right)") if expr.is_Add or (limits and not expr.is_Symbol) else say(expr)
+        )
+        words = Words(" ", "") + words if signs and not words.text.startswith("(") else words
+        for sign, measure in reversed(signs):
+            words = sign + words + measure
+        if limits:
+            at = ", ".join(f"{name}={value}" for name, value in limits)
+            words = words.within(f"%|({at})", rf"\left.%\right|_{{{at}}}")
+        return say.symbol(words)
+
+    def strong(self, terms: Iterable[Term], own: Place) -> Expr:
+        """The sum of some weak terms, with the test function's derivatives moved over by parts."""
+        total = sympy.S.Zero
+        listed = list(terms)
+        for place in dict.fromkeys(term.place for term in listed):
+            by = {term.derivative: term.expr for term in listed if term.place == place}
+            inside = by.get(None, sympy.S.Zero) - (self.say.rate(by["t"]) if "t" in by else 0)
+            flux = [-by.get(k, sympy.S.Zero) for k in self.axes]
+            if place.region not in (DOMAIN, NODES):
+                flux = [self.integrated(entry, place, own) if entry != 0 else entry for entry in flux]
+                total += sum(self.say.divergence(flux))
+            else:
+                inside += sum(self.say.divergence(flux))
+            total += self.integrated(inside, place, own) if inside != 0 else 0
+        return total
+
+    def definition(self, balance: Balance) -> Words:
+        value = self.strong(balance.terms, balance.variable.place)
+        if (kernel := balance.kernel) is None:
+            return self.equation(balance.variable.jet(), value)
+        factors = (
+            self.say(each).within(*(("%", "%") if each.is_Symbol else ("(%)", r"\left(%\right)")))
+            for each in (kernel.expr, value)
+        )
+        words = self.say(balance.variable.jet()) + EQUALS + joined(factors, Words(" ∗ ", r" \ast "))
+        shape = "ball" if kernel.norm == 2 else "box"
+        cut = f"with the kernel cut to the {shape} of radius {kernel.radius:g}" if math.isfinite(kernel.radius) else ""
+        return self.placed(words, cut)
+
+    def outflow(self, balance: Balance, part: str) -> Expr:
+        """F·n of a balance's own flux."""
+        flux = {term.derivative: -term.expr for term in balance.terms if term.place == Place(DOMAIN, self.always)}
+        normal = self.form.domain.normal(part) or NORMAL
+        return sympy.Add(*(normal[k] * flux.get(k, 0) for k in self.axes))
+
+    def on_part(self, balance: Balance, part: str) -> Expr:
+        terms = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
+        return self.strong(terms, Place(Region("nodes", (part,)), self.always))
+
+    def conditions(self, balance: Balance, outflow: Expr) -> Iterable[Words]:
+        """The boundary conditions, with sides that read the same taken together."""
+        fixed = set()
+        for term in reversed(balance.essential):
+            fixed |= set(term.place.region.parts if term.place.region else ())
+            yield self.equation(balance.variable.jet(), balance.variable.jet() - term.expr, self.where(term.place))
+        values: dict[Expr, list[str]] = {}
+        for part in self.form.domain.parts if balance.elliptic else ():
+            if part not in fixed:
+                values.setdefault(self.on_part(balance, part), []).append(part)
+        for value, parts in values.items():
+            yield self.equation(*solved(outflow, value), self.where(Place(Region("nodes", tuple(parts)), None)))

@@ -1,0 +1,1 @@
+"""One builder over many parameters, methods and grids."""

@@ -1,0 +1,125 @@
+"""The cases of a sweep: every combination of parameters, method and grid, and the row that each one gives."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from time import perf_counter
+from typing import Any
+
+from dto.errors import Error, ProblemError, UnsupportedError
+from dto.grids.spelling import parse_space, parse_time
+from dto.monitor import Method
+from dto.planning.methods import as_method
+from dto.solving import solve
+from dto.sweeps.fingerprint import fingerprint
+
+RESULTS: dict[str, Callable[[Any], Any]] = {
+    "space": str,
+    "time": str,
+    "cost": float,
+    "error_estimate": float,
+    "converged": lambda flag: str(flag).lower() == "true",
+    "status": str,
+    "iterations": lambda count: int(float(count)),
+    "unknowns": lambda count: int(float(count)),
+    "seconds": float,
+    "reason": str,
+}
+"""The columns that a solve fills, each with the way to read it back from text."""
+_TAKEN = {*RESULTS, "method", "route", "rtol", "model_id", "case_id"}
+
+
+@dataclass(frozen=True)
+class Case:
+    arguments: Mapping[str, Any]
+    method: Method
+    space: Any
+    time: Any
+    rtol: float | None
+
+    @cached_property
+    def key(self) -> str:
+        return "c" + fingerprint(
+            [sorted(self.arguments.items()), _label(self.method), self.space, self.time, self.rtol]
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The columns that are known beforehand. A parameter named like another column gets an underscore."""
+        columns = {name + "_" * (name in _TAKEN): value for name, value in self.arguments.items()}
+        return columns | {"method": _label(self.method), "route": self.method.route, "rtol": self.rtol}
+
+    def failed(self, status: str, reason: str) -> dict[str, Any]:
+        return _grids(self) | {"converged": False, "status": status, "reason": " ".join(reason.split())}
+
+    def run(self, build: Callable[..., Any]) -> dict[str, Any]:
+        """Solve, and turn any failure into a row with its reason."""
+        started = perf_counter()
+        try:
+            solution = solve(build(**self.arguments), self.method, space=self.space, time=self.time, rtol=self.rtol)
+            row = _figures(solution) | {"cost": float(solution.cost), "error_estimate": solution.error_estimate}
+        except KeyboardInterrupt:
+            raise
+        except (Exception, SystemExit) as error:
+            reason = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+            row = self.failed("unsupported" if isinstance(error, UnsupportedError) else "failed", reason)
+            if (last := getattr(error, "solution", None)) is not None:
+                row |= _figures(last) | {"converged": False}
+                row["status"] = "failed" if last.converged else last.status
+        return {"seconds": perf_counter() - started} | row
+
+
+def list_cases(build: Callable[..., Any], grid: Any, methods: Any, space: Any, time: Any, rtol: Any) -> list[Case]:
+    """All combinations, the last setting changing fastest. What no case could get right is refused here."""
+    if not isinstance(grid, Mapping) or not all(isinstance(name, str) for name in grid):
+        raise ProblemError(f"grid must map parameters to lists of values, as in {{'beta': [0.1, 1]}}, not {grid!r}.")
+    signature = inspect.signature(build)
+    try:
+        signature.bind(**grid)
+    except TypeError as error:
+        known = ", ".join(signature.parameters) or "none"
+        raise ProblemError(f"The grid does not fit the builder: {error}. Its parameters are: {known}.") from None
+    tolerances = _listed(rtol, "rtol")
+    if not all(each is None or (isinstance(each, Real) and 0 < float(each) < math.inf) for each in tolerances):
+        raise ProblemError(f"rtol must be a positive number, or a list of them, not {rtol!r}.")
+    combinations = itertools.product(*(_listed(values, name) for name, values in grid.items()))
+    settings = itertools.product(
+        [dict(zip(grid, values, strict=True)) for values in combinations],
+        [as_method(each) for each in _listed("ipopt" if methods is None else methods, "methods")],
+        [parse_space(each) if isinstance(each, str) else each for each in _listed(space, "space")],
+        [parse_time(each) if isinstance(each, str) else each for each in _listed(time, "time")],
+        tolerances,
+    )
+    return list(itertools.starmap(Case, settings))
+
+
+def _listed(values: Any, name: str) -> list[Any]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        return [values]
+    listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    if listed == []:
+        raise ProblemError(f"There are no values for {name}, so there is nothing to sweep.")
+    return listed if isinstance(listed, list) else [listed]
+
+
+def _label(method: Method) -> str:
+    """The method's name, with the options that differ from its defaults. Where it runs changes no result."""
+    plain, names = type(method)(), (field.name for field in dataclasses.fields(method) if field.name != "executor")
+    changed = [f"{name}={getattr(method, name)!r}" for name in names if getattr(method, name) != getattr(plain, name)]
+    return f"{method.name}({', '.join(changed)})" if changed else method.name
+
+
+def _grids(owner: Any) -> dict[str, Any]:
+    return {name: None if getattr(owner, name) is None else str(getattr(owner, name)) for name in ("space", "time")}
+
+
+def _figures(solution: Any) -> dict[str, Any]:
+    names = ("converged", "status", "iterations", "unknowns", "seconds")
+    return _grids(solution) | {name: getattr(solution, name) for name in names}

@@ -1,0 +1,189 @@
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import meshio
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from pandas.testing import assert_frame_equal
+
+from dto.domains.box import Box
+from dto.domains.disc import Disc
+from dto.errors import DataError
+from dto.grids.box.spaces import Chebyshev, FiniteDifference, Legendre
+from dto.grids.elements.space import FiniteElement
+from dto.grids.time.schemes import BackwardEuler, CrankNicolson, Radau
+from dto.io.archive import Reader
+from dto.io.files import load
+from dto.io.frames import to_csv, to_latex, to_markdown
+from dto.io.tables.read import read_field
+from dto.results.field import Field
+from dto.writing import check_writable
+from tests.results.samples import sample_solution, wave
+
+SQUARE, CUBE = Box((0, 1), (0, 2)), Box((0, 1), (0, 2), (-1, 0))
+CASES = {
+    "legendre": (None, None, Radau(2, 2)),
+    "chebyshev": (SQUARE, Chebyshev((4, 5)), Chebyshev(4), "y", "otd"),
+    "fourier": (Box((0, 1), (0, 2), periodic=(True, False)), Legendre(4), CrankNicolson(3)),
+    "differences": (CUBE, FiniteDifference(3), BackwardEuler(2)),
+    "quadrilaterals": (SQUARE, FiniteElement(2, degree=2, cells="quadrilateral"), Radau(1, 2)),
+    "disc": (Disc(1.0), FiniteElement(3), None),
+}
+
+
+def assert_same(loaded, original, compare=np.testing.assert_array_equal):
+    for name in ("method", "route", "cost", "status", "iterations", "unknowns", "space", "time", "arguments"):
+        assert getattr(loaded, name) == getattr(original, name)
+    assert_frame_equal(loaded.history, original.history, check_exact=True)
+    for group in ("states", "controls", "adjoints", "multipliers"):
+        assert list(getattr(loaded, group)) == list(getattr(original, group))
+        for one, other in zip(getattr(loaded, group).values(), getattr(original, group).values(), strict=True):
+            assert type(one) is type(other)
+            if not isinstance(other, Field):
+                compare(one, other)
+                continue
+            points = np.zeros((1, 0)) if other.points is None else other.points
+            between = np.vstack([points, 0.3 * points + 0.7 * np.roll(points, 1, axis=0)]).T
+            t = np.linspace(0.5, 2, 7)[:, None]
+            assert np.isfinite(other(*between, t=t)).any()
+            compare(one(*between, t=t), other(*between, t=t))
+            compare(one.integral(), other.integral())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_save_then_load_is_exact(case, tmp_path):
+    solution = sample_solution(*CASES[case])
+    solution.save(tmp_path / "a.nc")
+    assert_same(load(tmp_path / "a.nc"), solution)
+
+
+def test_an_adapted_mesh_is_kept(tmp_path):
+    space = FiniteElement(adapted=FiniteElement(3).on(SQUARE).mesh)
+    grids = pd.DataFrame({"space": ["fe:2", str(space)], "time": [None, None], "error_estimate": [np.nan, 0.1]})
+    solution = replace(sample_solution(SQUARE, space, None), grids=grids)
+    solution.save(tmp_path / "a.nc")
+    loaded = load(tmp_path / "a.nc")
+    assert_same(loaded, solution)
+    assert_frame_equal(loaded.grids, solution.grids, check_exact=True)
+
+
+def test_a_file_of_format_1_still_loads():
+    loaded = load(Path(__file__).with_name("format-1.nc"))
+    assert_same(loaded, sample_solution(), lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12))
+
+
+def test_measured_data_in_the_arguments_are_kept(tmp_path):
+    x, t = np.random.default_rng(0).random((2, 30))
+    target = read_field(x * t, x=x, t=t)
+    replace(sample_solution(), arguments={"target": target}).save(tmp_path / "a.nc")
+    assert load(tmp_path / "a.nc").arguments["target"](0.5, t=0.4) == target(0.5, t=0.4)
+
+
+def test_other_tools_read_the_netcdf_file(tmp_path):
+    solution = sample_solution(*CASES["chebyshev"])
+    solution.save(tmp_path / "a.nc")
+    data = xr.load_dataset(tmp_path / "a.nc")
+    assert data.w.dims == ("component", "t", "x1", "x2")
+    assert data.rate.dims == ("t",)
+    assert "numpy" in json.loads(data.versions)
+    assert float(data.y.sel(t=2, x1=1, x2=0)) == pytest.approx(wave(np.array([1.0, 0]), 2))
+    assert read_field(tmp_path / "a.nc", column="w")(1, 0, t=2) == pytest.approx(solution["w"](1, 0, t=2))
+
+
+def test_broken_and_foreign_files_are_refused(tmp_path):
+    path, solution = tmp_path / "a.nc", sample_solution()
+    solution.save(path)
+    whole = path.read_bytes()
+    flipped = bytearray(whole)
+    flipped[whole.rindex(solution["y"].data.tobytes()) + 20] ^= 1
+    for content in (b"", whole[:6], whole[:900], whole[: len(whole) // 2], whole[:-1], flipped, b"t,x\n1,2\n"):
+        path.write_bytes(content)
+        with pytest.raises(DataError, match=r"a\.nc"):
+            load(path)
+    xr.Dataset({"a": ("x", [1.0])}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(DataError, match="not a solution"):
+        load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "a") as file:
+        file.attrs["dto_format"] = 2
+    with pytest.raises(DataError, match="version 2"):
+        load(path)
+    with pytest.raises(DataError, match="No such file"):
+        load(tmp_path / "none.nc")
+
+
+@pytest.mark.parametrize("formula", [["sin", "1 + 1"], ["sympify", {"number": 1}], ["Add", {"list": ["1"]}]])
+def test_a_stored_formula_is_never_run_as_code(formula):
+    with pytest.raises((ValueError, KeyError)):
+        Reader([], {}).value({"formula": formula})
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.csv", "a.vtu", "a.pvd"])
+def test_a_failed_save_leaves_the_old_file_whole(name, tmp_path, monkeypatch):
+    def contents():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    sample_solution().save(tmp_path / name)
+    before = contents()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(DataError, match="No space left"):
+        sample_solution(space=Legendre(5)).save(tmp_path / name)
+    assert contents() == before
+
+
+def test_unwritable_paths_are_found_without_writing(tmp_path):
+    (tmp_path / "folder.nc").mkdir()
+    for name, cause in {"no/a.nc": "no folder", "folder.nc": "is a folder", "a.doc": r"one of \.nc"}.items():
+        with pytest.raises(DataError, match=cause):
+            check_writable(tmp_path / name, [".nc"])
+    check_writable(tmp_path / "a.nc", [".nc"])
+    assert [path.name for path in tmp_path.iterdir()] == ["folder.nc"]
+
+
+def test_csv_is_tidy_and_reads_back(tmp_path):
+    solution = sample_solution()
+    solution.save(tmp_path / "a.csv")
+    table = pd.read_csv(tmp_path / "a.csv")
+    assert list(table)[:5] == ["t", "x", "y", "u", "w"]
+    np.testing.assert_allclose(table.y, wave(table[["x"]].to_numpy(), table.t), atol=1e-14)
+    assert (table.g.notna() == (table.x == 2)).all()
+    for name in ("y", "u"):
+        np.testing.assert_allclose(read_field(tmp_path / "a.csv", column=name)(table.x, t=table.t), table[name])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_vtk_series(case, tmp_path):
+    solution = sample_solution(*CASES[case])
+    solution.save(tmp_path / "a&b.pvd")
+    entries = ElementTree.parse(tmp_path / "a&b.pvd").findall("Collection/DataSet")
+    assert len(entries) == (len(np.unique(solution["y"].times)) if solution.time else 1)
+    mesh = meshio.read(tmp_path / entries[-1].get("file"))
+    np.testing.assert_allclose(mesh.point_data["y"], wave(mesh.points, float(entries[-1].get("timestep"))), atol=1e-12)
+    assert mesh.point_data["w"].shape == mesh.points.shape
+    if case == "chebyshev":  # the cells tile the box, all turning the same way
+        x, y = mesh.points[mesh.cells[0].data].T[:2]
+        assert (x * np.roll(y, -1, 0) - y * np.roll(x, -1, 0)).sum() / 2 == pytest.approx(2)
+
+
+def test_a_shorter_series_leaves_no_stale_frame(tmp_path):
+    sample_solution().save(tmp_path / "a.vtk")
+    sample_solution(time=BackwardEuler(1)).save(tmp_path / "a.vtk")
+    assert len(list((tmp_path / "a_frames").iterdir())) == 2
+    assert "y" in meshio.read(tmp_path / "a.vtk").point_data
+
+
+def test_names_stay_text_in_tables():
+    table = pd.DataFrame({"=name": ["=1+1", "<script>|$x_1$", "@a"], "cost": [-1 / 3, np.nan, 2]})
+    assert to_csv(table).splitlines() == ["'=name,cost", f"'=1+1,{-1 / 3}", "<script>|$x_1$,", "'@a,2.0"]
+    assert r"| \<script\>\|\$x_1\$ |  |" in to_markdown(table)
+    assert r"\textless{}script\textgreater{}\textbar{}\$x\_1\$ &  \\" in to_latex(table)
+    assert "'=y" in to_csv(sample_solution(name="=y").to_frame())
