@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import re
 from importlib import metadata
@@ -18,7 +19,8 @@ from dto.writing import PathLike, extension, replacing
 if TYPE_CHECKING:
     from dto.results.solution import Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""What `save` writes. Each version only adds content, so one reader opens this and every earlier one."""
 SOLUTION_FORMATS = (".nc", ".csv", ".pvd", ".vtu", ".vtk")
 _GROUP = "exact"
 _LIBRARIES = ("dto", "numpy", "scipy", "sympy", "pyomo", "cyipopt-wheels", "cyipopt", "scikit-fem")
@@ -47,7 +49,9 @@ def _versions() -> dict[str, str]:
 
 def _write_netcdf(solution: Solution, path: PathLike) -> None:
     """The root group is `to_xarray()`, for any NetCDF tool. A second group holds all that `load` needs."""
+    import h5netcdf
     import xarray as xr
+    from xarray.backends import H5NetCDFStore
 
     from dto.io.archive import Writer
 
@@ -65,9 +69,13 @@ def _write_netcdf(solution: Solution, path: PathLike) -> None:
     view = view.rename({name: re.sub(r"[/\x00-\x1f]|^\W", "_", str(name)) for name in view.data_vars})
     view = view.rename({_GROUP: f"{_GROUP}_"} if _GROUP in view else {})
     view.attrs |= {"dto_format": FORMAT_VERSION, "versions": json.dumps(_versions())}
+    # In memory first: HDF5 crashes the interpreter when one of its own writes fails, as on a full disk.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        view.dump_to_store(H5NetCDFStore(file, mode="w"))
+        exact.dump_to_store(H5NetCDFStore(file.create_group(_GROUP), mode="w"), encoding=checksums)
     with replacing(path) as draft:
-        view.to_netcdf(draft, engine="h5netcdf")
-        exact.to_netcdf(draft, mode="a", group=_GROUP, engine="h5netcdf", encoding=checksums)
+        draft.write_bytes(image.getbuffer())
 
 
 def is_solution(path: PathLike) -> bool:
@@ -80,7 +88,23 @@ def is_solution(path: PathLike) -> bool:
 
 
 def load(path: PathLike) -> Solution:
-    """The solution that `save` wrote to a `.nc` file. It evaluates, plots and warm-starts like the original."""
+    """Read back a solution that `Solution.save` wrote as NetCDF. No code in the file is run.
+
+    Parameters
+    ----------
+    path
+        A `.nc` file, from this version of dto or an earlier one.
+
+    Returns
+    -------
+    Solution
+        It evaluates, plots and warm-starts like the original.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, from a later version, or no solution. `read_field` reads measured data.
+    """
     import xarray as xr
 
     from dto.io.archive import Reader
@@ -100,8 +124,10 @@ def load(path: PathLike) -> Solution:
             version = view.attrs.get("dto_format")
         if version is None:
             raise DataError(foreign)
-        if version != FORMAT_VERSION:
-            raise DataError(f"{path} has format version {version}, and this dto reads {FORMAT_VERSION}. Upgrade dto.")
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise DataError(
+                f"{path} has format version {version}, and this dto reads versions 1 to {FORMAT_VERSION}. Upgrade dto."
+            )
         exact = xr.load_dataset(file, group=_GROUP, engine="h5netcdf")
         arrays = {str(key): each.to_numpy() for key, each in exact.items()}
         manifest = json.loads(arrays["manifest"].tobytes())

@@ -111,8 +111,9 @@ def test_broken_and_foreign_files_are_refused(tmp_path):
         load(path)
     path.write_bytes(whole)
     with h5py.File(path, "a") as file:
-        file.attrs["dto_format"] = 2
-    with pytest.raises(DataError, match="version 2"):
+        assert file.attrs["dto_format"] == 2
+        file.attrs["dto_format"] = 3
+    with pytest.raises(DataError, match=r"version 3, and this dto reads versions 1 to 2\. Upgrade"):
         load(path)
     with pytest.raises(DataError, match="No such file"):
         load(tmp_path / "none.nc")
@@ -138,6 +139,22 @@ def test_a_failed_save_leaves_the_old_file_whole(name, tmp_path, monkeypatch):
     with pytest.raises(DataError, match="No space left"):
         sample_solution(space=Legendre(5)).save(tmp_path / name)
     assert contents() == before
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.csv", "a.vtu", "a.vtk"])
+def test_a_disk_that_fills_at_any_point_leaves_the_old_file_whole(name, tmp_path):
+    resource = pytest.importorskip("resource")
+    solution, path = sample_solution(*CASES["disc"]), tmp_path / name
+    solution.save(path)
+    whole, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    for share in (0.1, 0.5, 0.95):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(whole)), limits[1]))
+        try:
+            with pytest.raises(DataError, match="cannot be written"):
+                solution.save(path)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert {each: each.read_bytes() for each in tmp_path.iterdir()} == {path: whole}
 
 
 def test_unwritable_paths_are_found_without_writing(tmp_path):
