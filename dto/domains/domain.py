@@ -5,7 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 
-from dto.errors import ProblemError
+from dto.domains.region import Region
+from dto.errors import ProblemError, UnknownName
 
 On = str | Iterable[str] | None
 """A boundary name, several, or None for the whole boundary."""
@@ -36,6 +37,12 @@ class Domain(ABC):
     def names(self) -> Mapping[str, tuple[str, ...]]:
         """The parts under each name. Names may overlap."""
         return {part: (part,) for part in self.parts}
+
+    def region(self, name: str | int) -> Region:
+        """The region of that name. Only a mesh has any."""
+        raise UnknownName(
+            f"{self!r} has no region {name!r}: only a Mesh has regions. Write a condition in x, such as x[0] < 0.5."
+        )
 
     def normal(self, part: str) -> tuple[int, ...] | None:
         """The outward normal of a part that is perpendicular to an axis, else None."""

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dto.domains.mesh_checks import cleaned
+from dto.domains.mesh_checks import Groups, cleaned
 from dto.domains.naming import Condition, NamedDomain, Naming, holds
+from dto.domains.region import Region
 from dto.domains.tessellation import Array, Tessellation
+from dto.errors import UnknownName
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -20,27 +21,32 @@ class Mesh(NamedDomain):
     """Intervals, triangles, quadrilaterals or tetrahedra: `points` of shape (n, d), and `cells` that index them.
 
     `boundaries` maps a name to its facets, as rows of node numbers. The rest of the boundary is "unnamed".
+    `regions` maps a name to the numbers of its cells, or to a flag for each cell. Regions may overlap.
     Unused nodes and a constant last coordinate are dropped, and cells may have either orientation. Rows of four
     nodes are quadrilaterals if the points lie in a plane z = constant, and else tetrahedra.
     """
 
     tessellation: Tessellation
     naming: Naming
+    named_cells: tuple[Region, ...]
 
-    def __init__(self, points: Any, cells: Any, boundaries: Mapping[Any, Any] | None = None) -> None:
-        self._hold(*cleaned(points, cells, boundaries or {}))
+    def __init__(
+        self, points: ArrayLike, cells: ArrayLike, boundaries: Groups | None = None, regions: Groups | None = None
+    ) -> None:
+        self._hold(*cleaned(points, cells, boundaries or {}, regions or {}))
 
-    def _hold(self, tessellation: Tessellation, naming: Naming) -> None:
+    def _hold(self, tessellation: Tessellation, naming: Naming, regions: tuple[Region, ...]) -> None:
         for array in tessellation.arrays.values():
             array.setflags(write=False)
         object.__setattr__(self, "tessellation", tessellation)
         object.__setattr__(self, "naming", naming)
+        object.__setattr__(self, "named_cells", regions)
 
     @classmethod
-    def of(cls, tessellation: Tessellation, naming: Naming) -> Mesh:
+    def of(cls, tessellation: Tessellation, naming: Naming, regions: tuple[Region, ...] = ()) -> Mesh:
         """From cells that have been checked already."""
         mesh = cls.__new__(cls)
-        mesh._hold(tessellation, naming)
+        mesh._hold(tessellation, naming, regions)
         return mesh
 
     @classmethod
@@ -56,10 +62,23 @@ class Mesh(NamedDomain):
         at_nodes = holds(condition, corners.reshape(-1, self.dimension)).reshape(len(corners), -1)
         chosen = holds(condition, corners.mean(axis=1)) | at_nodes.all(axis=1)
         naming, labels = self.naming.extended(self.tessellation.labels, name, chosen)
-        return self.of(replace(self.tessellation, labels=labels), naming)
+        return self.of(replace(self.tessellation, labels=labels), naming, self.named_cells)
 
     def __repr__(self) -> str:
-        return f"<Mesh of {repr(self.tessellation)[1:-1]}; boundaries: {', '.join(self.names)}>"
+        regions = f"; regions: {', '.join(self.regions)}" if self.regions else ""
+        return f"<Mesh of {repr(self.tessellation)[1:-1]}; boundaries: {', '.join(self.names)}{regions}>"
+
+    @property
+    def regions(self) -> dict[str, Array]:
+        """The numbers of the cells under each name."""
+        return {region.name: region.cells for region in self.named_cells}
+
+    def region(self, name: str | int) -> Region:
+        for region in self.named_cells:
+            if region.name == str(name):
+                return region
+        known = ", ".join(self.regions) or "none. Name groups of cells in its file, or give Mesh(..., regions=)"
+        raise UnknownName(f"The mesh has no region named {name!r}. Its regions are: {known}.")
 
     @property
     def points(self) -> Array:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dto.domains.naming import Naming
+from dto.domains.region import Region
 from dto.domains.tessellation import (
     FACETS,
     Array,
@@ -22,13 +23,15 @@ from dto.domains.tessellation import (
 )
 from dto.errors import DataError, warn
 
+Groups = Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
+
 _ROUNDING = 1e-12  # of the coordinates, relative to the mesh's size
 
 
 def cleaned(
-    points: Any, cells: Any, boundaries: Mapping[Any, Any], dimension: int | None = None
-) -> tuple[Tessellation, Naming]:
-    """The checked mesh, and the names of its boundary. `dimension` is that of the cells, where it is known."""
+    points: ArrayLike, cells: ArrayLike, boundaries: Groups, regions: Groups, dimension: int | None = None
+) -> tuple[Tessellation, Naming, tuple[Region, ...]]:
+    """The checked mesh, the names of its boundary, and its regions. `dimension` is that of the cells, if known."""
     points = _coordinates(points)
     cells = _indices(cells, "cells", len(points))
     if not cells.size:
@@ -43,7 +46,9 @@ def cleaned(
     _check_volumes(kept, cells)
     if len(kept) < len(used):
         warn(f"The mesh repeats {len(used) - len(kept)} of its nodes. They are merged, which closes any slit there.")
-    cells = oriented(kept, cells[np.sort(numbered(cells)[0])])  # Gmsh 2.2 writes a cell once for each of its groups
+    first, twin = numbered(cells)  # Gmsh 2.2 writes a cell once for each of its groups
+    distinct, position = np.unique(first[twin], return_inverse=True)
+    cells = oriented(kept, cells[distinct])
     facets = outer_facets(cells, cell_type(kept.shape[1], cells.shape[1]))
     mesh = Tessellation(kept, cells, facets, np.zeros(len(facets), dtype=int))
     _check_neighbours(mesh)
@@ -55,10 +60,29 @@ def cleaned(
         if (mask := matching(facets, renumbered[rows]) >= 0).any():  # a group may also mark an inner interface
             masks[str(name)] = mask
     naming, labels = Naming.of(masks, len(facets))
-    return replace(mesh, labels=labels), naming
+    mesh = replace(mesh, labels=labels)
+    members = {str(name): position[_members(chosen, name, len(position))] for name, chosen in regions.items()}
+    return mesh, naming, tuple(Region.of(name, mesh, chosen) for name, chosen in members.items())
 
 
-def _coordinates(points: Any) -> Array:
+def _members(chosen: ArrayLike, name: str | int, count: int) -> Array:
+    """The numbers of a region's cells, given as such or as a flag for each of the `count` cells."""
+    try:
+        numbers = np.asarray(list(chosen) if isinstance(chosen, Set) else chosen)
+    except ValueError:
+        numbers = np.array(None)
+    if numbers.dtype == bool and numbers.shape == (count,):
+        numbers = np.flatnonzero(numbers)
+    if numbers.ndim != 1 or numbers.dtype.kind not in "iuf" or (numbers != np.round(numbers)).any():
+        raise DataError(f"The region {name!r} must be a list of cell numbers, or {count} flags: one for each cell.")
+    if not numbers.size:
+        raise DataError(f"The region {name!r} has no cells.")
+    if (wrong := numbers[(numbers < 0) | (numbers >= count)]).size:
+        raise DataError(f"The region {name!r} refers to cell {wrong[0]:.0f}, where cells count from 0 to {count - 1}.")
+    return numbers.astype(np.int64)
+
+
+def _coordinates(points: ArrayLike) -> Array:
     try:
         points = np.array(points, dtype=float)
     except (TypeError, ValueError):
@@ -69,7 +93,7 @@ def _coordinates(points: Any) -> Array:
     return points
 
 
-def _indices(rows: Any, what: str, count: int) -> Array:
+def _indices(rows: ArrayLike, what: str, count: int) -> Array:
     try:
         table = np.array(rows, dtype=float)
     except (TypeError, ValueError):

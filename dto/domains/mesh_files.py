@@ -20,6 +20,7 @@ import numpy as np
 
 from dto.domains.mesh_checks import cleaned
 from dto.domains.naming import Naming
+from dto.domains.region import Region
 from dto.domains.tessellation import Array, Tessellation, triangulated
 from dto.errors import DataError, warn
 
@@ -27,7 +28,7 @@ _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 _BOMS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
-def read(path: str | PathLike[str]) -> tuple[Tessellation, Naming]:
+def read(path: str | PathLike[str]) -> tuple[Tessellation, Naming, tuple[Region, ...]]:
     if not isinstance(path, str | PathLike):
         raise DataError(f"Mesh.read takes the path of a file, not {path!r}.")
     try:
@@ -35,7 +36,7 @@ def read(path: str | PathLike[str]) -> tuple[Tessellation, Naming]:
         dimension = max((block.dim for block in file.cells if len(block.data)), default=0)
         if dimension == 0:
             raise DataError("The file has no cells. Generate the mesh before saving it.")
-        return cleaned(file.points, _cells(file, dimension), _groups(file, dimension - 1), dimension)
+        return cleaned(file.points, _cells(file, dimension), _groups(file, dimension - 1), {}, dimension)
     except DataError as error:
         raise DataError(f"{path}: {error}") from error.__cause__
 

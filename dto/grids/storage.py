@@ -13,6 +13,7 @@ from dto.domains.disc import Disc
 from dto.domains.domain import Domain
 from dto.domains.mesh import Mesh
 from dto.domains.naming import NamedDomain, Naming
+from dto.domains.region import Region
 from dto.domains.tessellation import Tessellation
 from dto.errors import DataError, ProblemError
 from dto.grids.elements.space import FiniteElement
@@ -24,7 +25,7 @@ from dto.linalg.maps import Array
 def pack(grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
     """Attributes that JSON can hold, and named numeric arrays."""
     space, domain = grid.space, grid.domain
-    meshes = {}
+    meshes, arrays = {}, {}
     if isinstance(space, FiniteElement) and space.adapted is not None:
         meshes["adapted"], space = space.adapted, replace(space, adapted=None)
     attrs: dict[str, Any] = {"space": str(space), "domain": type(domain).__name__}
@@ -34,9 +35,12 @@ def pack(grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
         attrs |= {"radius": domain.radius, "arcs": [list(arc) for arc in domain.arcs]}
     elif isinstance(domain, Mesh):
         meshes["mesh"] = domain.tessellation
+        attrs["regions"] = list(domain.regions)
+        arrays = {f"region_{k}": cells for k, cells in enumerate(domain.regions.values())}
     if isinstance(domain, NamedDomain):
         attrs |= {"parts": list(domain.parts), "names": [[name, list(ks)] for name, ks in domain.naming.groups]}
-    return attrs, {f"{role}_{name}": array for role, mesh in meshes.items() for name, array in mesh.arrays.items()}
+    arrays |= {f"{role}_{name}": array for role, mesh in meshes.items() for name, array in mesh.arrays.items()}
+    return attrs, arrays
 
 
 def unpack(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Grid:
@@ -56,7 +60,9 @@ def _domain(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Domain:
     naming = Naming(tuple(attrs["parts"]), tuple((name, tuple(members)) for name, members in attrs["names"]))
     if attrs["domain"] == "Disc":
         return Disc(attrs["radius"], naming=naming, arcs=tuple((angle, part) for angle, part in attrs["arcs"]))
-    return Mesh.of(_tessellation(arrays, "mesh"), naming)
+    mesh = _tessellation(arrays, "mesh")
+    regions = (Region.of(name, mesh, arrays[f"region_{k}"]) for k, name in enumerate(attrs.get("regions", ())))
+    return Mesh.of(mesh, naming, tuple(regions))
 
 
 def _tessellation(arrays: Mapping[str, Any], role: str) -> Tessellation:

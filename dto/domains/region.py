@@ -1,0 +1,35 @@
+"""A named set of a mesh's cells, such as one material."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dto.domains.tessellation import Array, Tessellation
+
+
+@dataclass(frozen=True)
+class Region:
+    """The cells of a mesh that bear one `name`. It is a set of points, so it serves refined meshes too."""
+
+    name: str
+    tessellation: Tessellation  # of these cells alone, without a boundary
+    cells: Array = field(repr=False, compare=False)  # their numbers in the mesh, in rising order
+
+    @classmethod
+    def of(cls, name: str, mesh: Tessellation, cells: Array) -> Region:
+        """From the numbers of its cells in `mesh`."""
+        cells = np.unique(cells)
+        cells.setflags(write=False)
+        nodes, corners = np.unique(mesh.cells[cells], return_inverse=True)
+        own = Tessellation(mesh.points[nodes], corners.reshape(len(cells), -1), mesh.facets[:0], mesh.labels[:0])
+        return cls(name, own, cells)
+
+    def covers(self, points: ArrayLike) -> Array:
+        """Which points, of shape (..., d), lie in the region. Its edge belongs to it, as to its neighbour."""
+        points = np.asarray(points, dtype=float)
+        inside = np.array(np.isfinite(points).all(axis=-1))
+        inside[inside.copy()] = self.tessellation.locator.find(points[inside]) >= 0
+        return inside
