@@ -70,14 +70,21 @@ def _special(function: type, arguments: int) -> Callable[..., Any]:
     return translated
 
 
+def operation(expr: Basic) -> Callable[..., Any]:
+    """What gives an expression's value from those of its arguments; for a field, from its coordinates."""
+    if isinstance(expr, Data):
+        source = expr.args[0]
+        return lambda *where: source.field.sample(where, source.component, source.derivatives)
+    return _OPERATIONS.get(type(expr)) or _special(expr.func, len(expr.args))
+
+
 def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
     """The value of `expr`. `known` holds the symbols' values, and gains those of all subexpressions."""
     if expr in known:
         return known[expr]
     value: Any
     if isinstance(expr, Data):
-        source, *where = expr.args
-        value = source.field.sample([evaluate(each, known) for each in where], source.component, source.derivatives)
+        value = operation(expr)(*[evaluate(each, known) for each in expr.args[1:]])
     elif expr in (sympy.true, sympy.false):
         value = bool(expr)
     elif expr.is_Atom and expr.is_number:
@@ -85,8 +92,7 @@ def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
     elif expr.is_Atom:
         value = known[expr]  # a mapping may supply symbols on demand
     else:
-        operation = _OPERATIONS.get(type(expr)) or _special(expr.func, len(expr.args))
-        value = operation(*[evaluate(argument, known) for argument in expr.args])
+        value = operation(expr)(*[evaluate(argument, known) for argument in expr.args])
     known[expr] = value
     return value
 

@@ -1,0 +1,1 @@
+"""The state equations marched through time, one element after another."""
