@@ -1,0 +1,137 @@
+"""Solving with σM + J for the few complex shifts σ of a step, in the cheapest way that the grid allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from dto.grids.box.tensor import TensorGrid
+from dto.indirect.marching.lines import Lines
+from dto.indirect.marching.separable import Separable
+from dto.indirect.preconditioners.factorization import Singular, factorize
+from dto.linalg.maps import Array, Sparse
+
+Solve = Callable[[Array], Array]
+
+_BAND_WORK = 2e7  # size × bandwidth², up to which LAPACK's band solver beats a general sparse one
+_KRYLOV_RTOL = 1e-3  # Newton's method mends the rest
+_PATIENCE = 30, 300  # Krylov steps, where the grid could be factorized instead, and where it could not
+_FILL = 3e7  # size × the points of a cross-section: beyond it a factorization on a box takes many seconds
+
+
+class Pencils:
+    """The way in which one grid's matrices are solved with. `work` counts the effort, in entries of a residual."""
+
+    def __init__(self, lines: Lines) -> None:
+        self.lines, self.work = lines, 0.0
+        pattern = lines.pattern()
+        self.order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
+        self.rank = np.argsort(self.order)
+        entries = pattern.tocoo()
+        self.width = int(np.abs(self.rank[entries.row] - self.rank[entries.col]).max())
+        self.banded = lines.bordered * self.width**2 <= _BAND_WORK
+        grid = lines.system.layout.grid
+        self.separates = not self.banded and isinstance(grid, TensorGrid) and len(grid.axes) > 1 and not grid.strong
+        self.factorizable = lines.bordered * self.width <= _FILL
+
+    @property
+    def costly(self) -> bool:
+        """Whether a new shift costs many solves."""
+        return not self.banded and not self.separates
+
+
+class Pencil:
+    """The Jacobians M and J at one point. `sizes` are those of the unknowns."""
+
+    def __init__(self, kind: Pencils, mass: Sparse, stiffness: Sparse, sizes: Array) -> None:
+        self._kind, self.mass, self.stiffness = kind, mass, stiffness
+        self._size, border = kind.lines.size, kind.lines.bordered - kind.lines.size
+        self._sizes = np.append(sizes, np.zeros(border))
+        if border:
+            self._sizes[self._size :] = _reach(stiffness, self._sizes)[self._size :] + np.finfo(float).tiny ** 0.25
+        self.inertia, self.reach = _reach(mass, self._sizes), _reach(stiffness, self._sizes)
+
+    def solver(self, shift: complex) -> Solve:
+        """From rows of the states to their change. Raises `Singular`, now or when it is called."""
+        kind = self._kind
+        inverse = (self._banded if kind.banded else self._iterated if kind.separates else self._factorized)(shift)
+        if border := len(self._sizes) - self._size:
+            return lambda rows: inverse(np.append(rows, np.zeros(border)))[: self._size]
+        return inverse
+
+    @cached_property
+    def _bands(self) -> list[Array]:
+        """M and J in LAPACK's storage, transposed, with each row divided by its reach."""
+        rank, width, bands = self._kind.rank, self._kind.width, []
+        for matrix in (self.mass, self.stiffness):
+            rows, columns = np.repeat(rank, np.diff(matrix.indptr)), rank[matrix.indices]
+            band = np.zeros((len(rank), 3 * width + 1))
+            band[columns, 2 * width + rows - columns] = matrix.data * self._row_scale[rows]
+            bands.append(band)
+        return bands
+
+    @cached_property
+    def _row_scale(self) -> Array:
+        reach = np.where(self.inertia > 0, self.inertia, self.reach * np.finfo(float).eps)
+        return 1 / np.where(reach > 0, reach, 1.0)[self._kind.order]
+
+    def _banded(self, shift: complex) -> Solve:
+        kind, scale = self._kind, self._row_scale
+        band = shift * self._bands[0]
+        band += self._bands[1]
+        decompose, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        factors, pivots, failed = decompose(band.T, kind.width, kind.width, overwrite_ab=True)
+        if failed:
+            raise Singular
+        kind.work += len(band) * kind.width**2 / 100
+        return lambda rows: substitute(factors, kind.width, kind.width, scale * rows[kind.order], pivots)[0][kind.rank]
+
+    def _factorized(self, shift: complex) -> Solve:
+        self._kind.work += len(self._sizes) * self._kind.width / 2
+        return factorize(shift * self.mass + self.stiffness)
+
+    @cached_property
+    def _separable(self) -> Separable:
+        self._kind.work += self.stiffness.nnz
+        return Separable(self._kind.lines, self.mass, self.stiffness)
+
+    def _iterated(self, shift: complex) -> Solve:
+        """GMRES, preconditioned axis by axis. Once that has failed, the grid is factorized if it can be."""
+        kind, sizes = self._kind, self._sizes
+        matrix, approximate = shift * self.mass + self.stiffness, self._separable.solver(shift)
+        exact: list[Solve] = []
+
+        def product(vector: Array) -> Array:
+            kind.work += len(vector)
+            return approximate(matrix @ (sizes * vector)) / sizes
+
+        def solve(rows: Array) -> Array:
+            if kind.separates:
+                first = approximate(rows) / sizes
+                miss, goal = first - product(first), _KRYLOV_RTOL * np.linalg.norm(first)
+                if np.linalg.norm(miss) <= goal:
+                    return sizes * (first + miss)
+                operator, patience = LinearOperator(matrix.shape, product, dtype=matrix.dtype), _PATIENCE[0]
+                rounds = 1 if kind.factorizable else _PATIENCE[1] // patience
+                change, failed = gmres(operator, miss, rtol=0, atol=goal, restart=patience, maxiter=rounds)
+                if not failed:
+                    return sizes * (first + change)
+                if not kind.factorizable:
+                    raise Singular
+                kind.separates = False
+            if not exact:
+                exact.append(self._factorized(shift))
+            return exact[0](rows)
+
+        return solve
+
+
+def _reach(matrix: Sparse, sizes: Array) -> Array:
+    """|A|·sizes: how far each row can move."""
+    rows = np.repeat(np.arange(len(sizes)), np.diff(matrix.indptr))
+    return np.bincount(rows, np.abs(matrix.data) * sizes[matrix.indices], len(sizes))

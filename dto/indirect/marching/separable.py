@@ -1,0 +1,92 @@
+"""Fast diagonalization of σM + J on a box, read off the matrices themselves.
+
+Each state's own block of M⁻¹J is averaged into one matrix per axis. Their Kronecker sum is that block exactly where
+the coefficients are constant, or vary along their own axis alone; otherwise it is a preconditioner.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from dto.grids.box.tensor import TensorGrid
+from dto.indirect.marching.lines import Lines
+from dto.linalg.maps import Array, Sparse, along
+
+_CONDITION = 1e8  # of eigenvectors, beyond which an axis's advection is left to the Krylov method
+
+
+class Separable:
+    """An approximate inverse for any shift. What is no field on the grid is divided by its diagonal."""
+
+    def __init__(self, lines: Lines, mass: Sparse, stiffness: Sparse) -> None:
+        system, grid = lines.system, lines.system.layout.grid
+        assert isinstance(grid, TensorGrid)
+        self._diagonals, self._blocks = (mass.diagonal(), stiffness.diagonal()), []
+        for key in lines.keys:
+            span, balance = lines.spans[key], system.balances[key]
+            if balance.elliptic and span.stop - span.start == len(grid.weights):
+                free = system.layout.free_nodes(balance)
+                self._blocks.append((span, _Block(grid, free, self._diagonals[0][span], stiffness[span, span])))
+
+    def solver(self, shift: complex) -> Callable[[Array], Array]:
+        pivots = shift * self._diagonals[0] + self._diagonals[1]
+        pivots[pivots == 0] = 1
+
+        def solve(rows: Array) -> Array:
+            result = rows / pivots
+            for span, block in self._blocks:
+                block.overwrite(result[span], rows[span], shift)
+            return result
+
+        return solve
+
+
+class _Block:
+    """One state's, on the nodes that no Dirichlet condition holds."""
+
+    def __init__(self, grid: TensorGrid, free: Array, mass: Array, stiffness: Sparse) -> None:
+        self._free, self._evolves = np.flatnonzero(free), bool(mass[free].any())
+        inertia = np.where(mass == 0, mass[np.abs(mass).argmax()], mass) if self._evolves else np.ones(len(free))
+        self._inertia, self._walls = inertia[free], stiffness[self._free].multiply(~free).tocsr()
+        entries, weights = stiffness.tocoo(), grid.weights * free
+        values = entries.data / inertia[entries.row]
+        rows, columns = (np.unravel_index(each, grid.shape) for each in (entries.row, entries.col))
+        differs = np.array(rows) != np.array(columns)
+        sums = np.bincount(entries.row, values, len(free))  # reaction, and exchange at a wall
+        level = sums @ weights / weights.sum()
+        self._eigenvalues, self._analysis, self._synthesis = np.array(level), [], []
+        for k, (size, position) in enumerate(zip(grid.shape, np.indices(grid.shape), strict=True)):
+            measure = np.bincount(position.ravel(), weights, size)
+            kept, on_axis = measure > 0, differs[k] & (differs.sum(axis=0) == 1)
+            pairs = (rows[k] * size + columns[k])[on_axis]
+            matrix = np.bincount(pairs, (weights[entries.row] * values)[on_axis], size**2).reshape(size, size)
+            matrix += np.diag(np.bincount(position.ravel(), weights * (sums - level), size) - matrix.sum(axis=1))
+            eigenvalues, analysis, synthesis = _modes(matrix[np.ix_(kept, kept)], measure[kept])
+            self._eigenvalues = np.add.outer(self._eigenvalues, eigenvalues)
+            self._analysis.append(analysis)
+            self._synthesis.append(synthesis)
+
+    def overwrite(self, result: Array, rows: Array, shift: complex) -> None:
+        """Put the free nodes' values into `result`, which has those on the walls."""
+        values = ((rows[self._free] - self._walls @ result) / self._inertia).reshape(self._eigenvalues.shape)
+        for axis, matrix in enumerate(self._analysis):
+            values = along(matrix, values, axis)
+        values = values / (self._eigenvalues + shift * self._evolves)
+        for axis, matrix in enumerate(self._synthesis):
+            values = along(matrix, values, axis)
+        result[self._free] = values.ravel() if np.iscomplexobj(result) else values.real.ravel()
+
+
+def _modes(weighted: Array, measure: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues of `weighted` / `measure`, the map to its modes, and the map back."""
+    root = np.sqrt(measure)
+    matrix = weighted / root / root[:, None]
+    if not np.allclose(matrix, matrix.T, rtol=1e-9, atol=0):
+        eigenvalues, vectors = np.linalg.eig(matrix)
+        if np.linalg.cond(vectors) < _CONDITION:
+            return eigenvalues, np.linalg.inv(vectors) * root, vectors / root[:, None]
+    eigenvalues, vectors = linalg.eigh((matrix + matrix.T) / 2)
+    return eigenvalues, vectors.T * root, vectors / root[:, None]

@@ -1,0 +1,213 @@
+"""Radau IIA steps whose lengths follow the error.
+
+A step's polynomial meets the equations at its stages. Between them it leaves a defect d, and (σM + J)⁻¹d is the
+error there: that of interpolation for a stiff or an algebraic unknown, and what the defect adds up to for a slow one.
+So the result is accurate at all times, and not at the steps' ends alone.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dto.grids.polynomials import differentiation, lagrange, radau_nodes
+from dto.indirect.marching.element import Element, Newton, Tableau
+from dto.indirect.marching.lines import Lines
+from dto.linalg.maps import Array
+
+_JUMP = 1e-9  # of the horizon: the length of the step in which an algebraic unknown jumps
+_NUDGE = 1e-11  # of the horizon: how far before its end a step reads data that may jump there
+_FIRST = 1e-4  # of the horizon: the first step that is tried, at the start and after a jump
+_NEWTON = 0.02  # the share of the tolerance that is left to Newton's method
+_SEED = 1e-3  # of its range: down to this size a growing state keeps its relative accuracy
+_ROUNDING = 1e-13  # of a value: below this no error can be told
+
+
+@dataclass(frozen=True, eq=False)
+class Pace:
+    """How a march chooses its steps.
+
+    No step crosses an edge, or is longer than the `longest` of its interval. The data may jump at `jumps`. For a
+    time `grace` after one, and after the start, the error on a small `share` of the domain is overlooked.
+    """
+
+    edges: Array
+    longest: Array
+    jumps: Array
+    tol: float  # on each step's error, relative to its state's range
+    ranges: Array  # by state: what they are expected to be
+    grace: float = 0.0
+    share: float = 0.0
+    stages: int = 4
+    budget: float = math.inf  # of work, in entries of a residual
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The states at the start and at each step's stages: shape (1 + steps × stages, size)."""
+
+    edges: Array
+    values: Array
+    work: float
+    failure: str | None = None  # why it ends early
+    exhausted: bool = False  # whether that was the budget
+
+
+class _Scheme:
+    """Radau IIA on (0, 1), with two points at which its defect is taken."""
+
+    def __init__(self, stages: int) -> None:
+        self.stages = (radau_nodes(stages) + 1) / 2
+        self.nodes = np.append(0.0, self.stages)
+        slopes = differentiation(self.nodes)
+        self.tableau = Tableau(slopes[1:, 1:])
+        widest = 1 + np.diff(self.stages).argmax()
+        self.probes = np.array([self.stages[0] / 3, self.nodes[widest : widest + 2].mean()])
+        self.value = lagrange(self.nodes, self.probes)
+        self.rate = self.value @ slopes
+        self.extrapolated = lagrange(self.stages, self.probes)  # an algebraic state has no value at the start
+        self.powers = np.linalg.inv(np.vander(self.nodes, increasing=True))
+
+
+def march(lines: Lines, start: Array, pace: Pace, tick: Callable[[], None] = lambda: None) -> Trajectory:
+    """From the initial values, with guesses for the algebraic states, to the last edge or as far as it can."""
+    with np.errstate(all="ignore"):
+        return _March(lines, start, pace).run(tick)
+
+
+class _March:
+    def __init__(self, lines: Lines, start: Array, pace: Pace) -> None:
+        self.lines, self.pace, self.scheme = lines, pace, _Scheme(pace.stages)
+        self.span = float(pace.edges[-1] - pace.edges[0])
+        self.edges, self.values = [float(pace.edges[0])], [start[None]]
+        self.starts = [lines.spans[key].start for key in lines.keys]
+        self.low, self.high = np.minimum.reduceat(start, self.starts), np.maximum.reduceat(start, self.starts)
+        self.newton = Newton(lines, lines.spread(pace.ranges))
+        self.fresh = self.edges[0]  # the last time at which the data may have jumped
+        self.last: tuple[float, Array] | None = None  # the previous step's length and polynomial, if it goes on
+        self.length = _FIRST * self.span
+        self.cautious = False  # whether the last step was refused
+
+    def run(self, tick: Callable[[], None]) -> Trajectory:
+        pace, failure = self.pace, None
+        for begin, end, longest in zip(pace.edges[:-1], pace.edges[1:], pace.longest, strict=True):
+            if begin == pace.edges[0] or (np.abs(pace.jumps - begin) <= _NUDGE * self.span).any():
+                failure = self.restart(end)
+            while self.edges[-1] < end and not failure and self.newton.kind.work <= pace.budget:
+                tick()
+                failure = self.attempt(end, longest)
+            if self.edges[-1] < end:
+                break
+        exhausted = self.edges[-1] < pace.edges[-1] and not failure
+        failure = f"its budget of {len(self.edges) - 1:,} steps is spent" if exhausted else failure
+        return Trajectory(np.array(self.edges), np.vstack(self.values), self.newton.kind.work, failure, exhausted)
+
+    @property
+    def state(self) -> Array:
+        return self.values[-1][-1]
+
+    def element(self, end: float, limit: float) -> Element:
+        length = end - self.edges[-1]
+        times = self.edges[-1] + length * self.scheme.stages
+        if end == limit:
+            times[-1] = np.nextafter(end - min(_NUDGE * self.span, 1e-2 * length), -np.inf)
+        return Element(self.scheme.tableau, length, times, self.state)
+
+    def restart(self, limit: float) -> str | None:
+        """Where the data may have jumped, the algebraic equations may no longer hold. One tiny step mends them."""
+        self.fresh, self.last, self.length = self.edges[-1], None, min(self.length, _FIRST * self.span)
+        end = min(self.fresh + max(_JUMP * self.span, 1e3 * np.spacing(abs(self.fresh))), limit)
+        element, still = self.element(end, limit), np.zeros_like(self.state)
+        pencil = self.newton.pencil if self.lines.constant else None
+        pencil = pencil or self.newton.linearize(element.times[0], self.state, still)
+        rows = self.newton.residual(element.times[:1], self.state[None], still[None])[0]
+        algebraic = pencil.inertia[: self.lines.size] == 0
+        tol = _NEWTON * self.pace.tol
+        unmet = np.abs(rows) > tol * pencil.reach[: self.lines.size]
+        if not (algebraic & (unmet | ~self.lines.evolves)).any():
+            return None
+        guess = np.tile(self.state, (self.pace.stages, 1))
+        stages = self.newton.simplified(element, guess, tol)
+        if stages is None and (stages := self.newton.full(element, guess, tol)) is None:
+            # A capacity that vanishes at these values alone looks algebraic too, and short steps may still get on.
+            return None if self.lines.evolves.all() else "Newton's method finds no values of the algebraic states"
+        if len(self.edges) == 1:
+            self.values[0] = np.where(self.lines.evolves, self.state, stages[0])[None]
+            self.low, self.high = np.full_like(self.low, np.inf), np.full_like(self.low, -np.inf)
+        self.accept(end, stages)
+        self.last = None
+        return None
+
+    def attempt(self, limit: float, longest: float) -> str | None:
+        """Try one step, and choose the next one's length. Returns the reason if no step is left to try."""
+        now, length = self.edges[-1], min(self.length, longest)
+        steps = math.ceil((limit - now) / length - 0.05)
+        end = limit if steps <= 1 else now + ((limit - now) / steps if steps <= 3 else length)
+        if end - now < max(200 * np.spacing(abs(now)), 1e-30 * self.span):
+            return "its steps in time have shrunk to nothing"
+        element, graced = self.element(end, limit), end - self.fresh < self.pace.grace / 10
+        self.newton.sizes = self.sizes(self.low, self.high, graced)
+        stages = self.newton.simplified(element, self.predicted(element.length), _NEWTON * self.pace.tol)
+        if stages is None:
+            self.length, self.cautious = element.length / (2 if self.last and not self.cautious else 4), True
+            self.newton.pencil = self.newton.pencil if self.lines.constant else None
+            return None
+        error, jumps = self.error(element, stages, graced)
+        change = (0.9 / max(error, 1e-10)) ** (1 / (self.pace.stages + 1)) * 0.9
+        if error > 1 and not jumps:
+            change = min(change, 0.5) if self.cautious or self.newton.kind.costly else change
+            self.length, self.cautious = element.length * max(change, 0.1), True
+            return None
+        self.accept(end, stages)
+        self.last = None if error > 1 else self.last
+        change = min(change, 1.0 if self.cautious or self.newton.iterations > 5 else 8.0)
+        # Factors are kept while the length stays, and that is worth some steps.
+        kept = 0.9 < change < (2.5 if self.newton.kind.costly else 1.25) or error > 1
+        self.length = element.length * (1.0 if kept else change)
+        if end == limit and change >= 1:  # an edge cut this step short, and not its error
+            self.length = max(self.length, length)
+        self.cautious = False
+        self.newton.settle()
+        return None
+
+    def predicted(self, length: float) -> Array:
+        if self.last is None or length > 3 * self.last[0] or self.lines.constant:
+            return np.tile(self.state, (self.pace.stages, 1))
+        before, polynomial = self.last
+        reach = 1 + self.scheme.stages * length / before
+        return np.vander(reach, len(polynomial), increasing=True) @ self.scheme.powers @ polynomial
+
+    def sizes(self, low: Array, high: Array, graced: bool) -> Array:
+        """Each state's range so far, since an error in a seed grows with it."""
+        least = self.pace.ranges * (1.0 if graced else _SEED)
+        rounding = np.maximum(np.abs(low), np.abs(high)) * _ROUNDING / (_NEWTON * self.pace.tol)
+        return self.lines.spread(np.maximum(high - low, np.maximum(least, rounding)))
+
+    def bounds(self, stages: Array) -> tuple[Array, Array]:
+        low = np.minimum(self.low, np.minimum.reduceat(stages.min(axis=0), self.starts))
+        return low, np.maximum(self.high, np.maximum.reduceat(stages.max(axis=0), self.starts))
+
+    def error(self, element: Element, stages: Array, graced: bool) -> tuple[float, bool]:
+        """A step's error over the tolerance, and whether it is a jump that no shorter step would resolve."""
+        scheme, lines, polynomial = self.scheme, self.lines, np.vstack([element.start, stages])
+        values = np.where(lines.evolves, scheme.value @ polynomial, scheme.extrapolated @ stages)
+        rates = scheme.rate[:, 1:] @ (stages - element.start) / element.length
+        defect = self.newton.residual(self.edges[-1] + element.length * scheme.probes, values, rates)
+        if not np.isfinite(defect).all():
+            return math.inf, False
+        errors = self.newton.damped(defect).max(axis=0) / self.sizes(*self.bounds(stages), graced) / self.pace.tol
+        worst = int(errors.argmax())
+        error = float(errors[worst]) if np.isfinite(errors[worst]) else math.inf
+        if graced:
+            error = min(error, float(np.add.reduceat(errors * lines.weights, self.starts).max()) / self.pace.share)
+        assert self.newton.pencil is not None
+        return error, element.length <= _JUMP * self.span and self.newton.pencil.inertia[worst] == 0
+
+    def accept(self, end: float, stages: Array) -> None:
+        self.last = end - self.edges[-1], np.vstack([self.state, stages])
+        self.low, self.high = self.bounds(stages)
+        self.edges.append(end)
+        self.values.append(stages)
