@@ -114,7 +114,7 @@ def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr,
             pairs = ((first, second), (second, first))
             inside = [sum((expr.expr.diff(a) / 2 for a, b in pairs if b == x), sympy.S.Zero) for x in lower.x]
         symbol = Jet(f"flux:{len(fluxes)}|", real=True)
-        fluxes[symbol] = [lower(entry, what) for entry in inside]
+        fluxes[symbol] = lower.flux(Divergence(*inside), what)
         return symbol
 
     return visit(residual), fluxes

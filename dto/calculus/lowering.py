@@ -55,7 +55,7 @@ class Lowering:
             inner, along = self(expr.expr, what), expr.variables[0]
             return self.total(inner, "t" if self(along, what) == TIME else self.x.index(along), what)
         if isinstance(expr, Divergence):
-            entries = [self(entry, what) for entry in expr.args]
+            entries = self.flux(expr, what)
             if all(jet.derivative is None for entry in entries for jet in jets(entry)):
                 return sympy.Add(*(self.total(entry, k, what) for k, entry in enumerate(entries)))
         if isinstance(expr, sympy.Derivative | Divergence):
@@ -75,6 +75,12 @@ class Lowering:
                 f"{what} evaluates the field {expr.args[0]} at a state or a control, not at x and t."
             )
         return expr if all(new is old for new, old in zip(parts, expr.args, strict=True)) else expr.func(*parts)
+
+    def flux(self, divergence: Divergence, what: str) -> list[Expr]:
+        """The pointwise form of what stands inside div."""
+        if len(divergence.args) != len(self.x):
+            raise ProblemError(f"{what} has div of {len(divergence.args)} components, in {len(self.x)}D.")
+        return [self(entry, what) for entry in divergence.args]
 
     def _admit(self, expr: Basic, what: str) -> None:
         if expr == TIME and self.always is None:

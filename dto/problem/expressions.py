@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
 from dto.errors import ProblemError, UnsupportedError
-from dto.problem.symbols import column
+from dto.problem.columns import ZeroColumnMatrix, column
 
 
 class Coefficient(sympy.Symbol):
@@ -28,6 +28,8 @@ def expression(value: Any, what: str) -> Expr | ImmutableMatrix:
     value = value._sympy_() if hasattr(value, "_sympy_") else value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
+    if isinstance(value, ZeroColumnMatrix):
+        return value
     if isinstance(value, MatrixBase) and min(value.shape) != 1:
         raise ProblemError(f"{what} is a {value.rows}×{value.cols} matrix. Give a scalar or a column.")
     if isinstance(value, MatrixBase | list | tuple | np.ndarray):
@@ -87,6 +89,8 @@ def components(value: Any, count: int, what: str) -> tuple[Expr, ...]:
     converted = expression(value, what)
     if not isinstance(converted, MatrixBase):
         return (converted,) * count
+    if isinstance(converted, ZeroColumnMatrix):
+        return (converted[0],) * count
     if len(converted) != count:
         raise ProblemError(f"{what} has {len(converted)} components, but needs {count}.")
     return tuple(converted)

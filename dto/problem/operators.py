@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +13,9 @@ from sympy.core.expr import AtomicExpr
 
 from dto.domains.domain import On
 from dto.errors import ProblemError, UnsupportedError
+from dto.problem.columns import ZeroColumnMatrix, column
 from dto.problem.expressions import expression, number, scalar, unknowns
-from dto.problem.symbols import TIME, Coordinate, column, coordinates
-
-LATEST_DIMENSION: ContextVar[int] = ContextVar("dimension", default=1)
-"""That of the problem being stated. Only an expression without x, such as a potential of 0, needs it."""
+from dto.problem.symbols import TIME, Coordinate, coordinates
 
 
 @dataclass(frozen=True)
@@ -105,13 +102,16 @@ class Reduction(_Operator):
 
 
 def _space(*expressions: Basic) -> tuple[Coordinate, ...]:
+    """The coordinates that some expressions are written in; none if they hold none."""
     dimensions = {symbol.dimension for each in expressions for symbol in each.atoms(Coordinate)}
     if len(dimensions) > 1:
         raise ProblemError("An expression mixes the coordinates of problems with different dimensions.")
-    return coordinates(dimensions.pop() if dimensions else LATEST_DIMENSION.get())
+    return coordinates(dimensions.pop()) if dimensions else ()
 
 
 def _each(function: Callable[[Expr], Expr], value: Expr | ImmutableMatrix) -> Any:
+    if isinstance(value, ZeroColumnMatrix):
+        return value
     return column(map(function, value)) if isinstance(value, MatrixBase) else function(value)
 
 
@@ -127,14 +127,19 @@ def dt(f: Any) -> Any:
 def grad(f: Any) -> ImmutableMatrix:
     """∇f, a column in every dimension."""
     f = scalar(f, "The argument of grad")
-    return column(f.diff(x) for x in _space(f))
+    x = _space(f)
+    uniform = [each for each in f.atoms(Convolution) if not each.has(Coordinate) and each.args[2].is_finite]
+    if uniform and not x:
+        raise UnsupportedError(f"{uniform[0]} holds no x, so its gradient has no dimension. Write problem.x into it.")
+    f = f.xreplace({each: Convolution(*each.args, *x) for each in uniform})
+    return column(f.diff(each) for each in x) if x else ZeroColumnMatrix()
 
 
 def div(flux: Any) -> Expr:
     """The divergence of a column. It is evaluated at once only if it holds no state and no control."""
     flux = expression(flux, "The argument of div")
     entries = list(flux) if isinstance(flux, MatrixBase) else [flux]
-    dimension = len(_space(*entries))
+    dimension = len(_space(*entries)) or len(entries)
     if len(entries) != dimension:
         raise ProblemError(f"div takes a column of {dimension} components here, not {len(entries)}.")
     return Divergence(*entries) if any(map(unknowns, entries)) else _divergence(entries)

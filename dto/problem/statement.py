@@ -11,10 +11,10 @@ from sympy import Expr, MatrixBase
 from dto.domains.box import interval
 from dto.domains.domain import Domain, On
 from dto.errors import ProblemError
+from dto.problem.columns import column
 from dto.problem.expressions import Coefficient, components, expression, number, scalar, unknowns
-from dto.problem.operators import LATEST_DIMENSION
 from dto.problem.parts import Condition, Equation, Restriction, Unknown
-from dto.problem.symbols import TIME, column, coordinates
+from dto.problem.symbols import TIME, coordinates
 
 _VARIES = {"both": (True, True), "space": (True, False), "time": (False, True), "constant": (False, False)}
 
@@ -40,7 +40,6 @@ class Problem:
         self._restrictions: list[Restriction] = []
         self._cost: Expr | None = None
         self._suggested: dict[str, tuple[Any, Any]] = {}
-        LATEST_DIMENSION.set(domain.dimension)
 
     def state(self, name: str, initial: Any = None, lower: Any = None, upper: Any = None, guess: Any = None) -> Expr:
         """A field that an equation determines. Bounds and the guess are data in x and t."""

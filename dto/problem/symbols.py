@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import sympy
-from sympy import Expr, ImmutableMatrix, Symbol
+from sympy import Expr, Symbol
 from sympy.core.expr import AtomicExpr
 
 
@@ -42,10 +42,6 @@ _COORDINATES = {
 
 def coordinates(dimension: int) -> tuple[Coordinate, ...]:
     return _COORDINATES[dimension]
-
-
-def column(entries: Any) -> ImmutableMatrix:
-    return ImmutableMatrix(list(entries))
 
 
 class Source(AtomicExpr):

@@ -15,8 +15,9 @@ from dto.domains.domain import Domain
 from dto.errors import ProblemError
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, along
+from dto.problem.columns import column
 from dto.problem.evaluate import evaluate_data
-from dto.problem.symbols import TIME, Data, Source, column, coordinates
+from dto.problem.symbols import TIME, Data, Source, coordinates
 
 
 class Carrier(Protocol):

@@ -1,5 +1,7 @@
 """A faulty statement names its cause and its cure, on both routes."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import sympy
 from sympy import log, sqrt
@@ -148,9 +150,40 @@ def test_a_neumann_condition_is_the_normal_derivative_whatever_the_flux():
         assert dto.simulate(problem, space=space)["y"](0.7, 2) == pytest.approx(0.7**2 * 2 + 2)
 
 
-def test_the_gradient_of_a_constant_has_the_problems_dimension():
-    dto.Problem(dto.Box((0, 1), (0, 1)))
-    assert grad(0).shape == (2, 1)
+def test_the_gradient_of_a_constant_fits_every_dimension():
+    for dimension in (1, 2, 3):
+        problem = dto.Problem(dto.Box(*[(0, 1)] * dimension))
+        y, none = problem.state("y"), grad(0)
+        assert grad(y) + y * none == grad(y) - none * y == 2 * none / y + grad(y) == -(none - grad(y)) == grad(y)
+        assert grad(y).dot(none) == none.dot(grad(y)) == (2 * problem.x).dot(-none) == none[dimension - 1] == 0
+        assert dto.div(y * none) == dto.div(sympy.eye(dimension) * none) == laplace(3) == 0
+
+
+def _statement(dimension):
+    """Yields after each line. The solution is y = 2."""
+    problem = dto.Problem(dto.Box(*[(0, 1)] * dimension))
+    yield
+    y = problem.state("y")
+    yield
+    drift = grad(sympy.S.Zero)
+    yield
+    problem.equation(y - dto.div(grad(y) + y * drift) + grad(y).dot(drift), dto.convolve(1, 2))
+    yield
+    problem.neumann(y, 0)
+    yield dto.simulate(problem, space=dto.Legendre(4))["y"](*[0.3] * dimension)
+
+
+def test_problems_of_different_dimensions_are_stated_line_by_line_in_turn():
+    *_, values = zip(*map(_statement, (1, 3, 2)), strict=True)
+    assert values == pytest.approx([2, 2, 2])
+
+
+def test_problems_of_different_dimensions_are_stated_in_threads():
+    statements = [_statement(1), _statement(2)]
+    for _ in range(5):  # each line runs in a new thread, beside the other problem's
+        with ThreadPoolExecutor(2) as pool:
+            values = list(pool.map(next, statements))
+    assert values == pytest.approx([2, 2])
 
 
 def test_no_flux_is_vacuous_on_a_periodic_box_and_other_conditions_are_refused():

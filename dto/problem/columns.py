@@ -1,0 +1,57 @@
+"""Columns of expressions, and the gradient of a constant, which fits a column of any length."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import sympy
+from sympy import Expr, ImmutableMatrix, MatrixBase
+
+
+class ColumnMatrix(ImmutableMatrix):
+    """SymPy's matrix, whose `dot` also takes a `ZeroColumnMatrix`."""
+
+    _class_priority = ImmutableMatrix._class_priority + 1  # so that sums with other matrices are columns too
+
+    def dot(self, b: Any, *options: Any, **named: Any) -> Expr:
+        return sympy.S.Zero if isinstance(b, ZeroColumnMatrix) else super().dot(b, *options, **named)
+
+
+def column(entries: Iterable[Any]) -> ColumnMatrix:
+    return ColumnMatrix(list(entries))
+
+
+class ZeroColumnMatrix(ImmutableMatrix):
+    """The gradient of an expression without x. Nothing in it tells the dimension, so it takes that of its partner."""
+
+    _op_priority = ImmutableMatrix._op_priority + 1
+
+    def __new__(cls, *_: Any) -> ZeroColumnMatrix:
+        return cls._new(1, 1, [0])
+
+    @classmethod
+    def _fromrep(cls, rep: Any) -> ImmutableMatrix:
+        """Whatever SymPy computes from it is an ordinary matrix, unless it is zero again."""
+        stays = rep.shape == (1, 1) and rep.is_zero_matrix
+        return super()._fromrep(rep) if stays else ColumnMatrix._fromrep(rep)
+
+    def __getitem__(self, key: Any) -> Expr:
+        return sympy.S.Zero if isinstance(key, int) and key < 3 else super().__getitem__(key)
+
+    def __iter__(self) -> Any:
+        return iter([sympy.S.Zero])
+
+    def __add__(self, other: MatrixBase) -> MatrixBase:
+        return other if isinstance(other, MatrixBase) else NotImplemented
+
+    __radd__ = __rsub__ = __add__
+
+    def __sub__(self, other: MatrixBase) -> MatrixBase:
+        return -other if isinstance(other, MatrixBase) else NotImplemented
+
+    def __rmul__(self, other: Any) -> MatrixBase:
+        return column([0] * other.rows) if isinstance(other, MatrixBase) else self
+
+    def dot(self, b: Any, *options: Any, **named: Any) -> Expr:
+        return sympy.S.Zero
