@@ -17,7 +17,7 @@ from dto.discrete.violations import violations
 from dto.errors import ConvergenceError, ProblemError, UnsupportedError
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.grid import Space
-from dto.grids.time.schemes import Radau, TimeScheme
+from dto.grids.time.schemes import Radau, Steps, TimeScheme
 from dto.indirect.task import Task
 from dto.planning.limits import Plan
 from dto.problem.statement import Problem
@@ -98,11 +98,11 @@ def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
     spectral = isinstance(plan.space, Legendre)
     factor = float(np.clip(room, 1.3, 2.5)) if spectral else 4 if room > 4 else 2
     if isinstance(time, Radau):
-        time = Radau(time.elements, time.stages + max(1, round(time.stages * (min(factor, 2) - 1))))
+        time = replace(time, stages=time.stages + max(1, round(time.stages * (min(factor, 2) - 1))))
     elif isinstance(time, Chebyshev):
         time = time.refined(min(factor, 2))
-    elif time is not None:
-        time = Radau(time.count, 3 if room > 2 else 2)
+    elif isinstance(time, Steps):
+        time = Radau(time.steps, 3 if room > 2 else 2, edges=time.edges)
     finer = replace(plan, space=plan.space.refined(factor), time=time)
     if finer.excess(None):
         finer = replace(finer, space=plan.space.refined(1.1))

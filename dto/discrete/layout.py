@@ -41,7 +41,7 @@ class Layout:
     @property
     def spectral(self) -> bool:
         """Whether derivatives in space couple all points along an axis."""
-        return isinstance(self.grid, TensorGrid) and self.grid.axes[0].spectral
+        return isinstance(self.grid, TensorGrid) and self.grid.spectral
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._cache:
@@ -92,7 +92,8 @@ class Layout:
             weights[grid.boundary_nodes(region.parts)] = grid.boundary_weights(region.parts)
         chosen = self.indices(region)
         pick = Matrix(selection(chosen, len(weights)))
-        return Quadrature(grid.points[chosen], weights[chosen], lambda axis: Chain(pick, nodes.sample(axis)))
+        below = None if nodes.below is None else nodes.below[chosen]
+        return Quadrature(grid.points[chosen], weights[chosen], lambda k: Chain(pick, nodes.sample(k)), None, below)
 
     def instants(self, time: Any) -> tuple[Array | None, Array]:
         """The times of a place, if it has any, and their weights."""

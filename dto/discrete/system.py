@@ -14,6 +14,7 @@ from dto.calculus.terms import NODES, Balance, Jet, Place, Term, Variable, jets,
 from dto.discrete.kernels import convolution
 from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator
+from dto.discrete.sides import Choice, sided, sides_of
 from dto.errors import UnsupportedError
 from dto.grids.grid import Quadrature
 from dto.linalg.maps import Array, Chain, LinearMap, Sparse, diagonal
@@ -40,6 +41,8 @@ class Station:
         if quadrature.normals is not None:
             self._coordinates |= zip(NORMAL, quadrature.normals.T[:, None], strict=False)
         self._samplers: dict[Jet, Operator] = {}
+        stages = system.layout.time_grid.stages if time == "all" else None
+        self._sides = sides_of(system.layout.form.domain, quadrature, stages)
 
     def sampler(self, jet: Jet) -> Operator:
         if jet not in self._samplers:
@@ -50,9 +53,13 @@ class Station:
     def data(self, expr: Basic) -> Any:
         """An expression without variables, as an array that broadcasts to `shape`."""
         if expr not in self._data:
-            with np.errstate(all="ignore"):
-                self._data[expr] = evaluate(expr, dict(self._coordinates))
+            self._data[expr] = self.sided(expr)
         return self._data[expr]
+
+    def sided(self, expr: Basic, choice: Choice | None = None) -> Array:
+        """Data, with a `choice` between the sides of a jump at a node."""
+        with np.errstate(all="ignore"):
+            return sided(expr, self._coordinates, self._sides, choice)
 
     def where(self, index: int) -> str:
         """The point with a flat index, in the user's words."""

@@ -13,21 +13,24 @@ from dto.calculus.terms import Bounds, Constraint, Place, Term, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
 from dto.discrete.scales import typical
+from dto.discrete.sides import Choice, sided, sides_of
 from dto.discrete.system import Station, System, Values
 from dto.errors import ProblemError
 from dto.linalg.maps import Array
-from dto.problem.evaluate import evaluate_data
 from dto.problem.expressions import components
 from dto.problem.symbols import TIME, coordinates
 from dto.results.field import Field, Trace
 from dto.results.solution import Solution, Value
 
 
-def nodal(layout: Layout, variable: Variable, expr: Expr) -> Array:
+def nodal(layout: Layout, variable: Variable, expr: Expr, choice: Choice | None = None) -> Array:
     """Data at a variable's own points and times."""
-    timeline, points = layout.timeline(variable), layout.quadrature(variable.support).points
-    values = evaluate_data(expr, tuple(points.T), None if timeline is None else timeline.times[:, None])
-    return np.broadcast_to(values, layout.shape(variable)).copy()
+    timeline, nodes = layout.timeline(variable), layout.quadrature(variable.support)
+    at = dict(zip(coordinates(layout.form.domain.dimension), nodes.points.T, strict=False))
+    at |= {} if timeline is None else {TIME: timeline.times[:, None]}
+    with np.errstate(all="ignore"):
+        values = sided(expr, at, sides_of(layout.form.domain, nodes, timeline), choice)
+    return np.broadcast_to(values, layout.shape(variable)).astype(float)
 
 
 def limits(system: System, variable: Variable, bounds: Bounds, place: Place | None = None) -> tuple[Array, Array]:
@@ -35,13 +38,15 @@ def limits(system: System, variable: Variable, bounds: Bounds, place: Place | No
     what = f"The bounds of {variable.name}"
     station = system.station(place or variable.place)
     pair = (bounds.lower, bounds.upper)
-    lower, upper = (np.broadcast_to(station.data(bound), station.shape) for bound in pair)
+    # A state is continuous, so where its bound jumps, both sides hold.
+    tighter = (None, None) if variable.role == "control" else (np.maximum, np.minimum)
+    lower, upper = (np.broadcast_to(each, station.shape) for each in map(station.sided, pair, tighter))
     for bound, values in zip(pair, (lower, upper), strict=True):
         if np.isnan(values).any():
             require_finite(system.at({}), [Term(place or variable.place, bound, label=f"A bound of {variable.name}")])
     _require_order(lower, upper, station, what)
     if variable.time_basis == "nodes":
-        return nodal(system.layout, variable, bounds.lower), nodal(system.layout, variable, bounds.upper)
+        lower, upper = (nodal(system.layout, variable, *each) for each in zip(pair, tighter, strict=True))
     return lower, upper
 
 

@@ -22,6 +22,9 @@ class Quadrature:
     sample: Callable[[int | None], LinearMap]
     """B: from nodal values to the values (None) or to the derivatives along an axis at the points."""
     normals: Array | None = None  # (Q, d), on the boundary
+    below: Array | None = None
+    """(Q, d): the share of a point's weight that lies below it along each axis, which tells the side of a jump
+    that it sees. It is 0 at the start of an element, 1 at its end, and NaN inside."""
 
 
 @dataclass(frozen=True, eq=False)

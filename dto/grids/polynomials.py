@@ -21,6 +21,13 @@ def lobatto_nodes(n: int) -> Array:
     return np.concatenate([[-1.0], inner, [1.0]])
 
 
+@cache
+def lobatto(n: int) -> tuple[Array, Array, Array]:
+    """The Gauss–Lobatto nodes, their weights, and their differentiation matrix."""
+    nodes = lobatto_nodes(n)
+    return nodes, mass(nodes).sum(axis=1), differentiation(nodes)
+
+
 def radau_nodes(n: int) -> Array:
     """The Gauss–Radau nodes that include +1."""
     return np.append(special.roots_jacobi(n - 1, 1, 0)[0] if n > 1 else [], 1.0)
@@ -32,16 +39,21 @@ def chebyshev_nodes(n: int) -> Array:
 
 
 def _barycentric_weights(nodes: Array) -> Array:
-    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
-    logs = np.log(np.abs(gaps)).sum(axis=1)  # the plain product under- or overflows on many nodes
-    return np.sign(gaps).prod(axis=1) * np.exp(logs.min() - logs)
+    gaps = nodes[..., None] - nodes[..., None, :] + np.eye(nodes.shape[-1])
+    logs = np.log(np.abs(gaps)).sum(axis=-1)  # the plain product under- or overflows on many nodes
+    return np.sign(gaps).prod(axis=-1) * np.exp(logs.min(axis=-1, keepdims=True) - logs)
 
 
-def lagrange(nodes: Array, x: Array) -> Array:
-    """Each node's Lagrange polynomial at `x`: shape (*x.shape, nodes)."""
+def lagrange(nodes: Array, x: Array, piece: Array | None = None) -> Array:
+    """Each node's Lagrange polynomial at `x`: shape (*x.shape, nodes). With `piece`, x[i] takes `nodes[piece[i]]`."""
+    if piece is None:
+        weights = _barycentric_weights(nodes)
+    else:
+        used, piece = np.unique(piece, return_inverse=True)
+        nodes, weights = nodes[used][piece], _barycentric_weights(nodes[used])[piece]
     gaps = np.asarray(x, dtype=float)[..., None] - nodes
-    hits = np.abs(gaps) <= 1e-30 * np.ptp(nodes)
-    terms = _barycentric_weights(nodes) / np.where(hits, 1.0, gaps)
+    hits = np.abs(gaps) <= 1e-30 * np.ptp(nodes, axis=-1, keepdims=True)  # closer, and the quotient would overflow
+    terms = weights / np.where(hits, 1.0, gaps)
     terms = np.where(hits.any(axis=-1, keepdims=True), hits, terms)
     return terms / terms.sum(axis=-1, keepdims=True)
 

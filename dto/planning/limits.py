@@ -83,7 +83,8 @@ class Plan:
         indirect = _INDIRECT_ON_ELEMENTS if isinstance(space, FiniteElement) else _INDIRECT_UNKNOWNS
         direct = _DIRECT_UNKNOWNS[form.domain.dimension - (time is None)]
         yield Load(unknowns, direct if self.route == "dto" else indirect, "has {} unknowns", 10 * unknowns)
-        axes = space.shape(form.domain) if isinstance(space, Legendre | Chebyshev) else (0,)
+        spectral = isinstance(space, Legendre | Chebyshev)
+        axes = [max(each.counts) for each in space.partitions(form.domain)] if spectral else [0]
         stages = time.stages if isinstance(time, Radau) else times if isinstance(time, Chebyshev) else 1
         yield Load(max(axes), _AXIS, "has {} points on a spectral axis, whose matrices are dense", 4 * max(axes) ** 2)
         yield Load(stages, _STAGES, "has {} points in one polynomial in time, whose matrices are dense", 4 * stages**2)

@@ -1,16 +1,16 @@
-"""One axis of a tensor grid: polynomial, Fourier or finite-difference."""
+"""One axis of a tensor grid: polynomial elements, Fourier points, or finite differences."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import fft, linalg, sparse
 
 from dto.grids import polynomials
+from dto.grids.partition import Partition, subdivided
 from dto.linalg.maps import Array, Sparse, diagonal, selection
 
 
@@ -20,18 +20,26 @@ class Stencil:
 
     points: Array
     weights: Array
-    value: Any  # None at the nodes themselves
-    derivative: Any
+    value: Sparse | Array | None  # None at the nodes themselves
+    derivative: Sparse | Array
+    below: Array  # see `Quadrature.below`
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    ends: tuple[float, float]
+    partition: Partition
     periodic: bool
     nodes: Stencil
+    sources: Stencil  # each element's own nodes, so that one on an inner edge comes twice
     fluxes: Stencil  # where the flux along this axis is evaluated
-    basis: Callable[[Array], Any]
+    basis: Callable[[Array], Sparse | Array]
     """Each node's basis function at m points: shape (m, n), dense on a spectral axis and sparse otherwise."""
+    slopes: Callable[[Array], Sparse | Array]
+    """Their derivatives, likewise."""
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.partition.edges[0], self.partition.edges[-1]
 
     @property
     def size(self) -> int:
@@ -43,52 +51,137 @@ class Axis:
 
     @property
     def spectral(self) -> bool:
+        """Whether a derivative couples all its points."""
         return self.fluxes is self.nodes
 
 
-def polynomial_axis(ends: tuple[float, float], reference: Array) -> Axis:
+def _one_sided_ends(count: int) -> Array:
+    return np.concatenate([[0.0], np.full(count - 2, np.nan), [1.0]])
+
+
+def _spectral_axis(ends: tuple[float, ...], periodic: bool, nodes: Stencil, basis: Callable[[Array], Array]) -> Axis:
+    partition = Partition.of(ends, len(nodes.points))
+    return Axis(partition, periodic, nodes, nodes, nodes, basis, lambda x: basis(x) @ nodes.derivative)
+
+
+def polynomial_axis(ends: tuple[float, ...], reference: Array) -> Axis:
     """The polynomial through the given nodes of (−1, 1)."""
     half = (ends[1] - ends[0]) / 2
     points = (ends[0] * (1 - reference) + ends[1] * (1 + reference)) / 2
     weights = half * polynomials.mass(reference).sum(axis=1)
-    nodes = Stencil(points, weights, None, polynomials.differentiation(reference) / half)
-    return Axis(ends, False, nodes, nodes, partial(polynomials.lagrange, points))
+    nodes = Stencil(points, weights, None, polynomials.differentiation(reference) / half, _one_sided_ends(len(points)))
+    return _spectral_axis(ends, False, nodes, partial(polynomials.lagrange, points))
 
 
-def fourier_axis(ends: tuple[float, float], n: int) -> Axis:
+def element_axis(partition: Partition, periodic: bool) -> Axis:
+    """Continuous polynomials on each element's Lobatto points, which also integrate."""
+    counts, edges, half = np.array(partition.counts), np.array(partition.edges), partition.widths / 2
+    rules = [polynomials.lobatto(n) for n in partition.counts]
+    owner = np.repeat(np.arange(len(counts)), counts)
+    reference = np.concatenate([nodes for nodes, _, _ in rules])
+    gather = _gather(owner, periodic)
+    derivative = diagonal(1 / half[owner]) @ sparse.block_diag([slope for _, _, slope in rules], format="csr")
+    sources = Stencil(
+        (edges[owner] * (1 - reference) + edges[owner + 1] * (1 + reference)) / 2,
+        half[owner] * np.concatenate([weights for _, weights, _ in rules]),
+        gather,
+        derivative @ gather,
+        np.concatenate([_one_sided_ends(n) for n in counts]),
+    )
+    local = partial(_element_basis, partition, periodic)
+    nodes = _joined(sources)
+    return Axis(
+        partition,
+        periodic,
+        nodes,
+        sources,
+        sources,
+        lambda x: local(x) @ gather,
+        lambda x: local(x) @ sources.derivative,
+    )
+
+
+def _gather(owner: Array, periodic: bool) -> Sparse:
+    """From the nodes to the elements' own points, given the element of each. Neighbours share a node."""
+    index = np.arange(len(owner)) - owner
+    size = index[-1] + (not periodic)
+    return selection(index % size, size)
+
+
+def _joined(sources: Stencil) -> Stencil:
+    """The nodes. One between two elements has their weights together, and the mean of their derivatives."""
+    assert sources.value is not None
+    weights = sources.value.T @ sources.weights
+    mean = diagonal(1 / weights) @ sources.value.T @ diagonal(sources.weights)
+    first = np.unique(sources.value.indices, return_index=True)[1]
+    return Stencil(sources.points[first], weights, None, mean @ sources.derivative, mean @ sources.below)
+
+
+def _wrapped(ends: tuple[float, ...], periodic: bool, x: Array) -> Array:
+    return ends[0] + (x - ends[0]) % (ends[-1] - ends[0]) if periodic else x
+
+
+def _element_basis(partition: Partition, periodic: bool, x: Array) -> Sparse:
+    """The matrix from values at the elements' own points to those at x."""
+    x, counts = _wrapped(partition.edges, periodic, x), np.array(partition.counts)
+    element = partition.element(x)
+    local = 2 * (x - np.array(partition.edges)[element]) / partition.widths[element] - 1
+    matrix = sparse.csr_array((len(x), counts.sum()))
+    for n in np.unique(counts[element]).tolist():
+        rows = np.flatnonzero(counts[element] == n)
+        columns = (np.cumsum(counts) - counts)[element[rows], None] + np.arange(n)
+        entries = polynomials.lagrange(polynomials.lobatto(n)[0], local[rows])
+        matrix = matrix + sparse.csr_array((entries.ravel(), (rows.repeat(n), columns.ravel())), matrix.shape)
+    return matrix
+
+
+def fourier_axis(ends: tuple[float, ...], n: int) -> Axis:
     length = ends[1] - ends[0]
     symbol = 2j * np.pi / length * np.arange(n // 2 + 1)
     if n % 2 == 0:
         # The sawtooth mode has no slope at the nodes, so DᵀD would never damp it. A real symbol gives it its k².
         symbol[-1] = abs(symbol[-1])
     points = ends[0] + length * np.arange(n) / n
-    nodes = Stencil(points, np.full(n, length / n), None, linalg.circulant(fft.irfft(symbol, n)))
-    return Axis(ends, True, nodes, nodes, partial(_fourier_basis, ends, n))
+    nodes = Stencil(points, np.full(n, length / n), None, linalg.circulant(fft.irfft(symbol, n)), np.full(n, np.nan))
+    return _spectral_axis(ends, True, nodes, partial(_fourier_basis, ends, n))
 
 
-def _fourier_basis(ends: tuple[float, float], n: int, x: Array) -> Array:
+def _fourier_basis(ends: tuple[float, ...], n: int, x: Array) -> Array:
     angle = 2 * np.pi * (x - ends[0]) / (ends[1] - ends[0])
     return fft.irfft(np.exp(-1j * angle[:, None] * np.arange(n // 2 + 1)), n)
 
 
-def difference_axis(ends: tuple[float, float], n: int, periodic: bool) -> Axis:
-    """Equally spaced nodes with fluxes midway between them, which conserves exactly."""
-    cells = n if periodic else n - 1
-    step = (ends[1] - ends[0]) / cells
-    points = np.linspace(*ends, cells + 1)[:n]
-    here, ahead = selection(np.arange(cells), n), selection((np.arange(cells) + 1) % n, n)
-    fluxes = Stencil(points[:cells] + step / 2, np.full(cells, step), (here + ahead) / 2, (ahead - here) / step)
-    weights = fluxes.value.T @ fluxes.weights
-    slope = sparse.lil_array(diagonal(step / weights) @ fluxes.value.T @ fluxes.derivative)
-    if not periodic:
-        one_sided = np.array([-1.5, 2.0, -0.5]) / step
-        slope[0, :3], slope[-1, -3:] = one_sided, -one_sided[::-1]
-    nodes = Stencil(points, weights, None, slope.tocsr())
-    return Axis(ends, periodic, nodes, fluxes, partial(_hat_basis, ends[0], step, n, periodic))
+def difference_axis(partition: Partition, periodic: bool) -> Axis:
+    """Nodes that are equally spaced in each element, with fluxes midway between them, which conserves exactly."""
+    counts = np.array(partition.counts)
+    corners = subdivided(partition.edges, counts - 1)
+    steps, n = np.diff(corners), len(corners) - periodic
+    cells = np.arange(len(steps))
+    here, ahead = selection(cells, n), selection((cells + 1) % n, n)
+    slope = diagonal(1 / steps) @ (ahead - here)
+    fluxes = Stencil(corners[:-1] + steps / 2, steps, (here + ahead) / 2, slope, np.full(len(steps), np.nan))
+
+    # Each element's own points lie between a cell before and a cell after, but for its two ends.
+    owner = np.repeat(np.arange(len(counts)), counts)
+    corner, below = np.arange(len(owner)) - owner, np.concatenate([_one_sided_ends(each) for each in counts])
+    before, after = np.where(below == 0, corner, corner - 1), np.where(below == 1, corner - 1, corner)
+    further = np.where(np.isnan(below) | (counts[owner] < 3), 0, np.where(below == 0, 1, -1))
+    derivative = (slope[before] + slope[after] + slope[before] - slope[before + further]) / 2  # of second order
+    weights = steps[before] * np.where(np.isnan(below), 1, 0.5)
+    sources = Stencil(corners[corner], weights, _gather(owner, periodic), sparse.csr_array(derivative), below)
+    sources = replace(sources, below=np.where(np.isnan(below), 0.5, below))  # a jump on any node is between cells
+    nodes = _joined(sources)
+    if len(counts) == 1:
+        if periodic:
+            central = diagonal(1 / nodes.weights) @ fluxes.value.T @ diagonal(steps) @ slope
+            nodes = replace(nodes, derivative=central)
+        sources = nodes
+    basis = partial(_hat_basis, corners, periodic)
+    return Axis(partition, periodic, nodes, sources, fluxes, basis, lambda x: basis(x) @ nodes.derivative)
 
 
-def _hat_basis(start: float, step: float, n: int, periodic: bool, x: Array) -> Sparse:
-    position = (x - start) / step
-    cell = np.floor(position) if periodic else np.clip(np.floor(position), 0, n - 2)
-    index, share = cell.astype(int), position - cell
-    return diagonal(1 - share) @ selection(index % n, n) + diagonal(share) @ selection((index + 1) % n, n)
+def _hat_basis(corners: Array, periodic: bool, x: Array) -> Sparse:
+    x, n = _wrapped((corners[0], corners[-1]), periodic, x), len(corners) - periodic
+    cell = np.clip(np.searchsorted(corners, x, side="right") - 1, 0, len(corners) - 2)
+    share = (x - corners[cell]) / np.diff(corners)[cell]
+    return diagonal(1 - share) @ selection(cell, n) + diagonal(share) @ selection((cell + 1) % n, n)

@@ -26,10 +26,10 @@ def convolution(axes: Sequence[Axis], points: Array, weights: Array, kernel: Ker
     if kernel.factors is not None and not ball:
         products = [zip(axes, product, strict=True) for product in kernel.factors]
         return Sum([Kronecker([_factor(*pair, kernel.radius) for pair in product], shape) for product in products])
-    wraps = all(axis.periodic for axis in axes)
+    wraps = all(axis.periodic and len(axis.partition.counts) == 1 for axis in axes)
     centres = points[:1] if wraps else points
     rows = None
-    if math.isinf(kernel.radius) and not wraps and (len(axes) == 3 or not axes[0].spectral):
+    if math.isinf(kernel.radius) and not wraps and (len(axes) == 3 or not all(axis.spectral for axis in axes)):
         rows = _nodal_rows(axes, points, weights, kernel)  # a rule per node would cost too much here
     if rows is None or not np.isfinite(rows).all():
         rows = _rows(axes, centres, kernel, ball)
@@ -55,8 +55,13 @@ def _nodal_rows(axes: Sequence[Axis], points: Array, weights: Array, kernel: Ker
 def _rows(axes: Sequence[Axis], centres: Array, kernel: Kernel, ball: bool) -> Array:
     """The matrix rows of the nodes `centres`, a block of them at a time."""
     extra = 6 if len(axes) == 3 else 10 if len(axes) == 2 else 30
-    orders = [extra + math.ceil(1.5 * axis.size * min(kernel.radius / axis.length, 0.5)) for axis in axes]
+    degrees = [max(axis.partition.counts) if _cuts(axis).size else axis.size for axis in axes]
+    orders = [
+        extra + math.ceil(1.5 * n * min(kernel.radius / each.length, 0.5))
+        for n, each in zip(degrees, axes, strict=True)
+    ]
     pieces = [2 + 4 * ball * sum(not later.periodic for later in axes[k + 1 :]) for k in range(len(axes))]
+    pieces = [count + _cuts(axis).size for count, axis in zip(pieces, axes, strict=True)]
     work = len(centres) * math.prod(orders) * math.prod(pieces) * axes[-1].size
     blocks = np.array_split(centres, min(len(centres), 1 + work // _CHUNK))
     return np.concatenate([_block(axes, block, kernel, ball, orders) for block in blocks])
@@ -72,7 +77,7 @@ def _block(axes: Sequence[Axis], centres: Array, kernel: Kernel, ball: bool, ord
         limits = [_limits(axis, x[j]) for j, axis in enumerate(axes)]
         walls = [wall for j in range(k + 1, len(axes)) if not axes[j].periodic for wall in limits[j]]
         curved = ball and k < len(axes) - 1
-        s, w = _rule(radius, limits[k], walls if curved else None, order)
+        s, w = _rule(radius, limits[k], x[k][..., None] - _cuts(axes[k]), walls if curved else None, order)
         offsets, weights = [*(earlier[..., None] for earlier in offsets), s], weights[..., None] * w
         radius = np.sqrt(np.maximum(radius[..., None] ** 2 - s**2 * ball, 0))
     with np.errstate(all="ignore"):  # an empty piece may sit on the kernel's singularity
@@ -85,6 +90,14 @@ def _block(axes: Sequence[Axis], centres: Array, kernel: Kernel, ball: bool, ord
     return rows
 
 
+def _cuts(axis: Axis) -> Array:
+    """Where the polynomials of spectral elements meet, with their nearest periodic images."""
+    edges = np.array(axis.partition.edges)
+    if axis.fluxes is not axis.sources or len(edges) == 2:
+        return np.zeros(0)
+    return np.add.outer(axis.length * np.arange(-1, 2), edges[:-1]).ravel() if axis.periodic else edges[1:-1]
+
+
 def _limits(axis: Axis, x: Array) -> tuple[Array, Array]:
     """The range of s for which x − s is in the domain, or is the nearest periodic image."""
     if axis.periodic:
@@ -92,8 +105,10 @@ def _limits(axis: Axis, x: Array) -> tuple[Array, Array]:
     return x - axis.ends[1], x - axis.ends[0]
 
 
-def _rule(radius: Array, limits: tuple[Array, Array], walls: list[Array] | None, order: int) -> tuple[Array, Array]:
-    """A composite Gauss rule on |s| ≤ radius within `limits`.
+def _rule(
+    radius: Array, limits: tuple[Array, Array], cuts: Array, walls: list[Array] | None, order: int
+) -> tuple[Array, Array]:
+    """A composite Gauss rule on |s| ≤ radius within `limits`, split at `cuts`.
 
     With `walls`, s is a chord's position in a ball. Then s = radius·sin θ removes the chord length's square
     root, and the rule is also split wherever a chord first touches a wall.
@@ -101,6 +116,7 @@ def _rule(radius: Array, limits: tuple[Array, Array], walls: list[Array] | None,
     low, high = np.maximum(-radius, limits[0]), np.minimum(radius, limits[1])
     touches = [np.sqrt(np.maximum(radius**2 - wall**2, 0)) for wall in walls or []]
     breaks = np.stack([low, high, 0 * low, *touches, *(-touch for touch in touches)], axis=-1)
+    breaks = np.concatenate([breaks, np.broadcast_to(cuts, (*low.shape, cuts.shape[-1]))], axis=-1)
     breaks = np.sort(np.clip(breaks, low[..., None], high[..., None]), axis=-1)
     if walls is not None:
         breaks = np.arcsin(np.clip(breaks / np.maximum(radius[..., None], 1e-300), -1, 1))

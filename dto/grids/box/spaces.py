@@ -2,110 +2,235 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
 from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
-from dto.grids.box.axes import Axis, difference_axis, fourier_axis, polynomial_axis
+from dto.grids.box.axes import Axis, difference_axis, element_axis, fourier_axis, polynomial_axis
 from dto.grids.box.tensor import TensorGrid
+from dto.grids.partition import Edges, Partition, checked_edges, spanning, spelled
 from dto.grids.polynomials import chebyshev_nodes, lobatto_nodes, radau_nodes
 from dto.grids.time.schemes import TimeGrid, collocation, scaled, upwind
 
 _FEWEST = 3  # points on an axis: two ends, and one to hold the equation
 
+Counts = int | tuple[int, ...]
+"""The points along an axis: the same for each of its elements, or one number per element."""
 
-@dataclass(frozen=True)
-class _BoxSpace:
-    n: int | tuple[int, ...]
 
+def _nested(value: object) -> object:
+    """Lists and arrays as tuples, so that a space can be hashed."""
+    return tuple(map(_nested, value)) if isinstance(value, list | tuple | np.ndarray) else value
+
+
+def _flat(value: object) -> list[object]:
+    return [number for each in value for number in _flat(each)] if isinstance(value, tuple) else [value]
+
+
+@dataclass(frozen=True, repr=False)
+class BoxSpace:
+    """What the spaces on a box share: `n` points per axis, or per element between `edges`."""
+
+    n: int | tuple[Counts, ...]
+    edges: Edges | tuple[Edges | None, ...] | None = None
     spelling: ClassVar[str]
     strong: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if isinstance(self.n, list):
-            object.__setattr__(self, "n", tuple(self.n))
-        if not self._counts or not all(isinstance(n, Integral) and n >= _FEWEST for n in self._counts):
+        name, edges = type(self).__name__, _nested(self.edges)
+        if isinstance(edges, tuple) and any(each is None or isinstance(each, tuple) for each in edges):
+            edges = tuple(each and checked_edges(each, name) for each in edges)
+        elif edges is not None:
+            edges = checked_edges(self.edges, name)
+        object.__setattr__(self, "edges", edges)
+        object.__setattr__(self, "n", _nested(self.n))
+        counts = _flat(self.n)
+        if not counts or not all(isinstance(n, Integral) and int(n) >= self._fewest for n in counts):
             raise ProblemError(
-                f"{type(self).__name__} takes a whole number of points, at least {_FEWEST}, "
+                f"{name} takes a whole number of points, at least {self._fewest}, "
                 f"or one such number per axis, not {self.n!r}."
             )
 
+    @classmethod
+    def of(cls, partitions: Sequence[Partition]) -> Self:
+        """The plainest space with these elements along its axes."""
+        counts = tuple(each.counts if len(set(each.counts)) > 1 else each.counts[0] for each in partitions)
+        n = counts[0] if len(set(counts)) == 1 and isinstance(counts[0], int) else counts
+        edges = tuple(each.edges if len(each.counts) > 1 else None for each in partitions)
+        return cls(n, (edges if len(edges) > 1 else edges[0]) if any(edges) else None)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.n}{f', edges={self.edges}' if self.edges else ''})"
+
     def __str__(self) -> str:
-        return f"{self.spelling}:{'x'.join(map(str, self._counts))}"
+        counts = "x".join(spelled(n) if isinstance(n, tuple) else str(n) for n in self._counts)
+        edges = "x".join(spelled(each or ()) for each in self._edges)
+        return f"{self.spelling}:{counts}" + f":edges={edges}" * bool(edges)
 
     @property
-    def _counts(self) -> tuple[int, ...]:
+    def _fewest(self) -> int:
+        return _FEWEST - bool(self.edges)
+
+    @property
+    def _counts(self) -> tuple[Counts, ...]:
         return self.n if isinstance(self.n, tuple) else (self.n,)
 
-    def shape(self, domain: Domain) -> tuple[int, ...]:
+    @property
+    def _edges(self) -> tuple[Edges | None, ...]:
+        several = self.edges and not isinstance(self.edges[0], float)
+        return cast(tuple[Edges | None, ...], self.edges if several else (self.edges,))
+
+    def partitions(self, domain: Domain) -> list[Partition]:
+        """The elements along each axis."""
         if not isinstance(domain, Box):
             raise UnsupportedError(f"{type(self).__name__} needs a Box. On this domain, use FiniteElement.")
-        if len(self._counts) not in (1, domain.dimension):
-            raise ProblemError(f"{self!r} has {len(self._counts)} axes, but the domain has {domain.dimension}.")
-        return tuple(map(int, self._counts)) * (domain.dimension // len(self._counts))
+        counts, edges = self._counts, self._edges
+        if domain.dimension == 1 and edges[0] and len(counts) == len(edges[0]) - 1 > 1:
+            counts = (cast(tuple[int, ...], counts),)  # on a line, a flat list can only be by element
+        for given in (counts, edges):
+            if len(given) not in (1, domain.dimension):
+                raise ProblemError(f"{self!r} has {len(given)} axes, but the domain has {domain.dimension}.")
+        partitions = [
+            Partition.of(spanning(cuts, ends, "this axis of the Box") if cuts else ends, n)
+            for ends, n, cuts in zip(domain.intervals, itertools.cycle(counts), itertools.cycle(edges))
+        ]
+        for each in partitions:
+            if len(each.counts) != len(each.widths):
+                raise ProblemError(
+                    f"{self!r} has {len(each.counts)} numbers of points for {len(each.widths)} elements."
+                )
+            if sum(each.counts) < _FEWEST:
+                raise ProblemError(f"{self!r} has fewer than {_FEWEST} points along an axis.")
+        return partitions
+
+    def shape(self, domain: Domain) -> tuple[int, ...]:
+        partitions = self.partitions(domain)
+        assert isinstance(domain, Box)
+        return tuple(  # neighbours share a point, and so do the first and the last of several on a periodic axis
+            sum(each.counts) - len(each.counts) + (not wraps or len(each.counts) == 1)
+            for each, wraps in zip(partitions, domain.periodic, strict=True)
+        )
 
     def size(self, domain: Domain) -> int:
         return math.prod(self.shape(domain))
 
     def on(self, domain: Domain) -> TensorGrid:
-        shape = self.shape(domain)
+        partitions = self.partitions(domain)
         assert isinstance(domain, Box)
-        axes = [self._axis(*each) for each in zip(domain.intervals, shape, domain.periodic, strict=True)]
+        axes = [self._axis(*each) for each in zip(partitions, domain.periodic, strict=True)]
         return TensorGrid(self, domain, axes, self.strong)
 
     def refined(self, factor: float) -> Self:
-        counts = tuple(self._scaled(n, factor) for n in self._counts)
+        def changed(n: Counts) -> Counts:
+            return tuple(self._scaled(each, factor) for each in n) if isinstance(n, tuple) else self._scaled(n, factor)
+
+        counts = tuple(map(changed, self._counts))
         return replace(self, n=counts if isinstance(self.n, tuple) else counts[0])
 
     def _scaled(self, n: int, factor: float) -> int:
-        return scaled(n, factor, _FEWEST)
+        return scaled(n, factor, min(n, _FEWEST))
 
-    def _axis(self, ends: tuple[float, float], n: int, periodic: bool) -> Axis:
+    def _axis(self, partition: Partition, periodic: bool) -> Axis:
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
-class Legendre(_BoxSpace):
-    """The weak form on `n` Legendre–Lobatto points per axis: spectral, conservative, and right for both routes."""
+@dataclass(frozen=True, repr=False)
+class Legendre(BoxSpace):
+    """The weak form on Legendre–Lobatto points: spectral, conservative, and right for both routes.
+
+    Parameters
+    ----------
+    n
+        The points per axis, or with `edges` per element. One number serves all axes. An axis with `edges` may
+        have one number per element.
+    edges
+        The ends of the spectral elements, with those of the axis: one list, or one per axis with None for a whole
+        axis. Each element sees its own side of a jump in the data.
+
+    Raises
+    ------
+    ProblemError
+        If there are too few points, or the edges do not increase.
+    """
 
     spelling = "legendre"
 
-    def _axis(self, ends: tuple[float, float], n: int, periodic: bool) -> Axis:
+    def _axis(self, partition: Partition, periodic: bool) -> Axis:
+        if len(partition.counts) > 1:
+            return element_axis(partition, periodic)
+        (n,), ends = partition.counts, partition.edges
         return fourier_axis(ends, n) if periodic else polynomial_axis(ends, lobatto_nodes(n))
 
 
-@dataclass(frozen=True)
-class FiniteDifference(_BoxSpace):
-    """Conservative second-order differences on `n` equally spaced points per axis."""
+@dataclass(frozen=True, repr=False)
+class FiniteDifference(BoxSpace):
+    """Conservative differences of second order.
 
+    Parameters
+    ----------
+    n
+        The equally spaced points per axis, or with `edges` from each edge to the next. Without it, the edges are
+        the points.
+    edges
+        For uneven spacing: one list with the ends of the axis, or one per axis. Each cell sees its own side of a
+        jump in the data at an edge.
+
+    Raises
+    ------
+    ProblemError
+        If there are too few points, or the edges do not increase.
+    """
+
+    n: int | tuple[Counts, ...] = 2
     spelling = "fd"
 
     def _scaled(self, n: int, factor: float) -> int:
-        return 1 + scaled(n - 1, factor, _FEWEST - 1)
+        return 1 + scaled(n - 1, factor, min(n, _FEWEST) - 1)
 
-    def _axis(self, ends: tuple[float, float], n: int, periodic: bool) -> Axis:
-        return difference_axis(ends, n, periodic)
+    def _axis(self, partition: Partition, periodic: bool) -> Axis:
+        if periodic and len(partition.counts) == 1:  # its n points leave out the far end
+            partition = Partition.of(partition.edges, partition.counts[0] + 1)
+        return difference_axis(partition, periodic)
 
 
-@dataclass(frozen=True)
-class Chebyshev(_BoxSpace):
-    """Collocation on `n` Chebyshev points: per axis as a space, or over the horizon as a time scheme.
+@dataclass(frozen=True, repr=False)
+class Chebyshev(BoxSpace):
+    """Collocation on Chebyshev points, as a space or as a time scheme.
 
     In space, boundary conditions replace the boundary rows. That suits the indirect route; an optimizer on the
     direct route can leak mass through those rows.
+
+    Parameters
+    ----------
+    n
+        The points per axis, as one number or one for each; or the points over the horizon.
+
+    Raises
+    ------
+    ProblemError
+        If there are too few points.
+    UnsupportedError
+        If it is given `edges`, which `Legendre` and `Radau` take.
     """
 
     spelling = "chebyshev"
     strong = True
 
-    def _axis(self, ends: tuple[float, float], n: int, periodic: bool) -> Axis:
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.edges:
+            raise UnsupportedError("Chebyshev is one polynomial. For elements, use Legendre or Radau with edges=.")
+
+    def _axis(self, partition: Partition, periodic: bool) -> Axis:
+        (n,), ends = partition.counts, partition.edges
         return fourier_axis(ends, n) if periodic else polynomial_axis(ends, chebyshev_nodes(n))
 
     @property

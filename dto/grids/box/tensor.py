@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -35,29 +35,41 @@ class TensorGrid(Grid):
         self.space, self.domain, self.axes, self.strong = space, domain, tuple(axes), strong
         self.shape = tuple(axis.size for axis in axes)
         self._stencils: dict[Quadrature, list[Stencil]] = {}
-        self._quadratures: dict[int | str | None, Quadrature] = {None: self._quadrature()}
+        self._nodes = self._quadrature([axis.nodes for axis in axes])
+        sources = [axis.sources for axis in axes]
+        whole = all(axis.sources is axis.nodes for axis in axes)
+        self._quadratures: dict[int | str | None, Quadrature] = {
+            None: self._nodes if whole else self._quadrature(sources)
+        }
         for k, axis in enumerate(axes):
-            self._quadratures[k] = self._quadratures[None] if axis.spectral else self._quadrature(k, axis.fluxes)
+            apart = axis.fluxes is not axis.sources
+            self._quadratures[k] = self._quadrature(_but(sources, k, axis.fluxes)) if apart else self._quadratures[None]
         for part in domain.parts:
             k, end = domain.face(part)
-            index = np.array([end * (self.shape[k] - 1)])
+            nodes, index = axes[k].nodes, np.array([end * (self.shape[k] - 1)])
             pick = selection(index, self.shape[k])
-            face = Stencil(axes[k].nodes.points[index], np.ones(1), dense(pick), dense(pick @ axes[k].nodes.derivative))
-            self._quadratures[part] = self._quadrature(k, face, domain.normal(part))
-        self.points, self.weights = self.nodes().points, self.nodes().weights
+            face = Stencil(
+                nodes.points[index], np.ones(1), dense(pick), dense(pick @ nodes.derivative), nodes.below[index]
+            )
+            self._quadratures[part] = self._quadrature(_but(sources, k, face), domain.normal(part))
+        self.points, self.weights = self._nodes.points, self._nodes.weights
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[Box], Grid], tuple[Box]]:
         return self.space.on, (self.domain,)
 
-    def _quadrature(self, axis: int | None = None, special: Stencil | None = None, normal: Any = None) -> Quadrature:
-        """The nodes along every axis but one."""
-        stencils = [special if special and k == axis else each.nodes for k, each in enumerate(self.axes)]
+    @property
+    def spectral(self) -> bool:
+        """Whether a derivative couples all points along each axis."""
+        return all(axis.spectral for axis in self.axes)
+
+    def _quadrature(self, stencils: list[Stencil], normal: Sequence[int] | None = None) -> Quadrature:
         points = lattice([stencil.points for stencil in stencils])
         quadrature = Quadrature(
             points,
             outer([stencil.weights for stencil in stencils]),
             lambda k: Kronecker(_factors(stencils, k), self.shape),
             None if normal is None else np.broadcast_to(np.array(normal, dtype=float), points.shape),
+            lattice([stencil.below for stencil in stencils]),
         )
         self._stencils[quadrature] = stencils
         return quadrature
@@ -69,7 +81,7 @@ class TensorGrid(Grid):
         return self._quadratures[part]
 
     def nodes(self) -> Quadrature:
-        return self._quadratures[None]
+        return self._nodes
 
     def boundary_nodes(self, parts: Sequence[str]) -> Array:
         chosen = np.zeros(self.shape, dtype=bool)
@@ -107,11 +119,8 @@ class TensorGrid(Grid):
     def interpolation(self, points: Array, axis: int | None = None) -> Sparse:
         rows = sparse.csr_array(np.ones((len(points), 1)))
         for k, each in enumerate(self.axes):
-            basis = each.basis(points[:, k])
-            basis = sparse.csr_array(basis @ each.nodes.derivative if k == axis else basis)
-            spread = sparse.kron(np.ones((1, rows.shape[1])), basis, format="csr")
-            rows = sparse.kron(rows, np.ones((1, each.size)), format="csr").multiply(spread)
-        return sparse.csr_array(rows)
+            rows = _rowwise_kronecker(rows, sparse.csr_array((each.slopes if k == axis else each.basis)(points[:, k])))
+        return rows
 
     def interpolate(self, values: Array, points: Array) -> Array:
         inside = np.isfinite(points).all(axis=1)
@@ -131,7 +140,7 @@ class TensorGrid(Grid):
             bases = [axis.basis(column) for axis, column in zip(self.axes, distinct, strict=True)]
             index = np.ravel_multi_index(where, [len(column) for column in distinct])
             return Kronecker(bases, self.shape)(values)[:, index]
-        if not self.axes[0].spectral:
+        if not self.spectral:
             return along(self.interpolation(points), values, -1)
         pieces = []
         for chunk in np.array_split(points, 1 + len(points) * values.size // (self.shape[-1] * _CHUNK)):
@@ -143,6 +152,19 @@ class TensorGrid(Grid):
 
     def convolution(self, kernel: Kernel) -> LinearMap:
         return convolution(self.axes, self.points, self.weights, kernel)
+
+
+def _rowwise_kronecker(left: Sparse, right: Sparse) -> Sparse:
+    """Row i is the Kronecker product of the two rows i."""
+    entries = left.tocoo()
+    spread = right[entries.row].tocoo()  # a copy of the right row for each entry on the left
+    columns = entries.col[spread.row].astype(np.int64) * right.shape[1] + spread.col
+    shape = left.shape[0], left.shape[1] * right.shape[1]
+    return sparse.csr_array((entries.data[spread.row] * spread.data, (entries.row[spread.row], columns)), shape)
+
+
+def _but(stencils: list[Stencil], axis: int, special: Stencil) -> list[Stencil]:
+    return [special if k == axis else each for k, each in enumerate(stencils)]
 
 
 def _factors(stencils: Sequence[Stencil], axis: int | None) -> list[Any]:

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol, runtime_checkable
+from dataclasses import dataclass, field, fields, replace
+from typing import ClassVar, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 from scipy import sparse
 
+from dto.errors import ProblemError
+from dto.grids.partition import Edges, checked_edges, merged, spanning, spelled, subdivided
 from dto.grids.polynomials import differentiation, lagrange, mass, radau_nodes
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse
 from dto.monitor import require_positive
+
+_DENSE_STAGES = 24  # beyond these in one element, more elements cost less than more stages
+_UNSET = cast(int, None)  # a count that `edges` makes needless; it is 1 once the scheme is made
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,69 +112,146 @@ def upwind(scheme: TimeScheme, edges: Array, points: Array) -> TimeGrid:
     return _assemble(scheme, edges, np.append(-1.0, points), points, np.eye(len(points) + 1)[1:], rate)
 
 
-@dataclass(frozen=True)
-class Radau:
-    """Radau IIA collocation: of order 2·stages − 1 at the elements' ends, and damping stiff modes."""
+@dataclass(frozen=True, repr=False)
+class Stepping:
+    """What the schemes of many elements share: equal elements, or given `edges` with equal elements between them."""
 
-    elements: int
+    edges: Edges | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        given = ((each.name, getattr(self, each.name)) for each in (*fields(self)[1:], fields(self)[0]))
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in given if value is not None)})"
+
+    def _check(self, count: str) -> None:
+        name = type(self).__name__
+        if self.edges is not None:
+            object.__setattr__(self, "edges", checked_edges(self.edges, name))
+        if getattr(self, count) is None:
+            if self.edges is None:
+                raise ProblemError(f"{name} needs a number of {count}, or edges=[...].")
+            object.__setattr__(self, count, 1)
+        require_positive(self, count, whole=True)
+
+    def _spelled(self, text: str) -> str:
+        return f"{text}:edges={spelled(self.edges)}" if self.edges else text
+
+    @property
+    def _intervals(self) -> int:
+        return len(self.edges) - 1 if self.edges else 1
+
+    def _cut(self, breaks: Sequence[float], elements: int) -> Array:
+        if self.edges is None:
+            return _edges(breaks, elements)
+        return merged(breaks, subdivided(spanning(self.edges, breaks, "the horizon"), elements))
+
+
+@dataclass(frozen=True, repr=False)
+class Radau(Stepping):
+    """Radau IIA collocation: of order 2·stages − 1 at the elements' ends, and damping stiff modes.
+
+    Parameters
+    ----------
+    elements
+        The number of equal elements in the horizon, or with `edges` from each edge to the next.
+    stages
+        The collocation points of each element.
+    edges
+        The times at which elements end, with the start and the end. An element sees its own side of a jump.
+
+    Raises
+    ------
+    ProblemError
+        If a number is not positive, or the edges do not increase.
+    """
+
+    elements: int = _UNSET
     stages: int = 3
 
     def __post_init__(self) -> None:
-        require_positive(self, "elements", "stages", whole=True)
+        self._check("elements")
+        require_positive(self, "stages", whole=True)
 
     def __str__(self) -> str:
-        return f"radau:{self.elements}x{self.stages}"
+        return self._spelled(f"radau:{self.elements}x{self.stages}")
 
     @property
     def count(self) -> int:
-        return self.elements * self.stages
+        return self._intervals * self.elements * self.stages
 
     def over(self, breaks: Sequence[float], route: str) -> TimeGrid:
         stages = radau_nodes(self.stages)
-        return collocation(self, _edges(breaks, self.elements), np.append(-1.0, stages), stages)
+        return collocation(self, self._cut(breaks, self.elements), np.append(-1.0, stages), stages)
 
     def refined(self, factor: float) -> Radau:
         # Order pays more than elements do, until an element's stages make the linear algebra dense.
-        if (factor > 1 and self.stages * factor <= 24) or (factor <= 1 and (self.elements == 1 or self.stages > 3)):
+        higher = factor > 1 and self.stages * factor <= _DENSE_STAGES
+        if higher or (factor <= 1 and (self.elements == 1 or self.stages > 3)):
             return replace(self, stages=scaled(self.stages, factor))
         return replace(self, elements=scaled(self.elements, factor))
 
 
-@dataclass(frozen=True)
-class _Steps:
-    steps: int
+@dataclass(frozen=True, repr=False)
+class Steps(Stepping):
+    """A scheme with one stage in each step, at `stage` in (−1, 1]."""
+
+    steps: int = _UNSET
+    spelling: ClassVar[str]
+    stage: ClassVar[float]
 
     def __post_init__(self) -> None:
-        require_positive(self, "steps", whole=True)
+        self._check("steps")
+
+    def __str__(self) -> str:
+        return self._spelled(f"{self.spelling}:{self.steps}")
 
     @property
     def count(self) -> int:
-        return self.steps
-
-
-@dataclass(frozen=True)
-class CrankNicolson(_Steps):
-    """The second-order midpoint scheme. Controls and adjoints live at the midpoints. Stiff modes are not damped."""
-
-    def __str__(self) -> str:
-        return f"crank-nicolson:{self.steps}"
+        return self._intervals * self.steps
 
     def over(self, breaks: Sequence[float], route: str) -> TimeGrid:
-        return collocation(self, _edges(breaks, self.steps), np.array([-1.0, 1.0]), np.zeros(1))
+        return collocation(self, self._cut(breaks, self.steps), np.array([-1.0, 1.0]), np.array([self.stage]))
 
-    def refined(self, factor: float) -> CrankNicolson:
-        return CrankNicolson(scaled(self.steps, factor))
+    def refined(self, factor: float) -> Self:
+        return replace(self, steps=scaled(self.steps, factor))
 
 
-@dataclass(frozen=True)
-class BackwardEuler(_Steps):
-    """The first-order implicit scheme."""
+@dataclass(frozen=True, repr=False)
+class CrankNicolson(Steps):
+    """The second-order midpoint scheme. Controls and adjoints live at the midpoints. Stiff modes are not damped.
 
-    def __str__(self) -> str:
-        return f"backward-euler:{self.steps}"
+    Parameters
+    ----------
+    steps
+        The number of equal steps in the horizon, or with `edges` from each edge to the next.
+    edges
+        For uneven steps: the times at which they end, with the start and the end.
 
-    def over(self, breaks: Sequence[float], route: str) -> TimeGrid:
-        return collocation(self, _edges(breaks, self.steps), np.array([-1.0, 1.0]), np.ones(1))
+    Raises
+    ------
+    ProblemError
+        If `steps` is not positive, or the edges do not increase.
+    """
 
-    def refined(self, factor: float) -> BackwardEuler:
-        return BackwardEuler(scaled(self.steps, factor))
+    spelling = "crank-nicolson"
+    stage = 0.0
+
+
+@dataclass(frozen=True, repr=False)
+class BackwardEuler(Steps):
+    """The first-order implicit scheme.
+
+    Parameters
+    ----------
+    steps
+        The number of equal steps in the horizon, or with `edges` from each edge to the next.
+    edges
+        For uneven steps: the times at which they end, with the start and the end.
+
+    Raises
+    ------
+    ProblemError
+        If `steps` is not positive, or the edges do not increase.
+    """
+
+    spelling = "backward-euler"
+    stage = 1.0

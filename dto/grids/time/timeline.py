@@ -31,6 +31,12 @@ class Timeline:
     def interval(self) -> tuple[float, float]:
         return float(self.edges[0]), float(self.edges[-1])
 
+    @property
+    def below(self) -> Array:
+        """The side of a jump that each time sees: 1 for the past, and 0 for the future where it starts a piece."""
+        starts = np.diff(self.times, prepend=self.edges[0]) == 0
+        return np.where(starts, np.where(self.weights > 0, 0.0, np.nan), 1.0)
+
     def covers(self, t: Array) -> Array:
         slack = 1e-9 * (self.edges[-1] - self.edges[0])
         return (t >= self.edges[0] - slack) & (t <= self.edges[-1] + slack)
@@ -39,10 +45,7 @@ class Timeline:
         """The (m, n) matrix to the values at m times. At an edge it takes the limit from the left."""
         nudge = 1e-12 * (self.edges[-1] - self.edges[0])
         piece = np.clip(np.searchsorted(self.edges, t - nudge) - 1, 0, len(self.members) - 1)
-        entries = np.empty((len(t), self.members.shape[1]))
-        order = np.argsort(piece, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(piece[order])) + 1) if len(t) else []:
-            entries[rows] = lagrange(self.times[self.members[piece[rows[0]]]], t[rows])
+        entries = lagrange(self.times[self.members], t, piece)
         starts = np.arange(len(t) + 1) * entries.shape[1]
         matrix = sparse.csr_array((entries.ravel(), self.members[piece].ravel(), starts), (len(t), len(self.times)))
         matrix.eliminate_zeros()

@@ -66,7 +66,7 @@ class Shooting(IndirectMethod):
         even = np.linspace(breaks[0], breaks[-1], self.intervals + 1)
         apart = np.abs(even[:, None] - breaks).min(axis=1) > (even[1] - even[0]) / 4
         split = Layout(layout.form, layout.space, layout.scheme, "otd")
-        split.time_basis = layout.scheme.over(sorted([*breaks.tolist(), *even[apart].tolist()]), "otd")
+        split.time_grid = layout.scheme.over(sorted([*breaks.tolist(), *even[apart].tolist()]), "otd")
         return split
 
     def run(self, task: Task, monitor: Monitor) -> None:

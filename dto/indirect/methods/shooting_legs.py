@@ -53,8 +53,8 @@ class Leg:
 
     def __init__(self, whole: Task, first: int, last: int) -> None:
         outer, width = whole.layout, whole.layout.time_grid.width
-        layout = Layout(_part(outer, *outer.time_basis.nodes.edges[[first, last]].tolist()), outer.space, None, "otd")
-        layout.grid, layout.time_grid = outer.grid, _elements(outer.time_basis, first, last)
+        layout = Layout(_part(outer, *outer.time_grid.nodes.edges[[first, last]].tolist()), outer.space, None, "otd")
+        layout.grid, layout.time_grid = outer.grid, _elements(outer.time_grid, first, last)
         task = self.task = Task(layout, optimality(layout.form))
         self.joints = tuple(key for key in task.controls if key not in whole.controls)
         task.controls, task.tick, task.choose = whole.controls, whole.tick, whole.choose

@@ -185,6 +185,7 @@ def _couplings(jacobian: Jacobian, pivots: Values, grid: TensorGrid, piece: Piec
             for other in system.pieces(column):
                 if other.station is system.station(piece.term.place) and other.term.derivative is None:
                     for _, source, slope in point.coefficients(other):
+                        slope = grid.test(other.station.quadrature, None)(np.broadcast_to(slope, other.station.shape))
                         yield other.station.sampler(source).time, source, -values * free * slope / pivots[column]
 
 

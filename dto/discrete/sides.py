@@ -1,0 +1,79 @@
+"""Data at points that may lie on a jump. Each point sees the side that its element is on."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+
+import numpy as np
+import sympy
+from sympy import Basic, Expr
+
+from dto.domains.domain import Domain
+from dto.grids.grid import Quadrature
+from dto.grids.partition import tolerance
+from dto.grids.time.timeline import Timeline
+from dto.linalg.maps import Array
+from dto.problem.evaluate import evaluate
+from dto.problem.symbols import TIME, coordinates
+
+SWITCHES = (sympy.Rel, sympy.Heaviside, sympy.sign, sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod)
+"""The functions that jump."""
+
+Choice = Callable[[Array, Array], Array]
+"""One value from those on two sides."""
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """Along one coordinate: the share of each point that lies `below` it, and a `step` that just leaves it."""
+
+    below: Array
+    step: float
+
+
+def sides_of(domain: Domain, quadrature: Quadrature, timeline: Timeline | None) -> dict[Basic, Side]:
+    """By coordinate, in shapes that broadcast to (times, points)."""
+    sides: dict[Basic, Side] = {}
+    if quadrature.below is not None:
+        columns = zip(coordinates(domain.dimension), domain.extent, quadrature.below.T, strict=True)
+        sides = {x: Side(below[None], tolerance(ends)) for x, ends, below in columns}
+    return sides if timeline is None else sides | {TIME: Side(timeline.below[:, None], tolerance(timeline.interval))}
+
+
+@lru_cache(maxsize=10_000)
+def switches(expr: Basic) -> tuple[Basic, ...]:
+    """The outermost parts of an expression that jump."""
+    return (expr,) if isinstance(expr, SWITCHES) else tuple({part: 0 for each in expr.args for part in switches(each)})
+
+
+def sided(expr: Basic, at: Mapping[Basic, Array], sides: Mapping[Basic, Side], choice: Choice | None = None) -> Array:
+    """Data at the coordinates `at`. Only what jumps is evaluated off the points, so smooth data keep their values.
+
+    A node between two elements gets the mean of its sides by their weights, which keeps integrals right, or else
+    their `choice`. A condition has no mean, and holds as on the first side.
+    """
+    jumps = switches(expr)
+    moved = [x for x in sides if any(x in each.free_symbols for each in jumps)]
+    corners = []
+    for corner in itertools.product(*(_options(sides[x]) for x in moved)):
+        inside = {**at, **{x: at[x] + offset for x, (offset, _) in zip(moved, corner, strict=True)}}
+        values = evaluate(expr, {**at, **{each: evaluate(each, inside) for each in jumps}})
+        corners.append((reduce(np.multiply, (share for _, share in corner), 1.0), values))
+    if len(corners) == 1 or not isinstance(expr, Expr):
+        return corners[0][1]
+    if choice is not None:
+        return reduce(choice, (values for _, values in corners))
+    return reduce(np.add, (np.where(share > 0, share * values, 0.0) for share, values in corners))
+
+
+def _options(side: Side) -> list[tuple[Array, Array | float]]:
+    """The offsets at which to look, each with its share."""
+    offset = side.step * np.where(side.below > 0, -1.0, side.below == 0)
+    between = (side.below > 0) & (side.below < 1)
+    if not between.any():
+        return [(offset, 1.0)]
+    share = np.where(between, side.below, 1.0)
+    return [(offset, share), (np.where(between, side.step, offset), 1 - share)]

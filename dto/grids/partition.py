@@ -1,0 +1,92 @@
+"""An axis or the horizon, cut into elements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dto.errors import ProblemError
+from dto.linalg.maps import Array
+
+Edges = tuple[float, ...]
+
+COINCIDENT = 1e-10
+"""Positions that differ by less than this share of their interval are one: it is what rounding in a formula leaves."""
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Element e reaches from `edges[e]` to `edges[e + 1]`, and has `counts[e]` points."""
+
+    edges: Edges
+    counts: tuple[int, ...]
+
+    @staticmethod
+    def of(edges: Iterable[float], counts: int | Iterable[int]) -> Partition:
+        edges = tuple(map(float, edges))
+        each = counts if isinstance(counts, Iterable) else [counts] * (len(edges) - 1)
+        return Partition(edges, tuple(map(int, each)))
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    def element(self, x: Array) -> Array:
+        """The element of each position. An edge belongs to the one before it."""
+        return np.clip(np.searchsorted(self.edges, x) - 1, 0, len(self.counts) - 1)
+
+
+def tolerance(ends: Sequence[float]) -> float:
+    """The distance within which two positions in an interval are one."""
+    low, high = ends[0], ends[-1]
+    return COINCIDENT * (high - low) + 16 * float(np.spacing(max(abs(low), abs(high))))
+
+
+def checked_edges(edges: object, owner: str) -> Edges:
+    try:
+        values = np.asarray(edges, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all() or (np.diff(values) <= 0).any():
+        raise ProblemError(
+            f"{owner}: edges must be increasing numbers with both ends included, such as [0, 0.1, 1], not {edges!r}."
+        )
+    return tuple(values.tolist())
+
+
+def spanning(edges: Edges, ends: Sequence[float], what: str) -> Edges:
+    """The edges with exactly these ends, which they must have up to the digits that people type."""
+    low, high = ends[0], ends[-1]
+    inner = edges[1:-1]
+    if max(abs(edges[0] - low), abs(edges[-1] - high)) > 1e-6 * (high - low) or any(not low < x < high for x in inner):
+        raise ProblemError(
+            f"The edges run from {edges[0]:.10g} to {edges[-1]:.10g}, but {what} from {low:.10g} to {high:.10g}. "
+            "Give edges that include both ends."
+        )
+    return (low, *inner, high)
+
+
+def merged(edges: Iterable[float], more: Iterable[float]) -> Array:
+    """The sorted `edges`, with those of `more` that lie between their ends and coincide with none."""
+    kept, extra = np.sort(list(edges)), np.sort(list(more))
+    slack = tolerance(kept.tolist())
+    extra = extra[(extra > kept[0]) & (extra < kept[-1])]
+    extra = extra[np.diff(extra, prepend=-np.inf) > slack]
+    after = np.searchsorted(kept, extra)
+    return np.union1d(kept, extra[np.minimum(kept[after] - extra, extra - kept[after - 1]) > slack])
+
+
+def subdivided(edges: Iterable[float], pieces: int | Array) -> Array:
+    """Each element cut into equal `pieces`."""
+    old = np.array(list(edges))
+    counts = np.broadcast_to(pieces, len(old) - 1)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    share = (np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]) / counts[owner]
+    return np.append(old[owner] + share * np.diff(old)[owner], old[-1])
+
+
+def spelled(numbers: Iterable[float]) -> str:
+    """With all digits, and between slashes, since commas part the items of a list on the command line."""
+    return "/".join(repr(each).removesuffix(".0") for each in numbers)
