@@ -13,7 +13,7 @@ from dto.indirect.marching.pencil import Pencil, Pencils, Solve
 from dto.indirect.preconditioners.factorization import Singular, factorize
 from dto.linalg.maps import Array
 
-_SIMPLIFIED_STEPS, _FULL_STEPS = 8, 200
+_SIMPLIFIED_STEPS, _FULL_STEPS = 8, 40
 _SLOW = 0.15  # a contraction at which a new Jacobian costs less than the further iterations
 _OVERHEAD = 2000  # of one evaluation, in entries of a residual
 
@@ -97,7 +97,7 @@ class Newton:
             self._solvers = []  # the old factors go before the new ones come
             self._solvers = [self.pencil.solver(shift / element.length) for shift in shifts]
             self._length, self._complex = element.length, isinstance(shifts[0], complex)
-        exact = self.lines.constant and self.lines.exact and self.kind.banded
+        exact = self.lines.constant and self.lines.exact and self.pencil.direct
         previous, self._contraction = np.inf, 0.0
         for self.iterations in range(1, _SIMPLIFIED_STEPS + 1):  # noqa: B020
             modes = analysis @ self.residual(element.times, stages, element.rates(stages))

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dto.calculus.form import Form
 from dto.calculus.terms import Jet, Term, jets
-from dto.discrete.system import Piece, Station, System
+from dto.discrete.system import Piece, Point, Station, System, Values
 from dto.indirect.marching.formulas import Formulas
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.problem.symbols import TIME
@@ -97,6 +97,20 @@ class Lines:
     def spread(self, values: Sequence[float] | Array) -> Array:
         """From one number per state to one per entry."""
         return np.repeat(values, [self.spans[key].stop - self.spans[key].start for key in self.keys])
+
+    def start(self, guesses: Point) -> Array:
+        """The initial values, and the first guesses of the algebraic states."""
+        zeros, parts = guesses.updated({key: 0 * guesses[key] for key in self.keys}), []
+        for key in self.keys:
+            pieces = self.system.pieces(key)[len(self.pieces(key)) :]
+            values = [np.broadcast_to(zeros.evaluate(each.term.expr, each.station), each.station.shape) for each in pieces]
+            rows = [each.tester.space(value)[0] for each, value in zip(pieces, values, strict=True)]
+            parts.append(-np.sum(rows, axis=0) if rows else guesses[key][0])
+        return np.concatenate(parts)
+
+    def states(self, values: Array) -> Values:
+        """By key, from rows at the start and at each later node. An algebraic state has none at the start."""
+        return {key: values[int(not self.evolves[self.spans[key].start]) :, self.spans[key]] for key in self.keys}
 
     def _jets(self, times: Array, values: Array, rates: Array) -> Array:
         """The values, with those of the non-local terms, above the rates: shape (2·bordered, times)."""

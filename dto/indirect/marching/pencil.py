@@ -20,6 +20,7 @@ Solve = Callable[[Array], Array]
 
 _BAND_WORK = 2e7  # size × bandwidth², up to which LAPACK's band solver beats a general sparse one
 _KRYLOV_RTOL = 1e-3  # Newton's method mends the rest
+_SEPARABLE = 1e-6  # an inverse that misses a random vector by less differs from the true one by rounding alone
 _PATIENCE = 30, 300  # Krylov steps, where the grid could be factorized instead, and where it could not
 _FILL = 3e7  # size × the points of a cross-section: beyond it a factorization on a box takes many seconds
 
@@ -100,23 +101,41 @@ class Pencil:
         self._kind.work += self.stiffness.nnz
         return Separable(self._kind.lines, self.mass, self.stiffness)
 
+    @property
+    def direct(self) -> bool:
+        """Whether a solve is exact."""
+        return not self._kind.separates or self._is_separable
+
+    @cached_property
+    def _is_separable(self) -> bool:
+        probe = np.random.default_rng(0).standard_normal(len(self._sizes))
+        moving = self.inertia > 0
+        shift = float(np.min(self.reach[moving] / self.inertia[moving])) / 100 if moving.any() else 0.0
+        rows = shift * (self.mass @ (self._sizes * probe)) + self.stiffness @ (self._sizes * probe)
+        return bool(np.abs(self._separable.solver(shift)(rows) / self._sizes - probe).max() < _SEPARABLE)
+
     def _iterated(self, shift: complex) -> Solve:
         """GMRES, preconditioned axis by axis. Once that has failed, the grid is factorized if it can be."""
         kind, sizes = self._kind, self._sizes
-        matrix, approximate = shift * self.mass + self.stiffness, self._separable.solver(shift)
+        approximate, dtype = self._separable.solver(shift), np.result_type(shift)
         exact: list[Solve] = []
 
         def product(vector: Array) -> Array:
             kind.work += len(vector)
-            return approximate(matrix @ (sizes * vector)) / sizes
+            parts = (sizes * vector).view(float).reshape(len(sizes), -1)  # real and imaginary, for real matrices
+            mass, stiffness = ((each @ parts).view(dtype)[:, 0] for each in (self.mass, self.stiffness))
+            return approximate(shift * mass + stiffness) / sizes
 
         def solve(rows: Array) -> Array:
+            if kind.separates and self.direct:
+                kind.work += len(rows)
+                return approximate(rows)
             if kind.separates:
                 first = approximate(rows) / sizes
                 miss, goal = first - product(first), _KRYLOV_RTOL * np.linalg.norm(first)
                 if np.linalg.norm(miss) <= goal:
                     return sizes * (first + miss)
-                operator, patience = LinearOperator(matrix.shape, product, dtype=matrix.dtype), _PATIENCE[0]
+                operator, patience = LinearOperator(self.mass.shape, product, dtype=dtype), _PATIENCE[0]
                 rounds = 1 if kind.factorizable else _PATIENCE[1] // patience
                 change, failed = gmres(operator, miss, rtol=0, atol=goal, restart=patience, maxiter=rounds)
                 if not failed:
