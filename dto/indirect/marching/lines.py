@@ -49,6 +49,7 @@ class Lines:
         ends = np.cumsum([0, *(system.shape(key)[1] for key in (*self.keys, *defined))]).tolist()
         self.spans = {key: slice(*ends[k : k + 2]) for k, key in enumerate((*self.keys, *defined))}
         self.size, self.bordered = ends[len(self.keys)], ends[-1]
+        self.starts = ends[: len(self.keys)]
         self._definitions = [(self.spans[key], _Rows(self, [key])) for key in defined]
         self._equations = _Rows(self, self.keys)
         pieces = [(key, piece) for key in self.spans for piece in self.pieces(key)]

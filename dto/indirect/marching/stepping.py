@@ -8,18 +8,17 @@ So the result is accurate at all times, and not at the steps' ends alone.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dto.grids.partition import tolerance
 from dto.grids.polynomials import differentiation, lagrange, radau_nodes
 from dto.indirect.marching.element import Element, Newton, Tableau
 from dto.indirect.marching.lines import Lines
 from dto.linalg.maps import Array
 
-_JUMP = 1e-9  # of the horizon: the length of the step in which an algebraic unknown jumps
-_NUDGE = 1e-11  # of the horizon: how far before its end a step reads data that may jump there
+_JUMP = 1e-8  # of the horizon: the length of the step in which an algebraic unknown jumps
 _FIRST = 1e-4  # of the horizon: the first step that is tried, at the start and after a jump
 _NEWTON = 0.02  # the share of the tolerance that is left to Newton's method
 _SEED = 1e-3  # of its range: down to this size a growing state keeps its relative accuracy
@@ -43,6 +42,7 @@ class Pace:
     share: float = 0.0
     stages: int = 4
     budget: float = math.inf  # of work, in entries of a residual
+    unknowns: float = math.inf  # the most values that may be kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,20 @@ class Trajectory:
     values: Array
     work: float
     failure: str | None = None  # why it ends early
-    exhausted: bool = False  # whether that was the budget
+    status: str = "optimal"
+
+    def at(self, times: Array) -> Array:
+        """The states at any times, with NaN after the last edge."""
+        stages = (len(self.values) - 1) // max(len(self.edges) - 1, 1)
+        if len(times) == len(self.values) and not self.failure and np.isin(self.edges, times[::stages]).all():
+            return self.values
+        values = np.full((len(times), self.values.shape[1]), np.nan)
+        values[times == self.edges[0]] = self.values[0]
+        if (inside := (times > self.edges[0]) & (times <= self.edges[-1])).any():
+            step = np.searchsorted(self.edges, times[inside]) - 1
+            basis = lagrange(_Scheme(stages).nodes, (times[inside] - self.edges[step]) / np.diff(self.edges)[step])
+            values[inside] = sum(basis[:, [k]] * self.values[step * stages + k] for k in range(stages + 1))
+        return values
 
 
 class _Scheme:
@@ -72,38 +85,45 @@ class _Scheme:
         self.powers = np.linalg.inv(np.vander(self.nodes, increasing=True))
 
 
-def march(lines: Lines, start: Array, pace: Pace, tick: Callable[[], None] = lambda: None) -> Trajectory:
+def march(lines: Lines, start: Array, pace: Pace) -> Trajectory:
     """From the initial values, with guesses for the algebraic states, to the last edge or as far as it can."""
     with np.errstate(all="ignore"):
-        return _March(lines, start, pace).run(tick)
+        return _March(lines, start, pace).run()
 
 
 class _March:
     def __init__(self, lines: Lines, start: Array, pace: Pace) -> None:
         self.lines, self.pace, self.scheme = lines, pace, _Scheme(pace.stages)
         self.span = float(pace.edges[-1] - pace.edges[0])
+        self.slack = tolerance(pace.edges.tolist())  # a step reads data this far before an edge, where they may jump
         self.edges, self.values = [float(pace.edges[0])], [start[None]]
-        self.starts = [lines.spans[key].start for key in lines.keys]
-        self.low, self.high = np.minimum.reduceat(start, self.starts), np.maximum.reduceat(start, self.starts)
+        self.low, self.high = np.minimum.reduceat(start, self.lines.starts), np.maximum.reduceat(start, self.lines.starts)
         self.newton = Newton(lines, lines.spread(pace.ranges))
         self.fresh = self.edges[0]  # the last time at which the data may have jumped
         self.last: tuple[float, Array] | None = None  # the previous step's length and polynomial, if it goes on
         self.length = _FIRST * self.span
         self.cautious = False  # whether the last step was refused
 
-    def run(self, tick: Callable[[], None]) -> Trajectory:
+    def run(self) -> Trajectory:
         pace, failure = self.pace, None
         for begin, end, longest in zip(pace.edges[:-1], pace.edges[1:], pace.longest, strict=True):
-            if begin == pace.edges[0] or (np.abs(pace.jumps - begin) <= _NUDGE * self.span).any():
+            if begin == pace.edges[0] or (np.abs(pace.jumps - begin) <= self.slack).any():
                 failure = self.restart(end)
-            while self.edges[-1] < end and not failure and self.newton.kind.work <= pace.budget:
-                tick()
+            while self.edges[-1] < end and not failure and self.affordable:
                 failure = self.attempt(end, longest)
             if self.edges[-1] < end:
                 break
-        exhausted = self.edges[-1] < pace.edges[-1] and not failure
-        failure = f"its budget of {len(self.edges) - 1:,} steps is spent" if exhausted else failure
-        return Trajectory(np.array(self.edges), np.vstack(self.values), self.newton.kind.work, failure, exhausted)
+        status, when = "optimal", f"at t = {self.edges[-1]:.6g}"
+        if failure:
+            status, failure = "failed", f"{when} {failure}"
+        elif self.edges[-1] < pace.edges[-1]:
+            status, failure = "max_unknowns", f"{when} its budget is spent, after {len(self.edges) - 1:,} steps"
+        return Trajectory(np.array(self.edges), np.vstack(self.values), self.newton.kind.work, failure, status)
+
+    @property
+    def affordable(self) -> bool:
+        kept = len(self.edges) * self.pace.stages * self.lines.size
+        return self.newton.kind.work <= self.pace.budget and kept <= self.pace.unknowns
 
     @property
     def state(self) -> Array:
@@ -113,7 +133,7 @@ class _March:
         length = end - self.edges[-1]
         times = self.edges[-1] + length * self.scheme.stages
         if end == limit:
-            times[-1] = np.nextafter(end - min(_NUDGE * self.span, 1e-2 * length), -np.inf)
+            times[-1] = np.nextafter(end - min(self.slack, 1e-2 * length), -np.inf)
         return Element(self.scheme.tableau, length, times, self.state)
 
     def restart(self, limit: float) -> str | None:
@@ -133,7 +153,7 @@ class _March:
         stages = self.newton.simplified(element, guess, tol)
         if stages is None and (stages := self.newton.full(element, guess, tol)) is None:
             # A capacity that vanishes at these values alone looks algebraic too, and short steps may still get on.
-            return None if self.lines.evolves.all() else "Newton's method finds no values of the algebraic states"
+            return None if self.lines.evolves.all() else "Newton's method found no solution of the algebraic equations"
         if len(self.edges) == 1:
             self.values[0] = np.where(self.lines.evolves, self.state, stages[0])[None]
             self.low, self.high = np.full_like(self.low, np.inf), np.full_like(self.low, -np.inf)
@@ -147,7 +167,7 @@ class _March:
         steps = math.ceil((limit - now) / length - 0.05)
         end = limit if steps <= 1 else now + ((limit - now) / steps if steps <= 3 else length)
         if end - now < max(200 * np.spacing(abs(now)), 1e-30 * self.span):
-            return "its steps in time have shrunk to nothing"
+            return "Newton's method found no solution of the state equation, however short the step. It may blow up"
         element, graced = self.element(end, limit), end - self.fresh < self.pace.grace / 10
         self.newton.sizes = self.sizes(self.low, self.high, graced)
         stages = self.newton.simplified(element, self.predicted(element.length), _NEWTON * self.pace.tol)
@@ -187,8 +207,8 @@ class _March:
         return self.lines.spread(np.maximum(high - low, np.maximum(least, rounding)))
 
     def bounds(self, stages: Array) -> tuple[Array, Array]:
-        low = np.minimum(self.low, np.minimum.reduceat(stages.min(axis=0), self.starts))
-        return low, np.maximum(self.high, np.maximum.reduceat(stages.max(axis=0), self.starts))
+        low = np.minimum(self.low, np.minimum.reduceat(stages.min(axis=0), self.lines.starts))
+        return low, np.maximum(self.high, np.maximum.reduceat(stages.max(axis=0), self.lines.starts))
 
     def error(self, element: Element, stages: Array, graced: bool) -> tuple[float, bool]:
         """A step's error over the tolerance, and whether it is a jump that no shorter step would resolve."""
@@ -202,7 +222,7 @@ class _March:
         worst = int(errors.argmax())
         error = float(errors[worst]) if np.isfinite(errors[worst]) else math.inf
         if graced:
-            error = min(error, float(np.add.reduceat(errors * lines.weights, self.starts).max()) / self.pace.share)
+            error = min(error, float(np.add.reduceat(errors * lines.weights, self.lines.starts).max()) / self.pace.share)
         assert self.newton.pencil is not None
         return error, element.length <= _JUMP * self.span and self.newton.pencil.inertia[worst] == 0
 

@@ -1,0 +1,117 @@
+"""The measure of a simulation's error: the largest at any place and time, relative to each state's own range.
+
+No grid makes that small at a singular point, or just after the data have jumped. So the worst errors on a small share
+of the domain count by their integral instead, as in the L¹ norm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dto.linalg.maps import Array, along
+from dto.results.field import Field
+from dto.results.solution import Solution
+
+# Shares of the domain, by its dimension.
+_POINTS = (0.0, 1e-7, 1e-5, 1e-3)  # around singular points, or the edges of a solid
+_FRONTS = (0.0, 2e-3, 2e-2, 5e-2)  # around the jumps and kinks of a state whose diffusion is absent, or vanishes
+_LAYERS = (0.0, 1e-2, 0.3, 0.5)  # in the layers that start when the data jump,
+_GRACE = (0.0, 1e-4, 1e-2, 2e-2)  # for this share of the horizon
+_CONSTANT = 1e-9  # of its size: a state with a smaller range is constant, as far as rounding lets one tell
+_SAMPLES = 2_000_000  # values of a field that are looked at, at no fewer than `_TIMES` times
+_TIMES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Worst:
+    """The largest error, and where it is."""
+
+    error: float
+    state: str = ""
+    point: Array | None = None
+    time: float | None = None
+
+    def __str__(self) -> str:
+        x = "" if self.point is None else ", ".join(f"{each:.4g}" for each in self.point)
+        places = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
+        places += [] if self.time is None else [f"t = {self.time:.4g}"]
+        return f"{self.state} near {', '.join(places)}" if places else self.state
+
+
+@dataclass(frozen=True, eq=False)
+class Norm:
+    dimension: int
+    interval: tuple[float, float] | None
+    jumps: Array  # the times at which the data jump
+    sizes: Mapping[str, float]  # by state: a typical size, beside which rounding is nothing
+    sharp: frozenset[str]  # the states that may carry fronts
+
+    @property
+    def grace(self) -> float:
+        return 0.0 if self.interval is None else _GRACE[self.dimension] * (self.interval[1] - self.interval[0])
+
+    @property
+    def layers(self) -> float:
+        return _LAYERS[self.dimension]
+
+    def range(self, field: Field) -> float:
+        """A state's range, or its size if it is constant."""
+        known = field.data[np.isfinite(field.data)]
+        if not known.size:
+            return self.sizes[field.name]
+        size = float(np.abs(known).max())
+        size = size if size > _CONSTANT**1.5 * self.sizes[field.name] else self.sizes[field.name]
+        return float(np.ptp(known)) if np.ptp(known) > _CONSTANT * size else size
+
+    def snapshots(self, field: Field) -> tuple[Array | None, Array]:
+        """Some of the times that a state has reached, as dense as its steps, and its values there over its range."""
+        count = field.data.shape[1]
+        reached = np.flatnonzero(np.isfinite(field.data).all(axis=(0, 2)))
+        most = max(_TIMES, _SAMPLES * count // field.data.size)
+        if len(reached) > most:
+            reached = reached[np.linspace(0, len(reached) - 1, most).round().astype(int)]
+        return None if field.timeline is None else field.times[reached], field.data[:, reached] / self.range(field)
+
+    def counted(self, name: str, errors: Array, weights: Array, times: Array | None) -> Array:
+        """Errors of shape (times, places) as they count, given the places' measures."""
+        weights, graced = weights / weights.sum(), np.zeros(len(errors), dtype=bool)
+        if times is not None and self.interval is not None:
+            starts = np.append(self.interval[0], self.jumps)
+            graced = times - starts[np.maximum(np.searchsorted(starts, times) - 1, 0)] < self.grace
+        share = np.where(graced, self.layers, (_FRONTS if name in self.sharp else _POINTS)[self.dimension])
+        counted = errors.copy()
+        for row in np.flatnonzero(share >= weights.min()):
+            order = np.argsort(-errors[row])
+            exempt = order[: np.searchsorted(np.cumsum(weights[order]), share[row], side="right")]
+            worst = errors[row, exempt]
+            # A layer's integral over so short a time is nothing, and what it leaves behind shows later.
+            counted[row, exempt] *= 0.0 if graced[row] or not worst.any() else worst @ weights[exempt] / worst[0]
+        return counted
+
+    def distance(self, coarse: Solution, fine: Solution) -> Worst:
+        """Between two simulations, at the nodes of the finer."""
+        found = [self._distance(coarse.states[name], field) for name, field in fine.states.items()]
+        return max(found, key=lambda each: each.error)
+
+    def _distance(self, coarse: Field, fine: Field) -> Worst:
+        times, values = self.snapshots(fine)
+        other = coarse.data / self.range(fine)
+        if coarse.timeline is not None and times is not None:
+            other = along(coarse.timeline.interpolation(times), other, 1)
+        if coarse.grid is not None:
+            other = coarse.grid.interpolate(other, fine.points)
+        # Two meshes of a curved domain do not cover quite the same points.
+        errors = np.nan_to_num(np.abs(other - values)).max(axis=0)
+        errors = self.counted(fine.name, errors, getattr(fine.grid, "weights", np.ones(errors.shape[1])), times)
+        return worst_of(fine.name, errors, fine.points, times)
+
+
+def worst_of(name: str, errors: Array, points: Array | None, times: Array | None) -> Worst:
+    if not errors.size:
+        return Worst(0.0, name)
+    when, where = np.unravel_index(errors.argmax(), errors.shape)
+    point, time = None if points is None else points[where], None if times is None else float(times[when])
+    return Worst(float(errors[when, where]), name, point, time)

@@ -1,0 +1,136 @@
+"""Where a simulation's grid is too coarse: each element's error of interpolation, read off the states themselves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from dto.accuracy.simulation.norm import Norm, Worst, worst_of
+from dto.domains.tessellation import FACETS, numbered
+from dto.grids.box.axes import Axis
+from dto.grids.box.tensor import TensorGrid, lattice, outer
+from dto.grids.elements.grid import ElementGrid
+from dto.linalg.maps import Array, along
+from dto.results.field import Field
+from dto.results.solution import Solution
+
+_OUTSIDE = {1: 2.0, 2: 8.0}  # by degree: a cell's error at the centre of a neighbour, over its largest error inside
+_FASTEST_DECAY = 0.1  # from one coefficient to the next: no faster one is taken on trust
+
+
+@dataclass(frozen=True, eq=False)
+class Roughness:
+    """The errors by element along each axis of a box, or in one list by cell of a mesh. Also the largest of all."""
+
+    errors: list[Array]
+    decays: list[Array]  # on a box: the ratio of successive coefficients, which is near 1 at a kink
+    worst: Worst
+
+
+def roughness(solution: Solution, norm: Norm) -> Roughness:
+    fields = [field for field in solution.states.values() if field.grid is not None]
+    found = [(_on_box if isinstance(each.grid, TensorGrid) else _on_mesh)(each, norm) for each in fields]
+    return reduce(_larger, found) if found else Roughness([], [], Worst(0.0))
+
+
+def _larger(first: Roughness, second: Roughness) -> Roughness:
+    pairs = list(zip(first.errors, second.errors, strict=True))
+    decays = [np.where(a >= b, c, d) for (a, b), c, d in zip(pairs, first.decays, second.decays, strict=False)]
+    return Roughness([np.maximum(*pair) for pair in pairs], decays, max(first.worst, second.worst, key=_error))
+
+
+def _error(worst: Worst) -> float:
+    return worst.error
+
+
+def _on_box(field: Field, norm: Norm) -> Roughness:
+    grid, (times, values) = field.grid, norm.snapshots(field)
+    assert isinstance(grid, TensorGrid)
+    values = values.reshape(*values.shape[:2], *grid.shape)
+    errors, decays, worst = [], [], Worst(0.0)
+    for k, axis in enumerate(grid.axes):
+        local, decay = (each.max(axis=0) for each in _along(axis, np.moveaxis(values, 2 + k, -1)))
+        others, edges = [each.nodes for each in grid.axes if each is not axis], np.array(axis.partition.edges)
+        weights = outer([*(each.weights for each in others), np.diff(edges)])
+        local = norm.counted(field.name, local.reshape(len(local), weights.size), weights, times)
+        centres = lattice([*(each.points for each in others), (edges[:-1] + edges[1:]) / 2])
+        centres = np.insert(centres[:, :-1], k, centres[:, -1], axis=1)
+        worst = max(worst, worst_of(field.name, local, centres, times), key=_error)
+        local, decay = (np.vstack([each.reshape(-1, len(edges) - 1), 0 * edges[1:]]) for each in (local, decay))
+        errors.append(local.max(axis=0))
+        decays.append(np.take_along_axis(decay, local.argmax(axis=0)[None], 0)[0])
+    return Roughness(errors, decays, worst)
+
+
+def _along(axis: Axis, values: Array) -> tuple[Array, Array]:
+    """From values along the last axis to each element's error, and its coefficients' decay."""
+    counts = np.array(axis.partition.counts)
+    firsts = np.cumsum(counts - 1) - (counts - 1)
+    if axis.fluxes is not axis.sources:  # differences
+        errors = np.maximum.reduceat(_bends(axis, values), firsts, axis=-1)
+        return errors, np.ones_like(errors)
+    if axis.spectral and axis.periodic:
+        spectrum = np.abs(np.fft.rfft(values)) * 2 / axis.size
+        errors, decays = tail(spectrum)
+        return errors[..., None], decays[..., None]
+    errors, decays = np.zeros((2, *values.shape[:-1], len(counts)))
+    for count in np.unique(counts):
+        chosen = np.flatnonzero(counts == count)
+        nodes = (firsts[chosen, None] + np.arange(count)) % axis.size
+        points = axis.sources.points[counts[: chosen[0]].sum() :][:count]
+        errors[..., chosen], decays[..., chosen] = tail(coefficients(points, values[..., nodes]))
+    return errors, decays
+
+
+def coefficients(points: Array, values: Array) -> Array:
+    """The sizes of the Legendre coefficients of the polynomial through values at some points, along the last axis."""
+    reference = 2 * (points - points[0]) / (points[-1] - points[0]) - 1
+    return np.abs(along(np.linalg.inv(legendre.legvander(reference, len(points) - 1)), values, -1))
+
+
+def tail(sizes: Array) -> tuple[Array, Array]:
+    """The sum of the coefficients that a series lacks, and their decay, from those along the last axis.
+
+    They are taken in pairs, since symmetry may wipe out every other one; in a long series, in longer runs.
+    """
+    count = sizes.shape[-1]
+    if count < 5:
+        return sizes[..., -1], np.full(sizes.shape[:-1], 0.5)
+    run = max(2, count // 8)
+    last, before = sizes[..., -run:].max(axis=-1), sizes[..., -2 * run : -run].max(axis=-1)
+    decay = np.clip((last / np.maximum(before, 1e-300)) ** (1 / run), _FASTEST_DECAY, 1.0)
+    return 2 * last * decay ** (run / 2) / np.maximum(1 - decay, 2 / count), decay
+
+
+def _bends(axis: Axis, values: Array) -> Array:
+    """|y″|h²/8 in each cell of a difference grid, with the larger y″ of its two ends."""
+    steps, slopes = axis.fluxes.weights, along(axis.fluxes.derivative, values, -1)
+    bends = 2 * np.abs(slopes - np.roll(slopes, 1, axis=-1)) / (steps + np.roll(steps, 1))
+    bends[..., 0] *= axis.periodic
+    return np.maximum(bends, np.roll(bends, -1, axis=-1)) * steps**2 / 8
+
+
+def _on_mesh(field: Field, norm: Norm) -> Roughness:
+    """A cell's polynomial, continued into its neighbours, misses theirs by a multiple of its own error.
+
+    The largest miss does not count, as it may be a kink between two materials, which costs no accuracy.
+    """
+    grid, (times, values) = field.grid, norm.snapshots(field)
+    assert isinstance(grid, ElementGrid)
+    mesh = grid.mesh
+    sides, centres = len(FACETS[mesh.type]), mesh.points[mesh.cells].mean(axis=1)
+    numbers = numbered(mesh.cells[:, FACETS[mesh.type]].reshape(-1, len(FACETS[mesh.type][0])))[1]
+    order = np.argsort(numbers, kind="stable")
+    shared = np.flatnonzero(np.diff(numbers[order]) == 0)
+    own, other = np.append(order[shared], order[shared + 1]), np.append(order[shared + 1], order[shared]) // sides
+    inside = along(grid.continued(centres, np.arange(len(centres))), values, -1)
+    misses = np.zeros((values.shape[1], len(numbers)))
+    misses[:, own] = np.abs(along(grid.continued(centres[other], own // sides), values, -1) - inside[..., other]).max(0)
+    misses = np.sort(misses.reshape(len(misses), len(centres), sides), axis=-1)
+    lonely = np.bincount(own // sides, minlength=len(centres)) < 2
+    errors = np.where(lonely, misses[..., -1], misses[..., -2]) / _OUTSIDE[grid.space.degree]
+    errors = norm.counted(field.name, errors, grid.volumes, times)
+    return Roughness([errors.max(axis=0, initial=0)], [], worst_of(field.name, errors, centres, times))

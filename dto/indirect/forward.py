@@ -1,0 +1,151 @@
+"""The forward problem: the states for given controls, on one grid in space."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.discrete.faults import floating
+from dto.discrete.layout import Layout
+from dto.discrete.outcome import conclude, presented
+from dto.discrete.system import Point, System, Values
+from dto.discrete.values import expressions, given, starting_values
+from dto.errors import ConvergenceError, ProblemError, warn
+from dto.grids.grid import Space
+from dto.grids.time.schemes import Radau, TimeScheme
+from dto.indirect.marching.fixed import march_on
+from dto.indirect.marching.formulas import negative_root
+from dto.indirect.marching.given import closed
+from dto.indirect.marching.lines import Lines, is_causal
+from dto.indirect.marching.stepping import Pace, Trajectory, march
+from dto.indirect.task import Task
+from dto.monitor import Method, Monitor
+from dto.problem.statement import Problem
+from dto.results.field import Field
+from dto.results.solution import Solution
+
+_MANY_ELEMENTS = 32  # from here on, marching a non-linear problem costs less than Newton's method on all of time
+_PATIENCE = 15  # Newton steps on all of time at once, where marching is there to fall back on
+
+
+@dataclass(frozen=True)
+class _Simulation(Method):
+    name: ClassVar[str] = "simulate"
+    route: ClassVar[str] = "forward"
+
+
+class Forward:
+    """A problem with given controls, whatever their bounds. Those left out are zero.
+
+    Each solve returns a `Solution`, or raises `ConvergenceError` with what it has. `work` adds up their effort, in
+    entries of a residual, and `sizes` has each state's typical size once there has been one.
+    """
+
+    def __init__(self, problem: Problem, form: Form, controls: Mapping[str, Any]) -> None:
+        names = dict.fromkeys(control.name for control in form.controls)
+        if strangers := [name for name in controls if name not in names]:
+            listed = ", ".join(names) or "none"
+            raise ProblemError(f"{strangers[0]!r} is not a control of this problem. It has: {listed}.")
+        self.problem, self.form, self.controls = problem, form, dict.fromkeys(names, 0) | dict(controls)
+        self.closed = closed(form, expressions(form, form.controls, self.controls))
+        """The form with the controls as data."""
+        self.marches = is_causal(self.closed)
+        self.work = 0.0
+        self.sizes: Mapping[str, float] = {}
+        self.doubt: str | None = None
+        """What is wrong with the last solution, unless it is the fault of a coarse grid."""
+
+    def task(self, layout: Layout, start: Solution | None = None) -> Task:
+        """The equations on a grid, with their data checked."""
+        task = Task(layout, None, start)
+        task.start = task.start.updated(given(task.system, layout.form.controls, self.controls, strict=True))
+        self.sizes = task.scales.variables
+        return task
+
+    def on(self, layout: Layout, start: Solution | None = None, *, marching: bool = True) -> Solution:
+        """On a given grid, of `form` or of `closed`: all of time at once, or else one element after another."""
+        monitor, task = Monitor(_Simulation()), self.task(layout, start)
+        monitor.iterate, self.doubt = task.start, None
+
+        def work(_: Monitor) -> None:
+            if not self.marches:
+                point = task.forward(task.start)
+            else:
+                point = self._in_time(task) if marching else task.forward(task.start, steps=_PATIENCE)
+            monitor.record(point, done=True, cost=point.cost)
+
+        monitor.run(work)
+        if layout.form is not self.form:
+            layout = Layout(self.form, layout.space, layout.scheme, "otd")
+        values = monitor.iterate.values
+        self.work += sum(each.size for each in values.values()) * _PATIENCE
+        return self._solution(monitor, layout, values, monitor.iterate.cost)
+
+    def _in_time(self, task: Task) -> Point:
+        grid = task.layout.time_grid
+        if grid.size < _MANY_ELEMENTS * grid.width or task.is_linear(task.states):
+            try:
+                return task.forward(task.start, steps=_PATIENCE)
+            except ConvergenceError:
+                pass
+        lines, start = self._lines(task.layout.space, task.layout.scheme)
+        states, crossed = march_on(lines, start, np.array([self.sizes[key] for key in lines.keys]))
+        point = task.start.updated(states)
+        if crossed:
+            warn(
+                f"{task.layout.scheme} has no solution that Newton's method finds in {len(crossed)} of its steps, from "
+                f"t = {crossed[0]:.6g} on. Shorter steps crossed them, so the states are unresolved between those "
+                "nodes. Leave `time` out, and the steps adapt."
+            )
+            return point
+        try:  # the march has read the controls between their nodes, and the walls at the stages
+            return task.forward(point, steps=_PATIENCE)
+        except ConvergenceError:
+            return point
+
+    def _lines(self, space: Space, scheme: TimeScheme | None) -> tuple[Lines, np.ndarray]:
+        if reason := floating(self.closed):
+            raise ConvergenceError(reason)
+        system = System(Layout(self.closed, space, scheme, "otd"), self.closed.equations, self.closed.definitions)
+        lines = Lines(system)
+        return lines, lines.start(system.at(starting_values(system, self.closed.states)))
+
+    def marched(self, space: Space, pace: Pace) -> Solution:
+        """With steps that follow the error. After a failure, the states are NaN from there on."""
+        monitor, found = Monitor(_Simulation()), list[tuple[Lines, Trajectory]]()
+
+        def work(_: Monitor) -> None:
+            lines, start = self._lines(space, Radau(1, 1))
+            found.append((lines, trajectory := march(lines, start, pace)))
+            self.work += trajectory.work
+            monitor.status = trajectory.status
+            if trajectory.failure:
+                raise ConvergenceError(trajectory.failure)
+
+        monitor.run(work)
+        if not found:
+            raise ConvergenceError(str(monitor.failure))
+        lines, trajectory = found[0]
+        edges = np.union1d(trajectory.edges, pace.edges[-1:])
+        layout = Layout(self.form, space, Radau(edges=tuple(edges), stages=pace.stages), "otd")
+        states = lines.states(trajectory.at(layout.time_grid.nodes.times))
+        point = System(layout, self.closed.equations, self.closed.definitions).at(states)
+        cost = point.integrate(self.closed.cost)
+        self.doubt = negative_root(point, [term for each in self.closed.equations for term in each.terms])
+        monitor.record(point, done=True, cost=cost)
+        return self._solution(monitor, layout, states, cost)
+
+    def _solution(self, monitor: Monitor, layout: Layout, states: Values, cost: float) -> Solution:
+        system = System(layout, (), ())
+        values = {**states, **given(system, self.form.controls, self.controls, strict=False)}
+        parts = presented(self.problem, layout, {system.variables[key]: each for key, each in values.items()})
+        parts["controls"] = {name: _unbounded(control) for name, control in parts["controls"].items()}
+        return conclude(monitor, cost, sum(values[each.key].size for each in self.form.states), **parts)
+
+
+def _unbounded(control: Any) -> Any:
+    return replace(control, lower=None, upper=None) if isinstance(control, Field) else control
