@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from dto.calculus.form import Form
 from dto.calculus.terms import Bounds, Constraint, Place, Term, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
@@ -58,9 +59,9 @@ def _require_order(lower: Array, upper: Array, station: Station, what: str) -> N
         )
 
 
-def given(system: System, variables: Iterable[Variable], data: Mapping[str, Any], *, strict: bool) -> Values:
-    """The variables that `data` has a number, an expression or a field for. Unless `strict`, NaN may remain."""
-    values, dimension = {}, system.layout.form.domain.dimension
+def expressions(form: Form, variables: Iterable[Variable], data: Mapping[str, Any]) -> dict[Variable, Expr]:
+    """The variables that `data` has a number, an expression or a field for, as expressions in x and t."""
+    found, dimension = {}, form.domain.dimension
     for variable in variables:
         if variable.name not in data:
             continue
@@ -72,8 +73,16 @@ def given(system: System, variables: Iterable[Variable], data: Mapping[str, Any]
             raise ProblemError(f"{what} depends on {', '.join(extra)}, which {variable.name} does not vary with here.")
         if expr.atoms(sympy.core.function.AppliedUndef):
             raise ProblemError(f"{what} holds a state or a control, but must be data.")
+        found[variable] = expr
+    return found
+
+
+def given(system: System, variables: Iterable[Variable], data: Mapping[str, Any], *, strict: bool) -> Values:
+    """Those `expressions` on the grid. Unless `strict`, NaN may remain."""
+    values = {}
+    for variable, expr in expressions(system.layout.form, variables, data).items():
         if strict:
-            require_finite(system.at({}), [Term(variable.place, expr, label=what)])
+            require_finite(system.at({}), [Term(variable.place, expr, label=f"The value given for {variable.name}")])
         values[variable.key] = nodal(system.layout, variable, expr)
     return values
 

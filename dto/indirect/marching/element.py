@@ -99,7 +99,7 @@ class Newton:
             self._length, self._complex = element.length, isinstance(shifts[0], complex)
         exact = self.lines.constant and self.lines.exact and self.pencil.direct
         previous, self._contraction = np.inf, 0.0
-        for self.iterations in range(1, _SIMPLIFIED_STEPS + 1):  # noqa: B020
+        for self.iterations in range(1, _SIMPLIFIED_STEPS + 1):
             modes = analysis @ self.residual(element.times, stages, element.rates(stages))
             if not np.isfinite(modes).all():
                 return None

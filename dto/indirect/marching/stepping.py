@@ -97,7 +97,10 @@ class _March:
         self.span = float(pace.edges[-1] - pace.edges[0])
         self.slack = tolerance(pace.edges.tolist())  # a step reads data this far before an edge, where they may jump
         self.edges, self.values = [float(pace.edges[0])], [start[None]]
-        self.low, self.high = np.minimum.reduceat(start, self.lines.starts), np.maximum.reduceat(start, self.lines.starts)
+        self.low, self.high = (
+            np.minimum.reduceat(start, self.lines.starts),
+            np.maximum.reduceat(start, self.lines.starts),
+        )
         self.newton = Newton(lines, lines.spread(pace.ranges))
         self.fresh = self.edges[0]  # the last time at which the data may have jumped
         self.last: tuple[float, Array] | None = None  # the previous step's length and polynomial, if it goes on
@@ -222,7 +225,9 @@ class _March:
         worst = int(errors.argmax())
         error = float(errors[worst]) if np.isfinite(errors[worst]) else math.inf
         if graced:
-            error = min(error, float(np.add.reduceat(errors * lines.weights, self.lines.starts).max()) / self.pace.share)
+            error = min(
+                error, float(np.add.reduceat(errors * lines.weights, self.lines.starts).max()) / self.pace.share
+            )
         assert self.newton.pencil is not None
         return error, element.length <= _JUMP * self.span and self.newton.pencil.inertia[worst] == 0
 
