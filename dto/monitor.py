@@ -6,13 +6,37 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from dto.errors import ConvergenceError, ProblemError
 
 Progress = Callable[[Mapping[str, Any]], None]
 """Called with each new row of the history."""
+Result = TypeVar("Result")
+
+
+class Status(StrEnum):
+    """How a run ended. Each member is also the string that `Solution.status` shows."""
+
+    OPTIMAL, ACCEPTABLE, FAILED, INTERRUPTED = "optimal", "acceptable", "failed", "interrupted"
+    INFEASIBLE, UNBOUNDED, NON_FINITE = "infeasible", "unbounded", "non-finite"
+    MAX_ITERATIONS, MAX_SECONDS = "max_iterations", "max_seconds"
+
+
+class OutOfTime(ConvergenceError):
+    """The one failure after which nothing else is tried."""
+
+
+def attempted(work: Callable[..., Result], *arguments: object) -> Result | None:
+    """The result of some work, or None if it did not converge."""
+    try:
+        return work(*arguments)
+    except OutOfTime:
+        raise
+    except ConvergenceError:
+        return None
 
 
 def require_positive(owner: object, *names: str, whole: bool = False) -> None:
@@ -52,8 +76,7 @@ class Monitor:
     iterate: Any = None
     iterations: int = 0
     history: list[dict[str, Any]] = field(default_factory=list)
-    status: str = "optimal"
-    """A method that ends short of full convergence, yet usefully, sets "acceptable"."""
+    status: Status = Status.OPTIMAL
     failure: str | None = None
     started: float = field(default_factory=time.perf_counter)
 
@@ -72,33 +95,41 @@ class Monitor:
         if done:
             return
         if self.iterations >= self.method.max_iterations:
-            self.status = "max_iterations"
-            raise ConvergenceError(f"it reached max_iterations={self.method.max_iterations}")
+            raise self.stop(Status.MAX_ITERATIONS, f"it reached max_iterations={self.method.max_iterations}")
         self.check_clock()
 
     def check_clock(self) -> None:
         """Raise once `max_seconds` have passed. Long inner loops call this too."""
         if self.method.max_seconds is not None and self.seconds > self.method.max_seconds:
-            self.status = "max_seconds"
-            raise ConvergenceError(f"it reached max_seconds={self.method.max_seconds:g}")
+            raise self.stop(Status.MAX_SECONDS, f"it reached max_seconds={self.method.max_seconds:g}")
 
-    def inner(self, method: Method) -> Monitor:
-        """A silent monitor for a method that runs inside this one, against the same clock."""
-        return _Inner(method, outer=self)
+    def stop(self, status: Status, reason: str) -> ConvergenceError:
+        """The error to raise for a failure of a known kind."""
+        self.status = status
+        return (OutOfTime if status is Status.MAX_SECONDS else ConvergenceError)(reason)
 
-    def run(self, work: Callable[[Monitor], None]) -> None:
-        """Run `work`, which records its steps here and raises `ConvergenceError(reason)` when it fails.
+    def accept(self) -> None:
+        """The run ends short of full convergence, yet usefully."""
+        self.status = Status.ACCEPTABLE
+
+    def inner(self, method: Method, progress: Progress | None = None) -> Monitor:
+        """A monitor for a method that runs inside this one, against the same clock."""
+        return _Inner(method, progress, outer=self)
+
+    def run(self, work: Callable[[Monitor], None], start: object = None) -> None:
+        """Run `work` from `start`. It records its steps here and raises `ConvergenceError(reason)` when it fails.
 
         A failure or Ctrl-C ends up in `failure` and `status`, so that the caller can still present `iterate`.
         """
+        self.iterate = start
         try:
             work(self)
         except KeyboardInterrupt:
-            self.status, self.failure = "interrupted", f"{self.method.name} was interrupted."
+            self.status, self.failure = Status.INTERRUPTED, f"{self.method.name} was interrupted."
         except ConvergenceError as error:
             self.failure = f"{self.method.name} did not converge: {str(error).rstrip('.')}."
-            if self.status in ("optimal", "acceptable"):
-                self.status = "failed"
+            if self.status in (Status.OPTIMAL, Status.ACCEPTABLE):
+                self.status = Status.FAILED
 
 
 @dataclass

@@ -16,7 +16,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import gmres
 
 from dto.calculus.optimality import Optimality, adjoint_of
 from dto.calculus.terms import DOMAIN, Term
@@ -25,6 +24,7 @@ from dto.discrete.system import Point, System
 from dto.discrete.values import limits, starting_values
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement
+from dto.linalg import krylov
 from dto.linalg.maps import Array, diagonal
 from dto.results.solution import Solution
 
@@ -72,7 +72,10 @@ def _newton_changes(conditions: Optimality, point: Point, new: Array) -> Array:
             scale = 1 / own.diagonal()[moving]
             # With the old nodes held the block is well conditioned on any mesh, so a few steps solve it.
             block, rhs = diagonal(scale) @ own[moving][:, moving], -scale * point.residual(key)[0, moving]
-            result[0, moving] = gmres(block, rhs, rtol=1e-3, restart=15, maxiter=1)[0] if moving.any() else 0
+            try:
+                result[0, moving] = krylov.solve(block.dot, rhs, rtol=1e-3, steps=15)
+            except krylov.Stalled as stalled:  # a rough step still ranks the cells
+                result[0, moving] = stalled.best
         return result
 
     for state in form.states:

@@ -6,7 +6,7 @@ that is not finite, for constraints that no control can meet, and for a ray alon
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from time import perf_counter
@@ -27,6 +27,8 @@ from dto.discrete.violations import excess, violations
 from dto.errors import ConvergenceError, Error, Interrupted
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
+from dto.linalg.packing import Packing
+from dto.monitor import OutOfTime
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
 
@@ -90,14 +92,11 @@ def _is_nonnegative(expr: sympy.Expr) -> bool:
 
 
 def _task(plan: Plan, deadline: float) -> Task:
-    task = Task(plan.layout(), optimality(plan.form))
-
     def tick() -> None:
         if perf_counter() > deadline:
-            raise ConvergenceError("the diagnosis ran out of time")
+            raise OutOfTime("the diagnosis ran out of time")
 
-    task.tick = tick
-    return task
+    return Task(plan.layout(), optimality(plan.form), tick=tick)
 
 
 def _reached(task: Task, last: Solution) -> Point:
@@ -122,24 +121,17 @@ def _infeasible(priced: Task, last: Solution) -> str | None:
     if not form.constraints and not any(state in form.bounds for state in form.states):
         return None
     conditions = optimality(replace(form, cost=(Term(Place(None, None), sympy.S.Zero),)))
-    task = Task(priced.layout, conditions)
-    task.tick = priced.tick
+    task = Task(priced.layout, conditions, tick=priced.tick)
     constraints = {each.multiplier.key: each for each in conditions.constraints}
     sizes = {key: priced.constraint_size(key) for key in constraints}
     shares = {key: task.weights(key) / task.weights(key).sum() for key in (*constraints, *task.controls)}
     units = {key: priced.scales.variables[key] / np.sqrt(shares[key]) for key in task.controls}
     best: list[tuple[float, Point]] = [(np.inf, task.start)]
-
-    def pack(values: Mapping[str, Array | float]) -> Array:
-        return np.concatenate([np.broadcast_to(values[key] / unit, unit.shape).ravel() for key, unit in units.items()])
+    packing = Packing({key: unit.shape for key, unit in units.items()}, units)
 
     def measure(vector: Array) -> tuple[float, Array]:
         """The logarithm of the mean square violation, whose steps stall only at a positive minimum."""
-        pieces = np.split(vector, np.cumsum([unit.size for unit in units.values()])[:-1])
-        controls = {
-            key: unit * piece.reshape(unit.shape) for (key, unit), piece in zip(units.items(), pieces, strict=True)
-        }
-        point = task.forward(best[0][1].updated(controls))
+        point = task.forward(best[0][1].updated(packing.unpack(vector)))
         over = {key: excess(point, each) / sizes[key] for key, each in constraints.items()}
         total = sum(float(np.sum(shares[key] * over[key] ** 2)) for key in over)
         best[0] = min(best[0], (total, point), key=lambda entry: entry[0])
@@ -147,12 +139,12 @@ def _infeasible(priced: Task, last: Solution) -> str | None:
             raise ConvergenceError("the constraints can be met")
         multipliers = {key: 2 * over[key] / sizes[key] / task.weights(key).sum() / total for key in over}
         gradient = task.gradient(task.backward(point.updated(multipliers)))
-        return np.log(total), pack({key: gradient[key] * task.weights(key) * units[key] ** 2 for key in units})
+        return np.log(total), packing.pack({key: gradient[key] * task.weights(key) * units[key] ** 2 for key in units})
 
-    lower, upper = (pack({key: task.bounds.get(key, (-np.inf, np.inf))[k] for key in units}) for k in (0, 1))
+    lower, upper = (packing.pack({key: task.bounds.get(key, (-np.inf, np.inf))[k] for key in units}) for k in (0, 1))
     result = optimize.minimize(
         measure,
-        pack(task.start.values),
+        packing.pack(task.start.values),
         jac=True,
         method="L-BFGS-B",
         bounds=optimize.Bounds(lower, upper),

@@ -12,7 +12,7 @@ from dto.discrete.layout import Layout
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, Interrupted, warn
 from dto.linalg.maps import Array
-from dto.monitor import Monitor
+from dto.monitor import Monitor, Status
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
 
@@ -39,7 +39,7 @@ def conclude(monitor: Monitor, cost: float, unknowns: int, **parts: Any) -> Solu
         method=monitor.method.name,
         route=monitor.method.route,
         cost=float(cost),
-        status=monitor.status,
+        status=monitor.status.value,
         iterations=monitor.iterations,
         unknowns=int(unknowns),
         seconds=monitor.seconds,
@@ -47,7 +47,7 @@ def conclude(monitor: Monitor, cost: float, unknowns: int, **parts: Any) -> Solu
         **parts,
     )
     if monitor.failure is not None:
-        raise (Interrupted if monitor.status == "interrupted" else ConvergenceError)(monitor.failure, solution)
-    if monitor.status == "acceptable":
+        raise (Interrupted if monitor.status is Status.INTERRUPTED else ConvergenceError)(monitor.failure, solution)
+    if monitor.status is Status.ACCEPTABLE:
         warn(f'{monitor.method.name} stopped at an "acceptable" point, short of its tolerance. Check it with verify().')
     return solution

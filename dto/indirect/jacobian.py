@@ -29,6 +29,11 @@ class Rule:
 Rules = Mapping[str, Rule]
 
 
+def pinned(values: Values, rules: Rules) -> Values:
+    """The values, exactly where the rules pin them."""
+    return values | {key: np.where(rule.pinned, rule.value, values[key]) for key, rule in rules.items()}
+
+
 def residual(point: Point, keys: Iterable[str], rules: Rules) -> Values:
     rows = {key: point.residual(key) for key in keys}
     for key in rows.keys() & rules.keys():

@@ -6,18 +6,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from dto.discrete.system import Values
 from dto.grids.box.tensor import TensorGrid
 from dto.indirect.jacobian import Jacobian
-from dto.indirect.preconditioners.factorization import Factorization, Singular
+from dto.indirect.preconditioners.factorization import Factorization
 from dto.indirect.preconditioners.frozen import FrozenInverse
 from dto.indirect.preconditioners.modes import ModalInverse
 from dto.indirect.preconditioners.pointwise import Inverse, condensed, pivots, sweeps
+from dto.linalg import krylov
+from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
+from dto.linalg.packing import Packing
 
-_MEMORY = 1e8  # numbers in the Krylov basis
+_NEGLIGIBLE = 0.01  # of `atol`: the preconditioner's own answer serves for a solution this small
+_ROUGHEST = 0.1  # a solve that gains less than a digit shows nothing about the solution's size
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class Preconditioner:
     """From a Jacobian, and the typical curvature of each control and constraint, to an approximate inverse."""
     patience: int
     """The GMRES steps after which the next preconditioner is tried."""
+
+
+Choice = Callable[[Jacobian], Sequence[Preconditioner]]
 
 
 def _modal(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
@@ -75,7 +81,7 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     )
     exact = [EXACT] if size <= feasible else []
     swept = [Preconditioner(_swept if coupled else lambda jacobian, _: _one_way(jacobian), 600)]
-    if layout.spectral and _values(jacobian) ** 2 * (layout.time_grid.size if layout.time_grid else 1) > _MEMORY:
+    if layout.spectral and _values(jacobian) ** 2 * (layout.time_grid.size if layout.time_grid else 1) > krylov.MEMORY:
         swept = []  # its dense factors would not fit
     if not coupled and fields and _freezes(jacobian):
         exact = []
@@ -93,12 +99,7 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
 class LinearSolver:
     """Solves with one set of balances, again and again. A preconditioner is kept for as long as it works."""
 
-    def __init__(
-        self,
-        curvature: Mapping[str, float],
-        tick: Callable[[], None],
-        choose: Callable[[Jacobian], Sequence[Preconditioner]] = suitable,
-    ) -> None:
+    def __init__(self, curvature: Mapping[str, float], tick: Callable[[], None], choose: Choice) -> None:
         self._curvature, self._tick, self._choose = curvature, tick, choose
         self._candidates: list[Preconditioner] = []
         self._inverse: Inverse | None = None
@@ -150,46 +151,20 @@ class LinearSolver:
             return None
         scale = {key: sizes[key] * np.sqrt(first[key].size) for key in keys}
         growth = max(1.0, *(norms[key] / scale[key] for key in keys)) if atol else 1.0
-        scale = {key: max(scale[key], norms[key]) for key in keys}
-        ends = np.cumsum([first[key].size for key in keys])
-
-        def pack(values: Values) -> Array:
-            vector = np.empty(ends[-1])
-            for key, end in zip(keys, ends, strict=True):
-                np.divide(values[key], scale[key], out=vector[end - first[key].size : end].reshape(first[key].shape))
-            return vector
-
-        def unpack(vector: Array) -> Values:
-            pieces = zip(keys, ends, strict=True)
-            return {
-                key: scale[key] * vector[end - first[key].size : end].reshape(first[key].shape) for key, end in pieces
-            }
+        packing = Packing({key: first[key].shape for key in keys}, {key: max(scale[key], norms[key]) for key in keys})
+        right = packing.pack(first)
+        if (size := float(np.linalg.norm(right)) * growth) <= _NEGLIGIBLE * atol:
+            return first
 
         def product(vector: Array) -> Array:
-            self._tick()
-            return pack(inverse(jacobian(unpack(vector))))
+            return packing.pack(inverse(jacobian(packing.unpack(vector))))
 
-        def count(residual: float) -> None:
-            self.steps += 1
-            estimates.append(residual)
+        try:
+            rtol = min(_ROUGHEST, max(rtol, atol / size))
+            return packing.unpack(krylov.solve(product, right, rtol, patience, watch=self._count))
+        except krylov.Stalled:
+            return None
 
-        estimates = [1.0]
-        right = pack(first)
-        if np.linalg.norm(right) <= 0.01 * atol / growth:
-            return first
-        restart = int(min(patience, max(30, _MEMORY // len(right))))
-        with np.errstate(all="ignore"):
-            solution, failed = gmres(
-                LinearOperator((len(right),) * 2, product, dtype=float),
-                right,
-                rtol=min(0.1, max(rtol, atol / growth / np.linalg.norm(right))),
-                restart=restart,
-                maxiter=-(-patience // restart),
-                callback=count,
-                callback_type="pr_norm",
-            )
-        # When the recurrence has converged and the true residual has not, rounding is the limit.
-        reached = not failed or (
-            estimates[-1] <= rtol and np.linalg.norm(product(solution) - right) < 1e-3 * np.linalg.norm(right)
-        )
-        return unpack(solution) if reached and np.isfinite(solution).all() else None
+    def _count(self, residual: float) -> None:
+        self.steps += 1
+        self._tick()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
@@ -19,14 +19,13 @@ from dto.results.solution import Solution
 
 
 def solve_indirectly(
-    problem: Problem, layout: Layout, method: IndirectMethod, start: Any, monitor: Monitor
+    problem: Problem, layout: Layout, method: IndirectMethod, start: object, monitor: Monitor
 ) -> Solution:
     layout, conditions = method.arranged(layout), method.conditions(layout.form)
     derived = monitor.seconds
-    task = Task(layout, conditions, start)
-    task.tick, monitor.iterate = monitor.check_clock, task.start
+    task = Task(layout, conditions, start, tick=monitor.check_clock)
     built = monitor.seconds
-    monitor.run(lambda _: method.run(task, monitor))
+    monitor.run(lambda _: method.run(task, monitor), task.start)
     timings = {"derive": derived, "build": built - derived, "iterate": monitor.seconds - built}
     parts = presented(problem, layout, task.values(monitor.iterate))
     return conclude(monitor, monitor.iterate.cost, task.unknowns, timings=timings, **parts)
@@ -38,7 +37,7 @@ class _Simulation(Method):
     route: ClassVar[str] = "forward"
 
 
-def simulate_on(problem: Problem, layout: Layout, controls: Mapping[str, Any], start: Any = None) -> Solution:
+def simulate_on(problem: Problem, layout: Layout, controls: Mapping[str, object], start: object = None) -> Solution:
     """Solve the state equations for given controls, whatever their bounds. `start` is a guess of the states."""
     monitor, form = Monitor(_Simulation()), layout.form
     names = dict.fromkeys(control.name for control in form.controls)
@@ -46,18 +45,17 @@ def simulate_on(problem: Problem, layout: Layout, controls: Mapping[str, Any], s
         raise ProblemError(f"{strangers[0]!r} is not a control of this problem. It has: {', '.join(names) or 'none'}.")
     task = Task(layout, None, start)
     values = given(task.system, form.controls, dict.fromkeys(names, 0) | dict(controls), strict=True)
-    monitor.iterate = task.start.updated(values)
 
     def work(_: Monitor) -> None:
         point = task.forward(monitor.iterate)
         monitor.record(point, done=True, cost=point.cost)
 
-    monitor.run(work)
+    monitor.run(work, task.start.updated(values))
     parts = presented(problem, layout, task.values(monitor.iterate))
     parts["controls"] = {name: _unbounded(control) for name, control in parts["controls"].items()}
     unknowns = sum(task.start[key].size for key in task.states)
     return conclude(monitor, monitor.iterate.cost, unknowns, **parts)
 
 
-def _unbounded(control: Any) -> Any:
+def _unbounded(control: Field | float) -> Field | float:
     return replace(control, lower=None, upper=None) if isinstance(control, Field) else control

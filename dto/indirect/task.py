@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping
+from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,26 +17,37 @@ from dto.discrete.system import Point, System, Values
 from dto.discrete.values import check_start, limits, starting_values
 from dto.errors import ConvergenceError
 from dto.indirect.jacobian import Jacobian, residual
-from dto.indirect.krylov import LinearSolver, Preconditioner, suitable
-from dto.indirect.preconditioners.factorization import Singular
+from dto.indirect.krylov import Choice, LinearSolver, suitable
+from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 
-_NEWTON_STEPS = 80
+NEWTON_STEPS = 80
 
 
 class Task:
-    """Iterates are `Point`s that hold every unknown. Without `optimality`, only the states can be solved for."""
+    """Iterates are `Point`s that hold every unknown. Without `optimality`, only the states can be solved for.
 
-    def __init__(self, layout: Layout, optimality: Optimality | None = None, start: Any = None) -> None:
+    `tick` is called often in long computations, and raises when time is up. Controls that are `held` are data.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        optimality: Optimality | None = None,
+        start: object = None,
+        *,
+        tick: Callable[[], None] = lambda: None,
+        held: Container[str] = (),
+    ) -> None:
         form = self.form = layout.form
-        self.layout, self.optimality, self.warm = layout, optimality, start is not None
+        self.layout, self.optimality, self.warm, self.tick = layout, optimality, start is not None, tick
         balances, definitions = (
             (optimality.balances, optimality.definitions) if optimality else (form.equations, form.definitions)
         )
         self.system = System(layout, balances, definitions)
         unknowns = [variable for key, variable in self.system.variables.items() if key not in self.system.defined]
         self.states, self.adjoints, self.controls, self.multipliers = (
-            tuple(each.key for each in unknowns if each.role == role)
+            tuple(each.key for each in unknowns if each.role == role and each.key not in held)
             for role in ("state", "adjoint", "control", "multiplier")
         )
         self.start = self.system.at(starting_values(self.system, unknowns, start))
@@ -55,9 +65,7 @@ class Task:
         self._typical = {key: self._typical_size(key) for key in self.start.values}
         self.curvature = {key: self._curvature(key) for key in (*self.controls, *self.multipliers)}
         """A typical second derivative of the cost by a control, or by a constraint's expression, as a density."""
-        self.tick: Callable[[], None] = lambda: None
-        """Called often in long computations; it raises when time is up."""
-        self.choose: Callable[[Jacobian], Sequence[Preconditioner]] = suitable
+        self._choose: Choice = suitable
         self._solvers: dict[tuple[str, ...], LinearSolver] = {}
 
     @property
@@ -113,11 +121,16 @@ class Task:
 
     def solver(self, keys: tuple[str, ...]) -> LinearSolver:
         if keys not in self._solvers:
-            task = weakref.proxy(self)  # a cycle would keep the factors in memory after the solve
-            self._solvers[keys] = LinearSolver(self.curvature, lambda: task.tick(), lambda each: task.choose(each))
+            self._solvers[keys] = LinearSolver(self.curvature, self.tick, self._choose)
         return self._solvers[keys]
 
-    def forward(self, point: Point, tol: float = 1e-10, steps: int = _NEWTON_STEPS) -> Point:
+    def preconditioned(self, choose: Choice) -> Task:
+        """The same task, whose linear solvers take their preconditioners from `choose`."""
+        twin = copy(self)
+        twin._choose, twin._solvers = choose, {}
+        return twin
+
+    def forward(self, point: Point, tol: float = 1e-10, steps: int = NEWTON_STEPS) -> Point:
         """The point whose states solve their equations for its controls, starting from its own states."""
         if reason := floating(self.form):
             raise ConvergenceError(reason)

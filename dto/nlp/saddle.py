@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from dto.errors import ConvergenceError
+from dto.linalg.factorization import Singular, Solve, equilibrate, sparse_lu
+from dto.linalg.maps import Array, Sparse
 
 _CONTRACTION = 0.2  # an old factorisation is kept while each refinement with it gains this factor
-_REFINEMENTS = 12
+_REFINEMENTS = 12  # at that pace they gain eight digits
 _SHIFT = 1e-14  # keeps redundant constraints from making the matrix singular; refinement undoes it where it matters
 _NARROW = 30  # columns of J up to this length leave J·Jᵀ sparse
-
-Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 class SaddleSolver:
@@ -28,14 +24,14 @@ class SaddleSolver:
 
     def __init__(self, accuracy: float, diagonal: bool = False) -> None:
         self.accuracy, self._reduce = accuracy, diagonal
-        self._factors: tuple[Inverse, np.ndarray] | None = None
+        self._factors: tuple[Solve, Array] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_factors": None}  # so copies, too, start without a factorisation
 
     def solve(
-        self, upper: sparse.sparray, jacobian: sparse.csr_array, a: np.ndarray, b: np.ndarray, guess: Any = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, upper: Sparse, jacobian: Sparse, a: Array, b: Array, guess: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         """d and λ, for W = `upper`. The refinement starts from d = `guess`."""
         transposed = jacobian.T
         while True:
@@ -61,45 +57,36 @@ class SaddleSolver:
                 return d, multipliers  # as accurate as rounding allows
             self._factors, self._reduce = None, self._reduce and not fresh
 
-    def _factorise(self, upper: sparse.sparray, jacobian: sparse.csr_array) -> tuple[Inverse, np.ndarray]:
+    def _factorise(self, upper: Sparse, jacobian: Sparse) -> tuple[Solve, Array]:
         """The inverse of S·K·S, and the diagonal of the scaling S."""
         self._reduce &= bool(jacobian.nnz and np.bincount(jacobian.indices).max() <= _NARROW)
         try:
             return _reduced(upper.diagonal(), jacobian) if self._reduce else _whole(upper, jacobian)
-        except RuntimeError:
+        except Singular:
             if not self._reduce:
                 raise ConvergenceError("its linear system is singular") from None
         self._reduce = False
         return self._factorise(upper, jacobian)
 
 
-def _whole(upper: sparse.sparray, jacobian: sparse.csr_array) -> tuple[Inverse, np.ndarray]:
-    matrix = sparse.block_array([[upper, jacobian.T], [jacobian, None]], format="coo")
-    # Ruiz's equilibration, so that pivoting compares like with like.
-    scale = np.ones(matrix.shape[0])
-    for _ in range(4):
-        largest = np.zeros(scale.size)
-        np.maximum.at(largest, matrix.row, np.abs(matrix.data))
-        factor = np.where(largest > 0, largest, 1.0) ** -0.5
-        matrix.data *= factor[matrix.row] * factor[matrix.col]
-        scale *= factor
+def _whole(upper: Sparse, jacobian: Sparse) -> tuple[Solve, Array]:
+    matrix, scale, _ = equilibrate(sparse.block_array([[upper, jacobian.T], [jacobian, None]], format="coo"))
     shift = sparse.diags_array(np.repeat([_SHIFT, -_SHIFT], jacobian.shape[::-1]))
-    return splu((matrix + shift).tocsc()).solve, scale
+    return sparse_lu(matrix + shift), scale
 
 
-def _reduced(diagonal: np.ndarray, jacobian: sparse.csr_array) -> tuple[Inverse, np.ndarray]:
+def _reduced(diagonal: Array, jacobian: Sparse) -> tuple[Solve, Array]:
     """Scaled so that W is the identity and J has rows of length 1, it is J·Jᵀ·λ = J·a − b and d = a − Jᵀλ."""
     columns = diagonal**-0.5
     lengths = np.sqrt(jacobian.power(2) @ columns**2)
     rows = 1 / np.where(lengths > 0, lengths, 1.0)
     scaled = sparse.diags_array(rows) @ jacobian @ sparse.diags_array(columns)
     transposed = scaled.T
-    normal = (scaled @ transposed + _SHIFT * sparse.eye_array(rows.size)).tocsc()
-    lu = splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    normal = sparse_lu(scaled @ transposed + _SHIFT * sparse.eye_array(rows.size), threshold=0.0)
 
-    def inverse(right: np.ndarray) -> np.ndarray:
+    def inverse(right: Array) -> Array:
         a, b = right[: columns.size], right[columns.size :]
-        multipliers = lu.solve(scaled @ a - b)
+        multipliers = normal(scaled @ a - b)
         return np.concatenate([a - transposed @ multipliers, multipliers])
 
     return inverse, np.concatenate([columns, rows])

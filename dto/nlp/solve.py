@@ -9,8 +9,7 @@ import numpy as np
 from pyomo.core import Suffix
 from pyomo.core.staleflag import StaleFlagManager
 
-from dto.errors import ConvergenceError
-from dto.monitor import Monitor
+from dto.monitor import Monitor, Status
 from dto.nlp.compiler.compiled import collector_paused
 from dto.nlp.compiler.instance import Instance
 from dto.nlp.method import NlpMethod
@@ -29,8 +28,7 @@ def solve_model(model: Any, method: NlpMethod, monitor: Monitor, *, load: bool =
         instance = Instance(model)
     method.check(instance.program)
     compiled = time.perf_counter()
-    monitor.iterate = Point(instance.program.start.x)
-    monitor.run(lambda _: _minimize(instance, method, monitor))
+    monitor.run(lambda _: _minimize(instance, method, monitor), Point(instance.program.start.x))
     callbacks = instance.program.seconds
     rest = time.perf_counter() - compiled - callbacks
     result = ModelResult(instance, monitor.iterate)
@@ -47,8 +45,10 @@ def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:
     program, compiled = instance.program, instance.compiled
     try:
         for row, amount in ModelResult(instance, monitor.iterate).violations(constant=True):
-            monitor.status = "infeasible" if np.isfinite(amount) else "non-finite"
-            raise ConvergenceError(f"the constraint {row.name} has no free variable, and is violated by {amount:.3g}")
+            status = Status.INFEASIBLE if np.isfinite(amount) else Status.NON_FINITE
+            raise monitor.stop(
+                status, f"the constraint {row.name} has no free variable, and is violated by {amount:.3g}"
+            )
         if program.free.size:
             with np.errstate(all="ignore"):  # the methods test for overflow themselves
                 method.minimize(program, monitor)
@@ -56,13 +56,13 @@ def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:
             cost = program.objective(program.start.x) / program.cost_scale
             monitor.record(program.start, steps=0, done=True, cost=cost, residual=0.0)
     except NonFinite as fault:
-        monitor.status = "non-finite"
         if fault.row is None:
             owner = f"the objective {compiled.objective.name}"
         else:
             owner = f"the constraint {compiled.constraints[instance.kept[fault.row]].name}"
-        raise ConvergenceError(
-            f"the {fault.what} of {owner} is not finite. Start, or bound, its variables where it is defined"
+        raise monitor.stop(
+            Status.NON_FINITE,
+            f"the {fault.what} of {owner} is not finite. Start, or bound, its variables where it is defined",
         ) from None
 
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from dto.domains.box import Box
 from dto.domains.disc import Disc
@@ -18,6 +17,7 @@ from dto.grids.elements.convolution import convolution
 from dto.grids.elements.reference import Reference, rule
 from dto.grids.elements.refine import CHILDREN, quadratic
 from dto.grids.grid import Grid, Kernel, Quadrature
+from dto.linalg.factorization import sparse_lu
 from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, along, diagonal, identity
 
 if TYPE_CHECKING:
@@ -145,8 +145,7 @@ class ElementGrid(Grid):
     @cached_property
     def _solve_mass(self) -> Callable[[Array], Array]:
         values = self.interior().sample(None).matrix()
-        mass = (values.T @ diagonal(self.interior().weights) @ values).tocsc()
-        return splu(mass, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        return sparse_lu(values.T @ diagonal(self.interior().weights) @ values, threshold=0.0)
 
     def density(self, loads: Array) -> Array:
         if self.space.degree == 1:  # lumping is as accurate here, and keeps a multiplier's sign and support

@@ -14,9 +14,9 @@ from dto.grids.grid import Space
 from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
 from dto.indirect.active_sets.sets import Sets, initial_sets, rules_of, updated_sets
 from dto.indirect.method import IndirectMethod, InnerMethod, unregularized
-from dto.indirect.methods.newton_krylov import NewtonKrylov
+from dto.indirect.methods.newton_krylov import NewtonKrylov, Strayed
 from dto.indirect.task import Task
-from dto.monitor import Monitor
+from dto.monitor import Monitor, Status
 
 _FORMS = ("nodal", "moreau-yosida", "lavrentiev")
 _LEVELS = 22  # of the path of relaxations
@@ -81,8 +81,7 @@ class PDAS(IndirectMethod):
         for level in range(_LEVELS):
             stage, before = task, search.active
             if lavrentiev and keys:
-                stage = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)))
-                stage.tick, stage.choose = task.tick, task.choose
+                stage = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)), tick=task.tick)
             added = {key: 10.0**level / task.curvature[key] for key in flat}
             penalty = {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized}
             search.settle(stage, penalty | added, level=level)
@@ -98,8 +97,7 @@ class PDAS(IndirectMethod):
                 return
         if gap <= 100 * self.tol:
             raise ConvergenceError("its cost does not settle as the added regularization vanishes")
-        monitor.status = "infeasible"
-        raise ConvergenceError("the bounds on the states stay violated however hard they are penalized")
+        raise monitor.stop(Status.INFEASIBLE, "the bounds on the states stay violated however hard they are penalized")
 
 
 class _Search:
@@ -127,23 +125,24 @@ class _Search:
         try:
             self.settle(self.task, added, final=True, patience=8)
         except ConvergenceError:
-            if self.monitor.status != "optimal":  # a limit was reached
+            if self.monitor.status is not Status.OPTIMAL:  # a limit was reached
                 raise
             self.point, self.sets, self.stage, self.penalty = kept
             return False
         return True
 
-    def descend(self, accuracy: float) -> Monitor:
+    def descend(self, accuracy: float) -> tuple[Monitor, bool]:
         """Solve with the present sets. A rough solve is cut short, as beyond the bounds there may be no minimum."""
         steps = min(self.inner.max_iterations, self.inner.rough_steps)
         method = self.inner if accuracy <= self.tol else replace(self.inner, max_iterations=steps)
         inner = self.monitor.inner(method)
         try:
             method.descend(self.stage, self.point, rules_of(self.stage, self.sets, self.penalty), inner, accuracy)
-        except ConvergenceError:
-            if inner.status != "strayed" and (accuracy <= self.tol or inner.status != "max_iterations"):
+        except ConvergenceError as error:
+            if not isinstance(error, Strayed) and (accuracy <= self.tol or inner.status is not Status.MAX_ITERATIONS):
                 raise
-        return inner
+            return inner, False
+        return inner, True
 
     def settle(
         self, task: Task, penalty: dict[str, float], *, final: bool = False, patience: float = np.inf, **figures: Any
@@ -158,7 +157,7 @@ class _Search:
         while len(seen) < patience:
             previous = self.point
             try:
-                inner = self.descend(accuracy)
+                inner, solved = self.descend(accuracy)
             except ConvergenceError:
                 # Bounds that are violated together, such as one on u and one on u + y, may not hold together.
                 self.monitor.check_clock()
@@ -174,7 +173,7 @@ class _Search:
             # A point whose bound and multiplier both vanish may come and go without changing anything.
             moves = {key: point[key] - previous[key] for key in (*task.states, *task.controls)}
             settled = not changed or (cycles and task.relative(moves, point) <= 100 * self.tol)
-            if accuracy > self.tol and (cycles or (settled and (final or inner.status != "optimal"))):
+            if accuracy > self.tol and (cycles or (settled and (final or not solved))):
                 accuracy, seen = self.tol, set()
                 continue
             shown = point.updated(task.clipped({key: point[key] for key in task.controls}))

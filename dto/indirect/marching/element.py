@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.pencil import Pencil, Pencils, Solve
-from dto.indirect.preconditioners.factorization import Singular, factorize
+from dto.linalg.factorization import Singular, factorize
 from dto.linalg.maps import Array
 
 _SIMPLIFIED_STEPS, _FULL_STEPS = 8, 40

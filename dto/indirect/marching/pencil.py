@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from dto.grids.box.tensor import TensorGrid
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.separable import Separable
-from dto.indirect.preconditioners.factorization import Singular, factorize
+from dto.linalg.factorization import Singular, factorize
 from dto.linalg.maps import Array, Sparse
 
 Solve = Callable[[Array], Array]

@@ -18,7 +18,7 @@ from dto.indirect.methods.descent_line import ACCURACY, Line
 from dto.indirect.methods.descent_space import ControlSpace, Gradient
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
-from dto.monitor import Monitor, require_positive
+from dto.monitor import Monitor, attempted, require_positive
 
 
 @dataclass(frozen=True)
@@ -151,11 +151,8 @@ def _cold_norm(space: ControlSpace) -> float:
     """The gradient's norm at the problem's own guess, so that a good `start` does not tighten the stopping test."""
     task = space.task
     guess = starting_values(task.system, [task.system.variables[key] for key in task.start.values])
-    try:
-        return _begin(space, task.system.at(guess))[2].norm
-    except ConvergenceError:
-        task.tick()
-        return float(np.sqrt(task.scales.cost))
+    begun = attempted(_begin, space, task.system.at(guess))
+    return begun[2].norm if begun else float(np.sqrt(task.scales.cost))
 
 
 def _constraint_values(task: Task, point: Point) -> dict[str, float]:

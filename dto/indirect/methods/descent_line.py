@@ -6,11 +6,12 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from dto.discrete.system import Point
-from dto.errors import ConvergenceError
 from dto.indirect.methods.descent_space import ControlSpace
 from dto.linalg.maps import Array
+from dto.monitor import attempted
 
-_GROWTH, _TRIALS = 3.0, 30
+_GROWTH, _TRIALS = 3.0, 30  # of a bracket: together they span the fourteen digits that a length can matter in
+_STEPS = 15  # of Newton's method on the state equation: a trial that needs more has gone too far
 ACCURACY = 1e-12
 """Of the forward and adjoint solves. Near the optimum the search compares costs that differ in their last digits."""
 
@@ -32,13 +33,10 @@ class Line:
         if length not in self._costs:
             self._costs[length], task = np.inf, self.space.task
             vector = self.space.moved(self.vectors[0.0], length * self.direction, self.held)
-            try:
-                if vector is not None:
-                    point = task.forward(self.space.placed(self._predicted(length), vector), ACCURACY, steps=15)
-                    if np.isfinite(point.cost):
-                        self.vectors[length], self.points[length], self._costs[length] = vector, point, point.cost
-            except ConvergenceError:
-                task.tick()
+            if vector is not None:
+                point = attempted(task.forward, self.space.placed(self._predicted(length), vector), ACCURACY, _STEPS)
+                if point is not None and np.isfinite(point.cost):
+                    self.vectors[length], self.points[length], self._costs[length] = vector, point, point.cost
         return self._costs[length]
 
     def _predicted(self, length: float) -> Point:

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import cg
 
-from dto.discrete.system import Point, Values
+from dto.discrete.system import Point
+from dto.errors import ConvergenceError
 from dto.indirect.methods.sobolev import gram, zero_ends
-from dto.indirect.preconditioners.factorization import Solve, factorize
 from dto.indirect.task import Task
+from dto.linalg import krylov
+from dto.linalg.factorization import Solve, factorize
 from dto.linalg.maps import Array, Sparse, diagonal
+from dto.linalg.packing import Packing
 
 _FACTORIZED = 60_000  # entries of a Gram matrix, beyond which conjugate gradients are cheaper than its factors
+_RELATIVE_ROUNDING = 1e-10  # what the solves leave of a control's size
 _SLACK_WEIGHT = 1e-2  # so small that an inactive constraint hardly bends the gradient
 
 
@@ -29,7 +31,7 @@ class Gradient:
     norm: float
 
 
-class ControlSpace:
+class ControlSpace(Packing):
     """z holds the controls, then the value s of each constraint. It is admissible if Cz = b and lower ≤ z ≤ upper.
 
     So an inequality is a bound on s, and an equality one whose two sides meet.
@@ -38,12 +40,9 @@ class ControlSpace:
     def __init__(self, task: Task, sobolev: float | None, pin_ends: bool) -> None:
         self.task, self.keys = task, (*task.controls, *task.multipliers)
         shapes = {key: task.system.shape(key) for key in self.keys}
-        self.lower, self.upper = (
-            self.pack(
-                {key: np.broadcast_to(task.bounds.get(key, (-np.inf, np.inf))[side], shapes[key]) for key in shapes}
-            )
-            for side in (0, 1)
-        )
+        super().__init__(shapes)
+        bounds = {key: task.bounds.get(key, (-np.inf, np.inf)) for key in shapes}
+        self.lower, self.upper = (self.pack({key: bounds[key][side] for key in shapes}) for side in (0, 1))
         controls = task.form.controls
         # With its typical curvature as a weight, each control counts by its effect on the cost, whatever its unit.
         weight = {
@@ -65,29 +64,19 @@ class ControlSpace:
         sizes = {
             key: task.scales.variables[key] if key in task.controls else task.constraint_size(key) for key in shapes
         }
-        self._rounding = 1e-10 * self.pack({key: np.full(shapes[key], sizes[key]) for key in shapes})
+        self._rounding = _RELATIVE_ROUNDING * self.pack(sizes)
         self._face = lru_cache(maxsize=4)(self._factorized)
 
     def _derivative(self, key: str) -> Sparse:
         """Of a constraint's expression, or of an integral inside one, by the controls."""
         task = self.task
-        sizes = [task.start[each].size for each in task.controls]
         total = sparse.csr_array((np.prod(task.system.shape(key)), self._count))
         for column, block in task.start.blocks(key, {*task.controls, *task.system.defined}).items():
             if column in task.controls:
-                first = sum(sizes[: task.controls.index(column)])
-                total = total + block @ sparse.eye_array(block.shape[1], self._count, k=first)
+                total = total + block @ sparse.eye_array(block.shape[1], self._count, k=self.slices[column].start)
             else:
                 total = total + block @ self._derivative(column)
         return total
-
-    def pack(self, values: Mapping[str, Array]) -> Array:
-        return np.concatenate([np.ravel(values[key]) for key in self.keys])
-
-    def unpack(self, vector: Array) -> Values:
-        shapes = [self.task.system.shape(key) for key in self.keys]
-        pieces = np.split(vector, np.cumsum(np.prod(shapes, axis=1))[:-1])
-        return {key: piece.reshape(shape) for key, piece, shape in zip(self.keys, pieces, shapes, strict=True)}
 
     def vector(self, point: Point) -> Array:
         return self.pack({key: point[key] if key in self.task.controls else point.residual(key) for key in self.keys})
@@ -99,8 +88,7 @@ class ControlSpace:
 
     def loads(self, point: Point) -> Array:
         """The derivative of the cost by z, once the point's adjoints are solved."""
-        rows = {key: self.task.weights(key) * row for key, row in self.task.gradient(point).items()}
-        return self.pack(rows | {key: np.zeros_like(point[key]) for key in self.task.multipliers})
+        return self.pack({key: self.task.weights(key) * row for key, row in self.task.gradient(point).items()})
 
     def completed(self, point: Point, gradient: Gradient) -> Point:
         """The point with the multipliers of its constraints."""
@@ -180,5 +168,13 @@ def _inverse(matrix: Sparse) -> Solve:
         return lambda loads: loads / pivots
     if matrix.nnz <= max(_FACTORIZED, 5 * len(pivots)):
         return factorize(matrix)
-    # An inexact solve still gives a direction of descent, and the constraints are met by a projection of their own.
-    return lambda loads: cg(matrix, loads, rtol=1e-10, M=diagonal(1 / pivots))[0]
+    roots = pivots**-0.5
+    scaled = diagonal(roots) @ matrix @ diagonal(roots)
+
+    def solve(loads: Array) -> Array:
+        try:
+            return roots * krylov.solve(scaled.dot, roots * loads, _RELATIVE_ROUNDING, 10 * len(loads), definite=True)
+        except krylov.Stalled:
+            raise ConvergenceError("its Sobolev gradient cannot be computed. Choose a shorter length") from None
+
+    return solve

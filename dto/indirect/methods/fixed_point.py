@@ -13,15 +13,18 @@ from dto.discrete.system import Point
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.indirect.active_sets.sets import initial_sets, rules_of, updated_sets
-from dto.indirect.jacobian import Jacobian, Rules, residual
+from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, unregularized
-from dto.indirect.preconditioners.factorization import Singular
 from dto.indirect.preconditioners.pointwise import pivots
-from dto.indirect.task import Task
+from dto.indirect.task import NEWTON_STEPS, Task
+from dto.linalg.factorization import Singular
+from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
-from dto.monitor import Monitor, require_positive
+from dto.linalg.packing import Packing
+from dto.monitor import Monitor, attempted, require_positive
 
 _DECREASE, _CURVATURE, _TRIALS = 0.3, 0.5, 10  # δ and σ of the Armijo–Wolfe rule, and its budget
+_LEAST_MIXING = 1e-14  # a smaller one is lost in rounding
 _TRIAL_STEPS = 8  # of Newton's method on the state equation: a trial that needs more has gone too far
 
 
@@ -67,27 +70,28 @@ class FixedPoint(InnerMethod):
         current, mixing = sweep(sweep.start), self.mixing or 0.2
         if self.anderson and self.mixing is None:  # a wild first trial can take longer than all the rest
             mixing = min(mixing, sweep.reach / (current.size or 1.0))
+        # At a saddle point no mixing need lower the residual. A search would shrink it until Anderson's steps stall.
+        fixed = self.mixing is not None or (self.anderson and sweep.task.multipliers)
         first, earlier, steps = current.size, [current], 0
         while True:
             done = current.error <= tol
             figures = {"residual": current.error, "mixing": mixing, "evaluations": sweep.evaluations}
-            monitor.record(current.point, steps=steps, done=done, cost=current.point.cost, **figures)
+            point = sweep.finished(current) if done else current.point
+            monitor.record(point, steps=steps, done=done, cost=current.point.cost, **figures)
             if done:
-                monitor.iterate = sweep.finished(current)
                 return
             if not current.size < 1e6 * first:
                 raise ConvergenceError(f"it diverges with mixing={mixing:g}. Choose a smaller one, or leave it out")
             following = _accelerated(sweep, earlier, mixing) if len(earlier) > 1 else None
-            if following is None and self.mixing is not None:
+            earlier = earlier if following else earlier[-1:]
+            if following is None and fixed:
                 following = sweep(current.vector + mixing * current.change, current)
             elif following is None:
                 following, mixing = _armijo_wolfe(sweep, current, mixing)
-            if len(earlier) > 1 and not following.accelerated:
-                earlier = earlier[-1:]
             current, earlier, steps = following, [*earlier, following][-1 - self.anderson :], 1
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Sweep:
     """One evaluation of the map. Vectors are scaled so that their dot product is the L² one."""
 
@@ -95,7 +99,6 @@ class _Sweep:
     vector: Array  # w
     change: Array  # w⁺ − w
     error: float
-    accelerated: bool = False
 
     @property
     def size(self) -> float:
@@ -108,12 +111,12 @@ class _Map:
     def __init__(self, task: Task, point: Point, rules: Rules, tol: float, project: bool) -> None:
         self.task, self.rules, self.tol, self.project = task, rules, tol, project
         self.keys = (*task.controls, *task.multipliers)
-        self.point = point.updated({key: np.where(rule.pinned, rule.value, point[key]) for key, rule in rules.items()})
+        self.point = point.updated(pinned(point.values, rules))
         self.pivots = pivots(Jacobian(self.point, self.keys, rules), task.curvature)
         # With its curvature as a weight, each unknown counts by its effect on the cost, whatever its unit.
-        weights = {key: self._curvature(key) * task.weights(key) for key in self.keys}
-        self.roots = {key: np.sqrt(weight) for key, weight in weights.items()}
-        self.start, self.evaluations = self._pack(self.point.values), 0
+        self.roots = {key: np.sqrt(self._curvature(key) * task.weights(key)) for key in self.keys}
+        self.packing = Packing({key: point[key].shape for key in self.keys}, {k: 1 / r for k, r in self.roots.items()})
+        self.start, self.evaluations = self.packing.pack(self.point.values), 0
         self.sets = initial_sets(task) if project else {}
 
     def _curvature(self, key: str) -> float:
@@ -126,23 +129,15 @@ class _Map:
         sizes = self.task.scales.variables
         return 3 * float(np.linalg.norm([sizes[key] * np.linalg.norm(self.roots[key]) for key in self.task.controls]))
 
-    def _pack(self, values: dict[str, Array]) -> Array:
-        return np.concatenate([(values[key] * self.roots[key]).ravel() for key in self.keys])
-
-    def __call__(self, vector: Array, near: _Sweep | None = None, **effort: int) -> _Sweep:
-        task = self.task
-        pieces = np.split(vector, np.cumsum([root.size for root in self.roots.values()])[:-1])
-        values = {
-            key: piece.reshape(root.shape) / root for (key, root), piece in zip(self.roots.items(), pieces, strict=True)
-        }
-        values |= {key: np.where(rule.pinned, rule.value, values[key]) for key, rule in self.rules.items()}
+    def __call__(self, vector: Array, near: _Sweep | None = None, steps: int = NEWTON_STEPS) -> _Sweep:
+        task, values = self.task, pinned(self.packing.unpack(vector), self.rules)
         values = task.clipped(values) if self.project else values
         accuracy = 1e-4 * max(self.tol, min(near.error, 1e-2) if near else 0)
-        point = task.forward((near.point if near else self.point).updated(values), accuracy, **effort)
+        point = task.forward((near.point if near else self.point).updated(values), accuracy, steps)
         point = task.backward(point, accuracy)
         self.evaluations += 1
         target = self._target(point)
-        before, after = self._pack(values), self._pack(target)
+        before, after = self.packing.pack(values), self.packing.pack(target)
         error = task.relative({key: target[key] - values[key] for key in self.keys}, point.updated(target))
         return _Sweep(point, before, after - before, error)
 
@@ -174,8 +169,7 @@ class _Map:
         task = self.task
         for _round in range(100):
             rules = rules_of(task, self.sets)
-            target = self._stationary(point, rules)
-            target |= {key: np.where(rule.pinned, rule.value, target[key]) for key, rule in rules.items()}
+            target = pinned(self._stationary(point, rules), rules)
             with np.errstate(all="ignore"):  # beyond its bounds, a control's terms need not be defined
                 earlier, (self.sets, _) = self.sets, updated_sets(task, point.updated(target), self.sets, rules)
             if all(np.array_equal(earlier[key], self.sets[key]) for key in earlier):
@@ -195,37 +189,22 @@ class _Map:
         )
 
 
-def _attempt(sweep: _Map, vector: Array, near: _Sweep) -> _Sweep | None:
-    try:
-        return sweep(vector, near, steps=_TRIAL_STEPS)
-    except ConvergenceError:
-        sweep.task.tick()
-        return None
-
-
 def _armijo_wolfe(sweep: _Map, current: _Sweep, mixing: float) -> tuple[_Sweep, float]:
     """With r = w − w⁺ and d = −r(0): ‖r(λ)‖² − ‖r(0)‖² < δλ⟨r(0), d⟩ and ⟨r(λ), d⟩ > σ⟨r(0), d⟩."""
-    square, low, high = current.size**2, 0.0, np.inf
-    best, fallback = None, None
-    for _ in range(_TRIALS):
-        trial = _attempt(sweep, current.vector + mixing * current.change, current)
-        if trial is None or not trial.size**2 - square < -_DECREASE * mixing * square:
-            high = mixing
-            if trial is not None and trial.point.cost < (fallback[0] if fallback else current).point.cost:
-                fallback = trial, mixing
-        elif trial.change @ current.change < _CURVATURE * square:
-            return trial, mixing
-        else:
-            low, best = mixing, (trial, mixing)
-        if best is not None and high < 1.3 * low:  # the two conditions exclude each other
-            break
-        mixing = 2 * low if np.isinf(high) else low + (high - low) / (2 if trial else 8)
-    # Where the problem is not convex, the residual may have to grow on the way to a lower cost.
-    if found := best or fallback:
-        return found
-    if mixing < 1e-14:
+    square, cheapest = current.size**2, (current, 0.0)
+
+    def attempt(length: float) -> _Sweep | None:
+        nonlocal cheapest
+        trial = sweep(current.vector + length * current.change, current, _TRIAL_STEPS)
+        cheapest = min(cheapest, (trial, length), key=lambda each: each[0].point.cost)
+        return trial if trial.size**2 - square < -_DECREASE * length * square else None
+
+    found = line_search(attempt, mixing, _TRIALS, lambda trial: trial.change @ current.change >= _CURVATURE * square)
+    if found or cheapest[1]:  # where the problem is not convex, the residual may grow on the way to a lower cost
+        return found or cheapest
+    if mixing / 2**_TRIALS < _LEAST_MIXING:
         raise ConvergenceError("no mixing lowers the residual or the cost")
-    return _armijo_wolfe(sweep, current, mixing)
+    return _armijo_wolfe(sweep, current, mixing / 2**_TRIALS)
 
 
 def _accelerated(sweep: _Map, earlier: list[_Sweep], mixing: float) -> _Sweep | None:
@@ -234,10 +213,10 @@ def _accelerated(sweep: _Map, earlier: list[_Sweep], mixing: float) -> _Sweep | 
     moves, changes = (np.diff([getattr(each, part) for each in earlier], axis=0).T for part in ("vector", "change"))
     norms = np.linalg.norm(changes, axis=0) + 1e-300
     shares = np.linalg.lstsq(changes / norms, current.change, rcond=1e-8)[0] / norms
-    trial = _attempt(sweep, current.vector - moves @ shares + mixing * (current.change - changes @ shares), current)
+    combined = current.vector - moves @ shares + mixing * (current.change - changes @ shares)
+    trial = attempted(sweep, combined, current, _TRIAL_STEPS)
     if trial is None or not trial.size < 10 * max(each.size for each in earlier):
         return None
     if not sweep.task.multipliers and trial.point.cost > current.point.cost + 0.02 * abs(current.point.cost):
         return None
-    trial.accelerated = True
     return trial

@@ -15,30 +15,23 @@ from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError, ProblemError, warn
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
-from dto.indirect.jacobian import Jacobian, Rules, residual
+from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.krylov import Preconditioner
 from dto.indirect.method import InnerMethod, inequalities, unregularized
 from dto.indirect.methods.newton_krylov import NewtonKrylov
-from dto.indirect.preconditioners.factorization import Singular
 from dto.indirect.preconditioners.multilevel import Assembly, MultilevelInverse
+from dto.indirect.preconditioners.pointwise import Inverse
 from dto.indirect.task import Task
+from dto.linalg import krylov
+from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 from dto.monitor import Monitor, require_positive
 
 _VISITS = {"V": 1, "W": 2}
-_RESTART = 30  # cycles whose corrections are kept
+_PATIENCE = 100  # cycles for one linear solve: ten times what a working hierarchy needs
+_WARM_GAIN = 0.01  # a warm start's residual must fall too, as a few new rules hardly show in the norm
 _LARGE = 20_000  # states' unknowns, from which a factorization costs far more than cycles would
-
-
-@dataclass
-class _Kept:
-    """What outlives one active set."""
-
-    assembly: Assembly | None = None  # of a linear system
-    cycles: int = 0  # since the history's last row, in Newton's method
-
-
-_KEPT: WeakKeyDictionary[Task, _Kept] = WeakKeyDictionary()
+_ASSEMBLIES: WeakKeyDictionary[Task, Assembly] = WeakKeyDictionary()  # of linear systems: they outlive an active set
 
 
 @dataclass(frozen=True)
@@ -85,10 +78,10 @@ class Multigrid(InnerMethod):
         keys = (*task.states, *task.adjoints, *task.controls, *task.multipliers)
         if not task.is_linear(keys):
             return self._newton(task, point, rules, monitor, tol)
-        jacobian, kept = Jacobian(point, keys, rules), _KEPT.setdefault(task, _Kept())
-        kept.assembly = kept.assembly or Assembly(jacobian)
+        jacobian = Jacobian(point, keys, rules)
+        assembly = _ASSEMBLIES[task] = _ASSEMBLIES.get(task) or Assembly(jacobian)
         try:
-            return self._iterate(task, self._inverse(jacobian, kept.assembly), monitor, tol)
+            return self._iterate(task, self._inverse(jacobian, assembly), monitor, tol)
         except Singular:
             raise ConvergenceError("its linear system is singular. Check the boundary conditions") from None
 
@@ -101,27 +94,31 @@ class Multigrid(InnerMethod):
 
     def _newton(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
         """Newton's method with cycles as its preconditioner, also in its solves of the state equation alone."""
-        newton, kept = monitor.inner(NewtonKrylov()), _KEPT.setdefault(task, _Kept())
+        cycles = 0  # since the history's last row
 
-        def build(jacobian: Jacobian, curvature: Mapping[str, float]) -> Any:
+        def build(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
             inverse = self._inverse(jacobian, Assembly(jacobian))
 
             def counted(rows: Mapping[str, Array]) -> Values:
-                kept.cycles += 1
+                nonlocal cycles
+                cycles += 1
                 return inverse(rows)
 
             return counted
 
         def report(row: Mapping[str, Any]) -> None:
+            nonlocal cycles
             figures = {key: row[key] for key in ("cost", "residual", "length", "damping") if key in row}
-            steps, kept.cycles = kept.cycles, 0
+            steps, cycles = cycles, 0
             monitor.record(newton.iterate, steps=steps, cycles=steps, newton=row["iteration"], **figures)
 
-        task.choose, newton.progress = lambda _: [Preconditioner(build, 100)], report
-        NewtonKrylov().descend(task, point, rules, newton, tol)
+        newton = monitor.inner(NewtonKrylov(), report)
+        NewtonKrylov().descend(
+            task.preconditioned(lambda _: [Preconditioner(build, _PATIENCE)]), point, rules, newton, tol
+        )
 
     def _iterate(self, task: Task, inverse: MultilevelInverse, monitor: Monitor, tol: float) -> None:
-        """Generalized conjugate residuals, the form of GMRES that has an iterate after each cycle."""
+        """Solve a linear system, and record the iterate after each cycle."""
         assembly, jacobian = inverse.assembly, inverse.jacobian
         point, keys = jacobian.point, jacobian.keys
         # The norm is that of the densities in L², each equation in its own typical size.
@@ -131,37 +128,16 @@ class Multigrid(InnerMethod):
         start = assembly.pack({key: point[key] for key in assembly.slices}) + lift
         first = float(np.linalg.norm(scale * rhs))
         whole = min(float(np.linalg.norm(scale * (rhs + inverse.product(start * ~inverse.held)))), 1.0)
-        # `whole` is the residual of a cold start. A warm one must fall too, as a few new rules hardly show in the norm.
-        target = min(tol * whole, 0.01 * first)
-        change, left = np.zeros_like(rhs), rhs
-        directions: list[tuple[Array, Array]] = []
-        for count in range(self.max_iterations + 1):
-            size = float(np.linalg.norm(scale * left))
-            if not np.isfinite(size):
-                raise Singular
+        target = min(tol * whole, _WARM_GAIN * first)  # `whole` is the residual of a cold start
+        for count, (change, size) in enumerate(krylov.iterates(inverse.product, inverse.solve, rhs, scale)):
             if count == 1:
                 rounding = (abs(assembly.matrix) @ np.abs(start + change)) * ~inverse.held
                 target = max(target, 2 * np.finfo(float).eps * float(np.linalg.norm(scale * rounding)))
-            iterate = point.updated(assembly.unpack(start + change, keys) | _pinned(jacobian, start + change, assembly))
+            iterate = point.updated(pinned(assembly.unpack(start + change, keys), jacobian.rules))
             figures = {"cost": iterate.cost, "residual": size / (first or 1.0), "cycles": min(count, 1)}
             monitor.record(iterate, steps=min(count, 1), done=size <= target, **figures)
             if size <= target:
                 return
-            direction = inverse.solve(left)
-            image = scale * inverse.product(direction)
-            for earlier, its_image in directions:
-                overlap = image @ its_image
-                direction, image = direction - overlap * earlier, image - overlap * its_image
-            length = np.linalg.norm(image) or np.nan
-            directions = [*directions[: len(directions) % _RESTART], (direction / length, image / length)]
-            change = change + (image @ (scale * left)) / length**2 * direction
-            left = rhs - inverse.product(change)
-
-
-def _pinned(jacobian: Jacobian, vector: Array, assembly: Assembly) -> Values:
-    """The variables under a rule, exactly on their bounds where they are pinned."""
-    values = assembly.unpack(vector, tuple(jacobian.rules))
-    return {key: np.where(rule.pinned, rule.value, values[key]) for key, rule in jacobian.rules.items()}
 
 
 def _row_size(task: Task, key: str) -> float:

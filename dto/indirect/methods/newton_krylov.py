@@ -15,9 +15,9 @@ from dto.errors import ConvergenceError
 from dto.grids.grid import Space
 from dto.indirect.jacobian import Jacobian, Rules, residual
 from dto.indirect.method import InnerMethod, inequalities
-from dto.indirect.preconditioners.factorization import Singular
 from dto.indirect.preconditioners.pointwise import pivots
 from dto.indirect.task import Task
+from dto.linalg.factorization import Singular
 from dto.monitor import Monitor
 
 _LOCAL = 3e-2  # a relative step below this is taken as it is, as long as the steps shrink
@@ -42,6 +42,10 @@ class NewtonKrylov(InnerMethod):
 
     def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
         _Newton(task, rules, monitor, tol).run(point)
+
+
+class Strayed(ConvergenceError):
+    """A coefficient heads for zero, where there is no minimum to converge to."""
 
 
 def _floored(new: np.ndarray, old: np.ndarray) -> np.ndarray:
@@ -113,8 +117,7 @@ class _Newton:
             if done:
                 return
             if any(np.any(point[key] < lower / 2) for key, lower in self.factors.items()):
-                self.monitor.status = "strayed"  # towards zero, where there is no minimum to converge to
-                raise ConvergenceError("a coefficient has left its bounds")
+                raise Strayed("a coefficient has left its bounds")
             previous = size if whole else np.inf
             if damping and length == 1:
                 damping = damping / 4 if damping > 0.05 and size > 1e-3 else 0.0

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from dto.calculus.form import Form
 from dto.discrete.layout import Layout
@@ -16,12 +15,15 @@ from dto.errors import ConvergenceError
 from dto.grids.grid import Space
 from dto.indirect.method import IndirectMethod, inequalities, unregularized
 from dto.indirect.methods.shooting_legs import Leg, joint, reached_times, summands
-from dto.indirect.preconditioners.factorization import Singular
 from dto.indirect.task import Task
+from dto.linalg import krylov
+from dto.linalg.factorization import Singular
+from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
 from dto.monitor import Monitor, require_positive
 
-_KRYLOV_STEPS = 300
+_KRYLOV_STEPS = 300  # each solves on every interval, so a rough Newton step is cheaper than more of them
+_DECREASE, _TRIALS = 0.1, 10  # Armijo's share of the predicted gain, and the halvings before it is given up
 
 
 @dataclass(frozen=True)
@@ -163,23 +165,24 @@ class _Chain:
             return ((change - reached) / scale).ravel()
 
         self.products = 0
-        operator = LinearOperator((gaps.size,) * 2, product, dtype=float)
-        step = gmres(operator, -gaps.ravel(), rtol=rtol, restart=_KRYLOV_STEPS, maxiter=1)[0]
+        try:
+            step = krylov.solve(product, -gaps.ravel(), rtol, _KRYLOV_STEPS)
+        except krylov.Stalled as stalled:  # any step that lowers the linearized gaps descends; the search judges it
+            step = stalled.best
         return self._responses(points, step.reshape(self.shape) * scale)
 
     def advanced(self, points: list[Point], step: list[Values], gap: float, scale: Array) -> list[Point]:
         """The longest of the halved steps that narrows the gaps."""
-        for length in 0.5 ** np.arange(10):
-            try:
-                trials = [
-                    leg.solved(point.moved(change, length), {}, self.monitor, self.tol)
-                    for leg, point, change in zip(self.legs, points, step, strict=True)
-                ]
-            except ConvergenceError:
-                self.monitor.check_clock()
-                continue
-            if np.linalg.norm(self.gaps(trials) / scale) < (1 - 0.1 * length) * gap:
-                return trials
+
+        def attempt(length: float) -> list[Point] | None:
+            moves = zip(self.legs, points, step, strict=True)
+            trials = [
+                leg.solved(point.moved(change, length), {}, self.monitor, self.tol) for leg, point, change in moves
+            ]
+            return trials if np.linalg.norm(self.gaps(trials) / scale) < (1 - _DECREASE * length) * gap else None
+
+        if found := line_search(attempt, 1.0, _TRIALS):
+            return found[0]
         raise ConvergenceError("no step narrows the gaps at the joints. Try other intervals, or newton-krylov")
 
     def joined(self, points: list[Point]) -> Point:

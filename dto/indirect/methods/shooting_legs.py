@@ -55,9 +55,8 @@ class Leg:
         outer, width = whole.layout, whole.layout.time_grid.width
         layout = Layout(_part(outer, *outer.time_grid.nodes.edges[[first, last]].tolist()), outer.space, None, "otd")
         layout.grid, layout.time_grid = outer.grid, _elements(outer.time_grid, first, last)
-        task = self.task = Task(layout, optimality(layout.form))
-        self.joints = tuple(key for key in task.controls if key not in whole.controls)
-        task.controls, task.tick, task.choose = whole.controls, whole.tick, whole.choose
+        self.joints = tuple(each.key for each in layout.form.controls if each.key not in whole.controls)
+        task = self.task = Task(layout, optimality(layout.form), tick=whole.tick, held=self.joints)
         self.keys, self.rules = tuple(whole.start.values), equality_rules(task)
         self.rows = {
             key: slice(first * width, last * width + (task.system.variables[key].time_basis == "nodes"))

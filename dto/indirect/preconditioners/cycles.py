@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dto.indirect.preconditioners.factorization import factorize
+from dto.linalg.factorization import factorize
 from dto.linalg.maps import Array, Sparse
 
 _SMALL = 100  # states' unknowns: a level this small is factorized

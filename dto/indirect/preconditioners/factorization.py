@@ -2,53 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
 
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
+from dto.linalg.factorization import Solve, factorize
 from dto.linalg.maps import Array, Sparse, diagonal
+from dto.linalg.packing import Packing
 
-Solve = Callable[[Array], Array]
 Blocks = dict[str, dict[str, Sparse]]
-
-
-class Singular(ArithmeticError):
-    """A linear system could not be solved."""
-
-
-def factorize(matrix: Sparse, fills: bool = False) -> Solve:
-    """The LU factors of the equilibrated matrix. `fills` says that sparsity would not survive the elimination."""
-    if not np.isfinite(matrix.data).all():
-        raise Singular
-    rows, columns = np.ones((2, matrix.shape[0]))
-    for _ in range(3):  # Ruiz's scaling, which makes the pivoting independent of units
-        sizes = abs(matrix)
-        across, down = (np.sqrt(sizes.max(axis=axis).toarray().ravel()) for axis in (1, 0))
-        if not (across.all() and down.all()):
-            raise Singular
-        matrix, rows, columns = diagonal(1 / across) @ matrix @ diagonal(1 / down), rows / across, columns / down
-    if fills or matrix.shape[0] <= 200 or matrix.nnz > 0.05 * matrix.shape[0] ** 2:
-        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-            factors = linalg.lu_factor(matrix.toarray(order="F"), overwrite_a=True, check_finite=False)
-        if not np.diagonal(factors[0]).all():
-            raise Singular
-        return lambda vector: columns * linalg.lu_solve(factors, rows * vector, check_finite=False)
-    # Pivots on the diagonal keep the symmetric ordering, which has far less fill. The Krylov method mends the rest.
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-8, "options": {"SymmetricMode": True}}
-    if (gaps := matrix.diagonal() == 0).any():
-        # On a structurally singular matrix SuperLU floods the terminal with BLAS errors, and finding the structural
-        # rank can take minutes. With a full diagonal it is the Krylov method that fails, and quietly.
-        matrix, options = matrix + diagonal(1e-15 * gaps), {}
-    try:
-        sparse_factors = splu(matrix.tocsc(), **options)
-    except RuntimeError:
-        raise Singular from None
-    return lambda vector: columns * sparse_factors.solve(rows * vector)
 
 
 class Factorization:
@@ -64,7 +30,7 @@ class Factorization:
             local = balance.variable.role in ("control", "multiplier") or balance.kernel is not None
             if local and balance.variable.place == _finest(jacobian):
                 self._eliminate(blocks, key)
-        self._order = list(blocks)
+        self._rest = Packing({key: (math.prod(system.shape(key)),) for key in blocks})
         if not blocks:
             return
         matrix = sparse.block_array([[blocks[row].get(column) for column in blocks] for row in blocks], format="csr")
@@ -92,10 +58,8 @@ class Factorization:
         for key, pivots, _, column in self._eliminated:
             flat[key] = flat[key] / pivots
             flat |= {other: flat[other] - block @ flat[key] for other, block in column.items()}
-        if self._order:
-            solution = self._solve(np.concatenate([flat[key] for key in self._order]))
-            ends = np.cumsum([len(flat[key]) for key in self._order])
-            flat |= zip(self._order, np.split(solution, ends[:-1]), strict=True)
+        if self._rest.size:
+            flat |= self._rest.unpack(self._solve(self._rest.pack(flat)))
         for key, _, row, _ in reversed(self._eliminated):
             flat[key] = flat[key] - sum(block @ flat[other] for other, block in row.items())
         return {key: flat[key].reshape(self._shapes[key]) for key in self._keys}

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
-from dto.indirect.preconditioners.factorization import factorize
+from dto.linalg.factorization import factorize
 from dto.linalg.maps import Array, Sparse, diagonal
 
 

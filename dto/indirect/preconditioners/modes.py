@@ -15,15 +15,15 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import spsolve
 
 from dto.calculus.terms import DOMAIN, Balance, Jet
 from dto.discrete.system import Piece, Values
 from dto.grids.box.axes import Axis
 from dto.grids.box.tensor import TensorGrid, outer
 from dto.indirect.jacobian import Jacobian
-from dto.indirect.preconditioners.factorization import Singular, factorize
+from dto.linalg.factorization import factorize, inverses, sparse_lu
 from dto.linalg.maps import Array, Kronecker, Sparse, dense, diagonal
+from dto.linalg.packing import Packing
 
 _PENALTY = 1e4  # collocation's boundary rows lack the equation's other terms, so they are made to dwarf them
 _DENSE_SIZE = 250  # of a mode's system, beyond which it is factorized as a sparse one
@@ -91,9 +91,7 @@ class ModalInverse:
         system, wall = self._jacobian.system, self._walls[key]
         values = rows * wall
         if system.variables[key].time_basis == "nodes" and (value := system.layout.time_grid.value).nnz > len(rows):
-            values[:, wall] = spsolve(
-                sparse.vstack([sparse.eye_array(1, len(rows)), value], "csc"), rows[:, wall]
-            ).reshape(len(rows), -1)
+            values[:, wall] = sparse_lu(sparse.vstack([sparse.eye_array(1, len(rows)), value]))(rows[:, wall])
         return values
 
     def __call__(self, rows: Mapping[str, Array]) -> Values:
@@ -112,11 +110,11 @@ class _Group:
         modes = [_modes(axis, pair, grid.strong and any(elliptic)) for axis, pair in zip(grid.axes, ends, strict=True)]
         self._analysis = Kronecker([each.analysis for each in modes], grid.shape)
         self._synthesis = Kronecker([each.synthesis for each in modes], tuple(len(m.eigenvalues) for m in modes))
-        edges = np.cumsum([0, *(system.shape(key)[0] for key in keys)])
-        self._spans = {key: slice(*span) for key, span in zip(keys, itertools.pairwise(edges), strict=True)}
+        packing = Packing({key: system.shape(key)[:1] for key in keys})
+        self._spans, size = packing.slices, packing.size
         self._row_scale = None
         if grid.strong and any(elliptic):
-            self._row_scale = np.ones((edges[-1], len(grid.weights)))
+            self._row_scale = np.ones((size, len(grid.weights)))
             replaced = outer([1 - each.boundary_rows for each in modes]) == 0
             for key in itertools.compress(keys, elliptic):
                 self._row_scale[self._spans[key]][int(system.variables[key].time_basis == "nodes") :, replaced] = (
@@ -128,7 +126,7 @@ class _Group:
             for axis, column, block in _averaged(jacobian, pivots, grid, key):
                 if column in keys:
                     parts[axis].append((key, column, block))
-        constant, *stiffness = (self._stacked(part, edges[-1]) for part in parts.values())
+        constant, *stiffness = (self._stacked(part, size) for part in parts.values())
         shares = np.array([abs(each.diagonal()).sum() for each in stiffness])
         shares = shares / shares.sum() if shares.any() else shares
         eigenvalues = reduce(
@@ -199,33 +197,21 @@ def _mode_solver(constant: Sparse, stiffness: Sparse, eigenvalues: Array) -> Cal
             )
         )
         return lambda rows: solve(rows.ravel()).reshape(rows.shape)
+
+    def inverted(values: Array) -> Array:
+        return inverses(constant.toarray() + values[:, None, None] * stiffness.toarray())
+
     if count * size**3 <= _EXACT_WORK or count < 200:
-        inverses = _inverses(constant, stiffness, eigenvalues)
-        return lambda rows: (inverses @ rows.T[..., None])[..., 0].T
+        each = inverted(eigenvalues)
+        return lambda rows: (each @ rows.T[..., None])[..., 0].T
     order = np.argsort(eigenvalues)
     bins = np.round(np.log(np.maximum(eigenvalues[order], 1e-300)) / _BIN)
     spans = list(itertools.pairwise([0, *(np.flatnonzero(np.diff(bins)) + 1), count]))
-    inverses = _inverses(constant, stiffness, np.array([eigenvalues[order[a:b]].mean() for a, b in spans]))
+    shared = inverted(np.array([eigenvalues[order[a:b]].mean() for a, b in spans]))
     back = np.argsort(order)
 
     def binned(rows: Array) -> Array:
         ordered = rows.T[order]
-        return np.concatenate([ordered[a:b] @ inverse.T for (a, b), inverse in zip(spans, inverses, strict=True)])[
-            back
-        ].T
+        return np.vstack([ordered[a:b] @ inverse.T for (a, b), inverse in zip(spans, shared, strict=True)])[back].T
 
     return binned
-
-
-def _inverses(constant: Sparse, stiffness: Sparse, eigenvalues: Array) -> Array:
-    matrices = constant.toarray() + eigenvalues[:, None, None] * stiffness.toarray()
-    rows, columns = np.ones((2, *matrices.shape[:2]))
-    try:
-        with np.errstate(divide="raise", invalid="raise"):
-            for _ in range(2):  # equilibrate, since states and adjoints have different units
-                sizes = np.abs(matrices)
-                across, down = np.sqrt(sizes.max(axis=2)), np.sqrt(sizes.max(axis=1))
-                matrices, rows, columns = matrices / across[:, :, None] / down[:, None], rows / across, columns / down
-            return columns[:, :, None] * np.linalg.inv(matrices) * rows[:, None]
-    except (np.linalg.LinAlgError, FloatingPointError):
-        raise Singular from None

@@ -19,14 +19,15 @@ from dto.discrete.system import Values
 from dto.errors import UnsupportedError
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.preconditioners.cycles import Hierarchy
-from dto.indirect.preconditioners.factorization import Singular, factorize
+from dto.linalg.factorization import Singular, factorize
 from dto.linalg.maps import Array, Sparse, diagonal, selection
+from dto.linalg.packing import Packing
 
 _MANY = 100_000  # nodes
 _MASS_ERROR = 0.02  # left by the iteration that inverts the controls' block: about what a cycle leaves
 
 
-class Assembly:
+class Assembly(Packing):
     """The Jacobian of some balances as one matrix, before any rule or damping. Its rows are weak, not densities."""
 
     def __init__(self, jacobian: Jacobian) -> None:
@@ -34,25 +35,13 @@ class Assembly:
         if len(system.layout.grid.weights) > _MANY:
             gc.collect()  # an earlier solve's gigabytes sit in reference cycles, and new arrays start no collection
         blocks = Jacobian(jacobian.point, jacobian.keys).blocks()
-        weights = {key: system.layout.weights(system.variables[key]).ravel() for key in blocks}
-        self.weights = np.concatenate(list(weights.values()))
-        ends = np.cumsum([len(each) for each in weights.values()])
-        self.slices = {key: slice(end - len(weights[key]), end) for key, end in zip(blocks, ends, strict=True)}
+        super().__init__({key: system.shape(key) for key in blocks})
+        self.weights = self.pack({key: system.layout.weights(system.variables[key]) for key in blocks})
         whole = sparse.block_array([[row.get(column) for column in blocks] for row in blocks.values()], format="csr")
         self.matrix = diagonal(self.weights) @ whole
         # Products run at the speed of memory, so narrow and ordered indices pay.
         self.matrix.indices, self.matrix.indptr = self.matrix.indices.astype("i4"), self.matrix.indptr.astype("i4")
         self.matrix.sort_indices()
-
-    def pack(self, values: Mapping[str, Any]) -> Array:
-        """One vector, which is zero for the variables left out."""
-        vector = np.zeros(len(self.weights))
-        for key, value in values.items():
-            vector[self.slices[key]] = np.ravel(value)
-        return vector
-
-    def unpack(self, vector: Array, keys: tuple[str, ...]) -> Values:
-        return {key: vector[None, self.slices[key]] for key in keys}
 
 
 class MultilevelInverse:

@@ -14,10 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from dto.errors import ConvergenceError
+from dto.linalg.line_search import line_search
 from dto.nlp.program import NonFinite, Point, Program
 from dto.nlp.saddle import SaddleSolver
 
-_TO_BOUNDARY = 0.995
+_TO_BOUNDARY = 0.995  # the share of its way to a bound that a step may go
+_JAMMED, _JAMS = 1e-5, 10  # so many steps in a row that the bounds cut this short show that they block the way
+_SHORTEST = 1e-12  # a shorter step is lost in rounding
 _ROUNDING = 1e-4  # residuals are measured against 1 plus this share of their terms, which rounding would swamp
 
 
@@ -100,18 +103,20 @@ class CentralPath:
             self.z = np.clip(self.z, 1e-10 * mu / self.slacks, 1e10 * mu / self.slacks)
             return True
 
-        length = longest = _longest(self.slacks, step.slacks)
-        self._jammed = self._jammed + 1 if longest < 1e-5 else 0
-        while length > 1e-12 and self._jammed < 10:
-            with suppress(ConvergenceError):
-                if accept(step, length):
-                    return
-                if length == longest:  # a good step can leave curved constraints by a second-order amount: undo that
-                    bent = length * self._violation + self._values(self.x + length * step.x)[1]
-                    second = self._solve(-dual, -bent, mu - self.slacks * self.z)
-                    if accept(second, _longest(self.slacks, second.slacks)):
-                        return
-            length /= 2
+        def attempt(length: float) -> bool | None:
+            if accept(step, length):
+                return True
+            if length < longest:
+                return None
+            # A good step can leave curved constraints by a second-order amount: undo that.
+            bent = length * self._violation + self._values(self.x + length * step.x)[1]
+            second = self._solve(-dual, -bent, mu - self.slacks * self.z)
+            return accept(second, _longest(self.slacks, second.slacks)) or None
+
+        longest = _longest(self.slacks, step.slacks)
+        self._jammed = self._jammed + 1 if longest < _JAMMED else 0
+        if self._jammed < _JAMS and line_search(attempt, longest, int(np.ceil(np.log2(longest / _SHORTEST)))):
+            return
         raise ConvergenceError(
             f"it cannot move on, with the constraints violated by {np.abs(self._violation).max(initial=0.0):.2g}. "
             "They may be infeasible: ipopt can tell"

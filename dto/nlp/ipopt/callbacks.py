@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from dto.errors import ConvergenceError, ProblemError
-from dto.monitor import Monitor
+from dto.monitor import Monitor, Status
 from dto.nlp.program import NonFinite, Point, Program
 
 _DEFAULTS = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
@@ -41,14 +41,14 @@ _WARM = {
 _OUTPUT_LOCK = threading.Lock()
 _SOLVED, _ACCEPTABLE, _FEASIBLE_POINT, _ITERATIONS, _BAD_OPTION, _BAD_NUMBER = 0, 1, 6, -1, -12, -13
 _FAILURES = {
-    2: ("infeasible", "the constraints seem infeasible: it ended where their violation is locally least"),
-    3: ("failed", "its steps became too small. Check the model's scaling and smoothness"),
-    4: ("unbounded", "the iterates diverge, so the cost seems unbounded. Add bounds, or a cost on the controls"),
-    -2: ("failed", "it could not restore feasibility. Try a better start, or check the constraints"),
-    -3: ("failed", "it could not compute a step. Check for redundant constraints"),
-    -4: ("max_seconds", "it reached max_cpu_time"),
-    -5: ("max_seconds", "it reached max_wall_time"),
-    -10: ("failed", "there are more equality constraints than free variables"),
+    2: (Status.INFEASIBLE, "the constraints seem infeasible: it ended where their violation is locally least"),
+    3: (Status.FAILED, "its steps became too small. Check the model's scaling and smoothness"),
+    4: (Status.UNBOUNDED, "the iterates diverge, so the cost seems unbounded. Add bounds, or a cost on the controls"),
+    -2: (Status.FAILED, "it could not restore feasibility. Try a better start, or check the constraints"),
+    -3: (Status.FAILED, "it could not compute a step. Check for redundant constraints"),
+    -4: (Status.MAX_SECONDS, "it reached max_cpu_time"),
+    -5: (Status.MAX_SECONDS, "it reached max_wall_time"),
+    -10: (Status.FAILED, "there are more equality constraints than free variables"),
 }
 
 
@@ -69,17 +69,16 @@ def run_ipopt(program: Program, limits: Mapping[str, Any], options: Mapping[str,
         _close_gap(program, callbacks, settings, options, monitor)
 
     if code == _ACCEPTABLE:
-        monitor.status = "acceptable"
+        monitor.accept()
     elif code == _BAD_OPTION:
         raise ProblemError(f"IPOPT cannot run with the options {dict(options)}. Is that linear solver installed?")
     elif code == _ITERATIONS:
-        monitor.status = "max_iterations"
-        raise ConvergenceError(f"it reached max_iterations={options.get('max_iter', limits['max_iter'])}")
+        limit = options.get("max_iter", limits["max_iter"])
+        raise monitor.stop(Status.MAX_ITERATIONS, f"it reached max_iterations={limit}")
     elif code not in (_SOLVED, _FEASIBLE_POINT):
         if callbacks.fault is not None and code not in (2, 4, -4, -5):
             raise callbacks.fault
-        monitor.status, reason = _FAILURES.get(code, ("failed", message))
-        raise ConvergenceError(reason)
+        raise monitor.stop(*_FAILURES.get(code, (Status.FAILED, message)))
 
 
 def _close_gap(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dto.indirect.preconditioners.factorization import factorize
+from dto.linalg.factorization import factorize
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,0 +1,81 @@
+"""Ruiz's scaling, and LU factors. A matrix that is singular raises `Singular`, and one too large `MemoryError`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from dto.linalg.maps import Array, Sparse, diagonal
+
+Solve = Callable[[Array], Array]
+
+_SWEEPS = 4  # each takes the square root of the spread in the rows' and columns' sizes
+_TINY, _CROWDED = 200, 0.05  # up to this many rows, or from this share of non-zeros, LAPACK beats SuperLU
+_WEAK_PIVOT = 1e-8  # relative to its column: only one below this is worth the fill of leaving the diagonal
+
+
+class Singular(ArithmeticError):
+    """A linear system could not be solved."""
+
+
+def equilibrate(matrix: Sparse | Array) -> tuple[Sparse | Array, Array, Array]:
+    """RAC with rows and columns of size 1, and the diagonals of R and C. A is sparse, dense, or a dense stack."""
+    thin = sparse.issparse(matrix)
+    scaled = sparse.coo_array(matrix, copy=True) if thin else matrix.copy()
+    scales = np.ones((2, *matrix.shape[:-1]))
+    for _ in range(_SWEEPS):
+        largest, sizes = np.zeros_like(scales), np.abs(scaled.data if thin else scaled)
+        for axis in (0, 1):
+            if thin:
+                np.maximum.at(largest[axis], scaled.coords[axis], sizes)
+            else:
+                largest[axis] = sizes.max(axis=-1 - axis)
+        across, down = factors = np.where(largest > 0, largest, 1.0) ** -0.5
+        entries = scaled.data if thin else scaled
+        entries *= across[scaled.row] * down[scaled.col] if thin else across[..., None] * down[..., None, :]
+        scales *= factors
+    return scaled, scales[0], scales[1]
+
+
+def sparse_lu(matrix: Sparse, threshold: float | None = None) -> Solve:
+    """With a `threshold`, pivots above it stay on the diagonal. That keeps a symmetric ordering, with far less fill."""
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": threshold, "options": {"SymmetricMode": True}}
+    try:
+        return splu(matrix.tocsc(), **({} if threshold is None else symmetric)).solve
+    except (RuntimeError, SystemError) as error:
+        # SuperLU's count of the bytes that it lacked can overflow, and then reads as an invalid argument.
+        if re.search("alloc|memory|expand|invalid arguments", str(error), re.IGNORECASE):
+            raise MemoryError(f"the factors of a matrix with {matrix.shape[0]} rows do not fit") from None
+        raise Singular from None
+
+
+def factorize(matrix: Sparse, fills: bool = False) -> Solve:
+    """The solver of a matrix in any units. `fills` says that sparsity would not survive the elimination."""
+    size, sizes = matrix.shape[0], abs(matrix)
+    if not (np.isfinite(matrix.data).all() and sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
+        raise Singular
+    scaled, rows, columns = equilibrate(matrix)
+    if fills or size <= _TINY or matrix.nnz > _CROWDED * size**2:
+        getrf = linalg.get_lapack_funcs("getrf", dtype=scaled.dtype)
+        *factors, zero_pivot = getrf(scaled.toarray(order="F"), overwrite_a=True)
+        if zero_pivot:
+            raise Singular
+        return lambda vector: columns * linalg.lu_solve(factors, rows * vector, check_finite=False)
+    # On a structurally singular matrix SuperLU floods the terminal with BLAS errors, and finding the structural
+    # rank can take minutes. With rounding errors on the diagonal it is the Krylov method that fails, and quietly.
+    gaps = scaled.diagonal() == 0
+    solve = sparse_lu(scaled + diagonal(1e-15 * gaps)) if gaps.any() else sparse_lu(scaled, _WEAK_PIVOT)
+    return lambda vector: columns * solve(rows * vector)
+
+
+def inverses(matrices: Array) -> Array:
+    """Of a stack of dense matrices in any units."""
+    scaled, rows, columns = equilibrate(matrices)
+    try:
+        return columns[:, :, None] * np.linalg.inv(scaled) * rows[:, None]
+    except np.linalg.LinAlgError:
+        raise Singular from None
