@@ -11,6 +11,7 @@ from typing import Any
 from dto.accuracy.refine import check_rtol, refine
 from dto.calculus.form import normal_form, require_optimization
 from dto.diagnosis.causes import diagnosing, unbounded
+from dto.diagnosis.switches import check_switches
 from dto.diagnosis.warnings import check_data, unpriced
 from dto.discrete.layout import Layout
 from dto.discrete.values import fields
@@ -55,7 +56,7 @@ def solve(
     if _is_model(problem):
         if any(each is not None for each in (space, time, rtol)):
             raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
-        with reporting(progress, chosen.name) as report, diagnosing():
+        with reporting(progress, chosen.name) as report, diagnosing(editable=True):
             return _solve_model(problem, chosen, start, Monitor(chosen, report))
     started = perf_counter()
     plan = planned(problem, chosen.route, space, time)
@@ -85,6 +86,7 @@ def planned(problem: Problem, route: str, space: Any, time: Any) -> Plan:
     form = normal_form(problem)
     if route != "forward":
         require_optimization(form)
+        check_switches(form)
     return Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
 
 

@@ -43,5 +43,7 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_every_public_name_method_and_model_is_in_the_manual():
-    manual = "".join(page.read_text() for page in PAGES)
-    assert [each for each in (*dto.__all__, *METHODS, *dto.catalogue) if each not in manual] == []
+    """As a whole name, and as code: `div` is not found in "divide", nor `heat` in `heat-2d` or in prose."""
+    code = re.findall(r"```.*?```|`[^`]*`", "".join(page.read_text() for page in PAGES), flags=re.DOTALL)
+    names = {name for each in code for name in re.findall(r"\w+(?:-\w+)*", each)}
+    assert [each for each in (*dto.__all__, *METHODS, *dto.catalogue) if each not in names] == []

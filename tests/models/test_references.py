@@ -1,7 +1,7 @@
 """Every catalogue model against its reference cost, by both routes, on the default grids.
 
-references.csv holds the continuous optimum and the cost at zero control, from closed forms or independent solvers,
-and the relative error that each route's default grid must meet.
+references.csv holds the continuous optimum and the cost at zero control, the relative error that each route's default
+grid must meet, and as `basis` the closed form or the independent solver that each value comes from.
 """
 
 import csv
@@ -68,6 +68,10 @@ def test_the_routes_agree_beyond_the_published_cases(model, arguments):
     direct, indirect = dto.solve(problem), dto.solve(problem, "pdas")
     assert direct.cost == pytest.approx(indirect.cost, rel=5e-3 if model == "swarm" else 2e-2)
     assert indirect.cost < 0.99 * dto.simulate(problem).cost
+
+
+def test_every_reference_says_where_it_comes_from():
+    assert [row["model"] for row in ROWS if not row["basis"]] == []
 
 
 def test_an_unknown_model_lists_the_known_ones():

@@ -1,0 +1,75 @@
+"""Whether the cost is unbounded below: a ray of feasible points along which it falls for ever."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import sympy
+
+from dto.calculus.form import Form
+from dto.calculus.terms import jets
+from dto.diagnosis.search import MET, Finding, Search, reached
+from dto.discrete.scales import typical
+from dto.discrete.system import Point, Values
+from dto.discrete.violations import violations
+from dto.errors import ConvergenceError
+from dto.indirect.task import Task
+from dto.results.solution import Solution
+
+_LENGTHS = (1e3, 1e6, 1e9, 1e12)  # in typical sizes of the controls; farther out, the data are lost in rounding
+_ROUNDING = 1e-12  # what a constraint may lose per unit of length
+_ACCURACY, _STEPS = 1e-6, 8  # of the state's Newton iteration: only the trend of the cost matters
+
+
+def bounded_below(form: Form) -> bool:
+    """Whether that is evident from the shape of the cost, as of a sum of squares."""
+    return all(_is_nonnegative(term.expr) for term in form.cost)
+
+
+def _is_nonnegative(expr: sympy.Expr) -> bool:
+    """Apart from added data. SymPy's own test is slow on large data."""
+    if expr.is_number:
+        return bool(expr.is_nonnegative)
+    if expr.is_Add or expr.is_Mul:
+        return all(_is_nonnegative(part) for part in expr.args if expr.is_Mul or jets(part))
+    return bool(expr.is_Pow and expr.exp.is_number and float(expr.exp) % 2 == 0) or expr.func in (sympy.exp, sympy.Abs)
+
+
+def falling_ray(search: Search, last: Solution | None = None) -> Finding | None:
+    """Follow some rays far out: the run's own, the steepest descent, and each control up and down."""
+    task = search.task()
+    origin = task.forward(task.start)
+    slope = task.gradient(task.backward(origin))
+    rays = [{key: reached(task, last)[key] - origin[key] for key in slope}] if last else []
+    rays += [{key: -each for key, each in slope.items()}]
+    rays += [{key: np.full(slope[key].shape, sign)} for key in slope for sign in (1.0, -1.0)]
+    for ray in rays:
+        lengths = {key: typical(each) / task.scales.variables[key] for key, each in ray.items()}
+        leading = max(lengths, key=lengths.__getitem__)
+        with suppress(ConvergenceError):
+            if lengths[leading] > 0 and (cost := _falls(task, origin, {k: ray[k] / lengths[leading] for k in ray})):
+                name = task.system.variables[leading].name
+                return Finding(
+                    "unbounded",
+                    f"The cost is unbounded below: it falls past {cost:.1e} as the control {name} grows. Check the "
+                    f"signs in the cost, or bound {name}, or add a cost such as beta*{name}**2.",
+                )
+    return None
+
+
+def _falls(task: Task, origin: Point, ray: Values) -> float | None:
+    """The cost far along a ray, if each point is feasible and each thousandfold step gains more than the last."""
+    point, gain = origin, 0.0
+    for length in _LENGTHS:
+        previous, controls = point, task.clipped({key: origin[key] + length * ray[key] for key in ray})
+        point = task.forward(point.updated(controls), _ACCURACY, _STEPS)
+        slack = MET + _ROUNDING * length
+        feasible = all(
+            each.amount <= slack * task.constraint_size(each.constraint.multiplier.key)
+            for each in violations(point).values()
+        )
+        if not (feasible and previous.cost - point.cost > gain):
+            return None
+        gain = previous.cost - point.cost
+    return point.cost

@@ -1,0 +1,83 @@
+"""A problem is called infeasible or unbounded only once that is confirmed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from sympy import exp, pi, sin
+
+import dto
+from dto import integral, laplace, probe
+from dto.indirect.method import IndirectMethod
+from tests.features.rods import BOX, coarse, rod
+
+
+def eigenproblem():
+    problem = dto.Problem(dto.Box((0, 1)))
+    y, k = problem.state("y", guess=sin(pi * problem.x[0])), problem.control("k", varies="constant", guess=9)
+    problem.equation(-laplace(y), k * y)
+    problem.dirichlet(y, 0)
+    problem.constrain(integral(y**2), equals=1)
+    problem.minimize(k)
+    return problem
+
+
+def normed(**bound):
+    """Track a sine at a prescribed norm. The constraint has no slope at the start, y = 0."""
+    problem, y, _, _ = rod(steady=True, cost=lambda y, u, x: ((y - sin(2 * pi * x)) ** 2 + 1e-4 * u**2) / 2)
+    problem.constrain(integral(y**2), **bound)
+    return problem
+
+
+@dataclass(frozen=True)
+class Pessimist(IndirectMethod):
+    """Gives up at once, with a suspicion."""
+
+    name = "pessimist"
+    suspicion: str = "infeasible"
+
+    def run(self, task, monitor):
+        monitor.status = self.suspicion
+        raise dto.ConvergenceError("it gave up")
+
+
+def verdict(problem, suspicion="infeasible"):
+    with pytest.raises(dto.ConvergenceError) as caught:
+        coarse(problem, Pessimist(suspicion=suspicion))
+    return caught.value.solution.status, str(caught.value)
+
+
+@pytest.mark.parametrize("method", ["ipopt"])
+def test_the_least_eigenvalue_is_not_unbounded(method):
+    assert dto.solve(eigenproblem(), method).cost == pytest.approx(np.pi**2, rel=1e-6)
+
+
+@pytest.mark.parametrize("suspicion", ["infeasible", "unbounded"])
+@pytest.mark.parametrize("problem", [eigenproblem, lambda: normed(equals=0.01), lambda: normed(lower=4)])
+def test_a_false_suspicion_is_not_repeated(problem, suspicion):
+    status, message = verdict(problem(), suspicion)
+    assert status == "failed"
+    assert "infeasible" not in message and "unbounded" not in message
+
+
+def test_a_target_that_needs_large_controls_is_not_called_infeasible():
+    problem, y, _, _ = rod(source=lambda y, u, x: u * exp(-200 * x**2), control={"varies": "time"})
+    for place, value in ((0.4, 1), (0.6, -1), (0.8, 1)):
+        problem.constrain(probe(y, place, at=1), equals=value)
+    assert "is infeasible" not in verdict(problem)[1]
+
+
+def test_a_linear_problem_is_proven_infeasible_and_a_nonlinear_one_suspected():
+    for reaction, words in ((lambda y: y, "is infeasible:"), (lambda y: y**3, "seems infeasible")):
+        problem, y, _, _ = rod(steady=True, control=BOX, source=lambda y, u, x, reaction=reaction: u - reaction(y))
+        problem.constrain(integral(y), lower=1)
+        status, message = verdict(problem)
+        assert status == "infeasible" and words in message
+
+
+def test_a_grid_that_is_too_coarse_to_be_feasible_is_told_from_the_problem():
+    problem, y, _, _ = rod(steady=True)
+    for k in range(1, 9):  # one more than the grid has inner nodes
+        problem.constrain(probe(y, k / 9), equals=(-1) ** k + k)
+    status, message = verdict(problem)
+    assert status == "failed" and "can be met" in message
