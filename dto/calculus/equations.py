@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from dto.calculus.jumps import require_continuous_factor
 from dto.calculus.lowering import Lowering
 from dto.calculus.terms import DOMAIN, Balance, Jet, Place, Region, Term, Variable, jets, partial
 from dto.errors import ProblemError, UnsupportedError, warn
@@ -85,7 +86,9 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
     for symbol, inside in fluxes.items():
         for k, entry in enumerate(inside):  # a·div G = div(aG) − ∇a·G
             flux[k] += factors[symbol] * entry
-            source += lower.total(factors[symbol], k, what) * entry if entry != 0 else 0
+            if entry != 0:
+                require_continuous_factor(factors[symbol], k, state.name, lower.problem.domain, lower.problem.time)
+                source += lower.total(factors[symbol], k, what) * entry
     if any(jet.derivative == "t" for entry in flux for jet in jets(entry)):
         raise UnsupportedError(f"{what} has a time derivative inside div. Give that rate a state of its own.")
     gradient = [state.jet(k) for k in range(len(flux))]
