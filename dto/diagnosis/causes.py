@@ -20,6 +20,7 @@ from dto.diagnosis.search import Finding, Search, reached
 from dto.diagnosis.warnings import kinked, unpriced
 from dto.discrete.faults import first_fault, floating, slope_fault
 from dto.errors import ConvergenceError, Error, Interrupted
+from dto.monitor import Status
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
 
@@ -41,8 +42,8 @@ def diagnosing(*, editable: bool = False) -> Iterator[None]:
         last = error.solution
         if last is None or last.problem is None or last.error_estimate is not None:
             raise
-        brief = last.status == "max_iterations" and last.iterations < _PATIENT
-        if brief or last.status in ("interrupted", "max_seconds"):
+        brief = last.status == Status.MAX_ITERATIONS and last.iterations < _PATIENT
+        if brief or last.status in (Status.INTERRUPTED, Status.MAX_SECONDS):
             raise
         try:
             diagnosed = _diagnosed(error, normal_form(last.problem), last, editable)
@@ -54,7 +55,7 @@ def diagnosing(*, editable: bool = False) -> Iterator[None]:
 def _diagnosed(error: ConvergenceError, form: Form, last: Solution, editable: bool) -> ConvergenceError:
     assert last.space is not None
     search = Search(Plan(form, "otd", last.space, last.time), perf_counter() + _SECONDS + 2 * last.seconds)
-    examinations = {"infeasible": feasibility, "non-finite": _not_finite, "unbounded": falling_ray}
+    examinations = {Status.INFEASIBLE: feasibility, Status.NON_FINITE: _not_finite, Status.UNBOUNDED: falling_ray}
     for suspicion in sorted(examinations, key=lambda status: status != last.status):
         with suppress(Error), np.errstate(all="ignore"):  # an examination that fails finds nothing
             found = examinations[suspicion](search, last)
@@ -62,9 +63,9 @@ def _diagnosed(error: ConvergenceError, form: Form, last: Solution, editable: bo
                 message = f"{last.method} did not converge. {found.sentence}"
                 return ConvergenceError(message, replace(last, status=found.status))
     sentences = [str(error)]
-    if last.status in ("infeasible", "unbounded") and not editable:
+    if last.status in (Status.INFEASIBLE, Status.UNBOUNDED) and not editable:
         sentences.append("A search of the problem itself did not confirm that, so other guess= values may help.")
-        last = replace(last, status="failed")
+        last = replace(last, status=Status.FAILED)
     sentences += [
         f"{hint}." for hint in (unpriced(form), kinked(form), floating(form)) if hint and hint not in str(error)
     ]
@@ -92,9 +93,9 @@ def _not_finite(search: Search, last: Solution) -> Finding | None:
     point, terms = reached(task, last), task.form.terms
     cure = "Bound the variables to where it is defined."
     if fault := first_fault(point, terms):
-        return Finding("non-finite", f"{fault[1]}. {cure}")
+        return Finding(Status.NON_FINITE, f"{fault[1]}. {cure}")
     if sentence := slope_fault(point, terms, order=2):
-        return Finding("non-finite", f"{sentence}.")
+        return Finding(Status.NON_FINITE, f"{sentence}.")
     if fault := first_fault(point.moved({key: point[key] - task.start[key] for key in point.values}, _BEYOND), terms):
-        return Finding("non-finite", f"{fault[1]}, just beyond the last iterate. {cure}")
+        return Finding(Status.NON_FINITE, f"{fault[1]}, just beyond the last iterate. {cure}")
     return None

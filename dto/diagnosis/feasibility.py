@@ -6,7 +6,6 @@ linear, the violation is convex, so its tangent plane at the best point bounds i
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -22,6 +21,8 @@ from dto.discrete.violations import Violation, excess, violations
 from dto.errors import ConvergenceError
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
+from dto.linalg.packing import Packing
+from dto.monitor import Status
 from dto.results.solution import Solution
 
 _EVALUATIONS = 150  # of the violation, from each start
@@ -48,9 +49,9 @@ def feasibility(search: Search, last: Solution) -> Finding | None:
     if not form.constraints and not any(state in form.bounds for state in form.states):
         return None
     closest = _Violation(search).least(last)
-    if not closest.violated and last.status == "infeasible":
+    if not closest.violated and last.status == Status.INFEASIBLE:
         return Finding(
-            "failed",
+            Status.FAILED,
             "It stalled where constraints are violated, although some controls meet them all. Give guess= values "
             "nearer to those, or use another method.",
         )
@@ -63,15 +64,19 @@ def feasibility(search: Search, last: Solution) -> Finding | None:
         if not finer.excess(None):
             again = _Violation(replace(search, plan=finer)).least(last)
             if not again.violated:
-                return Finding("failed", f"On this grid {worst}, but on {finer} the constraints can be met. Use that.")
+                return Finding(
+                    Status.FAILED, f"On this grid {worst}, but on {finer} the constraints can be met. Use that."
+                )
             persists = again.size > closest.size / _FINER
     bounded = ", ".join(dict.fromkeys(each.name for each in form.controls if each in form.bounds))
     cure = f"Relax {'them' if closest.violated[1:] else 'it'}{f', or widen the bounds of {bounded}' if bounded else ''}"
     if closest.proven:
         verdict = "is infeasible" if persists else f"is infeasible on the grid {plan}"
-        return Finding("infeasible", f"The problem {verdict}: with the controls that come closest, {worst}. {cure}.")
+        return Finding(
+            Status.INFEASIBLE, f"The problem {verdict}: with the controls that come closest, {worst}. {cure}."
+        )
     return Finding(
-        "infeasible",
+        Status.INFEASIBLE,
         f"The problem seems infeasible: with the best controls that a local search found, {worst}. {cure}, or try "
         "other guess= values.",
     )
@@ -90,29 +95,23 @@ class _Violation:
     def __init__(self, search: Search) -> None:
         priced, form = search.task(), search.plan.form
         conditions = optimality(replace(form, cost=(Term(Place(None, None), sympy.S.Zero),)))
-        self.task = task = Task(priced.layout, conditions)
-        task.tick = search.tick
+        self.task = task = Task(priced.layout, conditions, tick=search.tick)
         self.constraints = {each.multiplier.key: each for each in conditions.constraints}
         self.sizes = {key: priced.constraint_size(key) for key in self.constraints}
         self.shares = {key: task.weights(key) / task.weights(key).sum() for key in (*self.constraints, *task.controls)}
         self.typical = {key: priced.scales.variables[key] for key in task.controls}
         self.units = {key: self.typical[key] / np.sqrt(self.shares[key]) for key in task.controls}
+        self.packing = Packing({key: unit.shape for key, unit in self.units.items()}, self.units)
         self.lower, self.upper = (
-            self.pack({key: task.bounds.get(key, (-np.inf, np.inf))[side] for key in self.units}) for side in (0, 1)
+            self.packing.pack({key: task.bounds.get(key, (-np.inf, np.inf))[side] for key in self.units})
+            for side in (0, 1)
         )
         self.best, self.lowest, self.highest = task.start, np.inf, 0.0
-
-    def pack(self, values: Mapping[str, Array | float]) -> Array:
-        return np.concatenate([np.ravel(values[key] / unit) for key, unit in self.units.items()])
 
     def measure(self, vector: Array) -> tuple[float, Array]:
         """Its value and its gradient."""
         task, units, sizes = self.task, self.units, self.sizes
-        pieces = np.split(vector, np.cumsum([unit.size for unit in units.values()])[:-1])
-        controls = {
-            key: unit * part.reshape(unit.shape) for (key, unit), part in zip(units.items(), pieces, strict=True)
-        }
-        point = task.forward(self.best.updated(controls))
+        point = task.forward(self.best.updated(self.packing.unpack(vector)))
         over = {key: excess(point, each) / sizes[key] for key, each in self.constraints.items()}
         total = sum(float(np.sum(self.shares[key] * over[key] ** 2)) for key in over)
         self.highest = max(self.highest, total)
@@ -122,14 +121,16 @@ class _Violation:
             raise _Feasible
         multipliers = {key: 2 * over[key] / sizes[key] / task.weights(key).sum() for key in over}
         gradient = task.gradient(task.backward(point.updated(multipliers)))
-        return total, self.pack({key: gradient[key] * task.weights(key) * units[key] ** 2 for key in units})
+        return total, self.packing.pack({key: gradient[key] * task.weights(key) * units[key] ** 2 for key in units})
 
     def least(self, last: Solution) -> _Closest:
         """From the guess, and unless that ends in a proof, from the last iterate and from either side of the guess."""
-        guess, step = self.pack(self.task.start.values), self.pack(self.typical)
+        guess, ended, step = map(
+            self.packing.pack, (self.task.start.values, reached(self.task, last).values, self.typical)
+        )
         step *= np.random.default_rng(0).uniform(0, 1, step.shape)  # no symmetry may lead back to the guess
         bounds, settled = optimize.Bounds(self.lower, self.upper), True
-        for start in (guess, self.pack(reached(self.task, last).values), guess + step, guess - step):
+        for start in (guess, ended, guess + step, guess - step):
             try:
                 run = optimize.minimize(
                     self.measure, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_OPTIONS
@@ -163,7 +164,7 @@ class _Violation:
         inner = form.reaches([*terms, *(self.constraints[key].term for key in violated)]) & task.system.defined
         if not task.is_linear((*task.states, *task.controls, *inner, *violated)):
             return False
-        here = self.pack(self.best.values)
+        here = self.packing.pack(self.best.values)
         slope = self.measure(here)[1] / (2 * self.lowest)  # of log r
         room = np.abs(np.where(slope > 0, self.lower, self.upper) - here)
         bounded = np.isfinite(room)

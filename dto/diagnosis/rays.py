@@ -15,6 +15,7 @@ from dto.discrete.system import Point, Values
 from dto.discrete.violations import violations
 from dto.errors import ConvergenceError
 from dto.indirect.task import Task
+from dto.monitor import Status
 from dto.results.solution import Solution
 
 _LENGTHS = (1e3, 1e6, 1e9, 1e12)  # in typical sizes of the controls; farther out, the data are lost in rounding
@@ -51,7 +52,7 @@ def falling_ray(search: Search, last: Solution | None = None) -> Finding | None:
             if lengths[leading] > 0 and (cost := _falls(task, origin, {k: ray[k] / lengths[leading] for k in ray})):
                 name = task.system.variables[leading].name
                 return Finding(
-                    "unbounded",
+                    Status.UNBOUNDED,
                     f"The cost is unbounded below: it falls past {cost:.1e} as the control {name} grows. Check the "
                     f"signs in the cost, or bound {name}, or add a cost such as beta*{name}**2.",
                 )

@@ -8,8 +8,8 @@ from time import perf_counter
 from dto.calculus.optimality import optimality
 from dto.discrete.system import Point
 from dto.discrete.values import starting_values
-from dto.errors import ConvergenceError
 from dto.indirect.task import Task
+from dto.monitor import OutOfTime, Status
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
 
@@ -21,7 +21,7 @@ MET = 1e-6
 class Finding:
     """A cause, and the `status` that it gives the failed solution."""
 
-    status: str
+    status: Status
     sentence: str
 
 
@@ -34,12 +34,10 @@ class Search:
 
     def tick(self) -> None:
         if perf_counter() > self.deadline:
-            raise ConvergenceError("the diagnosis ran out of time")
+            raise OutOfTime("the diagnosis ran out of time")
 
     def task(self) -> Task:
-        task = Task(self.plan.layout(), optimality(self.plan.form))
-        task.tick = self.tick
-        return task
+        return Task(self.plan.layout(), optimality(self.plan.form), tick=self.tick)
 
 
 def reached(task: Task, last: Solution) -> Point:

@@ -9,6 +9,7 @@ from sympy import exp, pi, sin
 import dto
 from dto import integral, laplace, probe
 from dto.indirect.method import IndirectMethod
+from dto.monitor import Status
 from tests.features.rods import BOX, coarse, rod
 
 
@@ -37,8 +38,7 @@ class Pessimist(IndirectMethod):
     suspicion: str = "infeasible"
 
     def run(self, task, monitor):
-        monitor.status = self.suspicion
-        raise dto.ConvergenceError("it gave up")
+        raise monitor.stop(Status(self.suspicion), "it gave up")
 
 
 def verdict(problem, suspicion="infeasible"):
@@ -47,9 +47,23 @@ def verdict(problem, suspicion="infeasible"):
     return caught.value.solution.status, str(caught.value)
 
 
-@pytest.mark.parametrize("method", ["ipopt"])
+@pytest.mark.parametrize("method", ["ipopt", "pdas", "newton-krylov"])
 def test_the_least_eigenvalue_is_not_unbounded(method):
     assert dto.solve(eigenproblem(), method).cost == pytest.approx(np.pi**2, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["ipopt", "pdas"])
+@pytest.mark.parametrize("bound", [{"equals": 0.01}, {"equals": 2}, {"lower": 2}], ids=str)
+def test_a_prescribed_norm_is_met_by_a_multiple_of_the_target(method, bound):
+    (square,) = bound.values()
+    cost = 0.25 - np.sqrt(square / 2) + square / 2 * (1 + 1e-4 * (2 * np.pi) ** 4)
+    assert dto.solve(normed(**bound), method, space=dto.Legendre(20)).cost == pytest.approx(cost, rel=1e-6)
+
+
+def test_the_cheapest_state_of_unit_norm_is_found_from_zero():
+    problem, y, _, _ = rod(steady=True, cost=lambda y, u, x: u**2)
+    problem.constrain(integral(y**2), equals=1)
+    assert dto.solve(problem, "pdas", space=dto.Legendre(16)).cost == pytest.approx(np.pi**4)
 
 
 @pytest.mark.parametrize("suspicion", ["infeasible", "unbounded"])

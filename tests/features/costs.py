@@ -30,7 +30,7 @@ def at_one_time(when, dimension=1):
     """The cost ½∫(y − ŷ)² at one time alone. Going backward, the adjoint jumps there by y − ŷ."""
     problem = new_problem(dimension)
     t, smooth = problem.t, _decaying(problem, when)
-    q = Piecewise((smooth, t <= when + 1e-9), (0, True))
+    q = Piecewise((smooth, t <= when), (0, True))
     y, u, best = heated(problem, q)
     problem.minimize(integral((y - best + smooth) ** 2, at=when) / 2 + BETA * integral(u**2) / 2)
     share = (when - START) / (END - START)

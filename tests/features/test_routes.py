@@ -62,7 +62,7 @@ def test_both_routes_are_right_on_their_default_grids(name):
     solutions = [solve(case, route) for route in ("otd", "dto")]
     if name in ROUGH or name in CUT:
         assert_right(case, solutions, 1e-3, 1e-2)
-    elif case.cost is None or name == "inner-time":  # Chebyshev points meet that source's jump on its wrong side
+    elif case.cost is None:
         # A sensor that is read once leaves a Dirac mass in the adjoint, which no two grids show alike.
         assert_right(case, solutions, 1e-7, 1e-3, ignored=["adjoint y"] * (name == "snapshots"))
     else:

@@ -13,12 +13,13 @@ from dto.calculus.terms import jets
 from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError
 from dto.grids.grid import Space
+from dto.indirect.degeneracy import flat_constraints, released
 from dto.indirect.jacobian import Jacobian, Rules, residual
 from dto.indirect.method import InnerMethod, inequalities
 from dto.indirect.preconditioners.pointwise import pivots
 from dto.indirect.task import Task
 from dto.linalg.factorization import Singular
-from dto.monitor import Monitor
+from dto.monitor import Monitor, attempted
 
 _LOCAL = 3e-2  # a relative step below this is taken as it is, as long as the steps shrink
 _ROUNDING = 1e-6  # a relative step below this that no longer shrinks is rounding
@@ -73,11 +74,7 @@ class _Newton:
     def run(self, point: Point) -> None:
         task, rules = self.task, self.rules
         point = point.updated({key: np.where(rule.pinned, rule.value, point[key]) for key, rule in rules.items()})
-        try:
-            point = task.forward(point, 1e-5)
-        except ConvergenceError:
-            self.monitor.check_clock()
-            self.restores = False
+        point = self.started(point)
         self.monitor.record(point, steps=0, cost=point.cost)
         if rules:
             self.solver.forget()
@@ -123,6 +120,20 @@ class _Newton:
                 damping = damping / 4 if damping > 0.05 and size > 1e-3 else 0.0
                 self.solver.forget()
         raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+
+    def started(self, guess: Point) -> Point:
+        """The guess with its state equation solved, where that is possible and leaves each constraint a slope."""
+        task, rules = self.task, self.rules
+        point = attempted(task.forward, guess, 1e-5)
+        flat = flat_constraints(task, point, rules) if point else []
+        if point is None or (flat and not flat_constraints(task, guess, rules)):  # as the y = 0 of an eigenproblem
+            self.restores = False
+            return guess
+        if flat:  # the cost alone shows the way out, or else chance does
+            inner = self.monitor.inner(NewtonKrylov(max_iterations=NewtonKrylov.rough_steps))
+            attempted(_Newton(task, released(rules, flat), inner, self.tol).run, point)
+            point = self.nudged(point) if flat_constraints(task, inner.iterate, rules) else inner.iterate
+        return point
 
     def primal_size(self, point: Point, step: Values) -> float:
         change = {key: step[key] for key in (*self.task.states, *self.task.controls)}
