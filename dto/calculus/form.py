@@ -17,8 +17,10 @@ from dto.calculus.terms import (
     Balance,
     Bounds,
     Constraint,
+    Pieces,
     Region,
     Term,
+    Timing,
     Variable,
     jets,
     keys,
@@ -27,6 +29,7 @@ from dto.calculus.terms import (
 from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
+from dto.grids.partition import merged
 from dto.problem.parts import Unknown
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME
@@ -69,8 +72,10 @@ class Form:
 
     @property
     def breaks(self) -> list[float]:
-        """The ends of the horizon, and the instants at which the adjoint may jump."""
-        return sorted({*(self.interval or ()), *(t for term in self.terms if isinstance(t := term.place.time, float))})
+        """The times that need an edge: the ends of the horizon, and where an adjoint or a control may jump."""
+        instants = [term.place.time for term in self.terms if isinstance(term.place.time, float)]
+        steps = [t for each in self.controls if isinstance(each.time_basis, Pieces) for t in each.time_basis.edges]
+        return merged(self.interval, [*instants, *steps]).tolist() if self.interval else []
 
     def reaches(self, terms: list[Term]) -> set[str]:
         """The keys of the variables that some terms depend on, directly or through non-local terms."""
@@ -155,7 +160,7 @@ def pruned(form: Form) -> Form:
 
 def _variables(unknown: Unknown, role: Literal["state", "control"], evolves: bool) -> dict[Expr, Variable]:
     support = Region("nodes", unknown.on or ()) if unknown.space else None
-    time_basis: Literal["nodes", "stages"] | None = "nodes" if evolves else "stages" if unknown.time else None
+    time_basis = Timing.NODES if evolves else Timing.STAGES if unknown.time else None
     return {
         symbol: Variable(role, unknown.name, support, time_basis, k if unknown.vector else None)
         for k, symbol in enumerate(unknown.symbols)

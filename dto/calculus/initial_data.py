@@ -17,6 +17,7 @@ from dto.calculus.terms import (
     Place,
     Region,
     Term,
+    Timing,
     Variable,
     jets,
 )
@@ -58,7 +59,7 @@ def _datum(expr: Expr, variable: Variable, what: str, lower: Lowering) -> Expr:
 
 def initial_value(pde: Pde, value: Expr | None, lower: Lowering) -> Expr | None:
     name, what = pde.state.name, f"The initial value of {pde.state.name}"
-    if pde.state.time_basis != "nodes":
+    if pde.state.time_basis != Timing.NODES:
         if value is not None:
             raise ProblemError(
                 f"{name} has an initial value, but its equation has no dt({name}). Add one or the other."

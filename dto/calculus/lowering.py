@@ -20,6 +20,7 @@ from dto.calculus.terms import (
     Place,
     Region,
     Term,
+    Timing,
     Variable,
     jets,
     ordered_jets,
@@ -110,7 +111,7 @@ class Lowering:
                     f"{what} needs a derivative of {variable.name} that dto does not form. Time derivatives are for "
                     "states, and a coefficient that depends on a gradient belongs inside div."
                 )
-            if along == "t" and variable.time_basis == "stages":
+            if along == "t" and variable.time_basis == Timing.STAGES:
                 raise ProblemError(f"{what} holds dt({variable.name}), which is in no equation of {variable.name}.")
             result += partial(expr, jet) * variable.jet(along)
         return result
@@ -207,7 +208,7 @@ class Lowering:
             in_space = not expr.extent.space and terms[0].place.region is not None
             in_time = not expr.extent.time and terms[0].place.time is not None
         name = str(len(self.definitions) + 1)
-        variable = Variable("nonlocal", name, NODES if in_space else None, "stages" if in_time else None)
+        variable = Variable("nonlocal", name, NODES if in_space else None, Timing.STAGES if in_time else None)
         self.variables[variable.key] = variable
         self.definitions.append(Balance(variable, tuple(terms), kernel=kernel))
         return variable

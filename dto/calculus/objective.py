@@ -13,6 +13,7 @@ from dto.calculus.terms import (
     Place,
     Region,
     Term,
+    Timing,
     Variable,
     jets,
     partial,
@@ -67,5 +68,5 @@ def constraint_of(restriction: Restriction, lower: Lowering) -> Constraint:
         parts = min(filter(None, sides), default=())
     region = Region("nodes", parts) if in_space else None
     time = lower.instant(restriction.at, what) if in_time or restriction.at is not None else None
-    multiplier = Variable("multiplier", restriction.name, region, "stages" if time == "all" else None)
+    multiplier = Variable("multiplier", restriction.name, region, Timing.STAGES if time == "all" else None)
     return Constraint(multiplier, lower.term(Place(region, time), expr, what), bounds)

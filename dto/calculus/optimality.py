@@ -18,6 +18,7 @@ from dto.calculus.terms import (
     Derivative,
     Place,
     Term,
+    Timing,
     Variable,
     jets,
     keys,
@@ -48,7 +49,7 @@ class Optimality:
 
 
 def adjoint_of(state: Variable) -> Variable:
-    return Variable("adjoint", state.name, state.support, state.time_basis and "stages")
+    return Variable("adjoint", state.name, state.support, Timing.STAGES if state.time_basis else None)
 
 
 def state_bounds(form: Form) -> list[Constraint]:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import lru_cache
 from typing import Literal
 
 import sympy
 from sympy import Basic, Expr
+from sympy.logic.boolalg import Boolean
 
 Derivative = int | Literal["t"] | None
 """Along an axis, in time, or none."""
@@ -19,24 +21,45 @@ class Region:
     """A set of points in space, with its measure.
 
     "domain" and "boundary" (of one part) are integrated by the grid's quadrature. "nodes" are the grid's nodes:
-    all of them, or those on `parts`, less those on the parts `without`. A "point" has unit measure.
+    all of them, or those on `parts`, less those on the parts `without`, and only those that meet `where`, a
+    condition in x. A "point" has unit measure.
     """
 
     kind: Literal["domain", "boundary", "nodes", "point"]
     parts: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
     point: tuple[float, ...] = ()
+    where: Boolean | None = None
 
 
 DOMAIN, NODES = Region("domain"), Region("nodes")
 
 
+class Timing(StrEnum):
+    """The bases in time that follow the time grid."""
+
+    NODES = "nodes"  # continuous, with its first value given: a state that evolves
+    STAGES = "stages"  # free to jump between elements: a control, an adjoint, an algebraic state
+    CONTINUOUS = "continuous"  # on the nodes too, but free at the start: a control that has a rate
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The basis in time of what is constant between `edges`, which include the ends of the horizon."""
+
+    edges: tuple[float, ...]
+
+
+When = float | Literal["all"] | Pieces | None
+"""At one instant, over "all" of time, once on each of some pieces, or outside time."""
+
+
 @dataclass(frozen=True)
 class Place:
-    """A region, or none, over "all" of time, at one instant, or outside time."""
+    """A region, or none, at some times."""
 
     region: Region | None
-    time: float | Literal["all"] | None
+    time: When
 
 
 class Jet(sympy.Symbol):
@@ -59,7 +82,7 @@ class Variable:
     role: Literal["state", "control", "adjoint", "multiplier", "nonlocal", "dual"]
     name: str  # that of the user's field, where there is one
     support: Region | None  # None if it is constant in space
-    time_basis: Literal["nodes", "stages"] | None  # None if it is constant in time
+    time_basis: Timing | Pieces | None  # None if it is constant in time
     component: int | None = None
 
     @property
@@ -69,7 +92,7 @@ class Variable:
     @property
     def place(self) -> Place:
         """Its own points."""
-        return Place(self.support, "all" if self.time_basis else None)
+        return Place(self.support, "all" if isinstance(self.time_basis, str) else self.time_basis)
 
     def jet(self, derivative: Derivative = None) -> Jet:
         return Jet(f"{self.key}|{'' if derivative is None else derivative}", real=True)

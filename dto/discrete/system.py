@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from sympy import Basic, Expr
 
-from dto.calculus.terms import NODES, Balance, Jet, Place, Term, Variable, jets, ordered_jets, partial
+from dto.calculus.terms import NODES, Balance, Derivative, Jet, Place, Term, Variable, When, jets, ordered_jets, partial
 from dto.discrete.kernels import convolution
 from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator
@@ -28,7 +28,7 @@ Values = dict[str, Array]
 class Station:
     """The points in space and time at which some terms are evaluated, with the data there."""
 
-    def __init__(self, system: System, quadrature: Quadrature, time: Any) -> None:
+    def __init__(self, system: System, quadrature: Quadrature, time: When) -> None:
         # Not the system itself: with no cycle, a finished solve's memory is freed at once.
         self._layout, self._variables, self.quadrature, self._time = system.layout, system.variables, quadrature, time
         self.times, in_time = system.layout.instants(time)
@@ -91,11 +91,11 @@ class System:
         self.defined = {each.variable.key for each in definitions}
         self.variables: dict[str, Variable] = {**layout.form.variables}
         self.variables |= {key: each.variable for key, each in self.balances.items()}
-        self._stations: dict[tuple[Quadrature, Any], Station] = {}
+        self._stations: dict[tuple[Quadrature, When], Station] = {}
         self._pieces: dict[str, list[Piece]] = {}
         self._convolutions: dict[Any, LinearMap] = {}
 
-    def station(self, place: Place, derivative: Any = None) -> Station:
+    def station(self, place: Place, derivative: Derivative = None) -> Station:
         key = self.layout.quadrature(place.region, derivative), place.time
         if key not in self._stations:
             self._stations[key] = Station(self, *key)

@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Bounds, Constraint, Place, Term, Variable, jets
+from dto.calculus.terms import Bounds, Constraint, Place, Term, Timing, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
 from dto.discrete.scales import typical
@@ -20,7 +20,7 @@ from dto.errors import ProblemError
 from dto.linalg.maps import Array
 from dto.problem.expressions import components
 from dto.problem.symbols import TIME, coordinates
-from dto.results.field import Field, Trace
+from dto.results.field import Field
 from dto.results.solution import Solution, Value
 
 
@@ -46,7 +46,7 @@ def limits(system: System, variable: Variable, bounds: Bounds, place: Place | No
         if np.isnan(values).any():
             require_finite(system.at({}), [Term(place or variable.place, bound, label=f"A bound of {variable.name}")])
     _require_order(lower, upper, station, what)
-    if variable.time_basis == "nodes":
+    if variable.time_basis in (Timing.NODES, Timing.CONTINUOUS):
         lower, upper = (nodal(system.layout, variable, *each) for each in zip(pair, tighter, strict=True))
     return lower, upper
 
@@ -176,11 +176,9 @@ def fields(layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Value]
 def _field(layout: Layout, parts: Mapping[Variable, Array]) -> Value:
     first, data = next(iter(parts)), np.stack(list(parts.values()))
     vector = first.component is not None
-    carrier: Any = None
-    if first.support is not None and data.shape[-1] > 1:  # one end of an interval needs no coordinate
-        carrier = Trace(layout.grid, first.support.parts) if first.support.parts else layout.grid
-        if first.role == "multiplier" and not first.support.parts:
-            data = layout.grid.density(data)
+    carrier = layout.space_basis(first.support).carrier
+    if first.role == "multiplier" and carrier is layout.grid:
+        data = layout.grid.density(data)
     timeline = layout.timeline(first)
     if timeline is None and carrier is None:
         return data[:, 0, 0] if vector else float(data[0, 0, 0])

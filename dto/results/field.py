@@ -9,13 +9,16 @@ from typing import Any, Protocol
 
 import numpy as np
 import sympy
+from sympy.logic.boolalg import Boolean
 
 from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
+from dto.grids.grid import Grid
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, along
 from dto.problem.columns import column
+from dto.problem.conditions import closure, share
 from dto.problem.evaluate import evaluate_data
 from dto.problem.symbols import TIME, Data, Source, coordinates
 
@@ -68,6 +71,42 @@ class Trace:
         return np.concatenate([quadrature.points for quadrature in quadratures]), np.concatenate(
             [quadrature.weights for quadrature in quadratures]
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """The `nodes` of a grid, or of some `parts` of its boundary, that carry a field which lives `where` only."""
+
+    grid: Grid
+    parts: tuple[str, ...]
+    nodes: Array
+    where: Boolean  # in x
+
+    @property
+    def domain(self) -> Domain:
+        return self.grid.domain
+
+    @property
+    def points(self) -> Array:
+        return self.grid.points[self.nodes]
+
+    @property
+    def _whole(self) -> Carrier:
+        return Trace(self.grid, self.parts) if self.parts else self.grid
+
+    def interpolate(self, values: Array, points: Array) -> Array:
+        extended = np.zeros((*values.shape[:-1], len(self.grid.points)))
+        extended[..., self.nodes] = values
+        sampled = self._whole.interpolate(
+            extended[..., self.grid.boundary_nodes(self.parts)] if self.parts else extended, points
+        )
+        return np.where(closure(self.where, self.domain, points.T), sampled, np.nan)
+
+    def quadrature(self) -> tuple[Array, Array]:
+        quadratures = [self.grid.boundary(part) for part in self.parts] or [self.grid.interior()]
+        points = np.concatenate([each.points for each in quadratures])
+        weights = np.concatenate([each.weights * share(self.where, self.domain, each) for each in quadratures])
+        return points[weights > 0], weights[weights > 0]
 
 
 def _arithmetic(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Any, Any], Any]:
