@@ -1,0 +1,120 @@
+"""Where a datum may jump, bend or peak along one coordinate, read from its formula and from its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import sympy
+from sympy import Basic
+
+from dto.grids.box.tensor import TensorGrid
+from dto.grids.partition import tolerance
+from dto.linalg.maps import Array
+from dto.planning.data import Datum
+from dto.problem.symbols import Data
+from dto.results.field import Field
+from dto.results.measured import Lattice
+
+BRANCHING = (
+    *(sympy.Rel, sympy.Heaviside, sympy.sign, sympy.Abs, sympy.Min, sympy.Max),
+    *(sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod),
+)
+
+_SCAN = 2**13  # equal steps in which a formula is searched for a change of branch
+_SECTIONS, _ZOOMS = 32, 9  # 32⁹ times finer than a step of the scan is below rounding
+
+Function = Callable[[Array], Array]
+
+
+def centres(datum: Datum, x: Basic) -> Array:
+    """The zeros of the straight lines in x within a formula, and the vertices of its parabolas.
+
+    However narrow a peak or a front is, this is where people write it: exp(−((x − a)/w)²), tanh((t − a)/w).
+    """
+    low, high = datum.ranges[x]
+    found = []
+    for part in datum.expr.atoms(sympy.Add):
+        if part.free_symbols - set(datum.fixed) == {x} and part.is_polynomial(x):
+            c, b, a, *higher = np.polynomial.polynomial.polyfit(*_sampled(datum, part, x), 4)
+            size = 1e-9 * max(abs(a), abs(b))  # what rounding leaves of a missing power
+            if max(map(abs, higher)) <= size > 0:
+                found.append(-b / (2 * a) if abs(a) > size else -c / b)
+    positions = low + (high - low) * np.array(found)
+    return np.unique(positions[(positions > low) & (positions < high)])
+
+
+def _sampled(datum: Datum, part: Basic, x: Basic) -> tuple[Array, Array]:
+    (low, high), shares = datum.ranges[x], np.linspace(0, 1, 5)
+    return shares, datum({x: low + (high - low) * shares}, part)
+
+
+def branch_points(datum: Datum, x: Basic, hints: Array) -> Array:
+    """Where a function of x alone changes its branch. Inner functions come first, and are hints to the outer ones."""
+    ends, found = datum.ranges[x], np.zeros(0)
+    for part in dict.fromkeys(sympy.postorder_traversal(datum.expr) if datum.expr.has(*BRANCHING) else ()):
+        if isinstance(part, BRANCHING) and part.free_symbols - set(datum.fixed) == {x}:
+            near = np.add.outer(np.concatenate([hints, found]), tolerance(ends) * np.array([-1, 1])).ravel()
+            scan = np.unique(np.clip(np.concatenate([np.linspace(*ends, _SCAN + 1), near]), *ends))
+            for level, label in _levels(datum, part, x):
+                found = np.union1d(found, _changes(level, label, scan))
+    slack = tolerance(ends)
+    found = np.array([_shortest(each, slack / 100) for each in found[np.diff(found, prepend=-np.inf) > slack]])
+    return found[(found > ends[0] + slack) & (found < ends[1] - slack)]
+
+
+def _levels(datum: Datum, part: Basic, x: Basic) -> Iterator[tuple[Function, Function]]:
+    """Functions g, each with a label of g that changes where the branch does."""
+
+    def argument(k: int, s: Array) -> Array:
+        return datum({x: s}, part.args[k])
+
+    if isinstance(part, sympy.Mod):
+        yield lambda s: argument(0, s) / argument(1, s), np.floor
+    elif isinstance(part, sympy.floor | sympy.ceiling | sympy.frac):
+        yield lambda s: argument(0, s), np.floor
+    elif isinstance(part, sympy.Rel | sympy.Min | sympy.Max):
+        for j, k in zip(*np.triu_indices(len(part.args), 1), strict=True):
+            yield (lambda s, j=j, k=k: argument(j, s) - argument(k, s)), np.sign  # type: ignore[misc]
+    else:
+        yield lambda s: argument(0, s), np.sign
+
+
+def _changes(level: Function, label: Function, scan: Array) -> Array:
+    """Zoom in on each step of the scan across which the label changes."""
+    labels = np.nan_to_num(label(level(scan)))
+    steps = np.flatnonzero(labels[1:] != labels[:-1])
+    low, high, rows = scan[steps], scan[steps + 1], np.arange(len(steps))
+    for _ in range(_ZOOMS if len(steps) else 0):
+        points = np.linspace(low, high, _SECTIONS + 1, axis=1)
+        changed = np.nan_to_num(label(level(points))) != labels[steps, None]
+        changed[:, 0], changed[:, -1] = False, True
+        first = changed.argmax(axis=1)
+        low, high = points[rows, first - 1], points[rows, first]
+    return high
+
+
+def _shortest(value: float, slack: float) -> float:
+    """The number as it was probably typed."""
+    return next(each for digits in range(1, 18) if abs((each := float(f"{value:.{digits}g}")) - value) <= slack)
+
+
+def tables(datum: Datum, x: Basic) -> Iterator[tuple[Array, bool]]:
+    """For each field in a datum: the positions along x at which its pieces meet, and whether it was measured."""
+    for call in datum.expr.atoms(Data):
+        field = call.args[0].field
+        for k, argument in enumerate(call.args[1:]):
+            if argument.free_symbols == {x} and argument.is_polynomial(x) and sympy.degree(argument, x) == 1:
+                knots, measured = _knots(field, k)
+                yield (knots - float(argument.subs(x, 0))) / float(argument.diff(x)), measured
+
+
+def _knots(field: Field, k: int) -> tuple[Array, bool]:
+    if k == field.dimension and field.timeline is not None:
+        straight = field.timeline.members.shape[1] == 2 and len(field.times) == len(field.timeline.edges)
+        return field.timeline.edges, straight
+    if isinstance(field.grid, Lattice):
+        return np.asarray(field.grid.axes[k]), True
+    if isinstance(field.grid, TensorGrid):
+        return np.array(field.grid.axes[k].partition.edges), False
+    return np.zeros(0), False

@@ -1,0 +1,231 @@
+"""What a grid must follow along each coordinate: the jumps of the data, and their peaks and cycles.
+
+The data are sampled far more finely than any grid, and most finely around the centres in their formulas. A
+partition resolves them if its polynomials miss little of their integrals.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import sympy
+from sympy import Basic
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Term
+from dto.discrete.sides import switches
+from dto.grids.box.tensor import lattice
+from dto.grids.partition import Partition, merged, tolerance
+from dto.grids.polynomials import lagrange, lobatto
+from dto.linalg.maps import Array
+from dto.planning.breakpoints import branch_points, centres, tables
+from dto.planning.data import Datum, Interval, data_of, ranges_of
+from dto.results.measured import trapezoid
+
+_SAMPLES = 2048  # equal steps along a coordinate; a quarter of that where a datum has several
+_LINES = 24  # along which a datum in several coordinates is sampled, apart from those through its centres
+_CLOSE = 2.0 ** -np.arange(7, 28, 0.5)  # shares of the interval at which samples surround a centre
+_RESOLVED = 0.02  # of a datum's integral; quadrature squares the error of interpolation, which leaves about 4e-4
+_VISIBLE = 0.3  # the same for a jump that follows no axis, which no edges resolve
+_NOISE = 5  # standard deviations: what a table's readings scatter by is no feature
+_JUMP = 1e-4  # of a datum's range: across twice `tolerance`, a continuous one changes by less
+_FEW = 64  # centres that get samples and lines of their own; more are a pattern, which equal steps find
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall on no pattern of the data
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """One datum along the coordinate x, on some `lines`: values of its other coordinates, of shape (lines, 1)."""
+
+    datum: Datum
+    x: Basic
+    lines: Mapping[Basic, Array]
+    samples: Array
+    readings: Array | None  # the positions of a table's
+    oblique: bool
+
+    def __call__(self, positions: Array) -> Array:
+        """Shape (lines, positions). What is not finite is reported elsewhere, and counts as zero here."""
+        return np.nan_to_num(self.datum({**self.lines, self.x: positions[None]}), nan=0, posinf=0, neginf=0)
+
+    @cached_property
+    def values(self) -> Array:
+        return self(self.samples)
+
+    @cached_property
+    def _noise(self) -> float:
+        """A table's scatter, from the median of its second differences; else what rounding leaves."""
+        floor = 1e-9 * float(np.abs(self.values).max())
+        if self.readings is None or len(self.readings) < _FEW:
+            return floor
+        return floor + _NOISE * float(np.median(np.abs(np.diff(self(self.readings), 2)))) / (0.6745 * math.sqrt(6))
+
+    def misses(self, partition: Partition) -> Array:
+        """By element, the integral that its polynomial misses, as a share of what may be missed in all."""
+        weights, element = trapezoid(self.samples), partition.element(self.samples)
+        level = np.median(self(np.linspace(*self.datum.ranges[self.x], _LINES)), axis=1, keepdims=True)
+        whole = float(np.sum(np.abs(self.values - level) @ weights)) * (_VISIBLE if self.oblique else _RESOLVED)
+        edges, counts, slack = np.array(partition.edges), np.array(partition.counts), tolerance(partition.edges)
+        missed = np.zeros(len(self.samples))
+        for n in np.unique(counts[element]).tolist():
+            chosen, reference = np.flatnonzero(counts[element] == n), lobatto(n)[0]
+            used, own = np.unique(element[chosen], return_inverse=True)
+            low, high = edges[used, None] + slack, edges[used + 1, None] - slack
+            nodal = self((low + (high - low) * (1 + reference) / 2).ravel()).reshape(-1, len(used), n)
+            basis = lagrange(reference, 2 * (self.samples[chosen] - low[own, 0]) / (high - low)[own, 0] - 1)
+            fitted = nodal[:, 0] @ basis.T if len(used) == 1 else np.einsum("lmn,mn->lm", nodal[:, own], basis)
+            missed[chosen] = np.maximum(np.abs(fitted - self.values[:, chosen]) - self._noise, 0).sum(axis=0)
+        return np.bincount(element, missed * weights, len(counts)) / (whole or np.inf)
+
+    def busy(self, low: float, high: float) -> Interval:
+        """The part of an interval that holds nearly all of the datum's variation there."""
+        inside = (self.samples > low) & (self.samples < high)
+        if inside.sum() < 3:
+            return low, high
+        steps = np.maximum(np.abs(np.diff(self.values[:, inside])) - 2 * self._noise, 0).sum(axis=0)
+        total = np.append(0, np.cumsum(steps))
+        first, last = np.searchsorted(total, total[-1] * np.array([_RESOLVED / 4, 1 - _RESOLVED / 4]))
+        return self.samples[inside][max(first - 1, 0)], self.samples[inside][last]
+
+
+@dataclass(frozen=True, eq=False)
+class AxisFeatures:
+    """Along one coordinate. `knots` are where the data bend or peak: good places for an edge, if one is needed."""
+
+    x: Basic
+    ends: Interval
+    jumps: Mapping[float, str]  # with the label of a term that jumps there
+    knots: Array
+    profiles: tuple[Profile, ...]
+
+    def worst(self, partition: Partition) -> tuple[Profile, Array] | None:
+        """The datum that a partition resolves least, with its `misses`; None if it resolves all."""
+        misses = [(profile, profile.misses(partition)) for profile in self.profiles]
+        return max((each for each in misses if each[1].sum() > 1), key=lambda each: each[1].sum(), default=None)
+
+    def snapped(self, cut: float, low: float, high: float) -> float:
+        """The knot or jump nearest to a cut, unless that lies nearer to one of the element's ends."""
+        knots = np.concatenate([self.knots, list(self.jumps)])
+        knots = knots[(knots > (low + cut) / 2) & (knots < (cut + high) / 2)]
+        return float(knots[np.abs(knots - cut).argmin()]) if len(knots) else cut
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """By coordinate: those of space, and then time."""
+
+    axes: Mapping[Basic, AxisFeatures]
+    oblique: tuple[tuple[Datum, Basic, Mapping[Basic, float]], ...]
+    """The jumps that follow no axis: a datum, its part that jumps, and a point of the jump."""
+
+
+_FOUND: WeakKeyDictionary[Form, Features] = WeakKeyDictionary()
+
+
+def features_of(form: Form, more: Iterable[Term] = ()) -> Features:
+    """Those of a statement, and of `more` terms, such as the controls that are given to `simulate`."""
+    if more := list(more):
+        return _features(form, data_of(form, more))
+    if form not in _FOUND:
+        _FOUND[form] = _features(form, data_of(form))
+    return _FOUND[form]
+
+
+def _features(form: Form, data: list[Datum]) -> Features:
+    ranges = ranges_of(form)
+    jumps: dict[Basic, dict[float, str]] = {x: {} for x in ranges}
+    knots: dict[Basic, list[Array]] = {x: [np.zeros(0)] for x in ranges}
+    profiles: dict[Basic, list[Profile]] = {x: [] for x in ranges}
+    oblique = []
+    for datum in (each for each in data if not _is_plain(each.expr)):
+        hints = {x: centres(datum, x) for x in datum.ranges}
+        joints = {x: list(tables(datum, x)) for x in datum.ranges}
+        points = {x: branch_points(datum, x, np.concatenate([hints[x], *(k for k, _ in joints[x])])) for x in hints}
+        slanted = [each for each in switches(datum.expr) if len(each.free_symbols & set(datum.ranges)) > 1]
+        for x, ends in datum.ranges.items():
+            candidates = merged(ends, np.concatenate([points[x], *(each for each, _ in joints[x])]))[1:-1]
+            readings = candidates if any(measured for _, measured in joints[x]) else None
+            lines = _lines(datum, x, {other: np.union1d(hints[other], _between(points[other])) for other in hints})
+            profile = Profile(
+                datum, x, lines, _samples(ends, hints[x], candidates, bool(lines)), readings, bool(slanted)
+            )
+            jumps[x] |= dict.fromkeys(_jumping(profile, points[x] if readings is not None else candidates), datum.label)
+            knots[x] += [candidates, hints[x]]
+            profiles[x].append(profile)
+            oblique += [(datum, part, point) for part in slanted if (point := _crossing(profile, part))]
+    axes = {}
+    for x, ends in ranges.items():
+        distinct = {each: jumps[x][each] for each in merged(ends, jumps[x])[1:-1].tolist()}
+        axes[x] = AxisFeatures(x, ends, distinct, np.unique(np.concatenate(knots[x])), tuple(profiles[x]))
+    return Features(axes, tuple(oblique))
+
+
+def _is_plain(expr: Basic) -> bool:
+    """Whether it is a polynomial that every grid resolves."""
+    if expr.is_Pow:
+        return bool(expr.exp.is_Integer and 0 < expr.exp <= 4 and _is_plain(expr.base))
+    return expr.is_Atom or (isinstance(expr, sympy.Add | sympy.Mul) and all(map(_is_plain, expr.args)))
+
+
+def _between(points: Array) -> Array:
+    return (points[1:] + points[:-1]) / 2
+
+
+def _samples(ends: Interval, hints: Array, joints: Array, several: bool) -> Array:
+    """None lies on a joint, where an edge may come."""
+    low, high = ends
+    count = _SAMPLES // (4 if several else 1)
+    even = low + (high - low) * (np.arange(count) + _GOLDEN) / count
+    close = np.add.outer([low, high, *hints[:_FEW]], (high - low) * np.concatenate([-_CLOSE, _CLOSE])).ravel()
+    pieces = np.concatenate([[low], joints, [high]])
+    inner = pieces[:-1, None] + np.diff(pieces)[:, None] * np.array([1e-3, _GOLDEN, 1 - 1e-3])
+    samples = np.unique(np.concatenate([even, close, inner.ravel()]))
+    return samples[(samples > low) & (samples < high)]
+
+
+def _lines(datum: Datum, x: Basic, hints: Mapping[Basic, Array]) -> dict[Basic, Array]:
+    """Scattered lines, and those through the centres along the other coordinates."""
+    others = [other for other in datum.ranges if other != x]
+    if not others:
+        return {}
+    low, high = np.array([datum.ranges[other] for other in others]).T
+    scattered = low + (high - low) * (
+        np.outer(1 + np.arange(_LINES), _GOLDEN ** np.sqrt(1 + np.arange(len(others)))) % 1
+    )
+    central = lattice(
+        [hints[other][:_FEW] if len(hints[other]) else scattered[:2, k] for k, other in enumerate(others)]
+    )
+    points = np.concatenate([central[:_FEW], scattered])
+    return {other: points[:, k, None] for k, other in enumerate(others)}
+
+
+def _jumping(profile: Profile, candidates: Array) -> list[float]:
+    if not len(candidates):
+        return []
+    step = tolerance(profile.datum.ranges[profile.x])
+    gaps = np.abs(profile(candidates + step) - profile(candidates - step)).max(axis=0)
+    return candidates[gaps > _JUMP * np.ptp(profile.values) + 1e-12 * np.abs(profile.values).max()].tolist()
+
+
+def _crossing(profile: Profile, switch: Basic) -> dict[Basic, float] | None:
+    """A point at which a switch in several coordinates makes its datum jump, rather than only bend."""
+    datum, x, samples = profile.datum, profile.x, profile.samples
+    branches = datum({**profile.lines, x: samples[None]}, switch)
+    line, step = (each[:_FEW] for each in np.nonzero(np.diff(branches)))
+    if not len(line):
+        return None
+    others = {other: values[line, 0] for other, values in profile.lines.items()}
+    low, high = samples[step], samples[step + 1]
+    for _ in range(20):  # which leaves a continuous datum a millionth of its change over the step
+        middle = (low + high) / 2
+        same = datum({**others, x: middle}, switch) == branches[line, step]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    gaps = np.nan_to_num(np.abs(datum({**others, x: high}) - datum({**others, x: low})))
+    if gaps[k := gaps.argmax()] <= _JUMP * np.ptp(profile.values):
+        return None
+    return {each: float({**others, x: high}[each][k]) for each in datum.ranges}

@@ -1,0 +1,157 @@
+"""The starting grid: the default or the suggested one, with edges on the data's jumps and graded towards layers."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sympy import Basic
+
+from dto.domains.box import Box
+from dto.grids.box.spaces import BoxSpace
+from dto.grids.elements.space import FiniteElement, bisected
+from dto.grids.partition import Partition, merged, subdivided
+from dto.linalg.maps import Array
+from dto.planning.directions import is_low_order, partitions_of, usual_count, with_partitions
+from dto.planning.features import AxisFeatures, Features
+from dto.planning.hidden import hiding_cells
+from dto.planning.layers import Layers, layers_of
+from dto.planning.limits import Plan
+from dto.problem.symbols import TIME, coordinates
+
+GRADING = 0.2
+"""The ratio of neighbouring elements towards a singularity; theory's optimum for a power is 0.17."""
+
+_SWEEPS = 40  # of cutting; each at least halves the elements that miss a feature
+_SPANNED = 4  # layer widths that one element resolves
+_FEW_JUMPS = 12  # beyond these, a layer at each would multiply the grid before the estimate has asked for it
+_CELLS = (32, 16), (10, 6)  # of a mesh for an oblique jump: in 2D and 3D, steady and in time
+
+
+@dataclass(frozen=True)
+class Free:
+    """The directions whose grid the user has left open."""
+
+    space: bool = True
+    time: bool = True
+
+    def __bool__(self) -> bool:
+        return self.space or self.time
+
+    def __call__(self, x: Basic) -> bool:
+        return self.time if x == TIME else self.space
+
+
+def fitted(plan: Plan, features: Features, free: Free, fits: Callable[[Plan], bool], *, layers: bool = True) -> Plan:
+    """The plan, changed along its free directions where it does not resolve the data, as far as it still `fits`."""
+    if free.space:
+        plan = _on_mesh(_meshed(plan, features), features, fits)
+    widths = layers_of(plan.form) if layers else {}
+    for graded in (False, True):  # the data come first where the budget is short
+        for x, partition in partitions_of(plan).items():
+            if free(x):
+                axis, plan_with = features.axes[x], _Along(plan, x, fits)
+                new = (
+                    _graded(plan_with, partition, axis, widths.get(x))
+                    if graded
+                    else _following(plan_with, partition, axis)
+                )
+                plan = plan_with(new) or plan
+    return plan
+
+
+@dataclass(frozen=True)
+class _Along:
+    plan: Plan
+    x: Basic
+    fits: Callable[[Plan], bool]
+
+    def __call__(self, partition: Partition) -> Plan | None:
+        plan = with_partitions(self.plan, {self.x: partition})
+        return plan if plan == self.plan or self.fits(plan) else None
+
+    def elements(self, old: Partition, cuts: Array | list[float]) -> Partition:
+        """Elements of the usual degree with edges at the cuts, and on the whole no fewer points than before."""
+        count = usual_count(self.plan, self.x)
+        if max(old.counts) <= count:
+            return Partition.of(merged(old.edges, cuts), max(old.counts))
+        edges = merged(old.edges, cuts)
+        parent = old.element((edges[1:] + edges[:-1]) / 2)
+        points = np.diff(edges) * (np.array(old.counts) / old.widths)[parent]
+        return Partition.of(subdivided(edges, np.ceil(points / (count - (self.x != TIME))).astype(int)), count)
+
+
+def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Partition:
+    """With an edge on each jump, and cut until every datum is resolved."""
+    if len(merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.worst(partition) is None:
+        return partition
+    if along(best := along.elements(partition, list(axis.jumps))) is None:
+        return partition
+    cuts, count = merged(axis.ends, axis.jumps), best.counts[0]
+    if is_low_order(along.plan, along.x) or max(partition.counts) <= count:
+        cuts = np.array(best.edges)
+    for _ in range(_SWEEPS):
+        trial = Partition.of(cuts, count)
+        if (worst := axis.worst(trial)) is None:
+            break
+        profile, misses = worst
+        chosen = np.flatnonzero(misses >= min(misses.max(), max(misses.max() / 4, 1 / len(misses))))
+        new = [cut for e in chosen for cut in _cuts(axis, profile.busy(*cuts[e : e + 2]), *cuts[e : e + 2])]
+        cuts = merged(cuts, new)
+        if along(finer := along.elements(partition, cuts)) is None:
+            break
+        best = finer
+    return best
+
+
+def _cuts(axis: AxisFeatures, busy: tuple[float, float], low: float, high: float) -> list[float]:
+    """Around the busy part of an element if that is small, and else in the middle."""
+    margin = (busy[1] - busy[0]) / 4
+    around = [cut for cut in busy if low + margin < cut < high - margin]
+    if around and busy[1] - busy[0] < (high - low) / 3:
+        return [axis.snapped(cut, cut - margin, cut + margin) for cut in around]
+    return [axis.snapped((low + high) / 2, low, high)]
+
+
+def _graded(along: _Along, partition: Partition, axis: AxisFeatures, layers: Layers | None) -> Partition:
+    """Cut geometrically towards each wall and jump whose layer would fall between its first nodes."""
+    domain, x = along.plan.form.domain, along.x
+    if layers is None or is_low_order(along.plan, x):
+        return partition
+    wraps = x != TIME and isinstance(domain, Box) and domain.periodic[coordinates(domain.dimension).index(x)]
+    jumps = list(axis.jumps) * (len(axis.jumps) <= _FEW_JUMPS)
+    cuts: list[float] = []
+    for (low, high), count in zip(itertools.pairwise(partition.edges), partition.counts, strict=True):
+        for edge, sign, width, wall in ((low, 1, layers.after, axis.ends[0]), (high, -1, layers.before, axis.ends[1])):
+            first_node = (high - low) * (2 / count) ** 2
+            if (edge in jumps or (edge == wall and not wraps)) and width < first_node:
+                levels = math.ceil(math.log(_SPANNED * width / (high - low), GRADING))
+                cuts += (edge + sign * (high - low) * GRADING ** np.arange(1, max(levels, 1) + 1)).tolist()
+    return along.elements(partition, cuts) if cuts else partition
+
+
+def _meshed(plan: Plan, features: Features) -> Plan:
+    """Finite elements for a jump that stands still and follows no axis."""
+    domain = plan.form.domain
+    standing = any(TIME not in part.free_symbols and not datum.parts for datum, part, _ in features.oblique)
+    if not (standing and isinstance(plan.space, BoxSpace) and isinstance(domain, Box)) or any(domain.periodic):
+        return plan
+    if any(each.kernel for each in plan.form.definitions):  # its dense matrix forbids many nodes
+        return plan
+    return replace(plan, space=FiniteElement(_CELLS[domain.dimension - 2][plan.time is not None]))
+
+
+def _on_mesh(plan: Plan, features: Features, fits: Callable[[Plan], bool]) -> Plan:
+    """Halve the cells in which a feature hides."""
+    for _ in range(_SWEEPS):
+        if not isinstance(plan.space, FiniteElement) or not any(each.profiles for each in features.axes.values()):
+            break
+        grid = plan.space.on(plan.form.domain)
+        hiding = [cells for _, cells, _ in hiding_cells(grid, features)]
+        if not hiding or not fits(finer := replace(plan, space=bisected(grid, 2 * np.any(hiding, axis=0)))):
+            break
+        plan = finer
+    return plan
