@@ -17,14 +17,12 @@ from sympy.logic.boolalg import Boolean
 from dto.calculus.terms import Pieces, Region, Timing
 from dto.errors import ProblemError
 from dto.grids.grid import Grid, Quadrature
+from dto.grids.lumped import NOWHERE
 from dto.grids.time.schemes import TimeGrid
 from dto.grids.time.timeline import Timeline
-from dto.linalg.maps import Array, Chain, LinearMap, Matrix, Sparse, diagonal, identity, selection
+from dto.linalg.maps import Array, Chain, LinearMap, Matrix, Sparse, diagonal, selection
 from dto.problem.conditions import closure, share
 from dto.results.field import Carrier, Patch, Trace
-
-NOWHERE = Quadrature(np.zeros((1, 0)), np.ones(1), lambda axis: identity(1))
-"""The one point of whatever does not vary in space."""
 
 
 class SpaceBasis(ABC):

@@ -11,11 +11,12 @@ from scipy import sparse
 
 from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Balance, Derivative, Pieces, Region, Term, Timing, Variable, When
-from dto.discrete.bases import NOWHERE, Nodal, SpaceBasis, Subset, TimeBasis, Uniform
+from dto.discrete.bases import Nodal, SpaceBasis, Subset, TimeBasis, Uniform
 from dto.discrete.operator import Operator, row
 from dto.errors import UnsupportedError
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.grid import Quadrature, Space
+from dto.grids.lumped import NOWHERE
 from dto.grids.time.schemes import TimeScheme
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, diagonal, identity, selection

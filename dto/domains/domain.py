@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
+from dto.domains.coordinates import ON_AXIS, Coordinates
 from dto.domains.region import Region
 from dto.errors import ProblemError, UnknownName
 
@@ -14,6 +16,8 @@ On = str | Iterable[str] | None
 
 class Domain(ABC):
     """A region of space whose boundary is cut into disjoint `parts`, which users address by `names`."""
+
+    coordinates: Coordinates = Coordinates.CARTESIAN
 
     @property
     @abstractmethod
@@ -32,6 +36,11 @@ class Domain(ABC):
     @property
     def dimension(self) -> int:
         return len(self.extent)
+
+    @property
+    def has_centre(self) -> bool:
+        """Whether it reaches r = 0, which is not a part of the boundary."""
+        return self.coordinates.power > 0 and self.extent[0][0] <= ON_AXIS * self.extent[0][1]
 
     @property
     def names(self) -> Mapping[str, tuple[str, ...]]:
@@ -53,7 +62,9 @@ class Domain(ABC):
         if on is None:
             return self.parts
         asked = list(on) if isinstance(on, Iterable) and not isinstance(on, str) else [on]
-        known = ", ".join(self.names) or "none, as every axis is periodic"
+        known = ", ".join(self.names) or f"none, as {'every axis is periodic' if self.dimension else 'it is lumped'}"
+        if self.has_centre:
+            known += ". r = 0 is not a side and takes no condition: symmetry holds there by itself"
         if not asked:
             raise ProblemError(f"`on` is empty. Leave it out for the whole boundary, or name some of: {known}.")
         for name in asked:
@@ -61,3 +72,19 @@ class Domain(ABC):
                 raise ProblemError(f"The domain has no side named {name!r}. Its sides are: {known}.")
         chosen = {part for name in asked for part in self.names[str(name)]}
         return tuple(part for part in self.parts if part in chosen)
+
+
+@dataclass(frozen=True)
+class NoDomain(Domain):
+    """Stands for the domain of ordinary differential and algebraic equations. Its dimension is zero."""
+
+    @property
+    def extent(self) -> tuple[tuple[float, float], ...]:
+        return ()
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return ()
+
+    def contains(self, point: tuple[float, ...]) -> bool:
+        return not point

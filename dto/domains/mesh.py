@@ -9,6 +9,7 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dto.domains.coordinates import ON_AXIS, Coordinates
 from dto.domains.mesh_checks import Groups, cleaned
 from dto.domains.naming import Condition, NamedDomain, Naming, holds
 from dto.domains.region import Region
@@ -22,6 +23,7 @@ class Mesh(NamedDomain):
 
     `boundaries` maps a name to its facets, as rows of node numbers. The rest of the boundary is "unnamed".
     `regions` maps a name to the numbers of its cells, or to a flag for each cell. Regions may overlap.
+    With `coordinates="cylindrical"` the points are (r, z), and the facets on the axis are no part of the boundary.
     Unused nodes and a constant last coordinate are dropped, and cells may have either orientation. Rows of four
     nodes are quadrilaterals if the points lie in a plane z = constant, and else tetrahedra.
     """
@@ -29,13 +31,23 @@ class Mesh(NamedDomain):
     tessellation: Tessellation
     naming: Naming
     named_cells: tuple[Region, ...]
+    coordinates: Coordinates = Coordinates.CARTESIAN
 
     def __init__(
-        self, points: ArrayLike, cells: ArrayLike, boundaries: Groups | None = None, regions: Groups | None = None
+        self,
+        points: ArrayLike,
+        cells: ArrayLike,
+        boundaries: Groups | None = None,
+        regions: Groups | None = None,
+        coordinates: str = "cartesian",
     ) -> None:
-        self._hold(*cleaned(points, cells, boundaries or {}, regions or {}))
+        self._hold(*cleaned(points, cells, boundaries or {}, regions or {}), coordinates)
 
-    def _hold(self, tessellation: Tessellation, naming: Naming, regions: tuple[Region, ...]) -> None:
+    def _hold(self, tessellation: Tessellation, naming: Naming, regions: tuple[Region, ...], coordinates: str) -> None:
+        extent = tuple((float(axis.min()), float(axis.max())) for axis in tessellation.points.T)
+        object.__setattr__(self, "coordinates", Coordinates.checked(coordinates, extent))
+        if self.coordinates.power:
+            tessellation, naming = _off_the_axis(tessellation, naming)
         for array in tessellation.arrays.values():
             array.setflags(write=False)
         object.__setattr__(self, "tessellation", tessellation)
@@ -43,18 +55,24 @@ class Mesh(NamedDomain):
         object.__setattr__(self, "named_cells", regions)
 
     @classmethod
-    def of(cls, tessellation: Tessellation, naming: Naming, regions: tuple[Region, ...] = ()) -> Mesh:
+    def of(
+        cls,
+        tessellation: Tessellation,
+        naming: Naming,
+        regions: tuple[Region, ...] = (),
+        coordinates: str = "cartesian",
+    ) -> Mesh:
         """From cells that have been checked already."""
         mesh = cls.__new__(cls)
-        mesh._hold(tessellation, naming, regions)
+        mesh._hold(tessellation, naming, regions, coordinates)
         return mesh
 
     @classmethod
-    def read(cls, path: str | PathLike[str]) -> Mesh:
+    def read(cls, path: str | PathLike[str], coordinates: str = "cartesian") -> Mesh:
         """Read a Gmsh, XDMF or VTU file, or another of meshio's formats. Its groups of facets name the boundary."""
         from dto.domains.mesh_files import read
 
-        return cls.of(*read(path))
+        return cls.of(*read(path), coordinates)
 
     def with_boundary(self, name: str, condition: Condition) -> Mesh:
         """A mesh on which `name` is the boundary facets where `condition(x)` holds: at the centre, or at all nodes."""
@@ -62,10 +80,11 @@ class Mesh(NamedDomain):
         at_nodes = holds(condition, corners.reshape(-1, self.dimension)).reshape(len(corners), -1)
         chosen = holds(condition, corners.mean(axis=1)) | at_nodes.all(axis=1)
         naming, labels = self.naming.extended(self.tessellation.labels, name, chosen)
-        return self.of(replace(self.tessellation, labels=labels), naming, self.named_cells)
+        return self.of(replace(self.tessellation, labels=labels), naming, self.named_cells, self.coordinates)
 
     def __repr__(self) -> str:
         regions = f"; regions: {', '.join(self.regions)}" if self.regions else ""
+        regions += f"; {self.coordinates}" * (self.coordinates.power > 0)
         return f"<Mesh of {repr(self.tessellation)[1:-1]}; boundaries: {', '.join(self.names)}{regions}>"
 
     @property
@@ -100,3 +119,14 @@ class Mesh(NamedDomain):
         normals = self.tessellation.normals[self.tessellation.labels == self.parts.index(part)]
         axis = np.round(normals[0])
         return tuple(map(int, axis)) if np.abs(normals - axis).max() < 1e-10 else None
+
+
+def _off_the_axis(mesh: Tessellation, naming: Naming) -> tuple[Tessellation, Naming]:
+    """Without the facets at r = 0, and the names that have no others."""
+    radius = mesh.points[:, 0]
+    kept = (radius[mesh.facets] > ON_AXIS * radius.max()).any(axis=1)
+    if kept.all():
+        return mesh, naming
+    masks = {name: np.isin(mesh.labels[kept], members) for name, members in naming.groups}
+    naming, labels = Naming.of({name: mask for name, mask in masks.items() if mask.any()}, int(kept.sum()))
+    return replace(mesh, facets=mesh.facets[kept], labels=labels), naming

@@ -28,6 +28,14 @@ def lobatto(n: int) -> tuple[Array, Array, Array]:
     return nodes, mass(nodes).sum(axis=1), differentiation(nodes)
 
 
+@cache
+def radau_jacobi(n: int, power: int) -> tuple[Array, Array, Array]:
+    """The Gauss–Radau nodes of the weight (1 + x)^power that include +1, their weights, and their differentiation."""
+    nodes = np.append(special.roots_jacobi(n - 1, 1, power)[0], 1.0)
+    points, weights = special.roots_jacobi(n, 0, power)
+    return nodes, weights @ lagrange(nodes, points) ** 2, differentiation(nodes)
+
+
 def radau_nodes(n: int) -> Array:
     """The Gauss–Radau nodes that include +1."""
     return np.append(special.roots_jacobi(n - 1, 1, 0)[0] if n > 1 else [], 1.0)

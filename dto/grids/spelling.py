@@ -11,6 +11,7 @@ from dto.errors import ProblemError
 from dto.grids.box.spaces import Chebyshev, Counts, FiniteDifference, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
+from dto.grids.lumped import NoSpace
 from dto.grids.partition import Edges
 from dto.grids.time.schemes import BackwardEuler, CrankNicolson, Radau, TimeScheme
 
@@ -46,6 +47,8 @@ def parse_space(text: str) -> Space:
     n: Any = counts[0] if len(counts) == 1 and isinstance(counts[0], int) else counts or None
     if name in _SPACES and (counts or (edges and name == "fd")) and not rest:
         return _SPACES[name](2 if n is None else n, edges[0] if len(edges) == 1 else edges or None)
+    if str(text) == str(NoSpace()):
+        return NoSpace()
     if name == "fe" and any(piece.startswith("adapted=") for piece in rest):
         raise ProblemError(f"{text!r} stands for an adapted mesh, which no spelling holds. Use its solution's `space`.")
     if name == "fe" and all(re.fullmatch(r"(degree|refinements)=[0-9]{1,3}|cells=\w+", piece) for piece in rest):
@@ -72,7 +75,7 @@ def parse_time(text: str) -> TimeScheme:
 
 def brief(*grids: Space | TimeScheme | None) -> str:
     """The spellings for people to read. One with many edges gives their number instead."""
-    return ", ".join(_brief(each) for each in grids if each is not None)
+    return ", ".join(_brief(each) for each in grids if each not in (None, NoSpace()))
 
 
 def _brief(grid: Space | TimeScheme) -> str:

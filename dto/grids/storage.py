@@ -37,6 +37,7 @@ def pack(grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
         meshes["mesh"] = domain.tessellation
         attrs["regions"] = list(domain.regions)
         arrays = {f"region_{k}": cells for k, cells in enumerate(domain.regions.values())}
+    attrs |= {"coordinates": str(domain.coordinates)} if domain.coordinates.power else {}
     if isinstance(domain, NamedDomain):
         attrs |= {"parts": list(domain.parts), "names": [[name, list(ks)] for name, ks in domain.naming.groups]}
     arrays |= {f"{role}_{name}": array for role, mesh in meshes.items() for name, array in mesh.arrays.items()}
@@ -55,14 +56,15 @@ def unpack(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Grid:
 
 
 def _domain(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Domain:
+    coordinates = attrs.get("coordinates", "cartesian")
     if attrs["domain"] == "Box":
-        return Box(*attrs["intervals"], periodic=attrs["periodic"])
+        return Box(*attrs["intervals"], periodic=attrs["periodic"], coordinates=coordinates)
     naming = Naming(tuple(attrs["parts"]), tuple((name, tuple(members)) for name, members in attrs["names"]))
     if attrs["domain"] == "Disc":
         return Disc(attrs["radius"], naming=naming, arcs=tuple((angle, part) for angle, part in attrs["arcs"]))
     mesh = _tessellation(arrays, "mesh")
     regions = (Region.of(name, mesh, arrays[f"region_{k}"]) for k, name in enumerate(attrs.get("regions", ())))
-    return Mesh.of(mesh, naming, tuple(regions))
+    return Mesh.of(mesh, naming, tuple(regions), coordinates)
 
 
 def _tessellation(arrays: Mapping[str, Any], role: str) -> Tessellation:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import fft, linalg, sparse
 
+from dto.domains.coordinates import Coordinates
 from dto.grids import polynomials
 from dto.grids.partition import Partition, subdivided
 from dto.linalg.maps import Array, Sparse, diagonal, selection
@@ -73,27 +74,37 @@ def polynomial_axis(ends: tuple[float, ...], reference: Array) -> Axis:
     return _spectral_axis(ends, False, nodes, partial(polynomials.lagrange, points))
 
 
-def element_axis(partition: Partition, periodic: bool) -> Axis:
-    """Continuous polynomials on each element's Lobatto points, which also integrate."""
+def element_axis(partition: Partition, periodic: bool, system: Coordinates = Coordinates.CARTESIAN) -> Axis:
+    """Continuous polynomials on each element's Lobatto points, which also integrate.
+
+    An element at r = 0 has the Radau points of its measure instead. None is at the centre, where its weight would
+    vanish and data such as sin(r)/r are undefined.
+    """
     counts, edges, half = np.array(partition.counts), np.array(partition.edges), partition.widths / 2
-    rules = [polynomials.lobatto(n) for n in partition.counts]
+    rules, centred = [polynomials.lobatto(n) for n in partition.counts], system.power > 0 and edges[0] == 0
+    if centred:
+        nodes, weights, slope = polynomials.radau_jacobi(partition.counts[0], system.power)
+        rules[0] = nodes, weights / (1 + nodes) ** system.power, slope
     owner = np.repeat(np.arange(len(counts)), counts)
     reference = np.concatenate([nodes for nodes, _, _ in rules])
+    points = (edges[owner] * (1 - reference) + edges[owner + 1] * (1 + reference)) / 2
     gather = _gather(owner, periodic)
     derivative = diagonal(1 / half[owner]) @ sparse.block_diag([slope for _, _, slope in rules], format="csr")
     sources = Stencil(
-        (edges[owner] * (1 - reference) + edges[owner + 1] * (1 + reference)) / 2,
-        half[owner] * np.concatenate([weights for _, weights, _ in rules]),
+        points,
+        half[owner] * np.concatenate([weights for _, weights, _ in rules]) * system.area(points),
         gather,
         derivative @ gather,
-        np.concatenate([_one_sided_ends(n) for n in counts]),
+        np.where(np.abs(reference) == 1, reference > 0, np.nan),
     )
-    local = partial(_element_basis, partition, periodic)
-    nodes = _joined(sources)
+    if len(counts) == 1:
+        whole = replace(sources, value=None, derivative=derivative.toarray())
+        return _spectral_axis(partition.edges, False, whole, partial(polynomials.lagrange, points))
+    local = partial(_element_basis, partition, periodic, reference)
     return Axis(
         partition,
         periodic,
-        nodes,
+        _joined(sources),
         sources,
         sources,
         lambda x: local(x) @ gather,
@@ -121,8 +132,8 @@ def _wrapped(ends: tuple[float, ...], periodic: bool, x: Array) -> Array:
     return ends[0] + (x - ends[0]) % (ends[-1] - ends[0]) if periodic else x
 
 
-def _element_basis(partition: Partition, periodic: bool, x: Array) -> Sparse:
-    """The matrix from values at the elements' own points to those at x."""
+def _element_basis(partition: Partition, periodic: bool, reference: Array, x: Array) -> Sparse:
+    """The matrix from values at the elements' own points, which have these `reference` positions, to those at x."""
     x, counts = _wrapped(partition.edges, periodic, x), np.array(partition.counts)
     element = partition.element(x)
     local = 2 * (x - np.array(partition.edges)[element]) / partition.widths[element] - 1
@@ -130,7 +141,8 @@ def _element_basis(partition: Partition, periodic: bool, x: Array) -> Sparse:
     for n in np.unique(counts[element]).tolist():
         rows = np.flatnonzero(counts[element] == n)
         columns = (np.cumsum(counts) - counts)[element[rows], None] + np.arange(n)
-        entries = polynomials.lagrange(polynomials.lobatto(n)[0], local[rows])
+        first, piece = np.unique(element[rows], return_index=True, return_inverse=True)[1:]
+        entries = polynomials.lagrange(reference[columns[first]], local[rows], piece)
         matrix = matrix + sparse.csr_array((entries.ravel(), (rows.repeat(n), columns.ravel())), matrix.shape)
     return matrix
 
@@ -151,7 +163,7 @@ def _fourier_basis(ends: tuple[float, ...], n: int, x: Array) -> Array:
     return fft.irfft(np.exp(-1j * angle[:, None] * np.arange(n // 2 + 1)), n)
 
 
-def difference_axis(partition: Partition, periodic: bool) -> Axis:
+def difference_axis(partition: Partition, periodic: bool, system: Coordinates = Coordinates.CARTESIAN) -> Axis:
     """Nodes that are equally spaced in each element, with fluxes midway between them, which conserves exactly."""
     counts = np.array(partition.counts)
     corners = subdivided(partition.edges, counts - 1)
@@ -159,7 +171,8 @@ def difference_axis(partition: Partition, periodic: bool) -> Axis:
     cells = np.arange(len(steps))
     here, ahead = selection(cells, n), selection((cells + 1) % n, n)
     slope = diagonal(1 / steps) @ (ahead - here)
-    fluxes = Stencil(corners[:-1] + steps / 2, steps, (here + ahead) / 2, slope, np.full(len(steps), np.nan))
+    faces = corners[:-1] + steps / 2
+    fluxes = Stencil(faces, steps * system.area(faces), (here + ahead) / 2, slope, np.full(len(steps), np.nan))
 
     # Each element's own points lie between a cell before and a cell after, but for its two ends.
     owner = np.repeat(np.arange(len(counts)), counts)
@@ -167,7 +180,8 @@ def difference_axis(partition: Partition, periodic: bool) -> Axis:
     before, after = np.where(below == 0, corner, corner - 1), np.where(below == 1, corner - 1, corner)
     further = np.where(np.isnan(below) | (counts[owner] < 3), 0, np.where(below == 0, 1, -1))
     derivative = (slope[before] + slope[after] + slope[before] - slope[before + further]) / 2  # of second order
-    weights = steps[before] * np.where(np.isnan(below), 1, 0.5)
+    inner = corners[corner] - (below != 0) * steps[before] / 2
+    weights = system.volume(inner, steps[before] * np.where(np.isnan(below), 1, 0.5))
     sources = Stencil(corners[corner], weights, _gather(owner, periodic), sparse.csr_array(derivative), below)
     sources = replace(sources, below=np.where(np.isnan(below), 0.5, below))  # a jump on any node is between cells
     nodes = _joined(sources)

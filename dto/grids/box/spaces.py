@@ -12,6 +12,7 @@ from typing import ClassVar, Self, cast
 import numpy as np
 
 from dto.domains.box import Box
+from dto.domains.coordinates import Coordinates
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.axes import Axis, difference_axis, element_axis, fourier_axis, polynomial_axis
@@ -126,6 +127,8 @@ class BoxSpace:
         partitions = self.partitions(domain)
         assert isinstance(domain, Box)
         axes = [self._axis(*each) for each in zip(partitions, domain.periodic, strict=True)]
+        if domain.coordinates.power:
+            axes[0] = self._radius(partitions[0], domain.coordinates)
         return TensorGrid(self, domain, axes, self.strong)
 
     def refined(self, factor: float) -> Self:
@@ -140,6 +143,9 @@ class BoxSpace:
 
     def _axis(self, partition: Partition, periodic: bool) -> Axis:
         raise NotImplementedError
+
+    def _radius(self, partition: Partition, system: Coordinates) -> Axis:
+        return element_axis(partition, False, system)
 
 
 @dataclass(frozen=True, repr=False)
@@ -200,13 +206,16 @@ class FiniteDifference(BoxSpace):
             partition = Partition.of(partition.edges, partition.counts[0] + 1)
         return difference_axis(partition, periodic)
 
+    def _radius(self, partition: Partition, system: Coordinates) -> Axis:
+        return difference_axis(partition, False, system)
+
 
 @dataclass(frozen=True, repr=False)
 class Chebyshev(BoxSpace):
     """Collocation on Chebyshev points, as a space or as a time scheme.
 
     In space, boundary conditions replace the boundary rows. That suits the indirect route; an optimizer on the
-    direct route can leak mass through those rows.
+    direct route can leak mass through those rows. Along a radius it has the points of `Legendre`.
 
     Parameters
     ----------

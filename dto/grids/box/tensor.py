@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dto.domains.box import Box
+from dto.domains.coordinates import Coordinates
 from dto.grids.box.axes import Axis, Stencil
 from dto.grids.box.convolution import convolution
 from dto.grids.grid import Grid, Kernel, Quadrature, Space
@@ -48,9 +49,8 @@ class TensorGrid(Grid):
             k, end = domain.face(part)
             nodes, index = axes[k].nodes, np.array([end * (self.shape[k] - 1)])
             pick = selection(index, self.shape[k])
-            face = Stencil(
-                nodes.points[index], np.ones(1), dense(pick), dense(pick @ nodes.derivative), nodes.below[index]
-            )
+            area = domain.coordinates.area(nodes.points[index]) if k == 0 else np.ones(1)
+            face = Stencil(nodes.points[index], area, dense(pick), dense(pick @ nodes.derivative), nodes.below[index])
             self._quadratures[part] = self._quadrature(_but(sources, k, face), domain.normal(part))
         self.points, self.weights = self._nodes.points, self._nodes.weights
 
@@ -110,9 +110,12 @@ class TensorGrid(Grid):
         if self.axes[axis].periodic:
             return Chain(Diagonal(inner), Kronecker(factors, self.shape))
         nodes = self.axes[axis].nodes
-        factors[axis] = -nodes.derivative
+        system = self.domain.coordinates if axis == 0 else Coordinates.CARTESIAN
+        factors[axis] = -nodes.derivative - (np.diag(system.power / nodes.points) if system.power else 0)
         outflow = np.zeros(self.shape[axis])
-        outflow[[0, -1]] = np.array([-1, 1]) / nodes.weights[[0, -1]]
+        outflow[[0, -1]] = (-(axis > 0 or not self.domain.has_centre), 1) * (system.area(nodes.points) / nodes.weights)[
+            [0, -1]
+        ]
         faces = outer([outflow if k == axis else np.ones(size) for k, size in enumerate(self.shape)])
         return Sum([Chain(Diagonal(inner), Kronecker(factors, self.shape)), Diagonal(faces)])
 
