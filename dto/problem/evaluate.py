@@ -14,6 +14,8 @@ from sympy import Basic
 from dto.errors import UnsupportedError
 from dto.problem.symbols import TIME, Data, coordinates
 
+_ROUNDING = 1e-13  # the imaginary part that complex arithmetic may leave on a real value
+
 
 def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return lambda *values: reduce(function, values)
@@ -67,7 +69,14 @@ def _special(function: type, arguments: int) -> Callable[..., Any]:
             f"{function.__name__} cannot be evaluated on arrays. Use SymPy's elementary and special functions, "
             "Piecewise, Min, Max and Abs, and dto's own integrals."
         ) from None
-    return translated
+    return lambda *values: _real(translated(*values))
+
+
+def _real(values: np.ndarray) -> np.ndarray:
+    """SciPy returns some functions, such as Lambert's W, as complex. Where one truly is, it has no real value."""
+    if not np.iscomplexobj(values):
+        return values
+    return np.where(np.abs(values.imag) <= _ROUNDING * (1 + np.abs(values.real)), values.real, np.nan)
 
 
 def operation(expr: Basic) -> Callable[..., Any]:
