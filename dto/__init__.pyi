@@ -26,6 +26,7 @@ from .nlp.flows.paraflows import ParaFlowS
 from .nlp.flows.parareal import Parareal
 from .nlp.flows.rules import Adam, Euler
 from .nlp.ipopt.method import Ipopt
+from .nlp.ipopt.registration import as_ipopt
 from .printing.presentation import derive
 from .problem.operators import convolve, div, dt, grad, integral, laplace, probe, space_integral, time_integral
 from .problem.statement import Problem
@@ -71,6 +72,7 @@ __all__ = [
     "Solution",
     "SteepestDescent",
     "UnsupportedError",
+    "as_ipopt",
     "build",
     "catalogue",
     "check_gradient",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -16,6 +18,11 @@ class NlpMethod(Method):
     """A method that works on the compiled Pyomo model."""
 
     route: ClassVar[str] = "dto"
+
+    @property
+    def accuracy(self) -> float:
+        """The error that the user accepts in the optimality conditions. A tolerance by variable sets none."""
+        return math.inf if isinstance(self.tol, Mapping) else self.tol
 
     def check(self, program: Program) -> None:
         """Raise `UnsupportedError` if this method cannot take `program`."""

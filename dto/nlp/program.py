@@ -63,6 +63,8 @@ class Program:
     """The unknowns of each Pyomo `Var`, by name."""
     weights: np.ndarray
     """Each unknown's quadrature weight, or 0 where it has none."""
+    exported: Point | None = None
+    """The start with the multipliers that the model exports in suffixes, if it has any."""
     seconds: float = 0.0
     """The time spent in the functions so far."""
     _last: tuple[np.ndarray, Evaluation] | None = field(default=None, repr=False)
@@ -90,6 +92,11 @@ class Program:
     @property
     def has_inequalities(self) -> bool:
         return bool((self.row_lower != self.row_upper).any())
+
+    @property
+    def has_cost(self) -> bool:
+        """Whether the cost is more than a constant, which the last leaf carries."""
+        return bool((self._cost_terms != self.leaves.size - 1).any())
 
     def objective(self, x: np.ndarray) -> float:
         with self._at(x) as at, np.errstate(all="ignore"):

@@ -13,9 +13,13 @@ from dto.monitor import Monitor, Status
 from dto.nlp.compiler.compiled import collector_paused
 from dto.nlp.compiler.instance import Instance
 from dto.nlp.method import NlpMethod
+from dto.nlp.optimality import unmet_condition
 from dto.nlp.program import NonFinite, Point
 
+SUFFIXES = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
+"""Those that a solve can fill."""
 _FEASIBLE = 1e-7  # the scaled violation below which a row counts as met
+_ACCEPTABLE = 100  # how many times its tolerance IPOPT, by default, allows an "acceptable" point
 
 
 def solve_model(model: Any, method: NlpMethod, monitor: Monitor, *, load: bool = True) -> ModelResult:
@@ -52,6 +56,9 @@ def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:
         if program.free.size:
             with np.errstate(all="ignore"):  # the methods test for overflow themselves
                 method.minimize(program, monitor)
+                tol = method.accuracy * (_ACCEPTABLE if monitor.status == Status.ACCEPTABLE else 1)
+                if reason := unmet_condition(program, monitor.iterate, tol):
+                    raise monitor.stop(Status.FAILED, f"{reason}. Check the model's scaling and smoothness")
         else:
             cost = program.objective(program.start.x) / program.cost_scale
             monitor.record(program.start, steps=0, done=True, cost=cost, residual=0.0)
@@ -114,11 +121,12 @@ class ModelResult:
         return self._values, self._duals, np.abs(self._at_lower), np.abs(self._at_upper)
 
     def entries(self, name: str) -> list[tuple[Any, float]]:
-        """The unknowns' "value", or the content of the suffix "dual", "ipopt_zL_out" or "ipopt_zU_out"."""
+        """The unknowns' "value", or the content of one of the `SUFFIXES`."""
         instance = self._instance
         if name == "dual":
             return list(zip(instance.compiled.constraints, self._duals.tolist(), strict=True))
-        numbers = {"value": self._values, "ipopt_zL_out": self._at_lower, "ipopt_zU_out": -self._at_upper}[name]
+        lower, upper = self._at_lower, -self._at_upper
+        numbers = {"value": self._values, "rc": lower + upper, "ipopt_zL_out": lower, "ipopt_zU_out": upper}[name]
         return list(zip(instance.unknowns, numbers[instance.program.free].tolist(), strict=True))
 
     def load(self, model: Any) -> None:
@@ -134,5 +142,5 @@ class ModelResult:
 
 def imported_suffixes(model: Any) -> list[Any]:
     """Those of the model's suffixes that a solve fills."""
-    found = (model.component(name) for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"))
+    found = (model.component(name) for name in SUFFIXES)
     return [suffix for suffix in found if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()]

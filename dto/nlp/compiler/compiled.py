@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, value
+from pyomo.core import Block, Constraint, Objective, Suffix, value
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent, Component
 
 from dto.errors import ProblemError, UnsupportedError
 from dto.nlp.compiler.walk import walk
 
 _CACHE = "_dto_compiled"
-_FOREIGN = ("Disjunct", "Disjunction", "Complementarity")
+_UNDERSTOOD = (Block, Constraint, Objective, Suffix)
+_NOT_SMOOTH = ("SOSConstraint", "LogicalConstraint", "Disjunct", "Disjunction", "Complementarity")
 
 
 @contextmanager
@@ -43,7 +45,9 @@ def compile_model(model: Any) -> Compiled:
     objective = objectives[0] if objectives else None
     constraints = list(model.component_data_objects(Constraint, active=True))
     # Pyomo's expressions are immutable, named ones apart, so an edit always shows as another object.
-    sources = [objective, *constraints, *(row.expr for row in constraints), *(o.arg(0) for o in objectives)]
+    # Rows that Pyomo has compiled into a matrix have none, and cannot be edited.
+    sources = [objective, *constraints, *(getattr(row, "expr", None) for row in constraints)]
+    sources += [each.arg(0) for each in objectives]
     compiled = getattr(model, _CACHE, None)
     if not (isinstance(compiled, Compiled) and compiled.matches(sources)):
         compiled = Compiled(objective, constraints, sources)
@@ -60,15 +64,36 @@ def _check_kind(model: Any) -> None:
     for block in model.block_data_objects(active=True, descend_into=Block):
         for kind in block.collect_ctypes(active=True, descend_into=False):
             for component in block.component_objects(kind, active=True, descend_into=False):
-                if kind in (SOSConstraint, LogicalConstraint) or kind.__name__ in _FOREIGN:
-                    raise UnsupportedError(
-                        f"{component.name} is a {kind.__name__}, and dto solves continuous, smooth models only. "
-                        "Reformulate or deactivate it, or use a mixed-integer solver."
-                    )
-                if kind.__name__ in ("DerivativeVar", "Integral"):
-                    raise ProblemError(
-                        f"{component.name} is not discretized. Apply dae.collocation or dae.finite_difference first."
-                    )
+                _check_component(component)
+
+
+def _check_component(component: Component) -> None:
+    """Only components that can be deactivated state anything. Sets, parameters and ports count where they are used."""
+    kind = component.ctype.__name__
+    if kind in ("DerivativeVar", "Integral"):
+        raise ProblemError(
+            f"{component.name} is not discretized. Apply dae.collocation or dae.finite_difference first."
+        )
+    if kind == "Constraint" and hasattr(component, "_complementarity"):  # as the transformation mpec.nl leaves it
+        kind = "Complementarity"
+    elif kind == "Suffix" and component.local_name == "sosno" and len(component):
+        kind = "SOSConstraint"
+    elif (
+        component.ctype in _UNDERSTOOD
+        or not isinstance(component, ActiveComponent)
+        or (component.is_indexed() and not any(member.active for member in component.values()))
+    ):
+        return
+    if kind in _NOT_SMOOTH:
+        raise UnsupportedError(
+            f"{component.name} is a {kind}, and dto solves continuous, smooth models only. "
+            "Reformulate or deactivate it, or use a mixed-integer solver."
+        )
+    how = "network.expand_arcs" if kind == "Arc" else "a transformation"
+    raise UnsupportedError(
+        f"{component.name} is an active {kind}, and dto knows blocks, objectives and constraints only. "
+        f"Turn it into those with {how}, or deactivate it."
+    )
 
 
 class Compiled:
@@ -133,9 +158,10 @@ class Table:
         return np.append(numbers, 0.0)[[self.place.get(id(member), -1) for member in members]]
 
 
-def suffix_entries(model: Any, name: str) -> dict[int, float]:
+def suffix_entries(model: Any, name: str, exported: bool = False) -> dict[int, float]:
     """The active suffixes of this name, keyed by the id of the component. Outer blocks override inner ones."""
     suffixes = [s for s in model.component_objects(Suffix, active=True) if s.local_name == name]
+    suffixes = [suffix for suffix in suffixes if suffix.export_enabled() or not exported]
     return {id(key): n for suffix in reversed(suffixes) for key, n in suffix.items() if n is not None}
 
 

@@ -7,6 +7,7 @@ Derivatives follow by the chain rule, as products of sparse matrices, so their c
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,6 +42,13 @@ class Layer:
     @property
     def terms(self) -> slice:
         return slice(self.groups[0].terms.start, self.groups[-1].terms.stop)
+
+    def replacing(self, arguments: np.ndarray, leaf: int) -> Layer:
+        """The layer with one leaf in place of the marked arguments."""
+        forms, rows = self.forms.tocoo(), np.flatnonzero(arguments)
+        kept = ~arguments[forms.row]
+        entries = [(forms.data[kept], forms.row[kept], forms.col[kept]), (1.0, rows, np.full_like(rows, leaf))]
+        return Layer(_matrix(entries, forms.shape), self.groups)
 
 
 @dataclass(frozen=True)
@@ -85,15 +93,38 @@ class Graph:
             layers.append(Layer(forms[np.concatenate(rows)][:, : groups[0].terms.start], tuple(groups)))
         return cls(tuple(layers), forms[:outputs])
 
-    def depends_on(self, leaves: np.ndarray) -> np.ndarray:
-        """Which outputs depend on any of these leaves."""
-        reached = np.zeros(self.outputs.shape[1])
-        reached[leaves] = 1
-        for layer in self.layers:
-            arguments = _ones(layer.forms) @ reached[: layer.terms.start]
-            for group in layer.groups:
-                reached[group.terms] = sum(arguments[i] for i in group.arguments) > 0
-        return _ones(self.outputs) @ reached > 0
+    def pruned(self, leaves: np.ndarray, free: np.ndarray) -> tuple[Graph, np.ndarray]:
+        """The graph without what fixed values switch off, and which of its outputs depend on the `free` leaves.
+
+        What a zero multiplies may be undefined, or have an infinite slope. Such an argument becomes the last leaf, 1.
+        """
+        values, varies = np.zeros((2, self.outputs.shape[1]))
+        values[: leaves.size], varies[free] = leaves, 1
+        layers = []
+        with np.errstate(all="ignore"):
+            for layer in self.layers:
+                varying = _ones(layer.forms) @ varies[: layer.terms.start] > 0
+                fixed = np.where(varying, np.nan, layer.forms @ values[: layer.terms.start])
+                off = np.zeros(fixed.size, bool)
+                for group in layer.groups:
+                    if group.shape.ignores is not None:
+                        ignored = group.shape.ignores(*(fixed[i] for i in group.arguments))
+                        for i, where in zip(group.arguments, ignored, strict=True):
+                            off[i] = where & ~np.isfinite(fixed[i])
+                            fixed[i][off[i]], varying[i][off[i]] = 1.0, False
+                    values[group.terms] = group.shape.value(*(fixed[i] for i in group.arguments))
+                    varies[group.terms] = sum(varying[i] for i in group.arguments) > 0
+                layers.append(layer.replacing(off, leaves.size - 1) if off.any() else layer)
+        changed = any(map(operator.is_not, layers, self.layers))
+        return Graph(tuple(layers), self.outputs) if changed else self, _ones(self.outputs) @ varies > 0
+
+    def reads(self) -> np.ndarray:
+        """Which values the outputs depend on."""
+        read = _ones(self.outputs).sum(axis=0)
+        for layer in reversed(self.layers):
+            arguments = np.concatenate([read[group.terms] > 0 for group in layer.groups for _ in group.arguments])
+            read[: layer.terms.start] += _ones(layer.forms).T @ arguments
+        return read > 0
 
 
 def _depths(count: int, reader: np.ndarray, read: np.ndarray) -> np.ndarray:

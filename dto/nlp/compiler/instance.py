@@ -17,16 +17,19 @@ class Instance:
 
     def __init__(self, model: Any) -> None:
         self.compiled = compiled = compile_model(model)
-        variables, graph = compiled.variables, compiled.walk.graph
+        variables = compiled.variables
         free = np.flatnonzero([not variable.fixed for variable in variables])
+        values = np.array([variable.value for variable in variables], float)
+        leaves = np.concatenate([values, numbers_of(compiled.walk.parameters, np.nan), [1.0]])
+        graph, varying = compiled.walk.graph.pruned(leaves, free)
+        used = np.ones(values.size, bool) if graph is compiled.walk.graph else graph.reads()[: values.size]
+        free = free[used[free]]
         self.unknowns = [variables[i] for i in free.tolist()]
         self.bounds = lower, upper = _bounds(self.unknowns)
-        values = np.array([variable.value for variable in variables], float)
-        values[free] = np.where(np.isnan(values[free]), np.clip(0.0, lower, upper), values[free])
-        if not np.isfinite(values).all():
-            variable = variables[np.argmin(np.isfinite(values))]
+        leaves[free] = values[free] = np.where(np.isnan(values[free]), np.clip(0.0, lower, upper), values[free])
+        if (missing := used & ~np.isfinite(values)).any():
+            variable = variables[np.argmax(missing)]
             raise ProblemError(f"The variable {variable.name} has the value {variable.value}. Give it a finite one.")
-        leaves = np.concatenate([values, numbers_of(compiled.walk.parameters, np.nan), [1.0]])
 
         factors = suffix_entries(model, "scaling_factor")
         if not all(0 < factor < np.inf for factor in factors.values()):
@@ -41,17 +44,23 @@ class Instance:
         _check_order(self.row_lower, self.row_upper, compiled.constraints)
         # A row without unknowns would make the Jacobian singular, so it is checked apart.
         limited = np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
-        self.kept = kept = np.flatnonzero(graph.depends_on(free)[:-1] & limited)
+        self.kept = kept = np.flatnonzero(varying[:-1] & limited)
         rows = graph.outputs[kept]
         rows = sparse.csr_array(
             (rows.data * np.repeat(self.row_scale[kept], np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape
         )
 
-        start = Point(values[free] * scale)
+        def point(duals: np.ndarray, *at_bounds: np.ndarray) -> Point:
+            bound_duals = (abs(cost_scale * z[free]) / scale for z in at_bounds)
+            return Point(values[free] * scale, -cost_scale * (duals / self.row_scale)[kept], *bound_duals)
+
+        start, exported = Point(values[free] * scale), None
         if compiled.solved is not None and np.array_equal(compiled.solved[0][free], values[free]):
-            _, duals, at_lower, at_upper = compiled.solved
-            bound_duals = (abs(cost_scale) * z[free] / scale for z in (at_lower, at_upper))
-            start = Point(start.x, -cost_scale * (duals / self.row_scale)[kept], *bound_duals)
+            start = point(*compiled.solved[1:])
+        duals, *bounds = (suffix_entries(model, name, exported=True) for name in ("dual", "ipopt_zL_in", "ipopt_zU_in"))
+        if duals or any(bounds):
+            at_bounds = (compiled.variable_table.read(z, 0.0) for z in bounds)
+            exported = point(compiled.row_table.read(duals, 0.0), *at_bounds)
 
         position = np.full(len(variables), -1)
         position[free] = np.arange(free.size)
@@ -71,6 +80,7 @@ class Instance:
             start=start,
             blocks={name: places[places >= 0] for name, places in blocks.items() if places.max() >= 0},
             weights=compiled.variable_table.read(suffix_entries(model, "metric_weight"), 0.0)[free],
+            exported=exported,
         )
 
 

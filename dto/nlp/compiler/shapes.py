@@ -28,6 +28,8 @@ class Shape:
     """∂²f/∂aᵢ∂aⱼ for each (i, j) in `bends`, i ≤ j."""
     slopes: tuple[int, ...] = ()
     bends: tuple[tuple[int, int], ...] = ()
+    ignores: Callable[..., Sequence[Any]] | None = None
+    """For each argument, where the others make it irrelevant. It takes the fixed arguments, and NaN for the rest."""
 
 
 def times(weight: Any, factor: Any) -> np.ndarray:
@@ -48,7 +50,15 @@ _LN10 = np.log(10)
 
 SHAPES: dict[str, Shape] = {
     "same": Shape(1, lambda a: a, lambda f, a: (1.0,), slopes=(0,)),
-    "product": Shape(2, np.multiply, lambda f, a, b: (b, a), lambda f, a, b: (1.0,), (0, 1), ((0, 1),)),
+    "product": Shape(
+        2,
+        np.multiply,
+        lambda f, a, b: (b, a),
+        lambda f, a, b: (1.0,),
+        (0, 1),
+        ((0, 1),),
+        ignores=lambda a, b: (b == 0, a == 0),
+    ),
     "quotient": Shape(
         2,
         np.divide,
@@ -56,6 +66,7 @@ SHAPES: dict[str, Shape] = {
         lambda f, a, b: (-1 / b**2, 2 * f / b**2),
         (0, 1),
         ((0, 1), (1, 1)),
+        ignores=lambda a, b: (False, a == 0),
     ),
     "power": Shape(
         2,
@@ -64,6 +75,7 @@ SHAPES: dict[str, Shape] = {
         _power_second,
         (0, 1),
         ((0, 0), (0, 1), (1, 1)),
+        ignores=lambda a, b: (b == 0, a == 1),
     ),
     "square": _smooth(np.square, lambda f, a: 2 * a, lambda f, a: 2.0),
     "sqrt": _smooth(np.sqrt, lambda f, a: 0.5 / f, lambda f, a: -0.25 / (a * f)),
@@ -85,7 +97,13 @@ SHAPES: dict[str, Shape] = {
     "abs": Shape(1, np.abs, lambda f, a: (np.sign(a),), slopes=(0,)),
     "max": Shape(2, np.maximum, lambda f, a, b: (a >= b, a < b), slopes=(0, 1)),
     "min": Shape(2, np.minimum, lambda f, a, b: (a <= b, a > b), slopes=(0, 1)),
-    "if": Shape(3, lambda c, a, b: np.where(c != 0, a, b), lambda f, c, a, b: (c != 0, c == 0), slopes=(1, 2)),
+    "if": Shape(
+        3,
+        lambda c, a, b: np.where(c != 0, a, b),
+        lambda f, c, a, b: (c != 0, c == 0),
+        slopes=(1, 2),
+        ignores=lambda c, a, b: (False, c == 0, abs(c) > 0),
+    ),
     "ceil": Shape(1, np.ceil),
     "floor": Shape(1, np.floor),
     # Conditions are numbers: 1 where they hold, else 0.

@@ -34,7 +34,12 @@ class Ipopt(NlpMethod):
             raise ProblemError(f"Ipopt: options must map IPOPT's option names to values, not {self.options!r}.")
         object.__setattr__(self, "options", dict(self.options))
 
-    def minimize(self, program: Program, monitor: Monitor) -> None:
-        from dto.nlp.ipopt.callbacks import run_ipopt
+    @property
+    def accuracy(self) -> float:
+        loosening = ("tol", "acceptable_tol", "mu_target", "bound_relax_factor")
+        return max(self.tol, *(float(self.options.get(name, 0)) for name in loosening))
 
-        run_ipopt(program, {"tol": float(self.tol), "max_iter": int(self.max_iterations)}, self.options, monitor)
+    def minimize(self, program: Program, monitor: Monitor) -> None:
+        from dto.nlp.ipopt.runs import run_ipopt
+
+        run_ipopt(program, self, monitor)

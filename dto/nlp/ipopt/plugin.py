@@ -3,84 +3,113 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from typing import TextIO
 
-from pyomo.common.collections import Bunch
-from pyomo.common.tee import capture_output
+import cyipopt
+from pyomo.common.tee import TeeStream, capture_output
+from pyomo.core import ConcreteModel, Objective, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from dto.errors import Interrupted, ProblemError, warn
-from dto.monitor import Monitor
+from dto.monitor import Monitor, Status
+from dto.nlp.ipopt.callbacks import Options
 from dto.nlp.ipopt.method import Ipopt
-from dto.nlp.solve import ModelResult, imported_suffixes, solve_model
+from dto.nlp.solve import SUFFIXES, ModelResult, imported_suffixes, solve_model
 
 _OUTCOMES = {
-    "optimal": (SolverStatus.ok, TerminationCondition.optimal),
-    "acceptable": (SolverStatus.ok, TerminationCondition.optimal),  # as Pyomo's own "ipopt" has it
-    "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),
-    "unbounded": (SolverStatus.warning, TerminationCondition.unbounded),
-    "max_iterations": (SolverStatus.warning, TerminationCondition.maxIterations),
-    "max_seconds": (SolverStatus.warning, TerminationCondition.maxTimeLimit),
+    Status.OPTIMAL: (SolverStatus.ok, TerminationCondition.optimal),
+    Status.ACCEPTABLE: (SolverStatus.ok, TerminationCondition.optimal),  # as Pyomo's own "ipopt" has it
+    Status.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
+    Status.UNBOUNDED: (SolverStatus.warning, TerminationCondition.unbounded),
+    Status.MAX_ITERATIONS: (SolverStatus.warning, TerminationCondition.maxIterations),
+    Status.MAX_SECONDS: (SolverStatus.warning, TerminationCondition.maxTimeLimit),
 }
 # These concern the files and processes of other solvers, and are accepted so that scripts run unchanged.
-_IDLE = frozenset({"keepfiles", "symbolic_solver_labels", "report_timing", "warmstart", "suffixes", "solver_io"})
+_IDLE = {"keepfiles", "solnfile", "solver_io", "validate", "report_timing", "warmstart", "suffixes"}
+_IDLE |= {"symbolic_solver_labels", "file_determinism", "skip_trivial_constraints", "export_defined_variables"}
+# The options of IPOPT's executable that its library lacks, or knows by another name.
+_IDLE_OPTIONS = ("solver", "wantsol")
+_SYNONYMS = {"maxit": "max_iter", "outlev": "print_level", "timelimit": "max_wall_time"}
+_USUAL_LOG = 5  # the print level of IPOPT's table of iterations
 
 
-class IpoptSolver:
+def run(
+    model: BlockData, options: Options, seconds: float | None, streams: Sequence[TextIO], load: bool
+) -> tuple[ModelResult, Monitor]:
+    """Solve with options as IPOPT's executable takes them, and with its log in `streams`."""
+    settings: dict[str, object] = {"print_level": _USUAL_LOG} if streams else {}
+    for name, setting in options.items():
+        if setting is not None and name not in _IDLE_OPTIONS:
+            settings[_SYNONYMS.get(name, name.removeprefix("OF_"))] = setting
+    method = Ipopt(settings, max_seconds=seconds or None)
+    monitor = Monitor(method)
+    # IPOPT writes to the process's own output, which a notebook does not show.
+    with capture_output(TeeStream(*streams), capture_fd=True) if streams else nullcontext():
+        result = solve_model(model, method, monitor, load=load)
+    if monitor.status == Status.INTERRUPTED:
+        raise Interrupted(str(monitor.failure))
+    return result, monitor
+
+
+def has_linear_solver(linear_solver: str) -> bool:
+    """Whether this build of IPOPT can use the linear solver of that name."""
+    model = ConcreteModel()
+    model.x = Var(initialize=1)
+    model.cost = Objective(expr=model.x**2)
+    with suppress(ProblemError):
+        return run(model, {"linear_solver": linear_solver}, None, (), load=False)[1].failure is None
+    return False
+
+
+def pass_over(executable: object) -> None:
+    if executable is not None:
+        warn(f"dto.ipopt runs IPOPT {'.'.join(map(str, cyipopt.IPOPT_VERSION))} in this process, not {executable}.")
+
+
+class IpoptSolver(OptSolver):
     """Solves any continuous Pyomo model. As is Pyomo's custom, failure shows in the results and does not raise."""
 
-    name = "dto.ipopt"
+    has_linear_solver = staticmethod(has_linear_solver)
 
-    def __init__(self, options: Mapping[str, Any] | None = None, **keywords: Any) -> None:
+    def __init__(self, options: Options | None = None, executable: str | None = None, **keywords: object) -> None:
         _refuse_unknown(keywords)
-        self.options = Bunch(**(options or {}))
+        pass_over(executable)
+        super().__init__(type="dto.ipopt", options=options)
+        self._capabilities.update({"linear": True, "quadratic_objective": True, "quadratic_constraint": True})
 
-    def __enter__(self) -> IpoptSolver:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        pass
-
-    def available(self, exception_flag: bool = True) -> bool:
-        return True
-
-    def license_is_valid(self) -> bool:
-        return True
+    def set_executable(self, name: str | None = None, validate: bool = True) -> None:
+        pass_over(name)
 
     def warm_start_capable(self) -> bool:
         return True
 
     def version(self) -> tuple[int, ...]:
-        import cyipopt
-
         return cyipopt.IPOPT_VERSION
 
     def solve(
         self,
-        model: Any,
+        model: BlockData,
         *,
         tee: bool = False,
-        options: Mapping[str, Any] | None = None,
+        options: Options | None = None,
+        options_string: str = "",
         load_solutions: bool = True,
         timelimit: float | None = None,
         logfile: str | None = None,
-        **keywords: Any,
+        suffixes: Collection[str] | None = None,
+        **keywords: object,
     ) -> SolverResults:
         """Solve `model`. Without `load_solutions`, `model.solutions.load_from(results)` loads the result later."""
         _refuse_unknown(keywords)
-        settings: dict[str, Any] = {"print_level": 5} if tee else {}
-        if logfile is not None:
-            settings.update(output_file=logfile, file_print_level=5)
-        method = Ipopt({**settings, **self.options, **(options or {})}, max_seconds=timelimit)
-        monitor = Monitor(method)
-        # IPOPT writes to the process's own output, which a notebook does not show.
-        with capture_output(sys.stdout, capture_fd=True) if tee else nullcontext():
-            result = solve_model(model, method, monitor, load=load_solutions)
-        if monitor.status == "interrupted":
-            raise Interrupted(str(monitor.failure))
+        logging = {} if logfile is None else {"output_file": logfile, "file_print_level": _USUAL_LOG}
+        settings = {**logging, **self.options, **(options or {}), **self._options_string_to_dict(options_string)}
+        result, monitor = run(model, settings, timelimit, [sys.stdout] if tee else [], load_solutions)
 
         results = SolverResults()
         results.problem.name = model.name
@@ -91,25 +120,37 @@ class IpoptSolver:
         failed = SolverStatus.error, TerminationCondition.error
         solver.status, solver.termination_condition = _OUTCOMES.get(monitor.status, failed)
         solver.message = monitor.failure or f"IPOPT found an {monitor.status} solution."
-        if monitor.status != "optimal":
+        if monitor.status != Status.OPTIMAL:
             warn(solver.message)
-        if not load_solutions:
-            _attach(results, result, model, monitor.failure is None)
+
+        wanted = {*(suffixes or ()), *(suffix.local_name for suffix in imported_suffixes(model))}
+        solution, symbols = _solution(result, [name for name in SUFFIXES if name in wanted], named=not load_solutions)
+        solution.status = SolutionStatus.other if monitor.failure else SolutionStatus.optimal
+        solution.message = solver.message
+        if not hasattr(model, "solutions"):  # a block, which Pyomo's own solvers also give this
+            model.solutions = ModelSolutions(model)
+        if load_solutions:  # for `store_to`; `load_from` would refuse the last iterate of a failure
+            model.solutions.clear(clear_symbol_maps=False)
+            model.solutions.add_symbol_map(symbols)
+            model.solutions.index = model.solutions.add_solution(solution, id(symbols))
+        else:
+            results.solution.insert(solution)
+            results._smap = symbols
         return results
 
 
-def _refuse_unknown(keywords: Mapping[str, Any]) -> None:
+def _refuse_unknown(keywords: Mapping[str, object]) -> None:
     if unknown := sorted(set(keywords) - _IDLE):
         raise ProblemError(f"dto.ipopt does not take {', '.join(unknown)}. Pass IPOPT's options as options={{...}}.")
 
 
-def _attach(results: SolverResults, result: ModelResult, model: Any, converged: bool) -> None:
+def _solution(result: ModelResult, suffixes: Iterable[str], named: bool) -> tuple[Solution, SymbolMap]:
+    """The result in Pyomo's container. Names are slow to make, and only a user who is handed it reads them."""
     solution, symbols = Solution(), SymbolMap()
-    solution.status = SolutionStatus.optimal if converged else SolutionStatus.other
-    for name in ["value", *(suffix.local_name for suffix in imported_suffixes(model))]:
+    label: Callable[[ComponentData], str] = (lambda member: member.name) if named else (lambda member: str(id(member)))
+    for name in ["value", *suffixes]:
         table = solution.constraint if name == "dual" else solution.variable
+        key = name if name.startswith("ipopt") else name.capitalize()  # as Pyomo's reader of results has them
         for member, number in result.entries(name):
-            symbol = symbols.getSymbol(member, lambda component: component.name)
-            table.setdefault(symbol, {})[name[0].upper() + name[1:]] = number
-    results.solution.insert(solution)
-    results._smap = symbols
+            table.setdefault(symbols.getSymbol(member, label), {})[key] = number
+    return solution, symbols

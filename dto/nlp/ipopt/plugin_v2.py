@@ -1,0 +1,99 @@
+"""The same solver behind Pyomo's newer interface, `pyomo.contrib.solver`."""
+
+from __future__ import annotations
+
+import datetime
+import io
+from collections.abc import Sequence
+
+import cyipopt
+from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigValue
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+
+from dto.monitor import Status
+from dto.nlp.ipopt.plugin import has_linear_solver, pass_over, run
+from dto.nlp.solve import SUFFIXES, ModelResult
+
+_CONDITIONS = {
+    Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.ACCEPTABLE: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.INFEASIBLE: TerminationCondition.locallyInfeasible,
+    Status.UNBOUNDED: TerminationCondition.unbounded,
+    Status.MAX_ITERATIONS: TerminationCondition.iterationLimit,
+    Status.MAX_SECONDS: TerminationCondition.maxTimeLimit,
+}
+
+
+class IpoptSolverV2(SolverBase):
+    """Solves any continuous Pyomo model. By this interface's custom, failure raises unless that is switched off."""
+
+    name = "dto.ipopt"
+    CONFIG = SolverConfig()
+    CONFIG.declare("executable", ConfigValue(description="Not used: IPOPT runs in this process."))
+    has_linear_solver = staticmethod(has_linear_solver)
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return cyipopt.IPOPT_VERSION
+
+    def solve(self, model: BlockData, **keywords: object) -> Results:
+        config, results, log = self.config(value=keywords, preserve_implicit=True), Results(), io.StringIO()
+        pass_over(config.executable)
+        results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
+        result, monitor = run(model, config.solver_options.value(), config.time_limit, [log, *config.tee], load=False)
+        results.timing_info.wall_time, results.extra_info.iteration_count = monitor.seconds, monitor.iterations
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, log.getvalue()
+        results.termination_condition = _CONDITIONS.get(monitor.status, TerminationCondition.error)
+        results.solution_loader = _Loader(model, result)
+        if monitor.failure is None:
+            results.solution_status, results.incumbent_objective = SolutionStatus.optimal, result.cost
+        elif config.raise_exception_on_nonoptimal_result:
+            error = NoOptimalSolutionError()
+            error.add_note(monitor.failure)
+            raise error
+        else:
+            results.solution_status = SolutionStatus.infeasible if result.violations() else SolutionStatus.unknown
+        if config.load_solutions:
+            results.solution_loader.load_solution()
+        return results
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, model: BlockData, result: ModelResult) -> None:
+        self._pyomo_model, self._result = model, result
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def get_vars(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
+        return self._entries("value", vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[ConstraintData] | None = None) -> dict[ConstraintData, float]:
+        return dict(self._entries("dual", cons_to_load).items())
+
+    def get_reduced_costs(self, vars_to_load: Sequence[VarData] | None = None) -> ComponentMap:
+        return self._entries("rc", vars_to_load)
+
+    def load_import_suffixes(self) -> None:
+        for name, suffix in self._collect_and_clear_import_suffixes().items():
+            if name in SUFFIXES:
+                suffix.update(self._result.entries(name))
+
+    def _entries(self, name: str, members: Sequence[ComponentData] | None) -> ComponentMap:
+        """A member that the solve did not see keeps its value, and has no multiplier."""
+        found = ComponentMap(self._result.entries(name))
+        if members is None:
+            return found
+        return ComponentMap((each, found.get(each, each.value if name == "value" else 0.0)) for each in members)

@@ -1,0 +1,143 @@
+"""The runs of IPOPT that make one solve, and their outcome in this package's terms."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dto.errors import ProblemError
+from dto.monitor import Monitor, Status
+from dto.nlp.ipopt.callbacks import Callbacks, Options
+from dto.nlp.optimality import unmet_condition
+from dto.nlp.program import Point, Program
+
+if TYPE_CHECKING:
+    from dto.nlp.ipopt.method import Ipopt
+
+
+class Exit(IntEnum):
+    """IPOPT's return codes."""
+
+    SOLVED = 0
+    ACCEPTABLE = 1
+    INFEASIBLE = 2
+    TINY_STEP = 3
+    DIVERGING = 4
+    FEASIBLE_POINT = 6
+    ITERATIONS = -1
+    NO_RESTORATION = -2
+    NO_STEP = -3
+    CPU_TIME = -4
+    WALL_TIME = -5
+    TOO_FEW_UNKNOWNS = -10
+    BAD_OPTION = -12
+    BAD_NUMBER = -13
+
+
+_DEFAULTS = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
+# Zero multipliers make the first step Gauss–Newton's. Estimated ones cost a factorization, and then several
+# more to correct the indefinite Hessian that they bring. A linear cost has no curvature without them.
+_GAUSS_NEWTON = {"constr_mult_init_max": 0.0}
+_NEAR = 1e-5  # stay near the last solution, but far enough from its bounds that the active set can still change
+_UNMOVED = 1e-20  # go on from the very same point
+_GAP_ITERATIONS = 50  # a smaller μ takes a dozen; more means that rounding stands in the way
+_RESTARTS = 3  # each one scales the cost anew, which gains up to eight digits
+_CONVERGED = (Exit.SOLVED, Exit.ACCEPTABLE, Exit.FEASIBLE_POINT)
+_MISLED = (Exit.INFEASIBLE, Exit.TINY_STEP, Exit.NO_RESTORATION, Exit.NO_STEP, Exit.BAD_NUMBER)
+_FAILURES: dict[int, tuple[Status, str]] = {
+    Exit.INFEASIBLE: (
+        Status.INFEASIBLE,
+        "the constraints seem infeasible: it ended where their violation is locally least",
+    ),
+    Exit.TINY_STEP: (Status.FAILED, "its steps became too small. Check the model's scaling and smoothness"),
+    Exit.DIVERGING: (
+        Status.UNBOUNDED,
+        "the iterates diverge, so the cost seems unbounded. Add bounds, or a cost on the controls",
+    ),
+    Exit.NO_RESTORATION: (
+        Status.FAILED,
+        "it could not restore feasibility. Try a better start, or check the constraints",
+    ),
+    Exit.NO_STEP: (Status.FAILED, "it could not compute a step. Check for redundant constraints"),
+    Exit.CPU_TIME: (Status.MAX_SECONDS, "it reached max_cpu_time"),
+    Exit.WALL_TIME: (Status.MAX_SECONDS, "it reached max_wall_time"),
+    Exit.TOO_FEW_UNKNOWNS: (Status.FAILED, "there are more equality constraints than free variables"),
+}
+
+
+def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
+    """Solve from `program.start`, with its multipliers or the exported ones where there are any."""
+    options = dict(method.options)
+    settings = {**_DEFAULTS, "tol": float(method.tol), "max_iter": int(method.max_iterations)}
+    callbacks = Callbacks(program, monitor, halting=bool(_switch(options, "halt_on_ampl_error")))
+    warm = _switch(options, "warm_start_init_point")
+    start = {True: program.exported or program.start, None: program.start, False: Point(program.start.x)}[warm]
+
+    def run(start: Point, extra: Options) -> tuple[int, str]:
+        left = max(int(method.max_iterations) - monitor.iterations, 0)
+        return callbacks.solve(start, {**settings, "max_iter": left, **extra}, options)
+
+    code = None
+    if start.multipliers is not None:
+        code, message = run(start, _warm(_NEAR, _NEAR))
+    elif program.cost_row[program.leaves.size :].any():
+        code, message = run(start, _GAUSS_NEWTON)
+    # Old or zero multipliers can mislead, and must never be the cause of a failure.
+    if code is None or code in _MISLED:
+        code, message = run(Point(start.x), {})
+    if code in _CONVERGED and not program.has_cost:  # IPOPT stops at feasibility, with whatever multipliers it has
+        monitor.iterate = Point(monitor.iterate.x, np.zeros(program.row_lower.size))
+    # IPOPT scales by the slopes at the start. After a steep one, its test is met far from the optimum.
+    for _ in range(_RESTARTS):
+        if code not in _CONVERGED or not unmet_condition(program, monitor.iterate, method.accuracy):
+            break
+        code, message = run(Point(monitor.iterate.x), {})
+    if code == Exit.SOLVED and not {"tol", "compl_inf_tol", "mu_target"} & set(options):
+        _close_gap(program, callbacks, method.tol, settings, options, monitor)
+
+    if code == Exit.ACCEPTABLE:
+        monitor.accept()
+    elif code == Exit.BAD_OPTION:
+        raise ProblemError(f"IPOPT cannot run with the options {options}. Is that linear solver installed?")
+    elif code == Exit.ITERATIONS:
+        limit = options.get("max_iter", method.max_iterations)
+        raise monitor.stop(Status.MAX_ITERATIONS, f"it reached max_iterations={limit}")
+    elif code not in _CONVERGED:
+        if callbacks.fault and code not in (Exit.INFEASIBLE, Exit.DIVERGING, Exit.CPU_TIME, Exit.WALL_TIME):
+            raise callbacks.fault
+        raise monitor.stop(*_FAILURES.get(code, (Status.FAILED, message)))
+
+
+def _switch(options: dict[str, object], name: str) -> bool | None:
+    """Take out a yes-or-no option that is acted on here, not by IPOPT."""
+    if (setting := options.pop(name, None)) not in (None, True, False, "yes", "no"):
+        raise ProblemError(f"IPOPT's option {name} must be 'yes' or 'no', not {setting!r}.")
+    return None if setting is None else setting in (True, "yes")
+
+
+def _warm(mu: float, push: float) -> Options:
+    """Start from the given multipliers, with the barrier parameter `mu`, at least `push` away from every bound."""
+    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    return {"warm_start_init_point": "yes", "mu_init": mu} | {f"warm_start_{name}": push for name in pushes}
+
+
+def _close_gap(
+    program: Program, callbacks: Callbacks, tol: float, settings: Options, options: Options, monitor: Monitor
+) -> None:
+    """Go on along the central path while the barrier still shows in a cost that has turned out to be tiny."""
+    mu = tol / 10
+    while (wanted := program.final_mu(monitor.iterate.x, tol)) < mu / 10:
+        kept = monitor.iterate
+        closer = {"compl_inf_tol": 10 * wanted, "max_iter": _GAP_ITERATIONS, "acceptable_iter": 0}
+        if callbacks.solve(kept, {**settings, **_warm(mu, _UNMOVED), **closer}, options)[0] != Exit.SOLVED:
+            # Rounding stands in the way. Any iterate that is as optimal and costs less is the better answer.
+            last = monitor.iterate
+            rows = program.constraints(last.x)
+            feasible = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper)).max(initial=0) <= tol
+            cheaper = program.objective(last.x) <= program.objective(kept.x)
+            if not (feasible and cheaper) or unmet_condition(program, last, tol):
+                monitor.iterate = kept
+            return
+        mu = wanted

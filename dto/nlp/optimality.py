@@ -1,0 +1,45 @@
+"""The first-order conditions at a point, measured apart from the method that claims to have met them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from dto.nlp.program import NonFinite, Point, Program
+
+# Methods measure their errors in scalings of their own, so only one far beyond the usual tolerance is a false claim.
+_LEAST_LIMIT = 1e-4
+
+
+def unmet_condition(program: Program, point: Point, tol: float) -> str | None:
+    """In words, the Karush–Kuhn–Tucker condition that `point` misses by more than √tol; None if there is none.
+
+    Each residual counts relative to 1 plus the sizes of its terms. Without multipliers, only feasibility is judged.
+    """
+    x, limit = point.x, max(tol**0.5, _LEAST_LIMIT)
+    rows, jacobian = program.constraints(x), program.jacobian(x)
+    sizes = abs(jacobian)
+    # Bounds and rows alike: lower ≤ level ≤ upper, with a multiplier that is positive at the upper end.
+    levels = np.concatenate([x, rows])
+    lower, upper = np.append(program.lower, program.row_lower), np.append(program.upper, program.row_upper)
+    magnitudes = 1 + np.concatenate([abs(x), sizes @ abs(x)])
+    errors = {"feasibility": abs(levels - np.clip(levels, lower, upper)) / magnitudes}
+    if point.multipliers is not None:
+        z_lower, z_upper = (np.zeros_like(x) if z is None else z for z in (point.z_lower, point.z_upper))
+        multipliers = np.concatenate([z_upper - z_lower, point.multipliers])
+        slacks = np.maximum(np.where(multipliers > 0, upper - levels, levels - lower), 0) * (lower < upper)
+        slacks, multipliers = np.where(np.isfinite(slacks), (slacks, multipliers), 0)  # no bound, no multiplier
+        errors["complementarity"] = abs(multipliers) * slacks / (1 + abs(program.objective(x)) + abs(multipliers))
+
+        gradient, (z, y) = program.gradient(x), np.split(multipliers, [x.size])
+        residual = abs(gradient + jacobian.T @ y + z) * (program.lower < program.upper)
+        terms = 1 + abs(gradient) + sizes.T @ abs(y) + abs(z)
+        if (residual > limit * terms).any():  # terms that cancel inside the gradient show in the curvature
+            with suppress(NonFinite):
+                terms += abs(program.hessian(x, y)) @ abs(x)
+        errors["stationarity"] = residual / terms
+    for name, error in errors.items():
+        if not (worst := error.max(initial=0.0)) <= limit:
+            return f"its last point is no optimum: the relative error in {name} is {worst:.2g}"
+    return None
