@@ -55,6 +55,16 @@ class Jacobian:
     def system(self) -> System:
         return self.point.system
 
+    @property
+    def coupled(self) -> bool:
+        return bool(self.role("state") and self.role("adjoint"))
+
+    @property
+    def fingerprint(self) -> int:
+        """Of the rules and the damping, with which the matrix changes abruptly."""
+        parts = [*(rule.pinned for rule in self.rules.values()), *map(self.shift, self.keys)]
+        return hash(b"".join(np.asarray(part).tobytes() for part in parts))
+
     def role(self, *roles: str) -> tuple[str, ...]:
         """Those of `keys` whose variables have one of the roles."""
         return tuple(key for key in self.keys if self.system.variables[key].role in roles)

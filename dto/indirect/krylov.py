@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dto.discrete.layout import Layout
 from dto.discrete.system import Values
 from dto.grids.box.tensor import TensorGrid
 from dto.indirect.jacobian import Jacobian
@@ -19,6 +20,11 @@ from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 from dto.linalg.packing import Packing
 
+# Up to how many unknowns a factorization beats any iteration, and is affordable: dense, or sparse by dimension.
+_DENSE, _SPARSE = (500, 9_000), {1: (np.inf, np.inf), 2: (5e3, 3e6), 3: (2e3, 1e5), 4: (1e3, 2e4)}
+_FEW_STAGES, _ELEMENT = 4, 3000  # a time element with more stages and unknowns is dear to factorize as a whole
+_LONG_AXIS = 2000  # nodes, beyond which an axis's dense eigenvectors cost more than they save
+_MODAL, _LAST_RESORT = {False: 80, True: 250}, 600  # steps that cost about a factorization, if coupled or not
 _NEGLIGIBLE = 0.01  # of `atol`: the preconditioner's own answer serves for a solution this small
 _ROUGHEST = 0.1  # a solve that gains less than a digit shows nothing about the solution's size
 
@@ -31,6 +37,7 @@ class Preconditioner:
     """The GMRES steps after which the next preconditioner is tried."""
 
 
+EXACT = Preconditioner(lambda jacobian, _: Factorization(jacobian), 20)  # the steps mend its weak pivots
 Choice = Callable[[Jacobian], Sequence[Preconditioner]]
 
 
@@ -40,76 +47,50 @@ def _modal(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
 
 
 def _swept(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
-    return condensed(jacobian, pivots(jacobian, curvature), sweeps(jacobian, _one_way))
+    inner = sweeps(jacobian, _one_way) if jacobian.coupled else _one_way(jacobian)
+    return condensed(jacobian, pivots(jacobian, curvature), inner) if jacobian.coupled else inner
 
 
 def _one_way(jacobian: Jacobian) -> Inverse:
     """For the states or the adjoints alone."""
-    return FrozenInverse(jacobian) if _freezes(jacobian) else Factorization(jacobian)
+    return FrozenInverse(jacobian) if _freezes(jacobian.system.layout) else Factorization(jacobian)
 
 
-def _freezes(jacobian: Jacobian) -> bool:
+def _freezes(layout: Layout) -> bool:
     """Whether an element in time has so many stages that factorizing them together would cost too much."""
-    layout = jacobian.system.layout
-    return (
-        layout.time_grid is not None
-        and layout.time_grid.width > 4
-        and _values(jacobian) * layout.time_grid.width > 3000
-    )
-
-
-def _values(jacobian: Jacobian) -> int:
-    """Of the states, or of the adjoints, at one time."""
-    return len(jacobian.system.layout.form.states) * len(jacobian.system.layout.grid.weights)
-
-
-EXACT = Preconditioner(lambda jacobian, _: Factorization(jacobian), 20)
+    stages = layout.time_grid.width if layout.time_grid else 1
+    return stages > _FEW_STAGES and len(layout.form.states) * len(layout.grid.weights) * stages > _ELEMENT
 
 
 def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     """The preconditioners to try, the cheapest first."""
-    system, layout = jacobian.system, jacobian.system.layout
-    fields = jacobian.role("state", "adjoint")
-    size = sum(np.prod(system.shape(key)) for key in fields)
-    coupled = bool(jacobian.role("state") and jacobian.role("adjoint"))
-    # The dimension of the mesh that elimination sees: a state or an adjoint alone is marched in time.
-    dimension = layout.form.domain.dimension + (coupled and layout.time_grid is not None)
-    if not coupled and layout.time_grid is not None:
-        size = size * layout.time_grid.width // layout.time_grid.size
-    small, feasible = (
-        (500, 9_000) if layout.spectral else ((np.inf, np.inf), (5e3, 3e6), (2e3, 1e5), (1e3, 2e4))[dimension - 1]
-    )
-    exact = [EXACT] if size <= feasible else []
-    swept = [Preconditioner(_swept if coupled else lambda jacobian, _: _one_way(jacobian), 600)]
-    if layout.spectral and _values(jacobian) ** 2 * (layout.time_grid.size if layout.time_grid else 1) > krylov.MEMORY:
-        swept = []  # its dense factors would not fit
-    if not coupled and fields and _freezes(jacobian):
-        exact = []
+    system, layout, coupled = jacobian.system, jacobian.system.layout, jacobian.coupled
+    time_grid, size = layout.time_grid, sum(jacobian.point[key].size for key in jacobian.role("state", "adjoint"))
+    # What elimination sees: a state or an adjoint alone is marched in time.
+    size = size * time_grid.width // time_grid.size if time_grid and not coupled else size
+    small, feasible = _DENSE if layout.spectral else _SPARSE[layout.form.domain.dimension + bool(coupled and time_grid)]
+    exact = [EXACT] if size <= feasible and (coupled or not _freezes(layout)) else []
+    factors = (len(layout.form.states) * len(layout.grid.weights)) ** 2 * (time_grid.size if time_grid else 1)
+    swept = [] if layout.spectral and factors > krylov.MEMORY else [Preconditioner(_swept, _LAST_RESORT)]
     # A constraint that is active at points breaks the structure that the cheaper ones rely on.
-    obstacle = any(system.variables[key].support is not None for key in jacobian.role("multiplier"))
-    if size <= small or not fields or (obstacle and exact):
+    if size <= small or (exact and any(system.variables[key].support for key in jacobian.role("multiplier"))):
         return [EXACT]
-    if not isinstance(layout.grid, TensorGrid) or max(layout.grid.shape) > 2000:
-        return swept + exact if coupled and layout.time_grid is not None else exact or swept or [EXACT]
-    if not exact and not swept:
-        return [Preconditioner(_modal, 600)]
-    return [Preconditioner(_modal, 250 if coupled else 80), *(exact or swept)]
+    if not isinstance(layout.grid, TensorGrid) or max(layout.grid.shape) > _LONG_AXIS:
+        return swept + exact if coupled and time_grid else exact or swept or [EXACT]
+    return [Preconditioner(_modal, _MODAL[coupled] if exact or swept else _LAST_RESORT), *(exact or swept)]
 
 
 class LinearSolver:
-    """Solves with one set of balances, again and again. A preconditioner is kept for as long as it works."""
+    """Solves with one set of balances, again and again. A preconditioner is kept while it works, and the rules stay."""
 
     def __init__(self, curvature: Mapping[str, float], tick: Callable[[], None], choose: Choice) -> None:
         self._curvature, self._tick, self._choose = curvature, tick, choose
         self._candidates: list[Preconditioner] = []
         self._inverse: Inverse | None = None
+        self._last: int | None = None
         self._pace = 1.0  # GMRES steps per decade while the preconditioner was new
         self.steps = 0
         """All GMRES steps so far."""
-
-    def forget(self) -> None:
-        """The Jacobian has changed too much for the preconditioner."""
-        self._inverse = None
 
     def precondition(self, rows: Mapping[str, Array]) -> Values:
         """An estimate of the solution for these rows, after a solve."""
@@ -122,7 +103,8 @@ class LinearSolver:
         """Solve to `rtol`, or to `atol` times each unknown's size. Raises `Singular` if that is out of reach."""
         self._candidates = self._candidates or list(self._choose(jacobian))
         decades = -np.log10(rtol)
-        if self._inverse is not None:
+        changed, self._last = self._last != (mark := jacobian.fingerprint), mark
+        if self._inverse is not None and not changed:
             patience = min(int(2 * self._pace * decades) + 6, self._candidates[0].patience)
             if (solution := self._gmres(jacobian, rows, sizes, rtol, atol, patience)) is not None:
                 return solution

@@ -21,7 +21,11 @@ from dto.indirect.krylov import Choice, LinearSolver, suitable
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 
-NEWTON_STEPS = 80
+NEWTON_STEPS, TRIAL_STEPS = 80, 8  # for a solve from anywhere, and for a trial: one that needs more has gone too far
+EXACT, ROUGH = 1e-10, 1e-5  # relative accuracies: beyond every method's tolerance, and enough for a start
+NOISE, _ROUNDING = 1e-5, 1e-7  # a field below this share of its typical size, and a step that no longer shrinks
+_FAST, _SLOW = 0.3, 0.9  # contractions of the residual at which the pseudo-time step grows, and is rejected
+_LINEAR, _NONLINEAR = 1e-6, 1e-3  # the accuracy of a linear solve: more is wasted on an inexact linearization
 
 
 class Task:
@@ -50,6 +54,7 @@ class Task:
             tuple(each.key for each in unknowns if each.role == role and each.key not in held)
             for role in ("state", "adjoint", "control", "multiplier")
         )
+        self.keys = (*self.states, *self.adjoints, *self.controls, *self.multipliers)
         self.start = self.system.at(starting_values(self.system, unknowns, start))
         check_start(self.system, self.start.values)
         self.scales = estimate(
@@ -98,7 +103,7 @@ class Task:
         present: dict[tuple[str, str], float] = {}
         for key in (chosen := list(keys)):
             field = variables[key].role, variables[key].name
-            size = max(float(np.linalg.norm(point[key])) / np.sqrt(point[key].size), 1e-5 * self._typical[key])
+            size = max(float(np.linalg.norm(point[key])) / np.sqrt(point[key].size), NOISE * self._typical[key])
             present[field] = max(present.get(field, 0.0), size)
         return {key: present[variables[key].role, variables[key].name] for key in chosen}
 
@@ -130,15 +135,15 @@ class Task:
         twin._choose, twin._solvers = choose, {}
         return twin
 
-    def forward(self, point: Point, tol: float = 1e-10, steps: int = NEWTON_STEPS) -> Point:
+    def forward(self, point: Point, tol: float = EXACT, steps: int = NEWTON_STEPS) -> Point:
         """The point whose states solve their equations for its controls, starting from its own states."""
         if reason := floating(self.form):
             raise ConvergenceError(reason)
         return self._solve(point, self.states, tol, steps, "the state equation")
 
-    def backward(self, point: Point, tol: float = 1e-10) -> Point:
+    def backward(self, point: Point, tol: float = EXACT) -> Point:
         """The point whose adjoints solve their equations."""
-        return self._solve(point, self.adjoints, tol, 8, "the adjoint equation")
+        return self._solve(point, self.adjoints, tol, TRIAL_STEPS, "the adjoint equation")
 
     def gradient(self, point: Point) -> Values:
         """The gradient equations' rows: after `forward` and `backward`, the L² gradient of the reduced cost."""
@@ -146,18 +151,18 @@ class Task:
 
     def _solve(self, point: Point, keys: tuple[str, ...], tol: float, steps: int, what: str) -> Point:
         """Newton's method. Where its linearization fails, a pseudo-time term damps it, and is then withdrawn."""
-        solver, damping, linear = self.solver(keys), 0.0, self.is_linear(keys)
+        solver, damping, rtol = self.solver(keys), 0.0, _LINEAR if self.is_linear(keys) else _NONLINEAR
+        terms = [term for key in keys for term in self.system.balances[key].terms]
         for _ in range(steps):
             rows = residual(point, keys, {})
             if not all(np.isfinite(each).all() for each in rows.values()):
-                fault = first_fault(point, [term for key in keys for term in self.system.balances[key].terms])
+                fault = first_fault(point, terms)
                 raise ConvergenceError(fault[1][0].lower() + fault[1][1:] if fault else f"{what} overflows")
             shifts = {key: damping * self._inertia(key) for key in keys} if damping else {}
-            rtol = 1e-6 if linear else 1e-3
             try:
                 step = solver(Jacobian(point, keys, damping=shifts), rows, self.sizes(point, keys), rtol, 0.1 * tol)
             except Singular:
-                if reason := slope_fault(point, [term for key in keys for term in self.system.balances[key].terms]):
+                if reason := slope_fault(point, terms):
                     raise ConvergenceError(reason[0].lower() + reason[1:]) from None
                 contraction = np.inf
             else:
@@ -169,13 +174,12 @@ class Task:
                 with np.errstate(all="ignore"):
                     remaining = self.relative(solver.precondition(left), trial)
                 contraction = remaining / size if size else 0.0
-                if not damping and (remaining <= tol or (size < 1e-7 and 0.3 < contraction < np.inf)):
+                if not damping and (remaining <= tol or (size < _ROUNDING and _FAST < contraction < np.inf)):
                     return trial  # converged, or as far as rounding allows
-            if contraction < 0.9:
-                point = trial
-            if not contraction < 0.9 or (damping and contraction < 0.3):
-                damping = max(4 * damping, 1.0) if not contraction < 0.9 else damping / 4 * (damping > 0.2)
-                solver.forget()
+            if not contraction < _SLOW:
+                damping = max(4 * damping, 1.0)
+            else:  # it is withdrawn in two steps once the operator's own size has been reached
+                point, damping = trial, damping / 4 * (damping >= 1 / 4) if contraction < _FAST else damping
         raise ConvergenceError(
             f"Newton's method found no solution of {what}. It may have none, blow up, or need a finer grid or a guess"
         )

@@ -27,15 +27,17 @@ _ROUGH = 1e-2  # the accuracy of an inner solve while the sets still change
 class PDAS(IndirectMethod):
     """Primal-dual active sets: hold the active bounds as equalities, solve the rest, update the sets, repeat.
 
-    The indirect route's method for bounds and inequality constraints. `inner` solves each equality-constrained
-    problem.
+    Choose it for bounds and inequality constraints on the indirect route. A bounded control without a cost of its own
+    gets one, which shrinks until the true cost settles.
 
-    The multiplier of a bound on a state is a measure, which active sets by themselves find only node by node. So
-    such bounds are relaxed, and tightened along a path. With `state_bounds="moreau-yosida"` the violation is
-    penalized, and with "lavrentiev" the bound holds for εu + y; both end within 100·`tol` of the bound. "nodal"
-    follows the penalty's path too, and then meets the bound exactly at the nodes.
-
-    A bounded control without a cost of its own gets one, which shrinks along the path until the true cost settles.
+    Parameters
+    ----------
+    inner : NewtonKrylov, FixedPoint, Multigrid or the name of one
+        Solves each equality-constrained problem.
+    state_bounds : {"nodal", "moreau-yosida", "lavrentiev"}
+        Their multipliers are measures, which active sets find only node by node, so they are relaxed and tightened
+        along a path. "moreau-yosida" penalizes the violation and "lavrentiev" bounds εu + y; both end within
+        100·`tol` of the bound. "nodal" follows the penalty too, and then meets the bound exactly at the nodes.
     """
 
     name: ClassVar[str] = "pdas"

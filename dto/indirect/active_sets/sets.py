@@ -15,6 +15,7 @@ from dto.linalg.maps import Array
 Sets = dict[str, Array]
 """For each bounded control and each multiplier: +1 where the upper bound is active, −1 the lower, else 0."""
 
+_FAINT = 1e-3  # of a warm start's largest multiplier: less is left by a barrier or by interpolation
 _SLACK = 1e-10  # relative; it keeps rounding from moving a degenerate point in and out
 
 
@@ -40,7 +41,7 @@ def initial_sets(task: Task) -> Sets:
         if key in task.controls:
             side = ((value >= upper) * 1 - (value <= lower)) * task.warm
         else:
-            side = np.sign(value) * (np.abs(value) > 1e-3 * np.abs(value).max(initial=0))
+            side = np.sign(value) * (np.abs(value) > _FAINT * np.abs(value).max(initial=0))
         sets[key] = _admissible(task, key, side)
     return sets
 

@@ -20,6 +20,11 @@ from dto.indirect.task import Task
 from dto.linalg.maps import Array
 from dto.monitor import Monitor, attempted, require_positive
 
+_TOL, _ILL_POSED_TOL = 1e-5, 1e-3  # an ill-posed problem may have no minimum to reach
+_FLAT, _DEEP = 1e-6, 1e-4  # a first gradient that is rounding; the share of `tol` at which even a falling cost ends
+_DESCENT = 0.1  # of the gradient's own slope: a direction with less restarts the recurrence
+_RISE, _GIVEN_BACK = 0.02, 1e-4  # of the cost and of all gain so far: what a grid's inexact gradient may lose
+
 
 @dataclass(frozen=True)
 class _Descent(IndirectMethod):
@@ -51,17 +56,17 @@ class _Descent(IndirectMethod):
     def run(self, task: Task, monitor: Monitor) -> None:
         free = unregularized(task.form)
         ill_posed = any(each.name in free and task.start[each.key].size > 1 for each in task.form.controls)
-        tol = self.tol or (1e-3 if ill_posed else 1e-5)
+        tol = self.tol or (_ILL_POSED_TOL if ill_posed else _TOL)
         space = ControlSpace(task, self.sobolev, self.pin_ends)
         point, vector, gradient = _begin(space, task.start)
-        reference = max(_cold_norm(space) if task.warm else gradient.norm, 1e-6 * np.sqrt(task.scales.cost))
+        reference = max(_cold_norm(space) if task.warm else gradient.norm, _FLAT * np.sqrt(task.scales.cost))
         search, direction = _Search(space, point), -gradient.vector
         gain = 0.0
         while True:
             residual = gradient.norm / reference
             # A cost far from quadratic may have a gradient at the guess that dwarfs all later ones.
             slowed = gain <= tol * (abs(point.cost) + tol * (search.first - point.cost))
-            done = residual <= (tol if slowed else 1e-4 * tol)
+            done = residual <= (tol if slowed else _DEEP * tol)
             monitor.record(
                 space.completed(point, gradient),
                 steps=min(search.evaluations, 1),
@@ -82,14 +87,19 @@ class _Descent(IndirectMethod):
 
 @dataclass(frozen=True)
 class SteepestDescent(_Descent):
-    """Minimize the cost along its negative gradient, again and again. It needs no regularization, but many steps.
+    """Minimize the cost along its negative gradient g, again and again, within the bounds and integral constraints.
 
-    The gradient g is that in L². With `sobolev=ℓ` it is that in H¹, which solves (1 − ℓ²∂²) g_H = g along each
-    control's own variables, and so damps what is shorter than ℓ. Its ends are free, or zero with `pin_ends`: then
-    the control keeps the end values of its guess. Every iterate meets the bounds and the linear integral
-    constraints. `tol` bounds the gradient's norm, relative to that at the problem's own guess, and the last step's
-    relative change of the cost. It is 1e-5 by default, or 1e-3 if a control that varies has no regularization, since
-    then there may be no minimum to reach.
+    Choose it to regularize by stopping early: it needs no cost on the controls, but many steps.
+
+    Parameters
+    ----------
+    sobolev : float, optional
+        A length ℓ. The gradient is then that in H¹, (1 − ℓ²∂²) g_H = g along each control's own variables.
+    pin_ends : bool
+        Whether g_H is zero at its ends, so that the control keeps the end values of its guess.
+    tol : float, optional
+        Bounds ‖g‖ relative to that at the problem's own guess, and the last relative change of the cost. It is 1e-5,
+        or 1e-3 if a control that varies has no regularization, since there may then be no minimum.
     """
 
     name: ClassVar[str] = "steepest-descent"
@@ -97,7 +107,7 @@ class SteepestDescent(_Descent):
 
 @dataclass(frozen=True)
 class ConjugateGradient(_Descent):
-    """`SteepestDescent` with Polak and Ribière's directions, in the same inner product. It needs far fewer steps."""
+    """`SteepestDescent` with Polak and Ribière's directions, and the same parameters. Choose it for far fewer steps."""
 
     name: ClassVar[str] = "conjugate-gradient"
 
@@ -106,7 +116,7 @@ class ConjugateGradient(_Descent):
         if (new.held != old.held).any():
             earlier = space.represent(space.gram @ earlier, new.held)[0]
         direction = share * earlier - new.vector
-        descends = direction @ space.gram @ new.vector < -0.1 * new.norm**2
+        descends = direction @ space.gram @ new.vector < -_DESCENT * new.norm**2
         return direction if share > 0 and descends else -new.vector
 
 
@@ -133,7 +143,8 @@ class _Search:
                 return self(point, vector, gradient, -gradient.vector)
             self.by_cost, length = False, line.level(unit / self.curvature)
         self.evaluations += line.evaluations
-        if length is None or line.cost(length) > self.least + 0.02 * abs(self.least) + 1e-4 * (self.first - self.least):
+        allowed = self.least + _RISE * abs(self.least) + _GIVEN_BACK * (self.first - self.least)
+        if length is None or line.cost(length) > allowed:
             raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
         self.curvature, self.least = unit / length, min(self.least, line.cost(length))
         return line, length

@@ -12,6 +12,8 @@ from dto.monitor import attempted
 
 _GROWTH, _TRIALS = 3.0, 30  # of a bracket: together they span the fourteen digits that a length can matter in
 _STEPS = 15  # of Newton's method on the state equation: a trial that needs more has gone too far
+_LENGTH = 1e-2  # a length's relative accuracy; the cost feels its square
+_CLEAR, _AGREEMENT = 1e-3, 0.3  # a relative gain beyond doubt; and how well the gradients must predict a smaller one
 ACCURACY = 1e-12
 """Of the forward and adjoint solves. Near the optimum the search compares costs that differ in their last digits."""
 
@@ -67,7 +69,7 @@ class Line:
                 bracket = (low / middle, 1.0, high / middle)
                 known = dict(zip(bracket, (low, middle, high), strict=True))
                 with np.errstate(invalid="ignore"):
-                    minimize_scalar(lambda share: self.cost(known.get(share, share * middle)), bracket, tol=2e-2)  # noqa: B023
+                    minimize_scalar(lambda share: self.cost(known.get(share, share * middle)), bracket, tol=2 * _LENGTH)  # noqa: B023
                 break
         return min(self._costs, key=self._costs.__getitem__) or None
 
@@ -75,7 +77,7 @@ class Line:
         """Whether the gradients at both ends of a step account for its change of the cost."""
         change = self.cost(length) - self.cost(0.0)
         predicted = (self.loads(0.0) + self.loads(length)) @ (self.vectors[length] - self.vectors[0.0]) / 2
-        return abs(change) > 1e-3 * abs(self.cost(0.0)) or abs(predicted - change) < 0.3 * abs(change)
+        return abs(change) > _CLEAR * abs(self.cost(0.0)) or abs(predicted - change) < _AGREEMENT * abs(change)
 
     def level(self, guess: float) -> float | None:
         """The length at which the gradient is orthogonal to the step. None if there is none."""
@@ -89,7 +91,7 @@ class Line:
         low, high = 0.0, guess
         for _ in range(_TRIALS if slope(0.0) < 0 else 0):
             if slope(high) > 0:
-                length = brentq(slope, low, high, xtol=1e-6 * high, rtol=1e-2)
+                length = brentq(slope, low, high, xtol=_LENGTH**3 * high, rtol=_LENGTH)
                 return length if length and length in self.points else None
             if np.array_equal(self.vectors[low], self.vectors[high]):
                 return low or None

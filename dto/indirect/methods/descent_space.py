@@ -19,6 +19,8 @@ from dto.linalg.packing import Packing
 
 _FACTORIZED = 60_000  # entries of a Gram matrix, beyond which conjugate gradients are cheaper than its factors
 _RELATIVE_ROUNDING = 1e-10  # what the solves leave of a control's size
+_DEPENDENT, _MET = 1e-12, 1e-13  # relative: constraints that repeat others, and one that holds but for rounding
+_ROUNDS, _PROJECTIONS = 5, 50  # alternations between bounds and constraints: for a gradient, and for a start
 _SLACK_WEIGHT = 1e-2  # so small that an inactive constraint hardly bends the gradient
 
 
@@ -61,10 +63,7 @@ class ControlSpace(Packing):
             for each in controls
         ]
         self._basis = sparse.block_diag([*ends, slacks], "csr")
-        sizes = {
-            key: task.scales.variables[key] if key in task.controls else task.constraint_size(key) for key in shapes
-        }
-        self._rounding = _RELATIVE_ROUNDING * self.pack(sizes)
+        self._sizes = self.pack({**task.scales.variables, **{k: task.constraint_size(k) for k in task.multipliers}})
         self._face = lru_cache(maxsize=4)(self._factorized)
 
     def _derivative(self, key: str) -> Sparse:
@@ -107,7 +106,7 @@ class ControlSpace(Packing):
         normals = np.reshape([riesz(row.toarray().ravel()) for row in self._rows], (-1, len(free))).T
         schur = self._rows @ normals
         scale = np.sqrt(np.where(schur.diagonal() > 0, schur.diagonal(), 1))
-        return riesz, normals, linalg.pinv(schur / scale / scale[:, None], rtol=1e-12) / scale / scale[:, None]
+        return riesz, normals, linalg.pinv(schur / scale / scale[:, None], rtol=_DEPENDENT) / scale / scale[:, None]
 
     def represent(self, loads: Array, held: Array) -> tuple[Array, Array]:
         """The r with Cr = 0 and ⟨r, v⟩ = (loads + Cᵀλ)·v for all v that leave the held entries alone, and λ."""
@@ -120,7 +119,7 @@ class ControlSpace(Packing):
         """An entry on a bound is held if the cost pushes it outward, or if the smoothed gradient would."""
         low, high = vector <= self.lower, vector >= self.upper
         held = low | high
-        for _ in range(5 if len(self._right) else 1):  # the multipliers and the held entries depend on each other
+        for _ in range(_ROUNDS if len(self._right) else 1):  # the multipliers and the held entries depend on each other
             force = loads + self._rows.T @ self.represent(loads, held)[1] if len(self._right) else loads
             held = (low & (force >= 0)) | (high & (force <= 0))
         while True:
@@ -132,17 +131,14 @@ class ControlSpace(Packing):
 
     def moved(self, vector: Array, step: Array, held: Array) -> Array | None:
         """An admissible point near vector + step, which is that point itself until it meets a bound."""
-        trial = vector + step
-        low, high = (
-            (step < 0) & (trial < self.lower + self._rounding),
-            (step > 0) & (trial > self.upper - self._rounding),
-        )
+        trial, rounding = vector + step, _RELATIVE_ROUNDING * self._sizes
+        low, high = (step < 0) & (trial < self.lower + rounding), (step > 0) & (trial > self.upper - rounding)
         trial, reached = self._restored(np.where(low, self.lower, np.where(high, self.upper, trial)), held | low | high)
         return trial if reached else None
 
     def admissible(self, vector: Array) -> Array | None:
         """An admissible point near any vector; None if there seems to be none."""
-        for _ in range(50):
+        for _ in range(_PROJECTIONS):
             vector, reached = self._restored(np.clip(vector, self.lower, self.upper), self.lower == self.upper)
             if reached:
                 return vector
@@ -158,7 +154,7 @@ class ControlSpace(Packing):
             vector, held = np.clip(vector, self.lower, self.upper), held | outside
             if not outside.any():
                 break
-        allowed = abs(self._rows) @ (1e-13 * np.abs(vector) + 1e-4 * self._rounding)
+        allowed = abs(self._rows) @ (_MET * (np.abs(vector) + 0.1 * self._sizes))
         return vector, bool((np.abs(self._rows @ vector - self._right) <= allowed).all())
 
 

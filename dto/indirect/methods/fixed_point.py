@@ -9,14 +9,14 @@ from typing import ClassVar
 import numpy as np
 
 from dto.calculus.form import Form
-from dto.discrete.system import Point
+from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.indirect.active_sets.sets import initial_sets, rules_of, updated_sets
 from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, unregularized
 from dto.indirect.preconditioners.pointwise import pivots
-from dto.indirect.task import NEWTON_STEPS, Task
+from dto.indirect.task import NEWTON_STEPS, TRIAL_STEPS, Task
 from dto.linalg.factorization import Singular
 from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
@@ -25,16 +25,27 @@ from dto.monitor import Monitor, attempted, require_positive
 
 _DECREASE, _CURVATURE, _TRIALS = 0.3, 0.5, 10  # δ and σ of the Armijo–Wolfe rule, and its budget
 _LEAST_MIXING = 1e-14  # a smaller one is lost in rounding
-_TRIAL_STEPS = 8  # of Newton's method on the state equation: a trial that needs more has gone too far
+_FIRST_MIXING = 0.2  # stable for a moderate regularization; the rule adapts it
+_DIVERGED, _WORSE, _DEARER = 1e6, 10, 0.02  # growth of the residual that ends a run; of it and the cost that is harm
+_MARGIN, _LOOSEST = 1e-4, 1e-2  # the solves are this much more accurate than the residual, counted as at most that
+_ROUNDING = 1e-8  # relative: the gradient equation is solved, and Anderson's history is independent, to this
+_ROUNDS = 100  # of active sets on the gradient equation, which settle in a few where they settle at all
 
 
 @dataclass(frozen=True)
 class FixedPoint(InnerMethod):
     """Solve the state forward and the adjoint backward, get w⁺ from the gradient equation, move to w + λ(w⁺ − w).
 
-    Simple, but slow when the regularization is small. w⁺ is projected onto the control's bounds. λ is `mixing`, or
-    else comes from an Armijo–Wolfe rule. `anderson` is the number of earlier iterates that Anderson acceleration
-    combines; 20 or so saves most of the steps. `tol` bounds ‖w⁺ − w‖ / ‖w⁺‖.
+    Choose it for its simplicity; it is slow when the regularization is small. w⁺ is projected onto the bounds.
+
+    Parameters
+    ----------
+    mixing : float, optional
+        λ. Without it, an Armijo–Wolfe rule chooses.
+    anderson : int
+        The earlier iterates that Anderson acceleration combines; 20 or so saves most of the steps.
+    tol : float
+        Bounds ‖w⁺ − w‖ / ‖w⁺‖.
     """
 
     name: ClassVar[str] = "fixed-point"
@@ -63,11 +74,11 @@ class FixedPoint(InnerMethod):
         self._iterate(_Map(task, task.start, {}, self.tol, project=True), monitor, self.tol)
 
     def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
-        tol = max(tol, 1e-2 * self.tol)
+        tol = max(tol, _LOOSEST * self.tol)
         self._iterate(_Map(task, point, rules, tol, project=False), monitor, tol)
 
     def _iterate(self, sweep: _Map, monitor: Monitor, tol: float) -> None:
-        current, mixing = sweep(sweep.start), self.mixing or 0.2
+        current, mixing = sweep(sweep.start), self.mixing or _FIRST_MIXING
         if self.anderson and self.mixing is None:  # a wild first trial can take longer than all the rest
             mixing = min(mixing, sweep.reach / (current.size or 1.0))
         # At a saddle point no mixing need lower the residual. A search would shrink it until Anderson's steps stall.
@@ -80,7 +91,7 @@ class FixedPoint(InnerMethod):
             monitor.record(point, steps=steps, done=done, cost=current.point.cost, **figures)
             if done:
                 return
-            if not current.size < 1e6 * first:
+            if not current.size < _DIVERGED * first:
                 raise ConvergenceError(f"it diverges with mixing={mixing:g}. Choose a smaller one, or leave it out")
             following = _accelerated(sweep, earlier, mixing) if len(earlier) > 1 else None
             earlier = earlier if following else earlier[-1:]
@@ -132,7 +143,7 @@ class _Map:
     def __call__(self, vector: Array, near: _Sweep | None = None, steps: int = NEWTON_STEPS) -> _Sweep:
         task, values = self.task, pinned(self.packing.unpack(vector), self.rules)
         values = task.clipped(values) if self.project else values
-        accuracy = 1e-4 * max(self.tol, min(near.error, 1e-2) if near else 0)
+        accuracy = _MARGIN * max(self.tol, min(near.error, _LOOSEST) if near else 0)
         point = task.forward((near.point if near else self.point).updated(values), accuracy, steps)
         point = task.backward(point, accuracy)
         self.evaluations += 1
@@ -141,7 +152,7 @@ class _Map:
         error = task.relative({key: target[key] - values[key] for key in self.keys}, point.updated(target))
         return _Sweep(point, before, after - before, error)
 
-    def _target(self, point: Point) -> dict[str, Array]:
+    def _target(self, point: Point) -> Values:
         """One Newton step on the gradient equation, which solves it if the cost is quadratic in the controls."""
         if self.project and self.task.bounds:
             return self._projected(point)
@@ -149,32 +160,31 @@ class _Map:
         uzawa = {key: point[key] - rows[key] / self.pivots[key] for key in rows}
         return self._stationary(point, self.rules) | uzawa
 
-    def _stationary(self, point: Point, rules: Rules) -> dict[str, Array]:
+    def _stationary(self, point: Point, rules: Rules) -> Values:
         task, controls = self.task, self.task.controls
         jacobian, rows = Jacobian(point, controls, rules), residual(point, controls, rules)
         try:
-            step = task.solver(controls)(jacobian, rows, task.sizes(point, controls), 1e-8)
+            step = task.solver(controls)(jacobian, rows, task.sizes(point, controls), _ROUNDING)
         except Singular:
             raise ConvergenceError(
                 "the gradient equation does not determine the control. Add a regularization"
             ) from None
         return {key: point[key] - step[key] for key in controls}
 
-    def _projected(self, point: Point) -> dict[str, Array]:
+    def _projected(self, point: Point) -> Values:
         """The step's end within the bounds, by active sets on the gradient equation alone.
 
         Clipping is right at once only if that equation is pointwise. A mass matrix, or a cost on ∇u, makes the
         free nodes depend on those that are held.
         """
         task = self.task
-        for _round in range(100):
+        for _round in range(_ROUNDS):
             rules = rules_of(task, self.sets)
             target = pinned(self._stationary(point, rules), rules)
             with np.errstate(all="ignore"):  # beyond its bounds, a control's terms need not be defined
                 earlier, (self.sets, _) = self.sets, updated_sets(task, point.updated(target), self.sets, rules)
             if all(np.array_equal(earlier[key], self.sets[key]) for key in earlier):
                 return task.clipped(target)
-            task.solver(task.controls).forget()
         raise ConvergenceError("the projection onto the bounds does not settle. Use pdas")
 
     def finished(self, sweep: _Sweep) -> Point:
@@ -195,7 +205,7 @@ def _armijo_wolfe(sweep: _Map, current: _Sweep, mixing: float) -> tuple[_Sweep, 
 
     def attempt(length: float) -> _Sweep | None:
         nonlocal cheapest
-        trial = sweep(current.vector + length * current.change, current, _TRIAL_STEPS)
+        trial = sweep(current.vector + length * current.change, current, TRIAL_STEPS)
         cheapest = min(cheapest, (trial, length), key=lambda each: each[0].point.cost)
         return trial if trial.size**2 - square < -_DECREASE * length * square else None
 
@@ -211,12 +221,12 @@ def _accelerated(sweep: _Map, earlier: list[_Sweep], mixing: float) -> _Sweep | 
     """The combination of the earlier iterates whose linearized residual is least, unless it does harm."""
     current = earlier[-1]
     moves, changes = (np.diff([getattr(each, part) for each in earlier], axis=0).T for part in ("vector", "change"))
-    norms = np.linalg.norm(changes, axis=0) + 1e-300
-    shares = np.linalg.lstsq(changes / norms, current.change, rcond=1e-8)[0] / norms
+    norms = np.linalg.norm(changes, axis=0) + np.finfo(float).tiny
+    shares = np.linalg.lstsq(changes / norms, current.change, rcond=_ROUNDING)[0] / norms
     combined = current.vector - moves @ shares + mixing * (current.change - changes @ shares)
-    trial = attempted(sweep, combined, current, _TRIAL_STEPS)
-    if trial is None or not trial.size < 10 * max(each.size for each in earlier):
+    trial = attempted(sweep, combined, current, TRIAL_STEPS)
+    if trial is None or not trial.size < _WORSE * max(each.size for each in earlier):
         return None
-    if not sweep.task.multipliers and trial.point.cost > current.point.cost + 0.02 * abs(current.point.cost):
+    if not sweep.task.multipliers and trial.point.cost > current.point.cost + _DEARER * abs(current.point.cost):
         return None
     return trial

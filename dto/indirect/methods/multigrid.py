@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -38,10 +38,17 @@ _ASSEMBLIES: WeakKeyDictionary[Task, Assembly] = WeakKeyDictionary()  # of linea
 class Multigrid(InnerMethod):
     """Geometric cycles on the coupled states and adjoints, with a symmetric Uzawa smoother, accelerated by GMRES.
 
-    For large steady problems on finite elements, as its time and memory grow in step with the unknowns. Each level
-    takes `smoothing` steps before and after the coarser one, which a "V" `cycle` visits once and a "W" twice.
-    Iterations count cycles. A linear system is solved until its residual has fallen by `tol`; a non-linear one by
-    Newton's method, as in `NewtonKrylov`.
+    Choose it for large steady problems on finite elements: time and memory grow in step with the unknowns.
+    Iterations count cycles.
+
+    Parameters
+    ----------
+    smoothing : int
+        The steps on each level, before and after the coarser one.
+    cycle : {"V", "W"}
+        Whether the coarser level is visited once or twice.
+    tol : float
+        The fall of a linear system's residual. A non-linear one is solved as by `NewtonKrylov`.
     """
 
     name: ClassVar[str] = "multigrid"
@@ -75,10 +82,9 @@ class Multigrid(InnerMethod):
         return f"needs PDAS(inner=Multigrid()) for the inequalities on {', '.join(bounded)}" if bounded else None
 
     def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
-        keys = (*task.states, *task.adjoints, *task.controls, *task.multipliers)
-        if not task.is_linear(keys):
+        if not task.is_linear(task.keys):
             return self._newton(task, point, rules, monitor, tol)
-        jacobian = Jacobian(point, keys, rules)
+        jacobian = Jacobian(point, task.keys, rules)
         assembly = _ASSEMBLIES[task] = _ASSEMBLIES.get(task) or Assembly(jacobian)
         try:
             return self._iterate(task, self._inverse(jacobian, assembly), monitor, tol)
@@ -106,11 +112,11 @@ class Multigrid(InnerMethod):
 
             return counted
 
-        def report(row: Mapping[str, Any]) -> None:
+        def report(row: Mapping[str, float]) -> None:
             nonlocal cycles
             figures = {key: row[key] for key in ("cost", "residual", "length", "damping") if key in row}
             steps, cycles = cycles, 0
-            monitor.record(newton.iterate, steps=steps, cycles=steps, newton=row["iteration"], **figures)
+            monitor.record(newton.iterate, steps=steps, done=False, cycles=steps, newton=row["iteration"], **figures)
 
         newton = monitor.inner(NewtonKrylov(), report)
         NewtonKrylov().descend(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,24 +14,38 @@ from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError
 from dto.grids.grid import Space
 from dto.indirect.degeneracy import flat_constraints, released
-from dto.indirect.jacobian import Jacobian, Rules, residual
+from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, inequalities
 from dto.indirect.preconditioners.pointwise import pivots
-from dto.indirect.task import Task
+from dto.indirect.task import EXACT, ROUGH, TRIAL_STEPS, Task
 from dto.linalg.factorization import Singular
+from dto.linalg.line_search import line_search
+from dto.linalg.maps import Array
 from dto.monitor import Monitor, attempted
 
 _LOCAL = 3e-2  # a relative step below this is taken as it is, as long as the steps shrink
 _ROUNDING = 1e-6  # a relative step below this that no longer shrinks is rounding
+_SHRINKS = 0.7  # a step that is not below this share of the one before shows no convergence
+_FORCING = 1e-4, 1e-3  # the accuracy of a linear solve follows the last step's size, within these limits
+_RAISE, _LOWER, _HOPELESS = 8, 4, 1e12  # the damping rises faster than it falls, so that it cannot cycle
+_FAINT, _NEAR = 0.05, 1e-3  # a damping or a step below these: the damping only delays convergence
+_SLIGHT, _GAIN = 2e-2, 0.4  # a step that changes the cost by less must gain this share of the residual instead
+_TRIALS = 3  # lengths along a step; beyond that a damped step points in a better direction
+_HELD_BACK, _BOLD = 0.2, 0.9  # where a few nodes would cut the step this short, the others first try to go on
+_NUDGE = 0.01  # of a control's size: enough to leave a maximum, and too little to lose a minimum
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonKrylov(InnerMethod):
     """Newton's method on states, adjoints and controls at once, with GMRES on exact Jacobian products.
 
-    The fastest method for smooth problems without inequalities. Far from the answer it solves the state equation
-    after each step and demands a lower cost, damping the controls by a proximal term until it gets one. So it
-    heads for a minimum rather than any root. `tol` bounds the relative size of the next step.
+    Choose it for smooth problems without inequalities, where it is the fastest. It heads for a minimum, not just any
+    root: far from one it solves the state equation after each step, and damps the controls until the cost falls.
+
+    Parameters
+    ----------
+    tol : float
+        Bounds the relative size of the next step.
     """
 
     name: ClassVar[str] = "newton-krylov"
@@ -49,11 +63,7 @@ class Strayed(ConvergenceError):
     """A coefficient heads for zero, where there is no minimum to converge to."""
 
 
-def _floored(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-    return np.where(new * old < old**2 / 2, old / 2, new)
-
-
-def _factors(task: Task) -> dict[str, Any]:
+def _factors(task: Task) -> dict[str, Array | float]:
     """The controls that would switch a derivative off at zero, with their lower bounds. A bound may allow zero."""
     leading = [(each, jet) for pde in task.form.pdes for each in pde.leading for jet in jets(each)]
     keys = {jet.key for each, jet in leading if jet.key in task.controls and each.subs(jet, 0) == 0}
@@ -64,67 +74,45 @@ def _factors(task: Task) -> dict[str, Any]:
 class _Newton:
     def __init__(self, task: Task, rules: Rules, monitor: Monitor, tol: float) -> None:
         self.task, self.rules, self.monitor, self.tol = task, rules, monitor, tol
-        self.keys = (*task.states, *task.adjoints, *task.controls, *task.multipliers)
-        self.solver = task.solver(self.keys)
-        self.restores = True  # whether the state equation can be solved by itself
-        self.identifies, self.factors = task.form.identifies, _factors(task)
+        self.keys, self.solver = task.keys, task.solver(task.keys)
+        self.restores = self.feasible = True  # whether the state equation can be solved by itself, and now is
+        self.factors = _factors(task)
         # Far from the answer, a coefficient's product with the adjoint makes the Hessian strongly indefinite.
-        self.gauss_newton = self.identifies
+        self.gauss_newton = task.form.identifies
 
     def run(self, point: Point) -> None:
-        task, rules = self.task, self.rules
-        point = point.updated({key: np.where(rule.pinned, rule.value, point[key]) for key, rule in rules.items()})
-        point = self.started(point)
+        task, point = self.task, self.started(point.updated(pinned(point.values, self.rules)))
         self.monitor.record(point, steps=0, cost=point.cost)
-        if rules:
-            self.solver.forget()
-        damping, previous, feasible = 0.0, np.inf, True
-        doubtful = not (rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
-        while damping < 1e12:
+        damping, previous = 0.0, np.inf
+        doubtful = not (self.rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
+        while damping < _HOPELESS:
             before = self.solver.steps
             step = self.step(point, damping, previous)
-            size = np.inf if step is None else task.relative(step, point.moved(step))
-            # Near a perfect fit the adjoints vanish, so their relative steps stay large however close the rest is.
-            primal = np.inf if step is None else self.primal_size(point, step)
-            if doubtful and primal <= self.tol:
+            if doubtful and step and self.primal_size(point, step) <= self.tol:
                 point, doubtful = self.nudged(point), False
                 continue
-            doubtful, found = False, None
-            local = not damping and (primal < _ROUNDING or size < min(_LOCAL, 0.7 * previous))
-            if step is not None and local and (primal < _ROUNDING or not feasible or self.convex(point, step)):
-                found, feasible = (point.moved(step), 1.0), False
-            elif step is not None:
-                point, feasible = point if feasible else self.restored(point, primal) or point, True
-                found = self.search(point, step, primal, damping)
-            if found is None or not np.isfinite(found[0].cost):
-                damping, previous = max(8 * damping, 1.0), np.inf
-                self.solver.forget()
+            doubtful, size = False, task.relative(step, point.moved(step)) if step else np.inf
+            point, length = self.advance(point, step, damping, size < min(_LOCAL, _SHRINKS * previous))
+            if not length:
+                damping, previous = max(_RAISE * damping, 1.0), np.inf
                 continue
-            point, length = found
-            self.gauss_newton = self.identifies and size > _LOCAL
+            self.gauss_newton = task.form.identifies and size > _LOCAL
             whole = length == 1 and not damping
-            figures: dict[str, Any] = {
-                "residual": size,
-                "length": length,
-                "damping": damping,
-                "krylov": self.solver.steps - before,
-            }
-            done = whole and self.converged(size, previous)
-            self.monitor.record(point, done=done, cost=point.cost, **figures)
+            done, previous = whole and self.converged(size, previous), size if whole else np.inf
+            figures = {"residual": size, "length": length, "damping": damping, "krylov": self.solver.steps - before}
+            self.monitor.record(point, steps=1, done=done, cost=point.cost, **figures)
             if done:
                 return
             if any(np.any(point[key] < lower / 2) for key, lower in self.factors.items()):
                 raise Strayed("a coefficient has left its bounds")
-            previous = size if whole else np.inf
-            if damping and length == 1:
-                damping = damping / 4 if damping > 0.05 and size > 1e-3 else 0.0
-                self.solver.forget()
+            if length == 1:
+                damping = damping / _LOWER if damping > _FAINT and size > _NEAR else 0.0
         raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
 
     def started(self, guess: Point) -> Point:
         """The guess with its state equation solved, where that is possible and leaves each constraint a slope."""
         task, rules = self.task, self.rules
-        point = attempted(task.forward, guess, 1e-5)
+        point = attempted(task.forward, guess, ROUGH)
         flat = flat_constraints(task, point, rules) if point else []
         if point is None or (flat and not flat_constraints(task, guess, rules)):  # as the y = 0 of an eigenproblem
             self.restores = False
@@ -135,21 +123,32 @@ class _Newton:
             point = self.nudged(point) if flat_constraints(task, inner.iterate, rules) else inner.iterate
         return point
 
+    def advance(self, point: Point, step: Values | None, damping: float, local: bool) -> tuple[Point, float]:
+        """The next point, and the share of the step that led there: zero if none would do."""
+        if step is None:
+            return point, 0.0
+        primal = self.primal_size(point, step)
+        if not damping and (primal < _ROUNDING or (local and (not self.feasible or self.convex(point, step)))):
+            found, self.feasible = (point.moved(step), 1.0), False
+        else:
+            point, self.feasible = point if self.feasible else self.restored(point, primal) or point, True
+            found = self.search(point, step, primal, damping) or (point, 0.0)
+        return found if np.isfinite(found[0].cost) else (point, 0.0)
+
     def primal_size(self, point: Point, step: Values) -> float:
+        """Near a perfect fit the adjoints vanish, so their relative steps stay large however close the rest is."""
         change = {key: step[key] for key in (*self.task.states, *self.task.controls)}
         return self.task.relative(change, point.moved(change))
 
     def converged(self, size: float, previous: float) -> bool:
         """Once the steps shrink by some ratio, the next one is at least that much smaller again."""
-        if np.isinf(previous):
-            return size <= self.tol
-        ratio = size / previous
-        return size * np.clip(ratio, 1e-3, 1) <= self.tol or (size < _ROUNDING and ratio > 0.7)
+        ratio = size / previous if np.isfinite(previous) else np.nan
+        return size * np.fmin(np.maximum(ratio, _FORCING[1]), 1) <= self.tol or (size < _ROUNDING and ratio > _SHRINKS)
 
     def nudged(self, point: Point) -> Point:
         task, random = self.task, np.random.default_rng(0)
-        noise = {key: task.scales.variables[key] * random.uniform(0, 0.01, point[key].shape) for key in task.controls}
-        return self.restored(point.moved(noise), 1e-2) or point
+        noise = {key: task.scales.variables[key] * random.uniform(0, _NUDGE, point[key].shape) for key in task.controls}
+        return self.restored(point.moved(noise), _NUDGE) or point
 
     def curved(self, point: Point) -> Point:
         """Where the Hessian is taken. Without the adjoints it has only the cost's own curvature: Gauss–Newton."""
@@ -171,13 +170,11 @@ class _Newton:
         return curvature >= 0
 
     def step(self, point: Point, damping: float, previous: float) -> Values | None:
-        task, curved = self.task, self.curved(point)
-        jacobian = Jacobian(curved, self.keys, self.rules)
-        if damping:
-            diagonal = pivots(jacobian.part(task.controls), task.curvature)
-            jacobian = Jacobian(curved, self.keys, self.rules, {key: damping * each for key, each in diagonal.items()})
+        task, jacobian = self.task, Jacobian(self.curved(point), self.keys, self.rules)
+        diagonal = pivots(jacobian.part(task.controls), task.curvature) if damping else {}
+        jacobian = replace(jacobian, damping={key: damping * each for key, each in diagonal.items()})
         rows = {key: -each for key, each in residual(point, self.keys, self.rules).items()}
-        rtol = float(np.clip(previous, 1e-4, 1e-3)) if not task.is_linear(self.keys) else max(1e-6, 0.1 * self.tol)
+        rtol = max(_ROUNDING, 0.1 * self.tol) if task.is_linear(self.keys) else float(np.clip(previous, *_FORCING))
         try:
             return self.solver(jacobian, rows, task.sizes(point, self.keys), rtol, 0.1 * self.tol)
         except Singular:
@@ -185,20 +182,15 @@ class _Newton:
 
     def restored(self, point: Point, size: float) -> Point | None:
         """The point with its state equation solved, as accurately as judging a step of this size needs."""
-        if not self.restores:
-            return point
-        try:
-            return self.task.forward(point, float(np.clip(1e-3 * size**2, 1e-10, 1e-4)), steps=8)
-        except ConvergenceError:
-            self.monitor.check_clock()
-            return None
+        tol = float(np.clip(_FORCING[1] * size**2, EXACT, _FORCING[0]))  # the cost changes with the step's square
+        return attempted(self.task.forward, point, tol, TRIAL_STEPS) if self.restores else point
 
-    def added(self, values: Mapping[str, np.ndarray]) -> float:
+    def added(self, values: Mapping[str, Array]) -> float:
         """∫εu², for the controls that the rules give a cost."""
         shifted = {key: self.rules[key].shift * values[key] for key in self.task.controls if key in self.rules}
         return self.task.inner(shifted, values)
 
-    def merit(self, point: Point, multipliers: Mapping[str, np.ndarray]) -> float:
+    def merit(self, point: Point, multipliers: Mapping[str, Array]) -> float:
         """The Lagrangian of the reduced problem, for which Newton's step descends wherever it is convex."""
         constraints = self.task.inner(multipliers, {key: point.residual(key) for key in multipliers})
         return point.cost + constraints + self.added(point.values) / 2
@@ -209,30 +201,26 @@ class _Newton:
             old, new = (self.solver.precondition(residual(each, self.keys, self.rules)) for each in (point, trial))
             return self.task.relative(new, trial) / (self.task.relative(old, trial) or np.inf)
 
-    def reach(self, point: Point, step: Values) -> float:
-        """The share of a step that at most halves a coefficient k, since the state varies like 1/k."""
-        falls = (np.max(-step[key] / np.where(point[key], point[key], np.inf)) for key in self.factors)
-        return float(0.5 / max([0.5, *falls]))
-
     def search(self, point: Point, step: Values, size: float, damping: float) -> tuple[Point, float] | None:
         multipliers = {key: point[key] + step[key] for key in self.task.multipliers}
-        merit = self.merit(point, multipliers)
-        convex, reach = self.convex(point, step), self.reach(point, step)
-        lengths = (reach, 0.5 * reach, 0.2 * reach) if convex else (reach,)
-        for length in (0.9, *lengths) if reach < 0.2 else lengths:  # a few nodes need not hold back all the others
-            predicted = point.moved(step, length)
-            predicted = predicted.updated({key: _floored(predicted[key], point[key]) for key in self.factors})
+        merit, convex = self.merit(point, multipliers), self.convex(point, step)
+        # A step at most halves a coefficient k, since the state varies like 1/k.
+        shares = {key: step[key] / np.where(point[key], point[key], np.inf) for key in self.factors}
+        reach = 0.5 / max([0.5, *(-float(each.min()) for each in shares.values())])
+
+        def attempt(length: float) -> Point | None:
+            floored = {
+                key: np.where(length * each < -0.5, -point[key] / 2 / length, step[key]) for key, each in shares.items()
+            }
+            predicted = point.moved(step | floored, length)
             # A wild step's state equation can be very hard to solve, and its own prediction already condemns it.
-            if self.restores and not self.merit(predicted, multipliers) - merit <= abs(point.cost):
-                continue
-            if (trial := self.restored(predicted, size * length)) is None:
-                continue
+            wild = self.restores and not self.merit(predicted, multipliers) - merit <= abs(point.cost)
+            if wild or (trial := self.restored(predicted, size * length)) is None:
+                return None
             rise = self.merit(trial, multipliers) - merit if self.restores else np.nan
-            if rise < 0:
-                return trial, length
-            # The adjoint of a coarse collocation grid does not minimize that grid's cost exactly. So a step that
-            # hardly changes the cost is judged by the residual.
-            slight = convex and not rise > 2e-2 * abs(point.cost)
-            if slight and self.contraction(point, trial) < 1 - 0.4 * length / (1 + damping):
-                return trial, length
-        return None
+            # The adjoint of a coarse collocation grid does not minimize that grid's cost exactly.
+            slight, wanted = convex and not rise > _SLIGHT * abs(point.cost), 1 - _GAIN * length / (1 + damping)
+            return trial if rise < 0 or (slight and self.contraction(point, trial) < wanted) else None
+
+        bold = line_search(attempt, _BOLD, 1) if reach < _HELD_BACK else None
+        return bold or line_search(attempt, reach, _TRIALS if convex else 1)

@@ -15,7 +15,7 @@ from dto.errors import ConvergenceError
 from dto.grids.grid import Space
 from dto.indirect.method import IndirectMethod, inequalities, unregularized
 from dto.indirect.methods.shooting_legs import Leg, joint, reached_times, summands
-from dto.indirect.task import Task
+from dto.indirect.task import NOISE, Task
 from dto.linalg import krylov
 from dto.linalg.factorization import Singular
 from dto.linalg.line_search import line_search
@@ -23,17 +23,22 @@ from dto.linalg.maps import Array
 from dto.monitor import Monitor, require_positive
 
 _KRYLOV_STEPS = 300  # each solves on every interval, so a rough Newton step is cheaper than more of them
+_FINER = 1e-2  # the legs and the linearized gaps are solved this much better than the gaps that they close
 _DECREASE, _TRIALS = 0.1, 10  # Armijo's share of the predicted gain, and the halvings before it is given up
 
 
 @dataclass(frozen=True)
 class Shooting(IndirectMethod):
-    """Cut time into `intervals`, and solve for the states and adjoints at the joints.
+    """Solve the optimality system on intervals of time, and close the gaps at the joints by Newton–GMRES.
 
-    On each interval the state runs forward from one joint and the adjoint backward from the next, coupled through
-    the control. Newton's method with GMRES closes the gaps, and never forms their Jacobian. It is slower than
-    `NewtonKrylov`, but never couples more than one interval in a linear system. The joints lie on edges of the time
-    grid, which gets more edges if it has too few. `tol` bounds the gaps, relative to the fields.
+    Choose it where no linear system may couple more than one interval. It is slower than `NewtonKrylov`.
+
+    Parameters
+    ----------
+    intervals : int
+        Their joints lie on edges of the time grid, which gets more edges if it has too few.
+    tol : float
+        Bounds the gaps, relative to the fields.
     """
 
     name: ClassVar[str] = "shooting"
@@ -72,7 +77,7 @@ class Shooting(IndirectMethod):
         return split
 
     def run(self, task: Task, monitor: Monitor) -> None:
-        chain = _Chain(task, self.intervals, monitor, 1e-2 * self.tol)
+        chain = _Chain(task, self.intervals, monitor, _FINER * self.tol)
         points, steps = chain.first(), 0
         while True:
             scale = chain.scale(points)
@@ -83,7 +88,7 @@ class Shooting(IndirectMethod):
             )
             if residual <= self.tol:
                 return
-            step = chain.newton_step(points, gaps, scale, float(np.clip(residual, 0.1 * self.tol / residual, 1e-2)))
+            step = chain.newton_step(points, gaps, scale, float(np.clip(residual, 0.1 * self.tol / residual, _FINER)))
             points, steps = chain.advanced(points, step, float(np.linalg.norm(gaps)), scale), 1
 
 
@@ -142,7 +147,7 @@ class _Chain:
         sizes = np.array([self.task.scales.variables[state.key] for state in self.states])
         typical = np.array([sizes, self.task.scales.cost / sizes / self.task.layout.grid.weights.sum()])
         present = np.sqrt(np.mean(self._reached(points) ** 2, axis=-1)).max(axis=0, initial=0)
-        return np.maximum(present, 1e-5 * typical)[..., None]
+        return np.maximum(present, NOISE * typical)[..., None]
 
     def _responses(self, points: list[Point], change: Array) -> list[Values]:
         given: list[Values] = [{} for _ in self.legs]

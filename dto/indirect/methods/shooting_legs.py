@@ -23,6 +23,9 @@ from dto.linalg.maps import Array
 from dto.monitor import Monitor
 from dto.problem.symbols import TIME
 
+_STEPS = 40  # of Newton's method on a leg: a trial that needs more is better shortened
+_RESPONSE, _ROUNDING = 1e-7, 1e-12  # accuracies: of a product that GMRES takes for exact, and of a time
+
 
 def joint(state: Variable, end: int) -> Variable:
     """What a leg is given: a state's value s at its start (0), or that state's price p at its end (1)."""
@@ -65,7 +68,7 @@ class Leg:
         self.start = task.start.updated({key: whole.start[key][rows] for key, rows in self.rows.items()})
 
     def solved(self, point: Point, given: Mapping[str, Array], monitor: Monitor, tol: float) -> Point:
-        method = NewtonKrylov(max_iterations=40)
+        method = NewtonKrylov(max_iterations=_STEPS)
         inner = monitor.inner(method)
         method.descend(self.task, point.updated(given), self.rules, inner, tol)
         return inner.iterate
@@ -75,14 +78,14 @@ class Leg:
         rows = {key: -row for key, row in point.product(change, self.keys).items()}
         rows |= {key: np.where(rule.pinned, 0.0, rows[key]) for key, rule in self.rules.items()}
         jacobian = Jacobian(point, self.keys, self.rules)
-        return {**self.task.solver(self.keys)(jacobian, rows, self.task.sizes(point, self.keys), 1e-7), **change}
+        return {**self.task.solver(self.keys)(jacobian, rows, self.task.sizes(point, self.keys), _RESPONSE), **change}
 
 
 def _part(layout: Layout, start: float, end: float) -> Form:
     form = layout.form
     assert form.interval is not None
     opens, closes = (
-        bool(np.isclose(t, edge, 0, 1e-12 * np.ptp(form.interval)))
+        bool(np.isclose(t, edge, 0, _ROUNDING * np.ptp(form.interval)))
         for t, edge in zip((start, end), form.interval, strict=True)
     )
 

@@ -13,6 +13,7 @@ from dto.grids.box.tensor import TensorGrid
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse, diagonal, selection
 
+_LEAST_GAP = 1e-6  # of the mean gap, between times that coincide
 _kron = partial(sparse.kron, format="csr")
 
 
@@ -57,7 +58,7 @@ def _along_time(timeline: Timeline, pinned: bool) -> Sparse:
     """Differences between neighbouring stages, which also tie the elements together, and from zero at pinned ends."""
     count, (start, end) = len(timeline.times), timeline.interval
     differences = sparse.csr_array(sparse.eye_array(count + 1, count) - sparse.eye_array(count + 1, count, k=-1))
-    gaps = np.maximum(np.diff([start, *timeline.times, end]), 1e-6 * (end - start) / count)  # times may coincide
+    gaps = np.maximum(np.diff([start, *timeline.times, end]), _LEAST_GAP * (end - start) / count)
     kept = slice(None) if pinned else slice(1, -1)
     return _squared(differences[kept], 1 / gaps[kept])
 

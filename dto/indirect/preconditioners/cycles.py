@@ -17,6 +17,7 @@ _SMALL = 100  # states' unknowns: a level this small is factorized
 # Â and Ŝ are the rows' absolute sums, which bound the eigenvalues. A step may then be up to twice as long, and this
 # length damps the upper two thirds of the spectrum best.
 _LENGTH = 1.5
+_SKEW = 0.5  # the share of a row that advection has where the cell's Péclet number is 1
 
 
 class _Level:
@@ -33,7 +34,7 @@ class _Level:
             self.adjoint_step = _LENGTH * np.sign(adjoint.diagonal()) / (adjoint_spread + coupling)
         # The smoother needs diffusion to dominate: the coupling, which it does while h² < √α, and advection.
         advection = abs(state - state.T).sum(axis=1)
-        self.smooths = bool((coupling <= adjoint_spread).all() and (advection < 0.5 * state_spread).all())
+        self.smooths = bool((coupling <= adjoint_spread).all() and (advection < _SKEW * state_spread).all())
 
     def smoothed(self, residual: Array) -> Array:
         """One symmetric Uzawa step: ỹ = Â⁻¹r₁, δp = Ŝ⁻¹(r₂ − Hỹ), δy = Â⁻¹(r₁ + Sδp)."""

@@ -14,6 +14,9 @@ from dto.linalg.factorization import Solve, factorize
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.linalg.packing import Packing
 
+_SAME = 1e-13  # blocks that differ by rounding share their factors
+_FEW_ELEMENTS = 4  # in time: with fewer, dense blocks fill the whole matrix
+
 Blocks = dict[str, dict[str, Sparse]]
 
 
@@ -28,7 +31,7 @@ class Factorization:
             balance = system.balances[key]
             # An integral is left as a border, since eliminating it would couple every point with every other.
             local = balance.variable.role in ("control", "multiplier") or balance.kernel is not None
-            if local and balance.variable.place == _finest(jacobian):
+            if local and balance.variable.place == system.layout.form.states[0].place:
                 self._eliminate(blocks, key)
         self._rest = Packing({key: (math.prod(system.shape(key)),) for key in blocks})
         if not blocks:
@@ -65,11 +68,6 @@ class Factorization:
         return {key: flat[key].reshape(self._shapes[key]) for key in self._keys}
 
 
-def _finest(jacobian: Jacobian) -> object:
-    """The place of a variable that varies everywhere."""
-    return jacobian.system.layout.form.states[0].place
-
-
 def _elements(jacobian: Jacobian, key: str) -> Array:
     """The time element of each entry of a variable; −1 for the start and for what does not vary in time."""
     time_basis, (times, points) = jacobian.system.variables[key].time_basis, jacobian.system.shape(key)
@@ -83,7 +81,7 @@ def _marching(matrix: Sparse, elements: Array, spectral: bool) -> Solve:
     entries = matrix.tocoo()
     lag = elements[entries.row] - elements[entries.col]
     if (lag < 0).any() and (lag > 0).any():
-        return factorize(matrix, spectral and elements.max() < 4)
+        return factorize(matrix, spectral and elements.max() < _FEW_ELEMENTS)
     steps: list[tuple[Array, Sparse, Solve]] = []
     previous = None
     order = np.argsort(elements, kind="stable")
@@ -91,7 +89,7 @@ def _marching(matrix: Sparse, elements: Array, spectral: bool) -> Solve:
         rows = matrix[index]
         block = rows[:, index]
         same = previous is not None and previous.shape == block.shape
-        same = same and abs(block - previous).max() <= 1e-13 * abs(block).max()
+        same = same and abs(block - previous).max() <= _SAME * abs(block).max()
         steps.append((index, rows, steps[-1][2] if same else factorize(block, spectral and block.nnz > 3 * len(index))))
         previous = previous if same else block
 

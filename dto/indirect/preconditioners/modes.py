@@ -11,7 +11,6 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -29,6 +28,10 @@ _PENALTY = 1e4  # collocation's boundary rows lack the equation's other terms, s
 _DENSE_SIZE = 250  # of a mode's system, beyond which it is factorized as a sparse one
 _EXACT_WORK = 1e7  # modes × size³, beyond which modes with nearly equal eigenvalues share a system
 _BIN = 0.04  # their relative distance
+_FEW_MODES = 200  # no more than there would be bins
+_FLAT = 1e-3  # λL² is at least π²/4, unless the mode is a constant and its eigenvalue rounding
+
+Ends = tuple[tuple[bool, bool], ...]  # for each axis, whether a Dirichlet condition holds at either end
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +64,10 @@ def _modes(axis: Axis, fixed: tuple[bool, bool], strong: bool) -> _Modes:
         inverse = vectors.T * weights[free]
     analysis, synthesis = np.zeros((len(free), axis.size)), np.zeros((axis.size, len(free)))
     analysis[:, free], synthesis[free] = inverse, vectors
-    return _Modes(np.where(eigenvalues * axis.length**2 < 1e-3, 0, eigenvalues), analysis, synthesis, replaced)
+    return _Modes(np.where(eigenvalues * axis.length**2 < _FLAT, 0, eigenvalues), analysis, synthesis, replaced)
 
 
-def _fixed_ends(balance: Balance, grid: TensorGrid) -> tuple[tuple[bool, bool], ...]:
+def _fixed_ends(balance: Balance, grid: TensorGrid) -> Ends:
     faces = {grid.domain.face(p) for term in balance.essential if term.place.region for p in term.place.region.parts}
     return tuple(((k, 0) in faces, (k, 1) in faces) for k in range(len(grid.axes)))
 
@@ -78,7 +81,7 @@ class ModalInverse:
         assert isinstance(grid, TensorGrid)
         self._keys = jacobian.role("state", "adjoint")
         # Variables share their modes if they share their Dirichlet sides. Across groups the coupling is dropped.
-        groups: dict[Any, list[str]] = {}
+        groups: dict[Ends, list[str]] = {}
         for key in self._keys:
             groups.setdefault(_fixed_ends(system.balances[key], grid), []).append(key)
         self._groups = [_Group(jacobian, pivots, grid, ends, keys) for ends, keys in groups.items()]
@@ -104,7 +107,7 @@ class ModalInverse:
 
 
 class _Group:
-    def __init__(self, jacobian: Jacobian, pivots: Values, grid: TensorGrid, ends: Any, keys: list[str]) -> None:
+    def __init__(self, jacobian: Jacobian, pivots: Values, grid: TensorGrid, ends: Ends, keys: list[str]) -> None:
         system = jacobian.system
         elliptic = [system.balances[key].elliptic for key in keys]
         modes = [_modes(axis, pair, grid.strong and any(elliptic)) for axis, pair in zip(grid.axes, ends, strict=True)]
@@ -112,14 +115,10 @@ class _Group:
         self._synthesis = Kronecker([each.synthesis for each in modes], tuple(len(m.eigenvalues) for m in modes))
         packing = Packing({key: system.shape(key)[:1] for key in keys})
         self._spans, size = packing.slices, packing.size
-        self._row_scale = None
-        if grid.strong and any(elliptic):
-            self._row_scale = np.ones((size, len(grid.weights)))
-            replaced = outer([1 - each.boundary_rows for each in modes]) == 0
-            for key in itertools.compress(keys, elliptic):
-                self._row_scale[self._spans[key]][int(system.variables[key].time_basis == "nodes") :, replaced] = (
-                    _PENALTY
-                )
+        self._row_scale = np.ones((size, len(grid.weights) if grid.strong else 1))
+        for key in itertools.compress(keys, elliptic) if grid.strong else ():
+            rows = self._row_scale[self._spans[key]][int(system.variables[key].time_basis == "nodes") :]
+            rows[:, outer([1 - each.boundary_rows for each in modes]) == 0] = _PENALTY
 
         parts: dict[int | None, list[tuple[str, str, Sparse]]] = {k: [] for k in (None, *range(len(modes)))}
         for key in keys:
@@ -145,14 +144,14 @@ class _Group:
         return total
 
     def __call__(self, rows: Mapping[str, Array]) -> Values:
-        stacked = np.concatenate([rows[key] for key in self._spans])
-        if self._row_scale is not None:
-            stacked *= self._row_scale
+        stacked = np.concatenate([rows[key] for key in self._spans]) * self._row_scale
         solution = self._synthesis(self._solve(self._analysis(stacked)))
         return {key: solution[span] for key, span in self._spans.items()}
 
 
-def _averaged(jacobian: Jacobian, pivots: Values, grid: TensorGrid, key: str) -> Iterator[tuple[Any, str, Sparse]]:
+def _averaged(
+    jacobian: Jacobian, pivots: Values, grid: TensorGrid, key: str
+) -> Iterator[tuple[int | None, str, Sparse]]:
     """A balance's blocks in time: for each the axis whose eigenvalue multiplies it, if any, and its column."""
     system = jacobian.system
     shift = np.broadcast_to(jacobian.shift(key), system.shape(key))
@@ -169,7 +168,9 @@ def _averaged(jacobian: Jacobian, pivots: Values, grid: TensorGrid, key: str) ->
                 yield axis, jet.key, piece.tester.time @ diagonal(mean) @ sampler
 
 
-def _couplings(jacobian: Jacobian, pivots: Values, grid: TensorGrid, piece: Piece) -> Iterator[tuple[Any, Jet, Array]]:
+def _couplings(
+    jacobian: Jacobian, pivots: Values, grid: TensorGrid, piece: Piece
+) -> Iterator[tuple[Sparse, Jet, Array]]:
     """A piece's coefficients at the nodes, each after its jet's map in time. A pointwise unknown passes on its own."""
     system, point = jacobian.system, jacobian.point
     for column, jet, coefficient in point.coefficients(piece):
@@ -191,21 +192,18 @@ def _mode_solver(constant: Sparse, stiffness: Sparse, eigenvalues: Array) -> Cal
     """Solves (A₀ + λA₁)z = r for each mode; r has shape (size, modes)."""
     size, count = constant.shape[0], len(eigenvalues)
     if size > _DENSE_SIZE:
-        solve = factorize(
-            sparse.csr_array(
-                sparse.kron(constant, sparse.eye_array(count)) + sparse.kron(stiffness, diagonal(eigenvalues))
-            )
-        )
+        blocks = sparse.kron(constant, sparse.eye_array(count)) + sparse.kron(stiffness, diagonal(eigenvalues))
+        solve = factorize(sparse.csr_array(blocks))
         return lambda rows: solve(rows.ravel()).reshape(rows.shape)
 
     def inverted(values: Array) -> Array:
         return inverses(constant.toarray() + values[:, None, None] * stiffness.toarray())
 
-    if count * size**3 <= _EXACT_WORK or count < 200:
+    if count * size**3 <= _EXACT_WORK or count < _FEW_MODES:
         each = inverted(eigenvalues)
         return lambda rows: (each @ rows.T[..., None])[..., 0].T
     order = np.argsort(eigenvalues)
-    bins = np.round(np.log(np.maximum(eigenvalues[order], 1e-300)) / _BIN)
+    bins = np.round(np.log(np.maximum(eigenvalues[order], np.finfo(float).tiny)) / _BIN)
     spans = list(itertools.pairwise([0, *(np.flatnonzero(np.diff(bins)) + 1), count]))
     shared = inverted(np.array([eigenvalues[order[a:b]].mean() for a, b in spans]))
     back = np.argsort(order)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import gc
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,14 @@ from scipy import sparse
 from dto.calculus.terms import keys as keys_in
 from dto.discrete.system import Values
 from dto.errors import UnsupportedError
+from dto.grids.grid import Grid
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.preconditioners.cycles import Hierarchy
 from dto.linalg.factorization import Singular, factorize
 from dto.linalg.maps import Array, Sparse, diagonal, selection
 from dto.linalg.packing import Packing
 
-_MANY = 100_000  # nodes
+_MANY = 100_000  # nodes, from which a leftover solve's memory matters
 _MASS_ERROR = 0.02  # left by the iteration that inverts the controls' block: about what a cycle leaves
 
 
@@ -68,15 +69,14 @@ class MultilevelInverse:
         self._pivots = self._own.diagonal()
         self._check_pivots()
         reduced = block(upper, self._fields, own=True) - self._push @ self._response()
-        coupled = bool(jacobian.role("state") and jacobian.role("adjoint"))
-        self.hierarchy = Hierarchy(reduced, coupled, self._prolongations(), smoothing, visits)
+        self.hierarchy = Hierarchy(reduced, jacobian.coupled, self._prolongations(), smoothing, visits)
         if self._border.size:
             units = selection(self._border, len(self.held)).toarray()
             self._reach = np.array([unit - self._within(self.product(unit)) for unit in units])
             schur = np.array([self.product(each)[self._border] for each in self._reach]).T
             self._solve_border = factorize(sparse.csr_array(schur))
 
-    def _free(self, keys: Any) -> Array:
+    def _free(self, keys: Iterable[str]) -> Array:
         every = np.concatenate([np.zeros(0, dtype=int), *(np.r_[self.assembly.slices[key]] for key in keys)])
         return every[~self.held[every]]
 
@@ -120,7 +120,7 @@ class MultilevelInverse:
             for key in self._field_keys
         ]
 
-        def free(grid: Any) -> list[Array]:
+        def free(grid: Grid) -> list[Array]:
             return [np.delete(np.arange(len(grid.points)), grid.boundary_nodes(parts)) for parts in walls]
 
         grid: Any = system.layout.grid

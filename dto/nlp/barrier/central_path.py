@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +21,10 @@ _TO_BOUNDARY = 0.995  # the share of its way to a bound that a step may go
 _JAMMED, _JAMS = 1e-5, 10  # so many steps in a row that the bounds cut this short show that they block the way
 _SHORTEST = 1e-12  # a shorter step is lost in rounding
 _ROUNDING = 1e-4  # residuals are measured against 1 plus this share of their terms, which rounding would swamp
+_PUSH, _ARMIJO, _SPREAD = 0.01, 1e-4, 1e10  # IPOPT's: the start's margin, the gain asked for, the range of s·z/μ
+_FIRST_SHIFT, _SHIFTS, _GROWTH = 1e-4, (1e-12, 1e20), 8  # and its rule for shifting the Hessian
+_ACCURACY, _NOISE, _CURVED = 1e-9, 1e-14, 1e-13  # what rounding leaves of a step, the merit and a curvature
+_RUNAWAY, _DIVERGED = 1e7, 1e12  # growth beyond which multipliers excuse no residual, and x has no limit
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,15 @@ class CentralPath:
         identity = sparse.eye_array(lower.size, format="csr")
         self._sides = sparse.vstack([identity[self._below], -identity[self._above]], format="csr")
         x = program.start.x
-        margin = 0.01 * np.minimum(np.maximum(1, np.abs(np.clip(x, lower, upper))), upper - lower)
+        margin = _PUSH * np.minimum(np.maximum(1, np.abs(np.clip(x, lower, upper))), upper - lower)
         x = np.clip(x, lower + margin, upper - margin)
         # The slacks are kept apart from x, in whose rounding error they would vanish near the end.
         self.slacks = self._sides @ x - np.concatenate([lower[self._below], -upper[self._above]])
         self.z = np.ones(self.slacks.size)
         self.multipliers = np.zeros(program.row_lower.size)
-        self._solver = SaddleSolver(accuracy=1e-9)
-        self._shift, self._penalty = 1e-4, np.zeros(self.multipliers.size)
+        self._solver = SaddleSolver(_ACCURACY)
+        self._shift, self._penalty = _FIRST_SHIFT, np.zeros(self.multipliers.size)
         self._jammed = 0
-        """How many steps in a row the bounds have cut to almost nothing."""
         self._move_to(x)
 
     def point(self) -> Point:
@@ -61,7 +63,7 @@ class CentralPath:
         pinned = np.where(self.program.lower < self.program.upper, 0.0, self._slope())
         return Point(self.x, self.multipliers, at_lower + np.maximum(pinned, 0), at_upper + np.maximum(-pinned, 0))
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, float]:
         return {
             "cost": self._objective / self.program.cost_scale,
             "residual": self.error(0.0),
@@ -72,7 +74,7 @@ class CentralPath:
         """The largest residual of the path's equations at μ."""
         size = abs(self._jacobian)
         terms = np.abs(self._gradient) + size.T @ np.abs(self.multipliers)
-        terms = np.minimum(terms, 1e7 * (1 + np.abs(self._gradient).max()))  # runaway multipliers excuse nothing
+        terms = np.minimum(terms, _RUNAWAY * (1 + np.abs(self._gradient).max()))
         dual = ((self._slope() - self._sides.T @ self.z) / (1 + _ROUNDING * terms))[self._moving]
         primal = self._violation / (1 + _ROUNDING * (size @ np.abs(self.x)))
         return float(np.abs(np.concatenate([dual, primal, self.slacks * self.z - mu])).max(initial=0.0))
@@ -92,15 +94,15 @@ class CentralPath:
         penalty = self._penalty = np.maximum(needed, (self._penalty + needed) / 2)
         descent = self._gradient @ step.x - mu * (step.slacks / self.slacks).sum() - penalty @ np.abs(self._violation)
         before = self._objective - mu * np.log(self.slacks).sum() + penalty @ np.abs(self._violation)
-        noise = 1e-14 * (abs(before) + abs(self._objective) + penalty @ (abs(self._jacobian) @ np.abs(self.x)))
+        noise = _NOISE * (abs(before) + abs(self._objective) + penalty @ (abs(self._jacobian) @ np.abs(self.x)))
 
         def accept(trial: _Step, length: float) -> bool:
             objective, violation = self._values(self.x + length * trial.x)
             after = objective - mu * np.log(self.slacks + length * trial.slacks).sum() + penalty @ np.abs(violation)
-            if after > before + 1e-4 * length * min(descent, 0.0) + noise:
+            if after > before + _ARMIJO * length * min(descent, 0.0) + noise:
                 return False
             self._take(trial, length)
-            self.z = np.clip(self.z, 1e-10 * mu / self.slacks, 1e10 * mu / self.slacks)
+            self.z = np.clip(self.z, mu / _SPREAD / self.slacks, _SPREAD * mu / self.slacks)
             return True
 
         def attempt(length: float) -> bool | None:
@@ -132,19 +134,19 @@ class CentralPath:
         barrier = (abs(sides).T @ (self.z / self.slacks))[moving]
         right, jacobian = (dual + sides.T @ (centring / self.slacks))[moving], self._jacobian[:, moving]
         shift = 0.0
-        while shift < 1e20:
+        while shift < _SHIFTS[1]:
             matrix = hessian + sparse.diags_array(barrier + shift)
             with suppress(ConvergenceError):
                 change, multipliers = self._solver.solve(matrix, jacobian, right, primal)
                 tangent = self._solver.solve(matrix, jacobian, right, 0 * primal)[0]
-                if tangent @ (matrix @ tangent) >= 1e-13 * (tangent @ tangent) - 1e-24 * (right @ right):
+                if tangent @ (matrix @ tangent) >= _CURVED * (tangent @ tangent) - _SHORTEST**2 * (right @ right):
                     self._shift = shift or self._shift
                     x = np.zeros(self.x.size)
                     x[moving] = change
                     slacks = sides @ x
                     z = (centring - self.z * slacks) / self.slacks
                     return _Step(x, multipliers, slacks, z)
-            shift = 8 * shift or max(self._shift / 3, 1e-12)
+            shift = _GROWTH * shift or max(self._shift / 3, _SHIFTS[0])
         raise ConvergenceError("it found no direction of descent")
 
     def _take(self, step: _Step, length: float) -> None:
@@ -152,7 +154,7 @@ class CentralPath:
         self.slacks = self.slacks + length * step.slacks
         self.multipliers = self.multipliers + length * step.multipliers
         self.z = self.z + _longest(self.z, step.z) * step.z
-        if np.abs(self.x).max() > 1e12 * max(1, np.abs(self.program.start.x).max()):
+        if np.abs(self.x).max() > _DIVERGED * max(1, np.abs(self.program.start.x).max()):
             raise ConvergenceError("the iterates diverge, so the cost seems unbounded")
 
     def _values(self, x: np.ndarray) -> tuple[float, np.ndarray]:

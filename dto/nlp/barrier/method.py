@@ -12,14 +12,23 @@ from dto.nlp.method import NlpMethod
 if TYPE_CHECKING:
     from dto.nlp.program import Program
 
+_FIRST_MU, _FIRST_REDUCTION, _NEAR = 0.1, 0.2, 10  # IPOPT's: a residual below so many μ is on the path
+# A corrector that contracts this well in so few steps lengthens the next step in μ, by a power and up to a limit,
+_EASY, _FEW, _LONGER, _LONGEST = 0.25, 2, 1.5, 0.01
+_HARD, _MANY, _SHORTER, _SHORTEST = 0.5, 4, 0.7, 0.5  # and one that labours shortens it
+
 
 @dataclass(frozen=True, kw_only=True)
 class Barrier(NlpMethod):
-    """Follow the minimisers of f − μ Σ ln(slack) on g = 0 as μ falls to zero.
+    """Follow the minimisers of f − μ Σ ln(slack) on g = 0 as μ falls to zero, by tangent steps and Newton's method.
 
-    A step along the path's tangent predicts, and Newton's method corrects. The better the corrector contracts, the
-    longer the next step in μ. Iterations count the steps of both, and the history shows the path in its columns `mu`
-    and `phase`. It takes bounds and equality constraints, and shares no code with IPOPT but the derivatives.
+    Choose it to see the central path, in the history's columns `mu` and `phase`, or for a second opinion: it shares
+    only the derivatives with IPOPT. It takes bounds and equalities. Iterations count predictors and correctors.
+
+    Parameters
+    ----------
+    tol : float
+        Bounds the residual of the scaled optimality conditions.
     """
 
     name: ClassVar[str] = "barrier"
@@ -40,11 +49,11 @@ class Barrier(NlpMethod):
         from dto.nlp.barrier.central_path import CentralPath
 
         path = CentralPath(program)
-        last = self.tol / 10
-        mu, reduction = (max(0.1, last) if path.slacks.size else last), 0.2
+        last = self.tol / _NEAR
+        mu, reduction = (max(_FIRST_MU, last) if path.slacks.size else last), _FIRST_REDUCTION
 
         def off_centre() -> bool:  # the path's error does not show this once μ is below the tolerance
-            return bool((path.slacks * path.z).max(initial=0.0) > 11 * mu)
+            return bool((path.slacks * path.z).max(initial=0.0) > (1 + _NEAR) * mu)
 
         def record(phase: str, steps: int = 1) -> bool:
             nonlocal last
@@ -57,16 +66,16 @@ class Barrier(NlpMethod):
             return
         while True:
             errors = [path.error(mu)]
-            while mu <= last or errors[-1] > max(10 * mu, self.tol) or off_centre():
+            while mu <= last or errors[-1] > max(_NEAR * mu, self.tol) or off_centre():
                 path.correct(mu)
                 errors.append(path.error(mu))
                 if record("corrector"):
                     return
             contraction = errors[1] / errors[0] if len(errors) > 1 else 0.0
-            if contraction < 0.25 and len(errors) <= 3:
-                reduction = max(reduction**1.5, 0.01)
-            elif contraction > 0.5 and len(errors) > 4:
-                reduction = min(reduction**0.7, 0.5)
+            if contraction < _EASY and len(errors) - 1 <= _FEW:
+                reduction = max(reduction**_LONGER, _LONGEST)
+            elif contraction > _HARD and len(errors) - 1 >= _MANY:
+                reduction = min(reduction**_SHORTER, _SHORTEST)
             previous, mu = mu, max(reduction * mu, last)
             path.predict(mu - previous)
             if record("predictor"):

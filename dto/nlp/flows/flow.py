@@ -8,17 +8,21 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dto.errors import ConvergenceError, ProblemError
+from dto.nlp.flows.flow_method import Metric
 from dto.nlp.program import Point, Program
 from dto.nlp.saddle import SaddleSolver
 
 _FLAT = 1e-6  # the share of the largest curvature that is given to a variable without any
-_DIVERGED = 1e10
+_DIVERGED, _ROUNDING, _NO_CURVATURE = 1e10, 1e-10, 1e-12  # relative sizes that mean infinity, and zero
+_ACCURACY = 1e-4  # of the velocity: the next step mends what is left
+_POWERS, _SETTLED = 12, 0.02  # the power iteration's budget and accuracy; the step keeps a margin of 2 anyway
+_MEMORY, _QUICKENING = 0.9, 4  # how slowly the penalty may fall, and how fast the pace may rise
+_STABLE = 1.5  # Euler's method is stable while step × curvature < 2, and the change of φ measures that product
 
 
 @dataclass(frozen=True)
@@ -42,18 +46,18 @@ class Flow:
     metric, `calibrate` also scales W as a whole, so that a step of 1 suits both the descent and the restoration.
     """
 
-    def __init__(self, program: Program, metric: str, tol: Any, free_scale: bool) -> None:
+    def __init__(self, program: Program, metric: Metric, tol: float | Mapping[str, float], free_scale: bool) -> None:
         self.program, self.tol = program, tol
         if isinstance(tol, Mapping) and (unknown := set(tol) - set(program.blocks)):
             raise ProblemError(f"tol names {sorted(unknown)}, but the free variables are {list(program.blocks)}.")
-        weighted = metric == "l2" and bool((program.weights > 0).any())
+        weighted = metric is Metric.L2 and bool((program.weights > 0).any())
         self._metric = _l2_metric(program) if weighted else abs(program.cost_scale) / program.scale**2
         self._matrix = sparse.diags_array(self._metric, format="csr")
         self._rescale = weighted or free_scale
         self._pace = 1.0
         """W is divided by this. It multiplies ∇f instead, which keeps the factorisation valid."""
         self.stable_step = 1.0
-        self.solver = SaddleSolver(accuracy=1e-4, diagonal=True)
+        self.solver = SaddleSolver(_ACCURACY, diagonal=True)
         self._probe = np.random.default_rng(0).standard_normal(self._metric.size) / np.sqrt(self._metric)
         self._size = 0.0
         self._linearised: tuple[np.ndarray, sparse.csr_array, np.ndarray] | None = None
@@ -79,7 +83,7 @@ class Flow:
         if self._size and not np.abs(x).max() < _DIVERGED * self._size:
             raise ConvergenceError("the iterates grow without bound")
         multipliers = known + change / self._pace
-        penalty = np.maximum(2 * np.abs(multipliers), 0.9 * near.penalty if near else 0.0)
+        penalty = np.maximum(2 * np.abs(multipliers), _MEMORY * near.penalty if near else 0.0)
         return Position(x, velocity, multipliers, program.objective(x), violation, penalty)
 
     def project(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -92,32 +96,31 @@ class Flow:
         jacobian, violation = self._linearise(position.x)
         hessian = self.program.hessian(position.x, position.multipliers)
         curvature = 0.0
-        for count in range(12):
+        for count in range(_POWERS):
             pushed = hessian @ self._probe
             image = self.solver.solve(self._matrix, jacobian, pushed, np.zeros(violation.size))[0]
             previous, curvature = curvature, self.norm(image)
-            if curvature <= 1e-12 * self.norm(pushed / self._metric):  # flat, or no freedom left
+            if curvature <= _NO_CURVATURE * self.norm(pushed / self._metric):  # flat, or no freedom left
                 return position
             self._probe = image / curvature
-            if count > 1 and abs(curvature - previous) < 0.02 * curvature:
+            if count > 1 and abs(curvature - previous) < _SETTLED * curvature:
                 break
         if not self._rescale:
             self.stable_step = min(1.0, 1 / curvature)
             return position
         # Curvature can vanish where the flow is far from rest, so the pace may fall at once but rises by degrees.
-        self._pace = min(1 / curvature, 4 * self._pace) if self._size else 1 / curvature
+        self._pace = min(1 / curvature, _QUICKENING * self._pace) if self._size else 1 / curvature
         return self.at(position.x, position)
 
     def is_safe(self, start: Position, end: Position) -> bool:
         """Whether a step was stable, and lowered an exact penalty function."""
         speed = self.norm(start.velocity)
-        # Euler's method is stable while step × curvature < 2, and the change of φ measures that product.
-        if self.norm(end.velocity - start.velocity) > 1.5 * speed:
+        if self.norm(end.velocity - start.velocity) > _STABLE * speed:
             return self.at_rest(end)
         rise = end.objective - start.objective
         rise += np.maximum(start.penalty, end.penalty) @ (np.abs(end.violation) - np.abs(start.violation))
         # A good step can raise it a little, by leaving curved constraints or by rounding.
-        slight = (speed**2 + 1e-10 * self.norm(start.x) ** 2) / self._pace + 1e-10 * abs(start.objective)
+        slight = (speed**2 + _ROUNDING * self.norm(start.x) ** 2) / self._pace + _ROUNDING * abs(start.objective)
         return rise < 0 or (rise < slight and self.norm(end.velocity) < speed) or self.at_rest(end)
 
     def norm(self, vector: np.ndarray) -> float:
@@ -134,7 +137,7 @@ class Flow:
     def at_rest(self, position: Position) -> bool:
         return self.residual(position) <= (1 if isinstance(self.tol, Mapping) else self.tol)
 
-    def report(self, position: Position) -> tuple[Point, dict[str, Any]]:
+    def report(self, position: Position) -> tuple[Point, dict[str, float]]:
         """The iterate and its row of the history."""
         figures = {
             "cost": position.objective / self.program.cost_scale,

@@ -6,8 +6,9 @@ import math
 from collections.abc import Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from enum import StrEnum
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from dto.errors import ProblemError, UnsupportedError
 from dto.monitor import Monitor
@@ -20,15 +21,16 @@ if TYPE_CHECKING:
 
 Rounds = Generator[tuple["Position", int, bool], "Position", None]
 """Yields a position, the steps made in series to reach it and whether to stop; is sent the position to go on from."""
+_CALIBRATION = 50  # steps, at most, between two estimates of the curvature
+
+
+class Metric(StrEnum):
+    L2, EUCLIDEAN = "l2", "euclidean"
 
 
 @dataclass(frozen=True, kw_only=True)
 class FlowMethod(NlpMethod):
-    """A method for problems with equality constraints only.
-
-    `metric` is "l2" or "euclidean". `tol` bounds the flow's speed relative to the size of the unknowns; or it maps
-    variables' names to bounds on the Euclidean norms of their velocities.
-    """
+    """A method for problems with equality constraints only. `GradientFlow` describes the options."""
 
     rule_options: ClassVar[tuple[str, ...]]
 
@@ -42,7 +44,7 @@ class FlowMethod(NlpMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         owner = type(self).__name__
-        if self._metric not in ("l2", "euclidean"):
+        if self._metric not in list(Metric):
             raise ProblemError(f"{owner}: metric must be 'l2' or 'euclidean', not {self._metric!r}.")
         if isinstance(self.tol, Mapping) and not (self.tol and all(map(_is_positive, self.tol.values()))):
             raise ProblemError(f"{owner}: tol must map variables' names to positive numbers, not {self.tol!r}.")
@@ -55,19 +57,14 @@ class FlowMethod(NlpMethod):
         return all(getattr(self, option).step is None for option in self.rule_options)
 
     def check(self, program: Program) -> None:
-        if program.has_inequalities:
-            raise UnsupportedError(
-                f"{self.name} takes equality constraints only, and this has inequalities. Use ipopt."
-            )
-        if program.has_bounds:
-            raise UnsupportedError(
-                f"{self.name} takes equality constraints only, and this has bounds. Use ipopt or barrier."
-            )
+        if program.has_inequalities or program.has_bounds:
+            what = "inequalities. Use ipopt" if program.has_inequalities else "bounds. Use ipopt or barrier"
+            raise UnsupportedError(f"{self.name} takes equality constraints only, and this has {what}.")
 
     def minimize(self, program: Program, monitor: Monitor) -> None:
         from dto.nlp.flows.flow import Flow
 
-        flow = Flow(program, self._metric, self.tol, free_scale=self.automatic)
+        flow = Flow(program, Metric(self._metric), self.tol, free_scale=self.automatic)
 
         position, due = flow.start(), 1
         steps, done = 0, flow.at_rest(position)
@@ -79,18 +76,21 @@ class FlowMethod(NlpMethod):
                 if done:
                     return
                 if self.automatic and monitor.iterations >= due:
-                    position, due = flow.calibrate(position), min(2 * monitor.iterations, monitor.iterations + 50)
+                    position, due = (
+                        flow.calibrate(position),
+                        min(2 * monitor.iterations, monitor.iterations + _CALIBRATION),
+                    )
                 position, steps, done = rounds.send(position) if steps else next(rounds)
 
     def rounds(self, flow: Flow, position: Position) -> Rounds:
         raise NotImplementedError
 
 
-def _is_positive(number: Any) -> bool:
+def _is_positive(number: object) -> bool:
     return isinstance(number, Real) and 0 < float(number) < math.inf
 
 
-def _as_rule(rule: Any, option: str) -> Rule:
+def _as_rule(rule: object, option: str) -> Rule:
     """A rule, or its spelling on the command line: "adam", "euler:1.5"."""
     if isinstance(rule, Rule):
         return rule

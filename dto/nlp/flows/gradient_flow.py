@@ -14,10 +14,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class GradientFlow(FlowMethod):
-    """Descend along the constraints while restoring them, by `Euler` or `Adam` steps.
+    """Descend along the constraints while restoring them, with a factorisation that is seldom renewed.
 
-    A step costs a few solves with a factorisation that is seldom renewed. In the L² metric the number of steps does
-    not depend on the grid; in the Euclidean one it triples with each refinement.
+    Choose it to study the flow, on a problem with equality constraints only.
+
+    Parameters
+    ----------
+    rule : Euler or Adam
+    metric : {"l2", "euclidean"}
+        In L² the number of steps does not depend on the grid; in the Euclidean metric it triples with each refinement.
+    tol : float or dict
+        Bounds the flow's speed relative to the unknowns' size; or, by variable, the Euclidean norm of its velocity.
     """
 
     name: ClassVar[str] = "gradient-flow"

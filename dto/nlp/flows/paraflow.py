@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-from dto.executors import check_executor
-from dto.monitor import require_positive
 from dto.nlp.flows.flow_method import Rounds
 from dto.nlp.flows.rules import Propagator
 from dto.nlp.flows.slices import SlicedMethod
@@ -17,10 +16,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ParaFlow(SlicedMethod):
-    """Parareal with `coarse_steps` and `fine_steps` steps per slice, and one correction per window.
+    """Parareal with one correction per window, which extrapolates, as the fine runs reach further than the coarse.
 
-    The fine runs reach further than the coarse ones, so the correction extrapolates. On a stiff flow it needs about
-    a third of the steps in series.
+    Choose it for a stiff flow and several cores: it needs about a third of `GradientFlow`'s steps in series.
+
+    Parameters
+    ----------
+    coarse, fine, slices
+        The two rules, and the number of slices.
+    coarse_steps, fine_steps : int
+        Per slice.
+    executor : str or Executor, optional
+        Where the fine runs are made.
+    metric, tol
+        As for `GradientFlow`.
     """
 
     name: ClassVar[str] = "paraflow"
@@ -28,12 +37,7 @@ class ParaFlow(SlicedMethod):
     coarse_steps: int = 1
     fine_steps: int = 20
     metric: str = "l2"
-    executor: Any = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive(self, "coarse_steps", "fine_steps", whole=True)
-        check_executor(self.executor)
+    executor: Executor | str | None = None
 
     def rounds(self, flow: Flow, position: Position) -> Rounds:
         coarse, fine = Propagator(self.coarse, self.coarse_steps), Propagator(self.fine, self.fine_steps)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import TYPE_CHECKING, ClassVar
 
-from dto.monitor import require_positive
 from dto.nlp.flows.flow_method import Rounds
 from dto.nlp.flows.rules import Propagator
 from dto.nlp.flows.slices import SlicedMethod
@@ -17,11 +16,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ParaFlowS(SlicedMethod):
-    """One fine run, from the joint of least cost, corrects all the joints.
+    """`ParaFlow` with its parameters, in series: one fine run, from the joint of least cost, corrects all the joints.
 
-    ParaFlow's fine runs nearly coincide, so one serves for all. The corrections pile up like momentum, which makes
-    this the fastest of the family on a stiff flow. With automatic steps the joint nearest to rest is taken instead,
-    since a low cost can come from violating the constraints.
+    Choose it for a stiff flow, where the corrections pile up like momentum and make it the fastest of the family. With
+    automatic steps the joint nearest to rest is taken, since a low cost can come from violating the constraints.
     """
 
     name: ClassVar[str] = "paraflows"
@@ -30,10 +28,6 @@ class ParaFlowS(SlicedMethod):
     coarse_steps: int = 1
     fine_steps: int = 15
     metric: str = "l2"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive(self, "coarse_steps", "fine_steps", whole=True)
 
     def rounds(self, flow: Flow, position: Position) -> Rounds:
         coarse, fine = Propagator(self.coarse, self.coarse_steps), Propagator(self.fine, self.fine_steps, stops=True)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
-from dto.executors import check_executor
 from dto.monitor import require_positive
 from dto.nlp.flows.flow_method import Rounds
 from dto.nlp.flows.rules import Propagator, Rule
@@ -15,33 +15,38 @@ from dto.nlp.flows.slices import SlicedMethod
 if TYPE_CHECKING:
     from dto.nlp.flows.flow import Flow, Position
 
-_SETTLED = 1e-3
+_SETTLED = 1e-3  # as published: of the unknowns' size, or absolute where `tol` is given by variable
+_FINE = 0.25  # an automatic fine step, as a share of the coarse one
 
 
 @dataclass(frozen=True)
 class Parareal(SlicedMethod):
-    """Integrate the flow accurately over one `window` of flow time after another, its slices in parallel.
+    """Integrate the flow accurately, window by window, correcting its parallel slices until no joint moves by 1e-3.
 
-    Each window is corrected until no joint moves by 1e-3: of the unknowns' size, or absolutely where `tol` is given
-    by variable. Only the flow's end matters to an optimizer, so this is the slowest of the family. By default a slice
-    is two coarse steps long, and the fine step is a quarter of the coarse one.
+    Choose it to follow the flow itself. Only its end matters to an optimizer, so this is the slowest of the family.
+
+    Parameters
+    ----------
+    window : float, optional
+        Its flow time; by default two coarse steps per slice.
+    coarse, fine, slices, executor, metric, tol
+        As for `ParaFlow`.
     """
 
     name: ClassVar[str] = "parareal"
 
     window: float | None = None
     metric: str = "l2"
-    executor: Any = None
+    executor: Executor | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "window")
-        check_executor(self.executor)
 
     def rounds(self, flow: Flow, position: Position) -> Rounds:
         with self.open_window(flow, self.executor) as window:
             while True:
-                coarse, fine = self._propagator(flow, self.coarse, 1.0), self._propagator(flow, self.fine, 0.25)
+                coarse, fine = self._propagator(flow, self.coarse, 1.0), self._propagator(flow, self.fine, _FINE)
                 window.predict(position, coarse)
                 for _ in range(self.slices):  # after N corrections the joints are the fine solution
                     old = list(window.joints)

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 from dto.errors import ConvergenceError
+from dto.linalg.line_search import line_search
 from dto.monitor import require_positive
 
 if TYPE_CHECKING:
+    from dto.linalg.maps import Array
     from dto.nlp.flows.flow import Flow, Position
 
-_MOMENTUM, _SQUARES, _EPSILON = 0.95, 0.999, 1e-8
+Memory = tuple["Array", "Array", float] | None  # Adam's sums of φ and φ², and the first speed; None at the start
+_MOMENTUM, _SQUARES, _EPSILON = 0.95, 0.999, 1e-8  # as published
+_HALVINGS = 40  # leave a step that is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,11 @@ class Rule:
     def __post_init__(self) -> None:
         require_positive(self, "step")
 
-    def direction(self, flow: Flow, position: Position, memory: Any) -> tuple[Any, Any]:
-        """Where to go per unit of flow time, and the rule's memory after this step (None before the first)."""
+    def direction(self, flow: Flow, position: Position, memory: Memory) -> tuple[Array, Memory]:
+        """Where to go per unit of flow time, and the rule's memory after this step."""
         raise NotImplementedError
 
-    def advance(self, flow: Flow, position: Position, memory: Any, share: float = 1.0) -> tuple[Position, Any]:
+    def advance(self, flow: Flow, position: Position, memory: Memory, share: float = 1.0) -> tuple[Position, Memory]:
         """Make `share` of one step."""
         direction, memory = self.direction(flow, position, memory)
         if self.step is not None:
@@ -38,18 +43,22 @@ class Rule:
                 raise ConvergenceError(
                     f"the flow diverges with {self}. Take a smaller step, or leave it out to have one chosen"
                 ) from None
-        step, reason = share * flow.stable_step, "the flow is not smooth"
-        for _ in range(40):
+        reason = "the flow is not smooth"
+
+        def attempt(heading: Array, step: float) -> Position | None:
+            nonlocal reason
             try:
-                trial = flow.at(position.x + step * direction, position)
-                if flow.is_safe(position, trial):
-                    return trial, memory
+                trial = flow.at(position.x + step * heading, position)
             except ConvergenceError as error:
                 reason = "the model is not finite beyond this point" if hasattr(error, "row") else str(error)
-            if memory is None:
-                step /= 2
-            else:  # the momentum has overshot: drop it
-                direction, memory = position.velocity, None
+                return None
+            return trial if flow.is_safe(position, trial) else None
+
+        if memory is not None and (trial := attempt(direction, share * flow.stable_step)):
+            return trial, memory
+        # A momentum that has overshot is dropped.
+        if found := line_search(partial(attempt, position.velocity), share * flow.stable_step, _HALVINGS):
+            return found[0], None
         raise ConvergenceError(f"it diverges however short the step: {reason}")
 
 
@@ -57,7 +66,7 @@ class Rule:
 class Euler(Rule):
     """x ← x + step·φ. Restoring the constraints needs a step below 2."""
 
-    def direction(self, flow: Flow, position: Position, memory: Any) -> tuple[Any, Any]:
+    def direction(self, flow: Flow, position: Position, memory: Memory) -> tuple[Array, Memory]:
         return position.velocity, None
 
 
@@ -70,7 +79,7 @@ class Adam(Rule):
     the gain on φ never exceeds Euler's.
     """
 
-    def direction(self, flow: Flow, position: Position, memory: Any) -> tuple[Any, Any]:
+    def direction(self, flow: Flow, position: Position, memory: Memory) -> tuple[Array, Memory]:
         velocity = position.velocity
         mean, squares, length = memory or (0.0, 0.0, float(abs(velocity).max()) or 1.0)
         mean, squares = _MOMENTUM * mean + velocity, _SQUARES * squares + velocity**2
@@ -90,9 +99,9 @@ class Propagator:
     share: float = 1.0
     stops: bool = False
 
-    def __call__(self, flow: Flow, position: Position, memory: Any) -> tuple[Position, Any, int]:
+    def __call__(self, flow: Flow, position: Position, memory: Memory) -> tuple[Position, Memory, int]:
         """The end, the rule's memory and the steps made."""
-        count = math.ceil(self.steps - 1e-9)
+        count = math.ceil(self.steps - _EPSILON)
         for made in range(count):
             last = self.stops and flow.at_rest(position)
             position, memory = self.rule.advance(flow, position, memory, self.share * min(1, self.steps - made))

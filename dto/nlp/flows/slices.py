@@ -7,12 +7,13 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from dto.errors import ConvergenceError
+from dto.executors import WorkerLost, check_executor, open_executor, pack
 from dto.monitor import require_positive
 from dto.nlp.flows.flow_method import FlowMethod
-from dto.nlp.flows.rules import Euler, Propagator, Rule
+from dto.nlp.flows.rules import Euler, Memory, Propagator, Rule
 
 if TYPE_CHECKING:
     from dto.nlp.flows.flow import Flow, Position
@@ -30,12 +31,11 @@ class SlicedMethod(FlowMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "slices", whole=True)
+        require_positive(self, *vars(self).keys() & {"slices", "coarse_steps", "fine_steps"}, whole=True)
+        check_executor(getattr(self, "executor", None))
 
     @contextmanager
-    def open_window(self, flow: Flow, executor: Any) -> Iterator[Window]:
-        from dto.executors import open_executor
-
+    def open_window(self, flow: Flow, executor: Executor | str | None) -> Iterator[Window]:
         with open_executor(executor, tasks=self.slices) as opened:
             yield Window(flow, self.slices, opened, guarded=self.automatic)
 
@@ -51,8 +51,8 @@ class Window:
         self.flow, self.slices, self._executor, self._guarded = flow, slices, executor, guarded
         self.joints: list[Position] = []
         self._predicted: list[Position] = []
-        self._coarse_memory = None
-        self._fine_memories: list[Any] = [None] * slices
+        self._coarse_memory: Memory = None
+        self._fine_memories: list[Memory] = [None] * slices
         self._steps = 0
 
     def take_steps(self) -> int:
@@ -69,8 +69,6 @@ class Window:
 
     def refine(self, starts: list[Position], fine: Propagator) -> list[Position]:
         """F from each start, all at once."""
-        from dto.executors import WorkerLost, pack
-
         if len(starts) == 1:
             runs = [fine(self.flow, starts[0], self._fine_memories[0])]
         else:
@@ -107,6 +105,6 @@ class Window:
         return end
 
 
-def _run_afresh(flow: Flow, fine: Propagator, start: Position, memory: Any) -> tuple[Position, Any, int]:
+def _run_afresh(flow: Flow, fine: Propagator, start: Position, memory: Memory) -> tuple[Position, Memory, int]:
     """Run on a factorisation of its own, so that the result is the same wherever and in whatever order it runs."""
     return fine(flow.detached(), start, memory)
