@@ -17,6 +17,7 @@ from .indirect.methods.newton_krylov import NewtonKrylov
 from .indirect.methods.shooting import Shooting
 from .io.files import load
 from .io.frames import write_table
+from .io.tables.channels import read_table
 from .io.tables.read import read_field
 from .models import catalogue
 from .nlp.barrier.method import Barrier
@@ -87,6 +88,7 @@ __all__ = [
     "load",
     "probe",
     "read_field",
+    "read_table",
     "simulate",
     "solve",
     "space_integral",

@@ -1,1 +1,1 @@
-"""Measured data: files, tables and arrays become fields."""
+"""Measured data: files, tables and arrays become fields and frames of channels."""

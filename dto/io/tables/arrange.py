@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from dto.linalg.maps import Array
 from dto.results.field import Field
 from dto.results.measured import Lattice, Scatter, ScatteredField, rounding, trapezoid
 
-_NEARLY_FULL = 0.8  # a grid this full has gaps; a sparser one, such as a disc cut from a square, is scattered
+NEARLY_FULL = 0.8  # a grid this full has gaps; a sparser one, such as a disc cut from a square, is scattered
 _MOST_SCATTERED = {2: 2_000_000, 3: 200_000, 4: 20_000}  # by dimension: triangulating more takes minutes
 
 
@@ -33,6 +33,11 @@ def _combined(indices: Sequence[Array]) -> tuple[Array, Array]:
     for index in indices:
         _, first, key = np.unique(key * (index.max() + 1) + index, return_index=True, return_inverse=True)
     return first, key
+
+
+def stations(coordinates: Iterable[Array], rows: int) -> Array:
+    """Number the distinct points, and give each row's."""
+    return _combined([np.zeros(rows, dtype=int), *(levels(each)[1] for each in coordinates)])[1]
 
 
 def arrange(table: Table, coordinates: Mapping[str, Array], values: Array, scattered: bool, **about: Any) -> Field:
@@ -65,17 +70,17 @@ def arrange(table: Table, coordinates: Mapping[str, Array], values: Array, scatt
         return Field(data=values.reshape(len(values), count, -1), grid=grid, timeline=timeline, **about)
 
     points = np.column_stack([distinct[index] for distinct, index in space.values()])
-    stations, station = _combined([index for _, index in space.values()])
-    if not scattered and len(first) >= _NEARLY_FULL * math.prod(sizes):
+    places, station = _combined([index for _, index in space.values()])
+    if not scattered and len(first) >= NEARLY_FULL * math.prod(sizes):
         hole = np.unravel_index(_absent(np.ravel_multi_index([index for _, index in axes.values()], sizes)), sizes)
         raise _gap(table, {name: axes[name][0][k] for name, k in zip(axes, hole, strict=True)})
-    if count * len(stations) == len(first):  # the same scattered points at every time
-        grid = _scatter(table, points[stations])
+    if count * len(places) == len(first):  # the same scattered points at every time
+        grid = _scatter(table, points[places])
         return Field(data=values.reshape(len(values), count, -1), grid=grid, timeline=timeline, **about)
     times, when = axes["t"]
-    if not scattered and len(first) >= _NEARLY_FULL * count * len(stations):
-        step, k = divmod(_absent(when * len(stations) + station), len(stations))
-        raise _gap(table, {"t": times[step], **dict(zip(space, points[stations[k]], strict=True))})
+    if not scattered and len(first) >= NEARLY_FULL * count * len(places):
+        step, k = divmod(_absent(when * len(places) + station), len(places))
+        raise _gap(table, {"t": times[step], **dict(zip(space, points[places[k]], strict=True))})
 
     cloud = _scatter(table, np.column_stack([points, times[when]]))
     *preview, moments = (np.linspace(x.min(), x.max(), (65, 25, 11)[len(space) - 1]) for x in cloud.points.T)

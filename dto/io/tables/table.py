@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 
-from dto.errors import DataError
-from dto.io.tables.headers import clean
+from dto.errors import DataError, warn
+from dto.io.tables import gaps as marks
+from dto.io.tables.headers import SECONDS, Slot, clean, unit_in
+from dto.io.tables.options import Options
 from dto.linalg.maps import Array
 
-MAX_ROWS = 2_000_000
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+MONTH = r"(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?"
 _NUMBER = re.compile(r"[-+−–]?(\d[\d.,'’ ]*|[.,]\d+)([eEdD][-+−]?\d+)?")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a fraction to some and a thousand to others
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’ ])\d{3}(\1\d{3})*")
-_MOMENT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}\b.*|\d+:\d\d(:\d\d([.,]\d+)?)?")
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "-", "--"}
+_MOMENT = re.compile(
+    r"(?:[a-z]{2,9}\.?,? )?"  # a weekday
+    r"(?:\d{1,4}([-/.]) ?\d\d?\1 ?(?:\d\d?|\d{4})(?![\d.,]\d).*|\d{4}-\d\d|\d{8}T\d.*"
+    rf"|(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*)?{MONTH}[-/., ]*\d.*)"
+    r"|(?:-?\d+ days?,? \+?)?\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?(?: ?[AP]\.?M\.?)?",
+    re.I,
+)
+_ROW_NUMBERS = re.compile(r"|Unnamed: \d+|#|N[or]\.")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
 
 
@@ -33,7 +39,10 @@ def is_number(cell: object) -> bool:
 
 def is_moment(cell: object) -> bool:
     """Whether a cell looks like a date or a time of day."""
-    return isinstance(cell, datetime.timedelta) or _MOMENT.fullmatch(clean(cell)) is not None
+    return (
+        isinstance(cell, datetime.timedelta | np.timedelta64 | np.datetime64)
+        or _MOMENT.fullmatch(clean(cell)) is not None
+    )
 
 
 def check_size(rows: int, limit: int, origin: str) -> None:
@@ -48,57 +57,90 @@ class Table:
     columns: Sequence[Any]  # each an array of numbers or of times, or a sequence of cells
     place: Callable[[int], str]
     """Where the user finds the row of a given index, as in "row 12"."""
+    options: Options
     delimiter: str = ""
-    decimal: str | None = None
+    units: Sequence[str] = ()  # those that stand apart from the names
+    declared: tuple[str, ...] = ()  # the marks of gaps that the file names
+    slots: Mapping[int, Slot] = field(default_factory=dict)
 
-    def fail(self, index: int, cause: str) -> NoReturn:
+    def fail(self, index: int | np.integer, cause: str) -> NoReturn:
         raise DataError(f"{self.origin}, {self.place(int(index))}: {cause}")
 
+    def stated_unit(self, k: int) -> str:
+        """The unit of column `k` in a row of units, or in a variable's attributes."""
+        return re.sub(r"^[\[(](.*)[\])]$", r"\1", self.units[k]) if k < len(self.units) else ""
+
+    def unit(self, k: int) -> str:
+        return self.stated_unit(k) or unit_in(self.names[k])
+
+    def is_gap(self, cell: object) -> bool:
+        return clean(cell).lower() in self._gap_words
+
+    def first(self, k: int) -> object:
+        """The first cell of column `k` that is no gap."""
+        return next((cell for cell in self.columns[k] if not self.is_gap(cell)), "")
+
+    def is_blank(self, k: int) -> bool:
+        """Whether column `k` has a name, and only gaps."""
+        return bool(self.names[k]) and self.is_gap(self.first(k))
+
+    def is_timed(self, k: int) -> bool:
+        """Whether column `k` holds times, by its cells or by its unit."""
+        return is_moment(self.first(k)) or self.unit(k).lower().partition(" since ")[0] in SECONDS
+
     def holds_numbers(self, k: int) -> bool:
-        """False for labels, notes and the row numbers that pandas writes."""
-        if re.fullmatch(r"|Unnamed: \d+", self.names[k]):
+        """False for labels, notes, time stamps and row numbers."""
+        if _ROW_NUMBERS.fullmatch(self.names[k]) or is_moment(self.first(k)):
             return False
-        return any(is_number(cell) for cell in self.columns[k])
+        return any(map(is_number, self.columns[k]))
 
     def numbers(self, k: int) -> Array:
         """Column `k` as finite floats."""
-        cells = self.columns[k]
-        if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
-            values = cells.astype(float)
-        else:
-            values = self._parsed(k)
-        for index in np.flatnonzero(~np.isfinite(values))[:1]:
-            text = clean(cells[index])
-            if text.lower() in _MISSING:
-                self.fail(index, f"there is a gap: {self.names[k]!r} has no value. Fill it in, or remove the point.")
-            self.fail(index, f"{text[:40]!r} under {self.names[k]!r} is not a finite number. Correct or remove it.")
+        return self.readings(k, gaps=False, guess=False)
+
+    def readings(self, k: int, gaps: bool, guess: bool = True) -> Array:
+        """Column `k` as floats, with NaN in its `gaps` if it may have any. `guess` looks for undeclared marks."""
+        cells, name = self.columns[k], self.names[k]
+        numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+        values = np.array(cells, dtype=float) if numeric else self._parsed(k)
+        for index in np.flatnonzero(np.isinf(values) if numeric else ~np.isfinite(values)):
+            if not self.is_gap(cells[index]):
+                self.fail(
+                    index,
+                    f"{(text := clean(cells[index])[:40])!r} under {name!r} is not a finite number. "
+                    f"Correct or remove it, or give missing={text!r} if it marks a gap.",
+                )
+            values[index] = np.nan
+        for mark in self._gap_numbers:
+            values[marks.equal(values, mark)] = np.nan
+        if guess and self.options.missing is None and (suspects := np.flatnonzero(marks.suspected(values))).size:
+            cause = f"{values[suspects[0]]:g} under {name!r} is a customary mark for a gap, far from the other values."
+            cure = f"Give missing={values[suspects[0]]:g} if it is one, or missing=[] if it is a reading."
+            if not gaps:
+                self.fail(suspects[0], f"{cause} {cure} To interpolate across gaps, pass scattered=True.")
+            warn(f"{self.origin}, {self.place(suspects[0])}: {cause} Such cells are gaps: {len(suspects)}. {cure}")
+            values[suspects] = np.nan
+        for index in np.flatnonzero(np.isnan(values))[: 0 if gaps else 1]:
+            cure = "pass scattered=True to interpolate across it" if guess else "remove the row"
+            self.fail(index, f"there is a gap: {name!r} has no value. Fill it in, or {cure}.")
         return values
 
-    def times(self, k: int, unit: str | None) -> Array:
-        """Column `k` as numbers, where time stamps count from the earliest in `unit`."""
-        cells = self.columns[k]
-        spans = isinstance(cells[0], np.timedelta64 | datetime.timedelta)
-        if not (spans or is_moment(cells[0])):
-            return self.numbers(k)
-        if unit not in _SECONDS:
-            self.fail(
-                0,
-                f"{self.names[k]!r} holds time stamps, such as {clean(cells[0])!r}. To count from the earliest, "
-                f"give time_unit= as one of {', '.join(map(repr, _SECONDS))}.",
-            )
-        if spans:
-            stamps = pd.to_timedelta(pd.Series(cells), errors="coerce")
-        else:
-            stamps = pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True, errors="coerce")
-        for index in np.flatnonzero(stamps.isna())[:1]:
-            self.fail(index, f"{clean(cells[index])!r} is not a time stamp of the form 2024-03-31 14:05:00.")
-        return (stamps - stamps.min()).dt.total_seconds().to_numpy() / _SECONDS[unit]
+    @cached_property
+    def _gap_words(self) -> frozenset[str]:
+        return marks.WORDS | {mark.lower() for mark in self.options.missing or ()}
+
+    @cached_property
+    def _gap_numbers(self) -> list[float]:
+        numbers = (
+            _number(mark, "." if "." in mark else ",") for mark in (*self.declared, *(self.options.missing or ()))
+        )
+        return [marks.NEVER_WRITTEN["f8"], *filter(np.isfinite, numbers)]
 
     def _parsed(self, k: int) -> Array:
         """Cells of text or of mixed kinds, with NaN for those that are not numbers."""
         cells = self.columns[k]
         written = [cell for cell in cells if isinstance(cell, str)]
-        mark = self.decimal or self._mark(k, written)
+        mark = self.options.decimal or self._mark(k, written)
         other = "," if mark == "." else "."
         joined = "".join(written)
         if len(written) == len(cells) and other not in joined and "_" not in joined:

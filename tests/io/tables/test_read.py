@@ -62,7 +62,7 @@ def test_each_form_reads_like_the_clean_file(form, read):
         ("t,u\n2024-01-01 10:00,1\n2024-01-01 10:01,2\n", "row 2: .*time_unit="),
         ("t,a,b\n0,1,2\n1,2,3\n", "several columns of values: 'a', 'b'"),
         ("t,time,u\n0,1,2\n1,2,3\n", "both 't' and 'time'"),
-        ("t,0.1,0.2\n0,1,2\n1,2,3\n", "numbers in its header"),
+        ("t,0.1,0.2\n0,1,2\n1,2,\n", "row 3: there is a gap: '0.2'"),
         ("depth,u\n0,1\n1,2\n", "no header names a coordinate .found 'depth,u'"),
         ("0,1\n1,2\n", "no header"),
         ("t,x\n0,1\n1,2\n", "no column of values"),

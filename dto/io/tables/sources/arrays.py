@@ -1,0 +1,167 @@
+"""DataFrames, xarrays and NumPy arrays as tables."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from enum import Enum, auto
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dto.errors import DataError, warn
+from dto.io.tables.gaps import NEVER_WRITTEN
+from dto.io.tables.headers import CHOOSE, Claim, Naming, clean, find, listed
+from dto.io.tables.options import Options
+from dto.io.tables.table import Table, check_size, is_moment
+from dto.linalg.maps import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Choice(Enum):
+    """Which variables of a dataset are read where the user names none."""
+
+    ONE = auto()  # the only one
+    ALL = auto()
+
+
+def from_frame(frame: pd.DataFrame, options: Options) -> Table:
+    naming = options.naming
+    check_size(len(frame), options.max_rows, "The table")
+    if naming.given and len(naming.given) != frame.shape[1]:
+        raise DataError(f"The table has {frame.shape[1]} columns, but columns= names {len(naming.given)}.")
+    names = list(naming.given) or [clean(name) for name in frame.columns]
+    columns = [frame.iloc[:, k].to_numpy() for k in range(len(names))]
+    for level, name in enumerate(map(clean, frame.index.names)):
+        cells = frame.index.get_level_values(level).to_numpy()
+        if name not in names and (naming.claims([name]) or any(map(is_moment, cells[:1]))):
+            names.insert(0, name)
+            columns.insert(0, cells)
+    known = frame.attrs.get("units")  # as `read_table` leaves them
+    known = {"t": frame.attrs.get("time_unit"), **known} if isinstance(known, dict) else {}
+    units = [clean(known.get(name)) for name in names]
+    return Table("The table", names, columns, lambda index: f"row {frame.index[index]}", options, units=units)
+
+
+def from_arrays(values: Any, coordinates: Mapping[str, ArrayLike], options: Options) -> Table:
+    """Values on the grid of the coordinates, one axis for each in turn, or at coordinates of their own shape."""
+    values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    check_size(values.size, options.max_rows, "The array")
+    axes = {name: np.asarray(each) for name, each in coordinates.items()}
+    if tuple(each.shape for each in axes.values()) == tuple((size,) for size in values.shape):
+        axes = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    if not values.ndim or any(each.shape != values.shape for each in axes.values()):
+        shapes = ", ".join(f"{name} has shape {each.shape}" for name, each in axes.items())
+        raise DataError(
+            f"The values have shape {values.shape}, but {shapes}. Give the values one axis per coordinate, "
+            f"in the order {', '.join(axes)}, or give all the arrays the same shape."
+        )
+    naming = Naming(("value",), {axis: axis for axis in axes})
+    options = replace(options, naming=naming, missing=options.missing or ())  # an array has no customs
+    return _flattened("The array", axes, {"value": values}, options)
+
+
+def from_netcdf(path: Path, engine: str, options: Options, choice: Choice) -> Table:
+    import xarray as xr
+
+    with xr.open_dataset(path, engine=engine, decode_cf=False) as stored:
+        for variable in stored.variables.values():
+            _declare_gaps(variable, options.max_rows)
+        dataset = xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
+        return from_xarray(dataset, options, choice, str(path))
+
+
+def _declare_gaps(variable: xr.Variable, limit: int) -> None:
+    """Have xarray also mask what was never written, and what lies outside the valid range."""
+    attrs, kind = variable.attrs, variable.dtype.str[1:]
+    if kind not in NEVER_WRITTEN or "_Unsigned" in attrs or variable.size > limit:
+        return
+    low, high = attrs.get("valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)))
+    fill = attrs.get("_FillValue", attrs.get("missing_value", NEVER_WRITTEN[kind]))
+    if np.asarray([low, high]).dtype.kind == "f" and "scale_factor" in attrs and kind[0] != "f":
+        low, high = -np.inf, np.inf  # a range in the unpacked unit, against the conventions
+    if kind[0] != "f" or np.isfinite([float(low), float(high)]).any():
+        values = variable.to_numpy()
+        invalid = (values < float(low)) | (values > float(high))
+        if invalid.any() or ("_FillValue" not in attrs and (values == NEVER_WRITTEN[kind]).any()):
+            fill = variable.dtype.type(np.ravel(fill)[0])
+            variable.values = np.where(invalid | (values == NEVER_WRITTEN[kind]), fill, values)
+            attrs["_FillValue"] = fill
+
+
+def from_xarray(data: Any, options: Options, choice: Choice, origin: str) -> Table:
+    """The table of the chosen variables of a Dataset or a DataArray."""
+    if not hasattr(data, "data_vars"):
+        data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
+    keys, naming = list(data.variables), options.naming
+    names = [clean(key) for key in keys]
+    claims = {keys[k]: claim for k, (claim, _) in naming.claims(names).items()}
+    stamped = [key for key in keys if data[key].dtype.kind == "M" or " since " in _unit(data[key])]
+    claimed = [key for key in keys if key in claims or key in stamped]
+    if naming.values:
+        chosen = [keys[find(names, name, origin)] for name in naming.values]
+    else:
+        sure = [key for key in claimed if claims.get(key) is not Claim.TEMPERATURE]
+        chosen = _variables(data, sure, choice, origin)
+    first = data[chosen[0]]
+    check_size(first.size, options.max_rows, origin)
+    if any(data[key].dims != first.dims for key in chosen):
+        raise DataError(f"{origin}: the components {listed(naming.values)} do not have the same dimensions.")
+    values = {clean(key): data[key] for key in chosen}
+    if "component" in first.dims and len(chosen) == 1:
+        values = {f"{clean(chosen[0])}_{k + 1}": first.isel(component=k) for k in range(first.sizes["component"])}
+    first = next(iter(values.values()))
+    # A data variable is a coordinate only for a dimension that has none, as in a table of scattered points.
+    unlabelled = set(first.dims) - {dim for key in claimed if key in data.coords for dim in data[key].dims}
+    axes = {
+        clean(key): data[key]
+        for key in claimed
+        if key not in chosen and data[key].ndim and set(data[key].dims) <= set(first.dims)
+        if key in data.coords or unlabelled & set(data[key].dims)
+    }
+    for dim in first.dims:
+        if first.sizes[dim] > 1 and not any(dim in each.dims for each in axes.values()):
+            raise DataError(
+                f"{origin}: the dimension {dim!r} has no coordinate named t, time, x, y or z. Give it coordinate "
+                f"values, map its name with columns={{{dim!r}: 'x'}}, or select one index along it."
+            )
+    renamed = {name: axis for name, axis in naming.renamed.items() if axis}
+    table = _flattened(
+        origin,
+        {name: each.broadcast_like(first).transpose(*first.dims).to_numpy() for name, each in axes.items()},
+        {name: each.to_numpy() for name, each in values.items()},
+        replace(options, naming=Naming(tuple(values), renamed)),
+    )
+    return replace(table, units=[_unit(each) for each in (*axes.values(), *values.values())])
+
+
+def _variables(data: xr.Dataset, coordinates: list[Hashable], choice: Choice, origin: str) -> list[Hashable]:
+    bounds = [each.attrs.get("bounds") for each in data.variables.values()]
+    keys = [key for key, each in data.data_vars.items() if each.ndim and each.dtype.kind in "biuf"]
+    keys = [key for key in keys if key not in (*coordinates, *bounds)] or keys
+    if not keys or (len(keys) > 1 and choice is Choice.ONE):
+        raise DataError(f"{origin} holds {listed([clean(key) for key in keys]) or 'no values'}. {CHOOSE}")
+    dims = Counter(data[key].dims for key in sorted(keys, key=lambda key: -data[key].size)).most_common(1)[0][0]
+    if others := [clean(key) for key in keys if data[key].dims != dims]:
+        warn(f"{origin}: {listed(others)} have other dimensions than {dims}, and are left out. {CHOOSE}")
+    return [key for key in keys if data[key].dims == dims]
+
+
+def _unit(variable: xr.DataArray) -> str:
+    calendar = variable.attrs.get("calendar")
+    return clean(variable.attrs.get("units")) + (f" ({clean(calendar)})" if calendar is not None else "")
+
+
+def _flattened(origin: str, axes: Mapping[str, Array], values: Mapping[str, Array], options: Options) -> Table:
+    shape = next(iter(values.values())).shape
+    columns = [each.reshape(math.prod(shape)) for each in (*axes.values(), *values.values())]
+    return Table(
+        origin, [*axes, *values], columns, lambda k: f"index {np.array(np.unravel_index(k, shape)).tolist()}", options
+    )
