@@ -1,0 +1,197 @@
+"""Simulate, find where the grid is too coarse, refine there, and confirm the result by its change.
+
+Each element's own error says where to refine. It cannot say what errors add up to, as in the speed of a front or the
+moment of ignition. So the last pass is finer everywhere, in space and in time, and its distance from the one before
+is the estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+
+from dto.accuracy.simulation.norm import Worst
+from dto.accuracy.simulation.outset import Outset
+from dto.accuracy.simulation.roughness import Roughness, roughness
+from dto.accuracy.simulation.spaces import enriched, finer, monotone
+from dto.discrete.layout import Layout
+from dto.errors import ConvergenceError, Interrupted, warn
+from dto.grids.grid import Space
+from dto.grids.spelling import brief
+from dto.grids.time.schemes import TimeScheme
+from dto.indirect.forward import Forward
+from dto.results.solution import Solution
+
+DEFAULT_RTOL = 1e-3
+_ALARM = 1e-2  # an estimate above this draws a warning
+_GOAL = 0.3  # of rtol: what an element's or a step's own error is brought down to
+_NEAR = 2.0  # times rtol: from such an error, the next pass is meant to be the last
+_LOOSEST = 3e-3  # the tolerance of steps, while the error in space is far larger
+_FINEST = 1e-11  # the tolerance of steps that rounding still allows
+_MOST_PASSES, _MOST_FAILURES = 25, 3
+_WORK = 4e8  # entries of residuals, which take about half a minute; four times that if rtol is given
+_GOOD_ENOUGH = 3e-3, 0.25  # an estimate for which no more is spent unasked than this share of that work
+
+
+@dataclass(frozen=True)
+class _Grid:
+    space: Space
+    time: TimeScheme | None  # None for adaptive steps, or a steady problem
+    tol: float  # of adaptive steps
+    confirms: bool = False  # whether it is finer everywhere than the one before
+
+
+class _Spent(Exception):
+    """Refining ends short of the tolerance. The arguments are a status, and the reason with its cure."""
+
+
+def refined_simulation(forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None) -> Solution:
+    """The states within `rtol` of their ranges, or as near to `DEFAULT_RTOL` as the budget allows.
+
+    Raises
+    ------
+    ConvergenceError
+        If no grid gets through, or a given `rtol` is not reached.
+    """
+    return _Loop(forward, outset, rtol, max_unknowns).run()
+
+
+class _Loop:
+    def __init__(self, forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None) -> None:
+        self.forward, self.outset, self.norm, self.max_unknowns = forward, outset, outset.norm, max_unknowns
+        self.demanded, self.rtol = rtol is not None, rtol or DEFAULT_RTOL
+        self.budget = math.inf if max_unknowns else _WORK * (4 if self.demanded else 1)
+        self.started = perf_counter()
+        self.rows: list[dict[str, object]] = []
+        self.best: Solution | None = None
+        self.rough, self.worst = Roughness([], [], Worst(0.0)), Worst(math.inf)
+        self.doubt: str | None = None
+
+    def run(self) -> Solution:
+        outset = self.outset
+        first_tol = _GOAL * self.rtol if outset.keeps_space else min(_LOOSEST, self.rtol)
+        grid = _Grid(outset.space, None if outset.adapts else outset.time, first_tol)
+        try:
+            for _ in range(_MOST_PASSES):
+                before = self.forward.work
+                grid, solution = self.get_through(grid)
+                self.judge(grid, solution)
+                if grid.confirms and self.worst.error <= self.rtol:
+                    return self.result()
+                grid = self.affordable(grid, self.following(grid), self.forward.work - before)
+            raise _Spent("max_iterations", f"{_MOST_PASSES} grids did not bring it lower. It may be singular there")
+        except _Spent as spent:
+            return self.fall_short(*spent.args)
+        except KeyboardInterrupt:
+            raise Interrupted("simulate was interrupted.", self.best and self.result("interrupted")) from None
+
+    def solve(self, grid: _Grid) -> Solution:
+        forward, outset = self.forward, self.outset
+        if not outset.adapts:
+            return forward.on(Layout(forward.closed, grid.space, grid.time, "otd"), self.best or outset.guess)
+        ranges = outset.norm.sizes if self.best is None else {k: self.norm.range(f) for k, f in self.best.states.items()}
+        pace = replace(
+            outset.pace,
+            tol=grid.tol,
+            ranges=np.array([ranges[state.name] for state in forward.form.states]),
+            budget=self.budget - forward.work,
+            unknowns=self.max_unknowns or outset.most_unknowns,
+        )
+        return forward.marched(grid.space, pace)
+
+    def get_through(self, grid: _Grid) -> tuple[_Grid, Solution]:
+        """A solve that fails may only lack resolution: refine where it was rough, and at last take plain differences."""
+        failures = 0
+        while True:
+            try:
+                return grid, self.solve(grid)
+            except Interrupted:
+                raise
+            except ConvergenceError as error:
+                failures, status = failures + 1, error.solution.status if error.solution else "failed"
+                remedy = self.remedy(grid, error.solution, failures) if status == "failed" else None
+                if remedy is None and self.best is None:
+                    raise
+                if remedy is None:
+                    cure = "Raise max_unknowns" if status == "max_unknowns" else "Check the problem there"
+                    raise _Spent(status, f"on the next grid, {error} {cure}") from None
+                grid = remedy
+
+    def remedy(self, grid: _Grid, failed: Solution | None, failures: int) -> _Grid | None:
+        if failed is None or failures > _MOST_FAILURES or self.outset.keeps_space:
+            return None
+        domain, rough = self.forward.form.domain, roughness(failed, self.norm)
+        if not rough.worst.error > DEFAULT_RTOL:
+            return None  # the grid is not to blame
+        space = finer(grid.space, domain, rough, max(DEFAULT_RTOL, min(rough.worst.error, 1) / 100))
+        space = monotone(space, domain) if failures == _MOST_FAILURES else space
+        return replace(grid, space=space) if self.outset.fits(space, grid.time, self.max_unknowns) else None
+
+    def judge(self, grid: _Grid, solution: Solution) -> None:
+        """Take a solution as the best, and estimate its error."""
+        before = self.rough.worst.error
+        self.rough = self.rough if self.outset.keeps_space else roughness(solution, self.norm)
+        self.worst, change = self.rough.worst, math.nan
+        if self.best is not None:
+            distance = self.norm.distance(self.best, solution)
+            # If refining has left the share r of the error, that is r/(1 − r) of the change.
+            left = 1 / 3 if grid.confirms or not before else np.clip(self.worst.error / before, 0.1, 0.5)
+            change, distance = distance.error, replace(distance, error=float(distance.error * left / (1 - left)))
+            self.worst = max(self.worst, distance, key=lambda each: each.error)
+        self.best, self.doubt = solution, self.forward.doubt
+        figures = {name: getattr(solution, name) for name in ("unknowns", "cost", "seconds")}
+        errors = {"space_error": self.rough.worst.error, "change": change, "error_estimate": self.worst.error}
+        self.rows.append({"space": brief(solution.space), "time": brief(solution.time) or None, **figures, **errors})
+
+    def following(self, grid: _Grid) -> _Grid:
+        domain, local = self.forward.form.domain, self.rough.worst.error
+        if local > _NEAR * self.rtol:
+            space = finer(grid.space, domain, self.rough, max(_GOAL * self.rtol, local / 1e4))
+            tol = min(grid.tol, max(local / 100, 2 * _GOAL * self.rtol))
+            return replace(grid, space=space, tol=tol, confirms=False)
+        # Where small errors have added up to a large one, they must shrink by as much as it must.
+        gain = float(np.clip(2 * self.worst.error / self.rtol, 3, 30)) if grid.confirms else 3.0
+        space, time = grid.space, grid.time
+        if not self.outset.keeps_space:
+            space = enriched(finer(space, domain, self.rough, min(_GOAL * self.rtol, local / gain)), domain)
+        if time is not None and not self.outset.keeps_time:
+            time = time.refined(1.5)
+        if grid.tol < _FINEST:
+            raise _Spent("failed", "rounding allows no better. Ask for a larger rtol")
+        return _Grid(space, time, min(grid.tol / gain, _GOAL * self.rtol), confirms=True)
+
+    def affordable(self, last: _Grid, grid: _Grid, work: float) -> _Grid:
+        """The next grid, if the budget allows it, given the work of the last."""
+        assert self.best is not None
+        domain = self.forward.form.domain
+        growth = grid.space.size(domain) / last.space.size(domain)
+        content = not self.demanded and len(self.rows) > 1 and self.worst.error < _GOOD_ENOUGH[0]
+        if self.forward.work + work * growth > self.budget * (_GOOD_ENOUGH[1] if content else 1):
+            reason = "the budget of work is spent. To go on, pass"
+        elif not self.outset.fits(grid.space, grid.time or self.best.time, self.max_unknowns):
+            reason = f"the next grid, {brief(grid.space)}, is too large. To go on, pass"
+        else:
+            return grid
+        raise _Spent("max_unknowns", f"{reason} max_unknowns={10 ** math.ceil(math.log10(4 * growth * self.best.unknowns)):_}")
+
+    def result(self, status: str | None = None) -> Solution:
+        assert self.best is not None
+        figures = {"grids": pd.DataFrame(self.rows).dropna(axis="columns", how="all"), "error_estimate": self.worst.error}
+        solution = replace(self.best, status=status or self.best.status, seconds=perf_counter() - self.started, **figures)
+        if self.doubt and status is None:
+            raise ConvergenceError(f"simulate did not converge. {self.doubt}.", replace(solution, status="failed"))
+        return solution
+
+    def fall_short(self, status: str, reason: str) -> Solution:
+        assert self.best is not None
+        grids = brief(self.best.space, self.best.time)
+        found = f"On {grids}, the estimated error of {self.worst} is {self.worst.error:.1e} of its range, and {reason}."
+        if self.demanded and (self.worst.error > self.rtol or len(self.rows) == 1):
+            raise ConvergenceError(f"rtol={self.rtol:g} was not reached. {found}", self.result(status))
+        if self.worst.error > _ALARM:
+            warn(f"The simulation is not resolved. {found}")
+        return self.result()
