@@ -33,7 +33,7 @@ def solve(
     watch: Callable[[float], None] = lambda _: None,
 ) -> Array:
     """By GMRES, which shows `watch` each step's relative residual; or by conjugate gradients if `definite`."""
-    operator, estimates = LinearOperator((len(rhs),) * 2, product, dtype=float), [np.inf]
+    operator, estimates = LinearOperator((len(rhs),) * 2, product, dtype=np.result_type(rhs, float)), [np.inf]
     restart = int(min(steps, max(_RESTART, MEMORY // max(len(rhs), 1))))
 
     def note(residual: float) -> None:

@@ -152,8 +152,8 @@ class ElementGrid(Grid):
             return loads
         return self._solve_mass((loads * self.weights).reshape(-1, len(self.points)).T).T.reshape(loads.shape)
 
-    def _at(self, points: Array, cells: Array, axis: int | None) -> Sparse:
-        """Sample the polynomials of `cells` at `points`, which Newton's method takes to local coordinates."""
+    def continued(self, points: Array, cells: Array, axis: int | None = None) -> Sparse:
+        """Sample the polynomials of `cells` at `points`, also outside them. Newton's method gives local coordinates."""
         nodes = self.points[self.dofs[cells]] - points[:, None]
         local = np.tile(self.reference.nodes.mean(axis=0), (len(points), 1, 1))
         for _ in range(1 if self._affine else 20):
@@ -168,7 +168,7 @@ class ElementGrid(Grid):
         cells = self.mesh.locator.find(points)
         if (outside := cells < 0).any():
             cells[outside] = self.mesh.locator.nearest(points[outside])
-        return self._at(points, cells, axis)
+        return self.continued(points, cells, axis)
 
     def interpolate(self, values: Array, points: Array) -> Array:
         if np.array_equal(points, self.points):
@@ -183,7 +183,7 @@ class ElementGrid(Grid):
                 rim = (cells < 0) & self.domain.covers(points[chunk])
                 cells[rim] = self.mesh.locator.nearest(points[chunk[rim]])
             if (inside := chunk[cells >= 0]).size:
-                result[..., inside] = along(self._at(points[inside], cells[cells >= 0], None), values, -1)
+                result[..., inside] = along(self.continued(points[inside], cells[cells >= 0], None), values, -1)
         return result
 
     @cached_property
