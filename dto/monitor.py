@@ -22,7 +22,7 @@ class Status(StrEnum):
 
     OPTIMAL, ACCEPTABLE, FAILED, INTERRUPTED = "optimal", "acceptable", "failed", "interrupted"
     INFEASIBLE, UNBOUNDED, NON_FINITE = "infeasible", "unbounded", "non-finite"
-    MAX_ITERATIONS, MAX_SECONDS = "max_iterations", "max_seconds"
+    MAX_ITERATIONS, MAX_SECONDS, MAX_UNKNOWNS = "max_iterations", "max_seconds", "max_unknowns"
 
 
 class OutOfTime(ConvergenceError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +24,7 @@ from dto.indirect.marching.given import closed
 from dto.indirect.marching.lines import Lines, is_causal
 from dto.indirect.marching.stepping import Pace, Trajectory, march
 from dto.indirect.task import Task
-from dto.monitor import Method, Monitor
+from dto.monitor import Method, Monitor, attempted
 from dto.problem.statement import Problem
 from dto.results.field import Field
 from dto.results.solution import Solution
@@ -60,16 +61,16 @@ class Forward:
         """What is wrong with the last solution, unless it is the fault of a coarse grid."""
 
     def task(self, layout: Layout, start: Solution | None = None) -> Task:
-        """The equations on a grid, with their data checked."""
+        """The equations of `form` or of `closed` on a grid, with their data checked."""
         task = Task(layout, None, start)
         task.start = task.start.updated(given(task.system, layout.form.controls, self.controls, strict=True))
         self.sizes = task.scales.variables
         return task
 
-    def on(self, layout: Layout, start: Solution | None = None, *, marching: bool = True) -> Solution:
-        """On a given grid, of `form` or of `closed`: all of time at once, or else one element after another."""
-        monitor, task = Monitor(_Simulation()), self.task(layout, start)
-        monitor.iterate, self.doubt = task.start, None
+    def solved(self, task: Task, *, marching: bool = True) -> Solution:
+        """On the task's own grid: all of time at once, or else one element after another."""
+        monitor, layout = Monitor(_Simulation()), task.layout
+        self.doubt = None
 
         def work(_: Monitor) -> None:
             if not self.marches:
@@ -78,7 +79,7 @@ class Forward:
                 point = self._in_time(task) if marching else task.forward(task.start, steps=_PATIENCE)
             monitor.record(point, done=True, cost=point.cost)
 
-        monitor.run(work)
+        monitor.run(work, task.start)
         if layout.form is not self.form:
             layout = Layout(self.form, layout.space, layout.scheme, "otd")
         values = monitor.iterate.values
@@ -86,12 +87,10 @@ class Forward:
         return self._solution(monitor, layout, values, monitor.iterate.cost)
 
     def _in_time(self, task: Task) -> Point:
-        grid = task.layout.time_grid
+        grid, at_once = task.layout.time_grid, partial(task.forward, steps=_PATIENCE)
         if grid.size < _MANY_ELEMENTS * grid.width or task.is_linear(task.states):
-            try:
-                return task.forward(task.start, steps=_PATIENCE)
-            except ConvergenceError:
-                pass
+            if point := attempted(at_once, task.start):
+                return point
         lines, start = self._lines(task.layout.space, task.layout.scheme)
         states, crossed = march_on(lines, start, np.array([self.sizes[key] for key in lines.keys]))
         point = task.start.updated(states)
@@ -102,10 +101,7 @@ class Forward:
                 "nodes. Leave `time` out, and the steps adapt."
             )
             return point
-        try:  # the march has read the controls between their nodes, and the walls at the stages
-            return task.forward(point, steps=_PATIENCE)
-        except ConvergenceError:
-            return point
+        return attempted(at_once, point) or point  # the march read controls between their nodes, and walls at the stages
 
     def _lines(self, space: Space, scheme: TimeScheme | None) -> tuple[Lines, np.ndarray]:
         if reason := floating(self.closed):
@@ -122,9 +118,8 @@ class Forward:
             lines, start = self._lines(space, Radau(1, 1))
             found.append((lines, trajectory := march(lines, start, pace)))
             self.work += trajectory.work
-            monitor.status = trajectory.status
             if trajectory.failure:
-                raise ConvergenceError(trajectory.failure)
+                raise monitor.stop(trajectory.status, trajectory.failure)
 
         monitor.run(work)
         if not found:

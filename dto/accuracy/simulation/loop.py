@@ -15,24 +15,30 @@ import numpy as np
 import pandas as pd
 
 from dto.accuracy.simulation.norm import Worst
-from dto.accuracy.simulation.outset import Outset
+from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness
-from dto.accuracy.simulation.spaces import enriched, finer, monotone
+from dto.accuracy.simulation.spaces import finer, finer_everywhere, monotone
+from dto.accuracy.simulation.smooth import spectral_error
+from dto.indirect.task import Task
+from dto.planning.limits import Plan
+from dto.diagnosis.warnings import check_data
 from dto.discrete.layout import Layout
 from dto.errors import ConvergenceError, Interrupted, warn
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
+from dto.monitor import Status
 from dto.results.solution import Solution
 
 DEFAULT_RTOL = 1e-3
 _ALARM = 1e-2  # an estimate above this draws a warning
-_GOAL = 0.3  # of rtol: what an element's or a step's own error is brought down to
-_NEAR = 2.0  # times rtol: from such an error, the next pass is meant to be the last
-_LOOSEST = 3e-3  # the tolerance of steps, while the error in space is far larger
+_GOAL = 0.4  # of rtol: what an element's own error is brought down to
+_PLAINLY = 0.2  # of rtol: a spectral solution whose series lack less needs no second one to confirm it
+_GAIN = 4.0  # by which a pass that is to confirm the last must lower every error
+_NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
 _FINEST = 1e-11  # the tolerance of steps that rounding still allows
-_MOST_PASSES, _MOST_FAILURES = 25, 3
+_MOST_PASSES, _MOST_FAILURES = 25, 4
 _WORK = 4e8  # entries of residuals, which take about half a minute; four times that if rtol is given
 _GOOD_ENOUGH = 3e-3, 0.25  # an estimate for which no more is spent unasked than this share of that work
 
@@ -49,32 +55,62 @@ class _Spent(Exception):
     """Refining ends short of the tolerance. The arguments are a status, and the reason with its cure."""
 
 
-def refined_simulation(forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None) -> Solution:
+def refined_simulation(
+    forward: Forward,
+    plan: Plan,
+    keeps: tuple[bool, bool],
+    rtol: float | None,
+    max_unknowns: float | None,
+    guess: Solution | None = None,
+) -> Solution:
     """The states within `rtol` of their ranges, or as near to `DEFAULT_RTOL` as the budget allows.
+
+    `plan` has the starting grid, and `keeps` says whether its space and its time must stay.
 
     Raises
     ------
     ConvergenceError
         If no grid gets through, or a given `rtol` is not reached.
     """
-    return _Loop(forward, outset, rtol, max_unknowns).run()
+    started, task = perf_counter(), forward.task(replace(plan, form=forward.closed).layout(), guess)
+    check_data(task.layout)
+    loop = _Loop(forward, outset_of(forward, task, plan, keeps, guess, max_unknowns), rtol, max_unknowns, started)
+    return loop.result() if loop.is_smooth(task) else loop.run()
 
 
 class _Loop:
-    def __init__(self, forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None) -> None:
+    def __init__(self, forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None, started: float) -> None:
         self.forward, self.outset, self.norm, self.max_unknowns = forward, outset, outset.norm, max_unknowns
         self.demanded, self.rtol = rtol is not None, rtol or DEFAULT_RTOL
         self.budget = math.inf if max_unknowns else _WORK * (4 if self.demanded else 1)
-        self.started = perf_counter()
+        self.started = started
         self.rows: list[dict[str, object]] = []
         self.best: Solution | None = None
         self.rough, self.worst = Roughness([], [], Worst(0.0)), Worst(math.inf)
         self.doubt: str | None = None
 
+    def is_smooth(self, task: Task) -> bool:
+        """Whether the starting grid is one polynomial, and that is plainly enough."""
+        layout, outset = task.layout, self.outset
+        pieces = len(layout.time_grid.nodes.edges) - 1 if layout.time_grid else 0
+        if not layout.spectral or outset.keeps_time or pieces >= max(1, len(layout.form.breaks)) + 2:
+            return False
+        try:
+            solution = self.forward.solved(task, marching=False)
+        except Interrupted:
+            raise
+        except ConvergenceError:
+            return False
+        error = spectral_error(layout.form, solution, self.norm)
+        if not error <= _PLAINLY * self.rtol:
+            return False
+        self.best, self.worst = solution, Worst(error)
+        self.record(solution, math.nan)
+        return True
+
     def run(self) -> Solution:
         outset = self.outset
-        first_tol = _GOAL * self.rtol if outset.keeps_space else min(_LOOSEST, self.rtol)
-        grid = _Grid(outset.space, None if outset.adapts else outset.time, first_tol)
+        grid = _Grid(outset.plan.space, None if outset.pace else outset.plan.time, min(self.rtol, DEFAULT_RTOL))
         try:
             for _ in range(_MOST_PASSES):
                 before = self.forward.work
@@ -83,24 +119,20 @@ class _Loop:
                 if grid.confirms and self.worst.error <= self.rtol:
                     return self.result()
                 grid = self.affordable(grid, self.following(grid), self.forward.work - before)
-            raise _Spent("max_iterations", f"{_MOST_PASSES} grids did not bring it lower. It may be singular there")
+            raise _Spent(Status.MAX_ITERATIONS, f"{_MOST_PASSES} grids did not bring it lower. It may be singular there")
         except _Spent as spent:
             return self.fall_short(*spent.args)
         except KeyboardInterrupt:
-            raise Interrupted("simulate was interrupted.", self.best and self.result("interrupted")) from None
+            raise Interrupted("simulate was interrupted.", self.best and self.result(Status.INTERRUPTED)) from None
 
     def solve(self, grid: _Grid) -> Solution:
         forward, outset = self.forward, self.outset
-        if not outset.adapts:
-            return forward.on(Layout(forward.closed, grid.space, grid.time, "otd"), self.best or outset.guess)
-        ranges = outset.norm.sizes if self.best is None else {k: self.norm.range(f) for k, f in self.best.states.items()}
-        pace = replace(
-            outset.pace,
-            tol=grid.tol,
-            ranges=np.array([ranges[state.name] for state in forward.form.states]),
-            budget=self.budget - forward.work,
-            unknowns=self.max_unknowns or outset.most_unknowns,
-        )
+        if outset.pace is None:
+            return forward.solved(forward.task(Layout(forward.closed, grid.space, grid.time, "otd"), self.best or outset.guess))
+        pace = replace(outset.pace, tol=grid.tol, budget=self.budget - forward.work)
+        if self.best is not None:
+            ranges = [self.norm.range(self.best.states[state.name]) for state in forward.form.states]
+            pace = replace(pace, ranges=np.array(ranges))
         return forward.marched(grid.space, pace)
 
     def get_through(self, grid: _Grid) -> tuple[_Grid, Solution]:
@@ -112,12 +144,12 @@ class _Loop:
             except Interrupted:
                 raise
             except ConvergenceError as error:
-                failures, status = failures + 1, error.solution.status if error.solution else "failed"
-                remedy = self.remedy(grid, error.solution, failures) if status == "failed" else None
+                failures, status = failures + 1, error.solution.status if error.solution else Status.FAILED
+                remedy = self.remedy(grid, error.solution, failures) if status == Status.FAILED else None
                 if remedy is None and self.best is None:
                     raise
                 if remedy is None:
-                    cure = "Raise max_unknowns" if status == "max_unknowns" else "Check the problem there"
+                    cure = "Raise max_unknowns" if status == Status.MAX_UNKNOWNS else "Check the problem there"
                     raise _Spent(status, f"on the next grid, {error} {cure}") from None
                 grid = remedy
 
@@ -128,7 +160,7 @@ class _Loop:
         if not rough.worst.error > DEFAULT_RTOL:
             return None  # the grid is not to blame
         space = finer(grid.space, domain, rough, max(DEFAULT_RTOL, min(rough.worst.error, 1) / 100))
-        space = monotone(space, domain) if failures == _MOST_FAILURES else space
+        space = monotone(space, domain) if failures > 1 else space
         return replace(grid, space=space) if self.outset.fits(space, grid.time, self.max_unknowns) else None
 
     def judge(self, grid: _Grid, solution: Solution) -> None:
@@ -139,10 +171,13 @@ class _Loop:
         if self.best is not None:
             distance = self.norm.distance(self.best, solution)
             # If refining has left the share r of the error, that is r/(1 − r) of the change.
-            left = 1 / 3 if grid.confirms or not before else np.clip(self.worst.error / before, 0.1, 0.5)
+            left = 1 / _GAIN if grid.confirms or not before else np.clip(self.worst.error / before, 0.1, 0.5)
             change, distance = distance.error, replace(distance, error=float(distance.error * left / (1 - left)))
             self.worst = max(self.worst, distance, key=lambda each: each.error)
         self.best, self.doubt = solution, self.forward.doubt
+        self.record(solution, change)
+
+    def record(self, solution: Solution, change: float) -> None:
         figures = {name: getattr(solution, name) for name in ("unknowns", "cost", "seconds")}
         errors = {"space_error": self.rough.worst.error, "change": change, "error_estimate": self.worst.error}
         self.rows.append({"space": brief(solution.space), "time": brief(solution.time) or None, **figures, **errors})
@@ -150,19 +185,18 @@ class _Loop:
     def following(self, grid: _Grid) -> _Grid:
         domain, local = self.forward.form.domain, self.rough.worst.error
         if local > _NEAR * self.rtol:
-            space = finer(grid.space, domain, self.rough, max(_GOAL * self.rtol, local / 1e4))
-            tol = min(grid.tol, max(local / 100, 2 * _GOAL * self.rtol))
-            return replace(grid, space=space, tol=tol, confirms=False)
+            space = finer(grid.space, domain, self.rough, max(self.rtol, local / 1e4))
+            return replace(grid, space=space, confirms=False)
         # Where small errors have added up to a large one, they must shrink by as much as it must.
-        gain = float(np.clip(2 * self.worst.error / self.rtol, 3, 30)) if grid.confirms else 3.0
+        gain = float(np.clip(2 * self.worst.error / self.rtol, _GAIN, 30)) if grid.confirms else _GAIN
+        if grid.tol / gain < _FINEST:
+            raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         space, time = grid.space, grid.time
         if not self.outset.keeps_space:
-            space = enriched(finer(space, domain, self.rough, min(_GOAL * self.rtol, local / gain)), domain)
+            space = finer_everywhere(space, domain, self.rough, min(_GOAL * self.rtol, local / gain))
         if time is not None and not self.outset.keeps_time:
             time = time.refined(1.5)
-        if grid.tol < _FINEST:
-            raise _Spent("failed", "rounding allows no better. Ask for a larger rtol")
-        return _Grid(space, time, min(grid.tol / gain, _GOAL * self.rtol), confirms=True)
+        return _Grid(space, time, grid.tol / gain, confirms=True)
 
     def affordable(self, last: _Grid, grid: _Grid, work: float) -> _Grid:
         """The next grid, if the budget allows it, given the work of the last."""
@@ -176,14 +210,14 @@ class _Loop:
             reason = f"the next grid, {brief(grid.space)}, is too large. To go on, pass"
         else:
             return grid
-        raise _Spent("max_unknowns", f"{reason} max_unknowns={10 ** math.ceil(math.log10(4 * growth * self.best.unknowns)):_}")
+        raise _Spent(Status.MAX_UNKNOWNS, f"{reason} max_unknowns={10 ** math.ceil(math.log10(4 * growth * self.best.unknowns)):_}")
 
     def result(self, status: str | None = None) -> Solution:
         assert self.best is not None
         figures = {"grids": pd.DataFrame(self.rows).dropna(axis="columns", how="all"), "error_estimate": self.worst.error}
         solution = replace(self.best, status=status or self.best.status, seconds=perf_counter() - self.started, **figures)
         if self.doubt and status is None:
-            raise ConvergenceError(f"simulate did not converge. {self.doubt}.", replace(solution, status="failed"))
+            raise ConvergenceError(f"simulate did not converge. {self.doubt}.", replace(solution, status=Status.FAILED))
         return solution
 
     def fall_short(self, status: str, reason: str) -> Solution:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from dto.indirect.marching.lines import Lines
-from dto.indirect.marching.pencil import Pencil, Pencils, Solve
-from dto.linalg.factorization import Singular, factorize
+from dto.indirect.marching.pencil import Pencil, Pencils
+from dto.linalg.factorization import Singular, Solve, factorize
 from dto.linalg.maps import Array
 
 _SIMPLIFIED_STEPS, _FULL_STEPS = 8, 40
-_SLOW = 0.15  # a contraction at which a new Jacobian costs less than the further iterations
+_SLOW = 0.05, 0.4  # a contraction at which a new Jacobian costs less than more iterations; where factors are costly
 _OVERHEAD = 2000  # of one evaluation, in entries of a residual
 
 
@@ -87,7 +87,7 @@ class Newton:
 
     def settle(self) -> None:
         """Drop a Jacobian under which the last element converged slowly."""
-        if self._contraction > _SLOW * (1 + 2 * self.kind.costly) and not self.lines.constant:
+        if self._contraction > _SLOW[self.kind.costly] and not self.lines.constant:
             self.pencil = None
 
     def _iterate(self, element: Element, stages: Array, tol: float) -> Array | None:

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from dto.grids.box.tensor import TensorGrid
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.separable import Separable
-from dto.linalg.factorization import Singular, factorize
+from dto.linalg import krylov
+from dto.linalg.factorization import Singular, Solve, factorize
 from dto.linalg.maps import Array, Sparse
-
-Solve = Callable[[Array], Array]
 
 _BAND_WORK = 2e7  # size × bandwidth², up to which LAPACK's band solver beats a general sparse one
 _KRYLOV_RTOL = 1e-3  # Newton's method mends the rest
@@ -132,17 +129,16 @@ class Pencil:
                 return approximate(rows)
             if kind.separates:
                 first = approximate(rows) / sizes
-                miss, goal = first - product(first), _KRYLOV_RTOL * np.linalg.norm(first)
-                if np.linalg.norm(miss) <= goal:
+                miss = first - product(first)
+                if (share := np.linalg.norm(miss) / (np.linalg.norm(first) or 1.0)) <= _KRYLOV_RTOL:
                     return sizes * (first + miss)
-                operator, patience = LinearOperator(self.mass.shape, product, dtype=dtype), _PATIENCE[0]
-                rounds = 1 if kind.factorizable else _PATIENCE[1] // patience
-                change, failed = gmres(operator, miss, rtol=0, atol=goal, restart=patience, maxiter=rounds)
-                if not failed:
-                    return sizes * (first + change)
-                if not kind.factorizable:
-                    raise Singular
-                kind.separates = False
+                try:
+                    steps = _PATIENCE[not kind.factorizable]
+                    return sizes * (first + krylov.solve(product, miss, float(_KRYLOV_RTOL / share), steps))
+                except krylov.Stalled:
+                    if not kind.factorizable:
+                        raise
+                    kind.separates = False
             if not exact:
                 exact.append(self._factorized(shift))
             return exact[0](rows)

@@ -17,10 +17,11 @@ from dto.grids.polynomials import differentiation, lagrange, radau_nodes
 from dto.indirect.marching.element import Element, Newton, Tableau
 from dto.indirect.marching.lines import Lines
 from dto.linalg.maps import Array
+from dto.monitor import Status
 
 _JUMP = 1e-8  # of the horizon: the length of the step in which an algebraic unknown jumps
 _FIRST = 1e-4  # of the horizon: the first step that is tried, at the start and after a jump
-_NEWTON = 0.02  # the share of the tolerance that is left to Newton's method
+_NEWTON = 0.04  # the share of the tolerance that is left to Newton's method
 _SEED = 1e-3  # of its range: down to this size a growing state keeps its relative accuracy
 _ROUNDING = 1e-13  # of a value: below this no error can be told
 
@@ -53,7 +54,7 @@ class Trajectory:
     values: Array
     work: float
     failure: str | None = None  # why it ends early
-    status: str = "optimal"
+    status: Status = Status.OPTIMAL
 
     def at(self, times: Array) -> Array:
         """The states at any times, with NaN after the last edge."""
@@ -116,11 +117,11 @@ class _March:
                 failure = self.attempt(end, longest)
             if self.edges[-1] < end:
                 break
-        status, when = "optimal", f"at t = {self.edges[-1]:.6g}"
+        status, when = Status.OPTIMAL, f"at t = {self.edges[-1]:.6g}"
         if failure:
-            status, failure = "failed", f"{when} {failure}"
+            status, failure = Status.FAILED, f"{when} {failure}"
         elif self.edges[-1] < pace.edges[-1]:
-            status, failure = "max_unknowns", f"{when} its budget is spent, after {len(self.edges) - 1:,} steps"
+            status, failure = Status.MAX_UNKNOWNS, f"{when} its budget is spent, after {len(self.edges) - 1:,} steps"
         return Trajectory(np.array(self.edges), np.vstack(self.values), self.newton.kind.work, failure, status)
 
     @property

@@ -1,0 +1,98 @@
+"""Where a simulation starts: its first grid, the times that its steps must respect, and what it may spend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dto.accuracy.simulation.norm import Norm
+from dto.accuracy.simulation.spaces import monotone
+from dto.calculus.terms import DOMAIN, Place, jets
+from dto.domains.box import Box
+from dto.grids.box.spaces import Chebyshev, Legendre
+from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Space
+from dto.grids.partition import merged
+from dto.grids.time.schemes import TimeScheme
+from dto.indirect.forward import Forward
+from dto.indirect.marching.stepping import Pace
+from dto.indirect.task import Task
+from dto.linalg.maps import Array
+from dto.planning.features import features_of
+from dto.planning.limits import Plan
+from dto.problem.symbols import TIME
+from dto.results.solution import Solution
+
+# By dimension, the values at one time that refining may reach unasked. A mesh has to be factorized.
+_ON_BOX, _ON_MESH = (np.inf, 30_000, 250_000, 400_000), (np.inf, 30_000, 200_000, 30_000)
+_STORED = 30_000_000  # values at all times
+_VANISHING = 1e-6  # of its largest value: a diffusivity below this lets a front stay sharp
+_STAGES = 3, 4  # where kinks sweep over the nodes, so that order does not pay; and elsewhere
+
+
+@dataclass(frozen=True, eq=False)
+class Outset:
+    plan: Plan
+    keeps_space: bool
+    keeps_time: bool
+    norm: Norm
+    pace: Pace | None  # None unless the steps in time adapt
+    guess: Solution | None
+
+    def fits(self, space: Space, time: TimeScheme | None, max_unknowns: float | None) -> bool:
+        form = self.plan.form
+        if max_unknowns is not None:
+            return replace(self.plan, space=space, time=time).excess(max_unknowns) is None
+        values = replace(self.plan, space=space, time=None).unknowns
+        most = (_ON_MESH if isinstance(space, FiniteElement) else _ON_BOX)[form.domain.dimension]
+        stored = self.pace is None or time is None or values * time.count <= _STORED
+        dense = replace(self.plan, space=space, time=None if self.pace else time).excess(None)
+        return values <= most and stored and not dense
+
+
+def outset_of(
+    forward: Forward, task: Task, plan: Plan, keeps: tuple[bool, bool], guess: Solution | None, most: float | None
+) -> Outset:
+    """From the plan of the starting grid, and the task on it. `keeps` says whether its space and its time stay."""
+    form, space = forward.closed, plan.space
+    degenerate = _degenerate(task)
+    sizes = {each.name: max(forward.sizes[k.key] for k in form.states if k.name == each.name) for each in form.states}
+    sharp = degenerate | {pde.state.name for pde in form.pdes if not any(pde.leading[1:])}
+    jumps = np.array(sorted(features_of(form).axes[TIME].jumps) if form.interval else [])
+    norm = Norm(form.domain.dimension, form.interval, jumps, sizes, frozenset(sharp))
+    pace = None
+    if forward.marches and not keeps[1]:
+        kinks = degenerate or any(jets(pde.mass) for pde in form.pdes)
+        pace = _pace(task, jumps, norm, _STAGES[not kinks], most or _STORED)
+    if not keeps[0]:
+        space = Legendre(space.n) if isinstance(space, Chebyshev) else space
+        space = monotone(space, form.domain) if degenerate and form.interval else space
+    return Outset(replace(plan, space=space), *keeps, norm, pace, guess)
+
+
+def _pace(task: Task, jumps: Array, norm: Norm, stages: int, unknowns: float) -> Pace:
+    """Steps end where the starting grid's elements do, and sample the data at least as densely."""
+    grid = task.layout.time_grid
+    edges = merged(grid.nodes.edges, jumps)
+    longest = np.diff(edges) * min(1.0, (stages + 2) / grid.width)
+    ranges = np.array([norm.sizes[state.name] for state in task.form.states])
+    return Pace(edges, longest, jumps, 0.0, ranges, norm.grace, 3 * norm.layers, stages, unknowns=unknowns)
+
+
+def _degenerate(task: Task) -> set[str]:
+    """The states whose diffusivity depends on the states, and vanishes somewhere at the start or on a wall."""
+    system, form, found = task.system, task.form, set()
+    walls = {
+        each.variable.key: np.where(system.layout.free_nodes(each), 0.0, task.start.residual(each.variable.key))
+        for each in form.equations
+        if each.essential
+    }
+    station = system.station(Place(DOMAIN, "all" if form.interval else None))
+    for pde in form.pdes:
+        for diffusivity in pde.leading[1:]:
+            if any(jet.key in task.states for jet in jets(diffusivity)):
+                points = task.start, task.start.moved(walls, -1.0)
+                values = np.abs([np.broadcast_to(each.evaluate(diffusivity, station), station.shape) for each in points])
+                found |= {pde.state.name} if not values.min() > _VANISHING * values.max() else set()
+    return found

@@ -1,0 +1,34 @@
+"""One polynomial in space and time is the quickest way where it suffices. Its coefficients tell whether it does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dto.accuracy.simulation.norm import Norm
+from dto.accuracy.simulation.roughness import coefficients, roughness, tail
+from dto.calculus.form import Form
+from dto.calculus.terms import jets
+from dto.problem.evaluate import evaluate_data
+from dto.results.field import Field
+from dto.results.solution import Solution
+
+
+def spectral_error(form: Form, solution: Solution, norm: Norm) -> float:
+    """What the series in space and in time lack, and by how much the states miss their initial values."""
+    errors = [roughness(solution, norm).worst.error]
+    for equation in form.equations:
+        state = equation.variable
+        field = solution.states[state.name]
+        if field.timeline is None:
+            continue
+        values = field.data[state.component or 0] / norm.range(field)
+        for members in field.timeline.members:
+            errors.append(tail(coefficients(field.times[members], values[members].T))[0].max())
+        if equation.initial:
+            errors.append(np.abs(values[0] - _initial(field, state.jet() - equation.initial[0].expr) / norm.range(field)).max())
+    return float(np.max(errors))
+
+
+def _initial(field: Field, value: object) -> np.ndarray:
+    """A layer too fast for the polynomial shows only as a jump from here. Infinite if the value is no datum."""
+    return np.array(np.inf) if jets(value) else evaluate_data(value, () if field.grid is None else tuple(field.points.T))
