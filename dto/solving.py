@@ -8,7 +8,9 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
-from dto.accuracy.refine import check_rtol, refine
+from dto.accuracy.refine import check_rtol
+from dto.accuracy.refine import refine as refined
+from dto.accuracy.simulation.loop import refined_simulation
 from dto.calculus.form import normal_form, require_optimization
 from dto.diagnosis.causes import diagnosing, unbounded
 from dto.diagnosis.switches import check_switches
@@ -18,14 +20,17 @@ from dto.discrete.values import fields
 from dto.errors import ConvergenceError, ProblemError, UnsupportedError, warn
 from dto.grids.grid import Space
 from dto.grids.time.schemes import TimeScheme
+from dto.indirect.forward import Forward
 from dto.indirect.method import IndirectMethod
-from dto.indirect.route import simulate_on, solve_indirectly
+from dto.indirect.route import solve_indirectly
 from dto.indirect.task import Task
 from dto.monitor import Method, Monitor, Progress
 from dto.nlp.method import NlpMethod
 from dto.planning.defaults import choose_grid
+from dto.planning.features import features_of
 from dto.planning.limits import Plan, check_max_unknowns
 from dto.planning.methods import as_method, require_suitable
+from dto.planning.starting import Free, fitted
 from dto.problem.statement import Problem
 from dto.progress import reporting
 from dto.results.solution import Solution
@@ -68,14 +73,14 @@ def solve(
             plan = plan.shrunk(max_unknowns) or plan
     plan.require_fit(max_unknowns)
     if cause := unbounded(plan):
-        first = simulate_on(problem, plan.layout(), {})
+        first = (forward := Forward(problem, plan.form, {})).solved(forward.task(plan.layout()))
         raise ConvergenceError(cause, replace(first, method=chosen.name, route=chosen.route, status="unbounded"))
     if chosen.name not in _SELF_REGULARIZING and (sentence := unpriced(plan.form)):
         warn(f"{sentence}.")
     with reporting(progress, chosen.name) as report, diagnosing():
         run = partial(_solve_on, problem, report)
         found = (
-            run(plan, chosen, start) if rtol is None else refine(run, problem, plan, chosen, start, rtol, max_unknowns)
+            run(plan, chosen, start) if rtol is None else refined(run, problem, plan, chosen, start, rtol, max_unknowns)
         )
     timings = {"derive": 0.0, **found.timings}
     return replace(found, seconds=found.seconds + deriving, timings=timings | {"derive": timings["derive"] + deriving})
@@ -184,17 +189,57 @@ def simulate(
     *,
     space: Space | str | None = None,
     time: TimeScheme | str | None = None,
+    rtol: float | None = None,
+    refine: bool = True,
     max_unknowns: int | None = None,
 ) -> Solution:
-    """The forward problem: the states and the cost for given controls. Those left out are zero.
+    """The forward problem: the states and the cost for given controls, on a grid that is refined until they hold.
 
-    A control is a number, an expression in x and t, or a `Field`. A `Solution` gives all of its controls.
+    Parameters
+    ----------
+    problem
+        It needs no cost and no control.
+    controls
+        By name: a number, an expression in x and t, or a `Field`. Those left out are zero. A `Solution` gives all
+        of its own.
+    space, time
+        One that is named is kept exactly, and the other is refined. With `rtol`, they are only where refining starts.
+    rtol
+        The error allowed in each state at any place and time, relative to its range. Without it the aim is 1e-3.
+    refine
+        False for one solve on the starting grid.
+    max_unknowns
+        Replaces the default limits on a grid's size, and lifts that on the work of refining.
+
+    Returns
+    -------
+    Solution
+        Its `error_estimate` covers the directions that were refined, and `grids` lists those tried. Where a budget
+        ends with an estimate above 1 %, there is a `DtoWarning`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the equations have no solution that can be found, or a given `rtol` is not reached.
     """
     check_max_unknowns(max_unknowns)
+    if rtol is not None:
+        check_rtol(rtol)
+        if not refine:
+            raise ProblemError("rtol asks for refining, which refine=False forbids. Leave one of them out.")
     plan = planned(problem, "forward", space, time)
     earlier = controls if isinstance(controls, Solution) else None
     given = controls.controls if isinstance(controls, Solution) else {} if controls is None else controls
     if not isinstance(given, Mapping):
         raise ProblemError(f"controls must map names to values, as in {{'u': 0}}, not {controls!r}.")
     plan.require_fit(max_unknowns)
-    return simulate_on(problem, _checked_layout(plan), given, earlier)
+    forward = Forward(problem, plan.form, given)
+    free = Free(space is None or rtol is not None, plan.time is not None and (time is None or rtol is not None))
+    if free:
+        data = replace(plan, form=forward.closed)
+        data = fitted(data, features_of(data.form), free, lambda each: not each.excess(max_unknowns))
+        plan = replace(data, form=plan.form)
+    task = forward.task(_checked_layout(plan), earlier)
+    if refine and free:
+        return refined_simulation(forward, task, free, rtol, max_unknowns, earlier)
+    return forward.solved(task)

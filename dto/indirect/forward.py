@@ -88,9 +88,9 @@ class Forward:
 
     def _in_time(self, task: Task) -> Point:
         grid, at_once = task.layout.time_grid, partial(task.forward, steps=_PATIENCE)
-        if grid.size < _MANY_ELEMENTS * grid.width or task.is_linear(task.states):
-            if point := attempted(at_once, task.start):
-                return point
+        promising = grid.size < _MANY_ELEMENTS * grid.width or task.is_linear(task.states)
+        if promising and (point := attempted(at_once, task.start)):
+            return point
         lines, start = self._lines(task.layout.space, task.layout.scheme)
         states, crossed = march_on(lines, start, np.array([self.sizes[key] for key in lines.keys]))
         point = task.start.updated(states)
@@ -101,7 +101,9 @@ class Forward:
                 "nodes. Leave `time` out, and the steps adapt."
             )
             return point
-        return attempted(at_once, point) or point  # the march read controls between their nodes, and walls at the stages
+        return (
+            attempted(at_once, point) or point
+        )  # the march read controls between their nodes, and walls at the stages
 
     def _lines(self, space: Space, scheme: TimeScheme | None) -> tuple[Lines, np.ndarray]:
         if reason := floating(self.closed):

@@ -17,18 +17,17 @@ import pandas as pd
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness
-from dto.accuracy.simulation.spaces import finer, finer_everywhere, monotone
 from dto.accuracy.simulation.smooth import spectral_error
-from dto.indirect.task import Task
-from dto.planning.limits import Plan
-from dto.diagnosis.warnings import check_data
+from dto.accuracy.simulation.spaces import finer, finer_everywhere, monotone
 from dto.discrete.layout import Layout
 from dto.errors import ConvergenceError, Interrupted, warn
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
+from dto.indirect.task import Task
 from dto.monitor import Status
+from dto.planning.starting import Free
 from dto.results.solution import Solution
 
 DEFAULT_RTOL = 1e-3
@@ -57,29 +56,30 @@ class _Spent(Exception):
 
 def refined_simulation(
     forward: Forward,
-    plan: Plan,
-    keeps: tuple[bool, bool],
+    task: Task,
+    free: Free,
     rtol: float | None,
     max_unknowns: float | None,
     guess: Solution | None = None,
 ) -> Solution:
     """The states within `rtol` of their ranges, or as near to `DEFAULT_RTOL` as the budget allows.
 
-    `plan` has the starting grid, and `keeps` says whether its space and its time must stay.
+    `task` is on the starting grid, of which the `free` directions may change.
 
     Raises
     ------
     ConvergenceError
         If no grid gets through, or a given `rtol` is not reached.
     """
-    started, task = perf_counter(), forward.task(replace(plan, form=forward.closed).layout(), guess)
-    check_data(task.layout)
-    loop = _Loop(forward, outset_of(forward, task, plan, keeps, guess, max_unknowns), rtol, max_unknowns, started)
+    started = perf_counter()
+    loop = _Loop(forward, outset_of(forward, task, free, guess, max_unknowns), rtol, max_unknowns, started)
     return loop.result() if loop.is_smooth(task) else loop.run()
 
 
 class _Loop:
-    def __init__(self, forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None, started: float) -> None:
+    def __init__(
+        self, forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None, started: float
+    ) -> None:
         self.forward, self.outset, self.norm, self.max_unknowns = forward, outset, outset.norm, max_unknowns
         self.demanded, self.rtol = rtol is not None, rtol or DEFAULT_RTOL
         self.budget = math.inf if max_unknowns else _WORK * (4 if self.demanded else 1)
@@ -87,13 +87,14 @@ class _Loop:
         self.rows: list[dict[str, object]] = []
         self.best: Solution | None = None
         self.rough, self.worst = Roughness([], [], Worst(0.0)), Worst(math.inf)
+        self.change = math.nan  # between the last two passes
         self.doubt: str | None = None
 
     def is_smooth(self, task: Task) -> bool:
         """Whether the starting grid is one polynomial, and that is plainly enough."""
         layout, outset = task.layout, self.outset
         pieces = len(layout.time_grid.nodes.edges) - 1 if layout.time_grid else 0
-        if not layout.spectral or outset.keeps_time or pieces >= max(1, len(layout.form.breaks)) + 2:
+        if not layout.spectral or (pieces and not outset.free.time) or pieces > len(layout.form.breaks) + 1:
             return False
         try:
             solution = self.forward.solved(task, marching=False)
@@ -105,7 +106,7 @@ class _Loop:
         if not error <= _PLAINLY * self.rtol:
             return False
         self.best, self.worst = solution, Worst(error)
-        self.record(solution, math.nan)
+        self.record(solution)
         return True
 
     def run(self) -> Solution:
@@ -119,7 +120,9 @@ class _Loop:
                 if grid.confirms and self.worst.error <= self.rtol:
                     return self.result()
                 grid = self.affordable(grid, self.following(grid), self.forward.work - before)
-            raise _Spent(Status.MAX_ITERATIONS, f"{_MOST_PASSES} grids did not bring it lower. It may be singular there")
+            raise _Spent(
+                Status.MAX_ITERATIONS, f"{_MOST_PASSES} grids did not bring it lower. It may be singular there"
+            )
         except _Spent as spent:
             return self.fall_short(*spent.args)
         except KeyboardInterrupt:
@@ -128,7 +131,9 @@ class _Loop:
     def solve(self, grid: _Grid) -> Solution:
         forward, outset = self.forward, self.outset
         if outset.pace is None:
-            return forward.solved(forward.task(Layout(forward.closed, grid.space, grid.time, "otd"), self.best or outset.guess))
+            return forward.solved(
+                forward.task(Layout(forward.closed, grid.space, grid.time, "otd"), self.best or outset.guess)
+            )
         pace = replace(outset.pace, tol=grid.tol, budget=self.budget - forward.work)
         if self.best is not None:
             ranges = [self.norm.range(self.best.states[state.name]) for state in forward.form.states]
@@ -136,7 +141,7 @@ class _Loop:
         return forward.marched(grid.space, pace)
 
     def get_through(self, grid: _Grid) -> tuple[_Grid, Solution]:
-        """A solve that fails may only lack resolution: refine where it was rough, and at last take plain differences."""
+        """A solve that fails may only lack resolution: refine where it was rough, and then take plain differences."""
         failures = 0
         while True:
             try:
@@ -154,7 +159,7 @@ class _Loop:
                 grid = remedy
 
     def remedy(self, grid: _Grid, failed: Solution | None, failures: int) -> _Grid | None:
-        if failed is None or failures > _MOST_FAILURES or self.outset.keeps_space:
+        if failed is None or failures > _MOST_FAILURES or not self.outset.free.space:
             return None
         domain, rough = self.forward.form.domain, roughness(failed, self.norm)
         if not rough.worst.error > DEFAULT_RTOL:
@@ -166,20 +171,20 @@ class _Loop:
     def judge(self, grid: _Grid, solution: Solution) -> None:
         """Take a solution as the best, and estimate its error."""
         before = self.rough.worst.error
-        self.rough = self.rough if self.outset.keeps_space else roughness(solution, self.norm)
-        self.worst, change = self.rough.worst, math.nan
+        self.rough = roughness(solution, self.norm) if self.outset.free.space else self.rough
+        self.worst = self.rough.worst
         if self.best is not None:
             distance = self.norm.distance(self.best, solution)
             # If refining has left the share r of the error, that is r/(1 − r) of the change.
             left = 1 / _GAIN if grid.confirms or not before else np.clip(self.worst.error / before, 0.1, 0.5)
-            change, distance = distance.error, replace(distance, error=float(distance.error * left / (1 - left)))
+            self.change, distance = distance.error, replace(distance, error=float(distance.error * left / (1 - left)))
             self.worst = max(self.worst, distance, key=lambda each: each.error)
         self.best, self.doubt = solution, self.forward.doubt
-        self.record(solution, change)
+        self.record(solution)
 
-    def record(self, solution: Solution, change: float) -> None:
+    def record(self, solution: Solution) -> None:
         figures = {name: getattr(solution, name) for name in ("unknowns", "cost", "seconds")}
-        errors = {"space_error": self.rough.worst.error, "change": change, "error_estimate": self.worst.error}
+        errors = {"space_error": self.rough.worst.error, "change": self.change, "error_estimate": self.worst.error}
         self.rows.append({"space": brief(solution.space), "time": brief(solution.time) or None, **figures, **errors})
 
     def following(self, grid: _Grid) -> _Grid:
@@ -192,11 +197,12 @@ class _Loop:
         if grid.tol / gain < _FINEST:
             raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         space, time = grid.space, grid.time
-        if not self.outset.keeps_space:
+        if self.outset.free.space:
             space = finer_everywhere(space, domain, self.rough, min(_GOAL * self.rtol, local / gain))
-        if time is not None and not self.outset.keeps_time:
+        if time is not None and self.outset.free.time:
             time = time.refined(1.5)
-        return _Grid(space, time, grid.tol / gain, confirms=True)
+        settled = grid.confirms and self.change <= self.rtol  # the steps are confirmed, and only a rough spot is left
+        return _Grid(space, time, grid.tol / (1 if settled else gain), confirms=True)
 
     def affordable(self, last: _Grid, grid: _Grid, work: float) -> _Grid:
         """The next grid, if the budget allows it, given the work of the last."""
@@ -210,12 +216,20 @@ class _Loop:
             reason = f"the next grid, {brief(grid.space)}, is too large. To go on, pass"
         else:
             return grid
-        raise _Spent(Status.MAX_UNKNOWNS, f"{reason} max_unknowns={10 ** math.ceil(math.log10(4 * growth * self.best.unknowns)):_}")
+        raise _Spent(
+            Status.MAX_UNKNOWNS,
+            f"{reason} max_unknowns={10 ** math.ceil(math.log10(4 * growth * self.best.unknowns)):_}",
+        )
 
     def result(self, status: str | None = None) -> Solution:
         assert self.best is not None
-        figures = {"grids": pd.DataFrame(self.rows).dropna(axis="columns", how="all"), "error_estimate": self.worst.error}
-        solution = replace(self.best, status=status or self.best.status, seconds=perf_counter() - self.started, **figures)
+        figures = {
+            "grids": pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
+            "error_estimate": self.worst.error,
+        }
+        solution = replace(
+            self.best, status=status or self.best.status, seconds=perf_counter() - self.started, **figures
+        )
         if self.doubt and status is None:
             raise ConvergenceError(f"simulate did not converge. {self.doubt}.", replace(solution, status=Status.FAILED))
         return solution

@@ -9,7 +9,6 @@ import numpy as np
 from dto.accuracy.simulation.norm import Norm
 from dto.accuracy.simulation.spaces import monotone
 from dto.calculus.terms import DOMAIN, Place, jets
-from dto.domains.box import Box
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
@@ -21,6 +20,7 @@ from dto.indirect.task import Task
 from dto.linalg.maps import Array
 from dto.planning.features import features_of
 from dto.planning.limits import Plan
+from dto.planning.starting import Free
 from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
@@ -34,8 +34,7 @@ _STAGES = 3, 4  # where kinks sweep over the nodes, so that order does not pay; 
 @dataclass(frozen=True, eq=False)
 class Outset:
     plan: Plan
-    keeps_space: bool
-    keeps_time: bool
+    free: Free
     norm: Norm
     pace: Pace | None  # None unless the steps in time adapt
     guess: Solution | None
@@ -51,24 +50,30 @@ class Outset:
         return values <= most and stored and not dense
 
 
-def outset_of(
-    forward: Forward, task: Task, plan: Plan, keeps: tuple[bool, bool], guess: Solution | None, most: float | None
-) -> Outset:
-    """From the plan of the starting grid, and the task on it. `keeps` says whether its space and its time stay."""
-    form, space = forward.closed, plan.space
+def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, most: float | None) -> Outset:
+    """From the task on the starting grid. `most` is the user's limit on the unknowns."""
+    form, space = forward.closed, task.layout.space
+    free = replace(free, space=free.space and any(state.support for state in form.states))
     degenerate = _degenerate(task)
     sizes = {each.name: max(forward.sizes[k.key] for k in form.states if k.name == each.name) for each in form.states}
     sharp = degenerate | {pde.state.name for pde in form.pdes if not any(pde.leading[1:])}
     jumps = np.array(sorted(features_of(form).axes[TIME].jumps) if form.interval else [])
     norm = Norm(form.domain.dimension, form.interval, jumps, sizes, frozenset(sharp))
     pace = None
-    if forward.marches and not keeps[1]:
+    if forward.marches and free.time:
         kinks = degenerate or any(jets(pde.mass) for pde in form.pdes)
         pace = _pace(task, jumps, norm, _STAGES[not kinks], most or _STORED)
-    if not keeps[0]:
-        space = Legendre(space.n) if isinstance(space, Chebyshev) else space
-        space = monotone(space, form.domain) if degenerate and form.interval else space
-    return Outset(replace(plan, space=space), *keeps, norm, pace, guess)
+    outset = Outset(Plan(form, "forward", space, task.layout.scheme), free, norm, pace, guess)
+    if not free.space:
+        return outset
+    if isinstance(space, FiniteElement):
+        space = replace(space, degree=2, parent=None)  # degree 1 would need ten times the nodes
+    elif degenerate and form.interval:
+        space = monotone(space, form.domain)
+    elif isinstance(space, Chebyshev):
+        space = Legendre(space.n)
+    fits = outset.fits(space, task.layout.scheme, most)
+    return replace(outset, plan=replace(outset.plan, space=space)) if fits else outset
 
 
 def _pace(task: Task, jumps: Array, norm: Norm, stages: int, unknowns: float) -> Pace:
@@ -93,6 +98,8 @@ def _degenerate(task: Task) -> set[str]:
         for diffusivity in pde.leading[1:]:
             if any(jet.key in task.states for jet in jets(diffusivity)):
                 points = task.start, task.start.moved(walls, -1.0)
-                values = np.abs([np.broadcast_to(each.evaluate(diffusivity, station), station.shape) for each in points])
+                values = np.abs(
+                    [np.broadcast_to(each.evaluate(diffusivity, station), station.shape) for each in points]
+                )
                 found |= {pde.state.name} if not values.min() > _VANISHING * values.max() else set()
     return found

@@ -102,7 +102,7 @@ def tail(sizes: Array) -> tuple[Array, Array]:
     run = max(2, count // 8)
     last, before = sizes[..., -run:].max(axis=-1), sizes[..., -2 * run : -run].max(axis=-1)
     decay = np.clip((last / np.maximum(before, 1e-300)) ** (1 / run), _FASTEST_DECAY, 1.0)
-    return 2 * last * decay ** (run / 2) / np.maximum(1 - decay, 2 / count), decay
+    return last * decay ** (run / 2) / np.maximum(1 - decay, 2 / count), decay
 
 
 def _bends(axis: Axis, values: Array) -> Array:

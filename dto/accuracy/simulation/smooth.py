@@ -25,10 +25,14 @@ def spectral_error(form: Form, solution: Solution, norm: Norm) -> float:
         for members in field.timeline.members:
             errors.append(tail(coefficients(field.times[members], values[members].T))[0].max())
         if equation.initial:
-            errors.append(np.abs(values[0] - _initial(field, state.jet() - equation.initial[0].expr) / norm.range(field)).max())
+            errors.append(
+                np.abs(values[0] - _initial(field, state.jet() - equation.initial[0].expr) / norm.range(field)).max()
+            )
     return float(np.max(errors))
 
 
 def _initial(field: Field, value: object) -> np.ndarray:
     """A layer too fast for the polynomial shows only as a jump from here. Infinite if the value is no datum."""
-    return np.array(np.inf) if jets(value) else evaluate_data(value, () if field.grid is None else tuple(field.points.T))
+    return (
+        np.array(np.inf) if jets(value) else evaluate_data(value, () if field.grid is None else tuple(field.points.T))
+    )

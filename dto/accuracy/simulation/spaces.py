@@ -79,7 +79,9 @@ def finer_everywhere(space: Space, domain: Domain, rough: Roughness, goal: float
     """Also where the errors are small. On a mesh that would cost too much, and there they are spread evenly."""
     if not isinstance(space, BoxSpace):
         return finer(space, domain, rough, goal)
-    space = finer(space, domain, rough, goal * (4 if domain.dimension == 1 or isinstance(space, FiniteDifference) else 2))
+    space = finer(
+        space, domain, rough, goal * (4 if domain.dimension == 1 or isinstance(space, FiniteDifference) else 2)
+    )
     assert isinstance(space, BoxSpace)
     if isinstance(space, FiniteDifference):
         corners = [subdivided(each.edges, np.array(each.counts) - 1) for each in space.partitions(domain)]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Jet, Term, jets
+from dto.calculus.terms import Jet, Term, Timing, jets
 from dto.discrete.system import Piece, Point, Station, System, Values
 from dto.indirect.marching.formulas import Formulas
 from dto.linalg.maps import Array, Sparse, diagonal
@@ -93,7 +93,7 @@ class Lines:
     @cached_property
     def evolves(self) -> Array:
         """Whether an entry's state has a rate in its equation, and so an initial value."""
-        return self.spread([self.system.variables[key].time_basis == "nodes" for key in self.keys])
+        return self.spread([self.system.variables[key].time_basis is Timing.NODES for key in self.keys])
 
     def spread(self, values: Sequence[float] | Array) -> Array:
         """From one number per state to one per entry."""
