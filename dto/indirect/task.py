@@ -17,7 +17,8 @@ from dto.discrete.system import Point, System, Values
 from dto.discrete.values import check_start, limits, starting_values
 from dto.errors import ConvergenceError
 from dto.indirect.jacobian import Jacobian, residual
-from dto.indirect.krylov import Choice, LinearSolver, suitable
+from dto.indirect.krylov import LinearSolver
+from dto.indirect.preconditioners.choice import Choice, suitable
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 

@@ -16,9 +16,9 @@ from dto.errors import ConvergenceError, ProblemError, warn
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
 from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
-from dto.indirect.krylov import Preconditioner
 from dto.indirect.method import InnerMethod, inequalities, unregularized
 from dto.indirect.methods.newton_krylov import NewtonKrylov
+from dto.indirect.preconditioners.choice import Preconditioner
 from dto.indirect.preconditioners.multilevel import Assembly, MultilevelInverse
 from dto.indirect.preconditioners.pointwise import Inverse
 from dto.indirect.task import Task

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -82,21 +83,29 @@ def _marching(matrix: Sparse, elements: Array, spectral: bool) -> Solve:
     lag = elements[entries.row] - elements[entries.col]
     if (lag < 0).any() and (lag > 0).any():
         return factorize(matrix, spectral and elements.max() < _FEW_ELEMENTS)
-    steps: list[tuple[Array, Sparse, Solve]] = []
+    if not lag.any() and not np.ptp(elements):
+        return factorize(matrix, spectral and matrix.nnz > 3 * len(elements))
+    order = np.argsort(-elements if (lag < 0).any() else elements, kind="stable")
+    matrix = matrix[order][:, order]
+    steps: list[tuple[slice, Sparse, Solve]] = []
     previous = None
-    order = np.argsort(elements, kind="stable")
-    for index in np.split(order, np.flatnonzero(np.diff(elements[order])) + 1)[:: -1 if (lag < 0).any() else 1]:
-        rows = matrix[index]
-        block = rows[:, index]
-        same = previous is not None and previous.shape == block.shape
-        same = same and abs(block - previous).max() <= _SAME * abs(block).max()
-        steps.append((index, rows, steps[-1][2] if same else factorize(block, spectral and block.nnz > 3 * len(index))))
-        previous = previous if same else block
+    for start, stop in itertools.pairwise([0, *(np.flatnonzero(np.diff(elements[order])) + 1), len(order)]):
+        rows = matrix[start:stop]
+        block = rows[:, start:stop].sorted_indices()
+        if previous is None or not _same(block, previous):
+            previous, inverse = block, factorize(block, spectral and block.nnz > 3 * (stop - start))
+        steps.append((slice(start, stop), rows, inverse))
+    back = np.argsort(order)
 
     def solve(vector: Array) -> Array:
-        solution = np.zeros_like(vector)
-        for index, rows, inverse in steps:
-            solution[index] = inverse(vector[index] - rows @ solution if len(steps) > 1 else vector[index])
-        return solution
+        solution, vector = np.zeros_like(vector), vector[order]
+        for span, rows, inverse in steps:
+            solution[span] = inverse(vector[span] - rows @ solution)
+        return solution[back]
 
     return solve
+
+
+def _same(left: Sparse, right: Sparse) -> bool:
+    alike = np.array_equal(left.indptr, right.indptr) and np.array_equal(left.indices, right.indices)
+    return alike and np.abs(left.data - right.data).max() <= _SAME * np.abs(left.data).max()

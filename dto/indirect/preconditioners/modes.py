@@ -15,7 +15,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import linalg, sparse
 
-from dto.calculus.terms import DOMAIN, Balance, Jet
+from dto.calculus.terms import DOMAIN, NODES, Balance, Jet
 from dto.discrete.system import Piece, Values
 from dto.grids.box.axes import Axis
 from dto.grids.box.tensor import TensorGrid, outer
@@ -30,6 +30,7 @@ _EXACT_WORK = 1e7  # modes × size³, beyond which modes with nearly equal eigen
 _BIN = 0.04  # their relative distance
 _FEW_MODES = 200  # no more than there would be bins
 _FLAT = 1e-3  # λL² is at least π²/4, unless the mode is a constant and its eigenvalue rounding
+_CONTRAST, _PECLET = 5, 30  # of a diffusivity, and over the domain: beyond these, GMRES needs over 30 steps
 
 Ends = tuple[tuple[bool, bool], ...]  # for each axis, whether a Dirichlet condition holds at either end
 
@@ -70,6 +71,25 @@ def _modes(axis: Axis, fixed: tuple[bool, bool], strong: bool) -> _Modes:
 def _fixed_ends(balance: Balance, grid: TensorGrid) -> Ends:
     faces = {grid.domain.face(p) for term in balance.essential if term.place.region for p in term.place.region.parts}
     return tuple(((k, 0) in faces, (k, 1) in faces) for k in range(len(grid.axes)))
+
+
+def separable(jacobian: Jacobian) -> bool:
+    """Whether the modes see what matters: controls all over the domain, and even diffusion that outweighs advection."""
+    system = jacobian.system
+    if any(system.variables[key].support != NODES for key in jacobian.role("control")):
+        return False
+    length = np.ptp(system.layout.form.domain.extent, axis=1).max()
+    for key in jacobian.role("state") or jacobian.role("adjoint"):
+        sizes: dict[int, list[Array]] = {0: [], 1: [], 2: []}  # of the coefficients, by their order in space
+        for piece in system.pieces(key):
+            for column, jet, coefficient in jacobian.point.coefficients(piece):
+                if column == key and np.any(coefficient):
+                    order = isinstance(jet.derivative, int) + isinstance(piece.term.derivative, int)
+                    sizes[order].append(np.abs(coefficient))
+        least, speed = min(map(np.min, sizes[2]), default=np.inf), max(map(np.max, sizes[1]), default=0)
+        if any(each.max() > _CONTRAST * each.min() for each in sizes[2]) or speed * length > _PECLET * least:
+            return False
+    return True
 
 
 class ModalInverse:
