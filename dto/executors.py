@@ -11,14 +11,19 @@ import sysconfig
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Integral
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from dto.errors import Error, ProblemError, UnsupportedError, warn
+from dto.errors import ConvergenceError, Error, ProblemError, UnsupportedError, warn
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Result = TypeVar("Result")
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
@@ -28,6 +33,10 @@ _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
 class WorkerLost(Error):
     """A worker process died before it finished its task."""
+
+
+class ExecutorLost(ConvergenceError):
+    """An executor takes no more work: its scheduler has died, say. `solution` is what had been finished."""
 
 
 def check_executor(executor: Any, workers: int | None = None) -> None:
@@ -51,6 +60,26 @@ def open_executor(executor: Any = None, workers: int | None = None, *, tasks: in
     share, the work runs in this process.
     """
     check_executor(executor, workers)
+    with _opened(executor, workers, tasks) as opened:
+        try:
+            yield opened
+        except (BrokenExecutor, CancelledError) as error:
+            reason = str(error).rstrip(".") or "its work was cancelled"
+            raise ExecutorLost(f"The scheduler or executor is gone ({reason}).") from None
+
+
+def submit(executor: Executor, function: Callable[..., Result], *arguments: object) -> Future[Result]:
+    """`executor.submit`, with one error for all the ways in which a dead executor refuses."""
+    try:
+        return executor.submit(function, *arguments)
+    except KeyboardInterrupt:
+        raise
+    except Exception as error:  # Dask raises even the base class
+        raise BrokenExecutor(str(error)) from error
+
+
+@contextmanager
+def _opened(executor: Any, workers: int | None, tasks: int) -> Iterator[Executor]:
     if executor is None:
         from loky import cpu_count
 
@@ -63,9 +92,9 @@ def open_executor(executor: Any = None, workers: int | None = None, *, tasks: in
         yield Serial()
     elif isinstance(executor, str):
         with _connect(executor) as client:
-            yield client.get_executor(pure=False)
+            yield Cluster(client)
     else:
-        yield executor.get_executor(pure=False)
+        yield Cluster(executor)
 
 
 class Serial(Executor):
@@ -80,6 +109,21 @@ class Serial(Executor):
         except Exception as error:
             future.set_exception(error)
         return future
+
+
+class Cluster(Executor):
+    """The workers of a Dask client."""
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._executor = client, client.get_executor(pure=False)
+
+    def submit(self, function: Callable[..., Result], /, *arguments: object, **keywords: object) -> Future[Result]:
+        return self._executor.submit(function, *arguments, **keywords)
+
+    def check(self) -> None:
+        """Raise if the scheduler is gone. A future whose result was on its way would never tell."""
+        if self._client.status != "running":
+            raise BrokenExecutor("the connection to it is lost")
 
 
 class LocalProcesses(Executor):
@@ -212,7 +256,9 @@ def is_user_module(module: ModuleType) -> bool:
     """Whether this is a Python file outside dto, the standard library and the installed packages."""
     path = vars(module).get("__file__")
     ours = module.__name__.partition(".")[0] == "dto"
-    return isinstance(path, str) and path.endswith(".py") and not ours and not path.startswith(_INSTALLED)
+    if ours or not isinstance(path, str) or not path.endswith(".py") or path.startswith(_INSTALLED):
+        return False
+    return {"site-packages", "dist-packages"}.isdisjoint(path.split(os.sep))  # of another environment, on the path
 
 
 def _user_modules() -> list[ModuleType]:

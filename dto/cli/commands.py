@@ -9,7 +9,7 @@ from typer import Exit, Option, Typer
 import dto
 from dto.cli import options as o
 from dto.cli.invocation import invocation, live, note
-from dto.errors import Interrupted
+from dto.errors import ConvergenceError
 
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -170,7 +170,7 @@ def sweep(
             with live("sweeping") as show:
                 count = show and (lambda row: show({"finished": f"{row['done']} of {row['total']}"}))
                 table = dto.sweep(source.builder, values, progress=count, **given)
-        except Interrupted as stop:
+        except ConvergenceError as stop:  # interrupted, or the scheduler is gone
             deliver(stop.solution)
             raise
         deliver(table)

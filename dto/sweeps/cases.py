@@ -7,6 +7,7 @@ import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -19,6 +20,11 @@ from dto.monitor import Method
 from dto.planning.methods import as_method
 from dto.solving import solve
 from dto.sweeps.fingerprint import fingerprint
+from dto.sweeps.former import Former
+
+Builder = Callable[..., object]
+"""Returns a problem or a Pyomo model."""
+Row = dict[str, object]
 
 RESULTS: dict[str, Callable[[Any], Any]] = {
     "space": str,
@@ -46,9 +52,18 @@ class Case:
 
     @cached_property
     def key(self) -> str:
-        return "c" + fingerprint(
-            [sorted(self.arguments.items()), _label(self.method), self.space, self.time, self.rtol]
-        )
+        return "c" + fingerprint(self._identity([type(self.method), _options(self.method)]), strict=True)
+
+    @property
+    def former_key(self) -> str | None:
+        """The key that dto 0.1 gave this case; None if it could have given it to others too."""
+        with suppress(OverflowError):
+            former = Former(self._identity(_label(self.method)))
+            return None if former.vague or Former(_options(self.method)).vague else "c" + former.name
+        return None
+
+    def _identity(self, method: object) -> list[object]:
+        return [sorted(self.arguments.items()), method, self.space, self.time, self.rtol]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -109,10 +124,14 @@ def _listed(values: Any, name: str) -> list[Any]:
     return listed if isinstance(listed, list) else [listed]
 
 
-def _label(method: Method) -> str:
-    """The method's name, with the options that differ from its defaults. Where it runs changes no result."""
+def _options(method: Method) -> dict[str, object]:
+    """The method's options that differ from its defaults. Where it runs changes no result."""
     plain, names = type(method)(), (field.name for field in dataclasses.fields(method) if field.name != "executor")
-    changed = [f"{name}={getattr(method, name)!r}" for name in names if getattr(method, name) != getattr(plain, name)]
+    return {name: getattr(method, name) for name in names if getattr(method, name) != getattr(plain, name)}
+
+
+def _label(method: Method) -> str:
+    changed = [f"{name}={option!r}" for name, option in _options(method).items()]
     return f"{method.name}({', '.join(changed)})" if changed else method.name
 
 

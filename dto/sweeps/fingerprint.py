@@ -2,123 +2,159 @@
 
 from __future__ import annotations
 
+import copyreg
 import dataclasses
-import dis
 import hashlib
+import pickle
 import re
-import sys
-from collections.abc import Iterator, Mapping
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cached_property
 from numbers import Real
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, ModuleType, NoneType
 
 import numpy as np
 import pandas as pd
 import sympy
 
-from dto.executors import is_user_module
+from dto.grids.grid import Grid
+from dto.sweeps.functions import code_parts, is_library, keywords
 
-_MUTATORS = frozenset({"append", "add", "extend", "update", "setdefault", "pop", "insert", "clear", "remove"})
+PLAIN = NoneType | bool | str | bytes | complex | PurePath | range
+"""Values that their `repr` identifies."""
+_DIGITS = 14  # a million cases then collide once in 10⁵ sweeps
+_PROTOCOL = 4  # from 5 on, arrays are reduced to views of their memory
 
 
-def fingerprint(thing: Any) -> str:
+def fingerprint(thing: object, *, strict: bool = False) -> str:
     """A function counts with its code, its defaults, and the user's functions and values that it refers to.
 
-    Its comments, its place and its file's name do not count. Nor does the content of files that it reads.
+    Its comments, its place and its file's name do not count. Nor does the content of files that it reads. A library's
+    object counts with all that a pickle of it would hold. One that is no mere value, such as an open file or a Pyomo
+    model, counts by its text; if `strict`, it makes the fingerprint unlike any other.
     """
-    digest = hashlib.sha256()
-    for token in _tokens(thing, {}):
-        digest.update(f"{token}\0".encode())
-    return digest.hexdigest()[:14]
+    return digest([_Walk(strict).name(thing)])
 
 
-def _tokens(thing: Any, inside: dict[int, Any]) -> Iterator[str]:
-    if thing is None or isinstance(thing, bool | str | bytes | complex | PurePath | range | sympy.Basic):
-        yield repr(thing)
-    elif isinstance(thing, Real):
-        yield repr(float(thing))  # 1 and 1.0 are one case
-    elif isinstance(thing, np.ndarray) and thing.dtype != object:
-        yield f"{thing.shape}{hashlib.sha256(thing.tobytes()).hexdigest()}"
-    elif id(thing) in inside:
-        yield "again"
-    else:
-        yield f"{type(thing).__name__}("
-        for part in _parts(thing):
-            yield from _tokens(part, {**inside, id(thing): thing})
-        yield ")"
+def digest(tokens: Iterable[str]) -> str:
+    return hashlib.sha256("".join(f"{token}\0" for token in tokens).encode()).hexdigest()[:_DIGITS]
 
 
-def _parts(thing: Any) -> list[Any]:
-    if isinstance(thing, FunctionType | type | ModuleType) and _is_library(thing):
-        return [getattr(thing, "__qualname__", thing.__name__), getattr(thing, "__wrapped__", None)]
-    if isinstance(thing, FunctionType):
-        return [thing.__name__, thing.__code__, thing.__defaults__, thing.__kwdefaults__, _referents(thing)]
-    if isinstance(thing, CodeType):
-        steps = [step for step in dis.get_instructions(thing) if step.opname != "NOP"]
-        return [(step.opname, step.argval) for step in steps]
-    if isinstance(thing, partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, MethodType):
-        return [thing.__func__, thing.__self__]
-    if isinstance(thing, type):
-        return [{k: v for k, v in vars(thing).items() if isinstance(v, FunctionType) or k[0] != "_"}, thing.__bases__]
-    if isinstance(thing, ModuleType):
-        return []  # `_referents` takes the members that are used
+def text_of(thing: object) -> str:
+    """An object's `repr`, without addresses."""
+    return re.sub(r"0x[0-9a-fA-F]+", "", repr(thing))
+
+
+def is_ours(thing: object) -> bool:
+    return str(type(thing).__module__).startswith("dto.") and is_library(type(thing))
+
+
+def is_default(thing: object, field: dataclasses.Field[object]) -> bool:
+    value, default = getattr(thing, field.name), () if field.default is dataclasses.MISSING else field.default
+    return type(value) is type(default) and bool(value == default)
+
+
+class _Opaque(Exception):
+    """A library's object cannot be pickled, or refers to itself, as those do that live and change."""
+
+
+class _Walk:
+    def __init__(self, strict: bool) -> None:
+        self._strict = strict
+        self._names: dict[int, tuple[object, str]] = {}  # each holds its object, so that no other takes the id
+        self._inside: set[int] = set()  # the objects of libraries that are being taken apart
+
+    def name(self, thing: object) -> str:
+        if isinstance(thing, PLAIN):
+            return repr(thing)
+        if isinstance(thing, Real) and not isinstance(thing, sympy.Basic):
+            with suppress(OverflowError):
+                return repr(float(thing) if float(thing) == thing else thing)  # 1 and 1.0 are one case
+            return repr(thing)
+        if type(thing) is np.ndarray and not thing.dtype.hasobject:
+            return f"{thing.dtype}{thing.shape}{hashlib.sha256(thing.tobytes()).hexdigest()}"
+        if id(thing) in self._inside:
+            raise _Opaque
+        if id(thing) not in self._names:
+            self._names[id(thing)] = thing, "again"
+            try:
+                parts = _parts(thing)
+                names = self._pickled(thing) if parts is None else list(map(self.name, parts))
+            finally:
+                del self._names[id(thing)]
+            self._names[id(thing)] = thing, digest([type(thing).__name__, *names])
+        return self._names[id(thing)][1]
+
+    def _pickled(self, thing: object) -> list[str]:
+        outermost = not self._inside
+        self._inside.add(id(thing))
+        try:
+            return list(map(self.name, _reduced(thing)))
+        except (_Opaque, RecursionError):
+            if not outermost:
+                raise
+            return [secrets.token_hex() if self._strict else text_of(thing)]
+        finally:
+            self._inside.remove(id(thing))
+
+
+def _parts(thing: object) -> list[object] | None:
+    """What a thing is made of; None for an object that only its library can take apart."""
+    if isinstance(thing, FunctionType | type | ModuleType) and is_library(thing):
+        # Where a name lives inside dto or a private module can change, and its meaning stay.
+        home = re.sub(r"(?<=^dto)\..*|\._.*", "", str(getattr(thing, "__module__", "")))
+        name = getattr(thing, "__qualname__", thing.__name__)
+        made = isinstance(thing, FunctionType) and "<locals>" in name  # by another function, for its arguments
+        return [home, name, getattr(thing, "__wrapped__", None), code_parts(thing) if made else None]
+    if (parts := code_parts(thing)) is not None:
+        return [*parts, keywords(thing)] if isinstance(thing, CodeType) else parts
+    if isinstance(thing, property | cached_property):
+        return [thing.fget if isinstance(thing, property) else thing.func]
+    if isinstance(thing, sympy.Basic):
+        content = thing.args or (thing.name if isinstance(thing, sympy.Dummy) else _reduced(thing))
+        return [type(thing), content, getattr(thing, "_imp_", None)]
     if isinstance(thing, pd.DataFrame | pd.Series):
-        return [thing.to_csv()]
+        return [*(axis.to_numpy() for axis in thing.axes), thing.to_numpy(), getattr(thing, "name", None)]
     if isinstance(thing, Mapping):
         return list(thing.items())
     if isinstance(thing, set | frozenset):
-        return sorted(map(fingerprint, thing))
-    if isinstance(thing, list | tuple | np.ndarray):
+        return sorted(thing, key=fingerprint)
+    if isinstance(thing, list | tuple):
         return list(thing)
+    if type(thing) is np.ndarray:
+        return [thing.shape, *thing.ravel().tolist()]
+    if thing is getattr(np.random.normal, "__self__", None):  # SciPy's distributions hold NumPy's unseeded generator
+        return []
     if hasattr(thing, "__wrapped__"):
         return [thing.__wrapped__]
-    if dataclasses.is_dataclass(thing):
-        return [type(thing), *(getattr(thing, field.name) for field in dataclasses.fields(thing))]
-    if not _is_library(type(thing)):
-        return [type(thing), getattr(thing, "__dict__", None)]
-    if type(thing).__module__.startswith("dto."):
-        return [{name: value for name, value in getattr(thing, "__dict__", {}).items() if name[0] != "_"}]
-    return [re.sub(r"0x[0-9a-fA-F]+", "", repr(thing))]
+    if isinstance(thing, Grid):
+        return [thing.domain, thing.space]
+    if dataclasses.is_dataclass(thing):  # an option that a later dto adds leaves the name as it is
+        fields = [each for each in dataclasses.fields(thing) if not (is_ours(thing) and is_default(thing, each))]
+        return [type(thing), {each.name: getattr(thing, each.name) for each in fields}]
+    return None if is_library(type(thing)) else [type(thing), _lasting(thing, object.__getstate__(thing))]
 
 
-def _is_library(thing: Any) -> bool:
-    name = thing.__name__ if isinstance(thing, ModuleType) else str(thing.__module__)
-    module = sys.modules.get(name)
-    if module is None or name == "__main__" or name.startswith("dto.models"):
-        return False
-    return not is_user_module(module)
+def _reduced(thing: object) -> list[object]:
+    """What a pickle of a thing would hold."""
+    try:
+        reducer = copyreg.dispatch_table.get(type(thing))
+        reduced = reducer(thing) if reducer else thing.__reduce_ex__(_PROTOCOL)
+        if isinstance(reduced, str):
+            pickle.dumps(thing)  # checks that the name leads to it
+            return [reduced, getattr(thing, "__module__", None)]
+    except Exception:  # each class refuses in its own way
+        raise _Opaque from None
+    return [list(part) if isinstance(part, Iterator) else _lasting(thing, part) for part in reduced]
 
 
-def _referents(function: FunctionType) -> dict[str, Any]:
-    """The globals and enclosed variables that a function reads. One that it also writes is a log or a cache."""
-    steps = list(_instructions(function.__code__))
-    scope = dict(function.__globals__)
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not assigned yet
-            scope[name] = cell.cell_contents
-    found, written = {}, {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    for index, step in enumerate(steps):
-        if step.opname not in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME") or step.argval not in scope:
-            continue
-        name, value, following = step.argval, scope[step.argval], steps[index + 1 : index + 4]
-        while isinstance(value, ModuleType) and not _is_library(value) and following:
-            member = following.pop(0).argval
-            name, value = f"{name}.{member}", getattr(value, str(member), None)
-        found[name] = value
-        if isinstance(value, list | dict | set) and following:
-            mutated = isinstance(following[0].argval, str) and following[0].argval in _MUTATORS
-            if mutated or any(later.opname in ("STORE_SUBSCR", "COPY") for later in following[1:2]):
-                written.add(name)
-    return {name: value for name, value in found.items() if name not in written}
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
+def _lasting(thing: object, state: object) -> object:
+    """An object's attributes and slots, less those that it fills as it is used."""
+    if type(state) is tuple:
+        return tuple(_lasting(thing, each) for each in state)
+    if type(state) is not dict:
+        return state
+    cached = {name for name in state if isinstance(getattr(type(thing), str(name), None), cached_property)}
+    return {name: value for name, value in state.items() if name not in cached and name != "_cache"}

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -12,13 +13,10 @@ from typing import Any
 import pandas as pd
 
 from dto.errors import DataError, Interrupted, ProblemError
-from dto.executors import Packed, Serial, WorkerLost, check_executor, open_executor
+from dto.executors import Cluster, ExecutorLost, Packed, Serial, WorkerLost, check_executor, open_executor, submit
 from dto.monitor import Progress
-from dto.sweeps.cases import RESULTS, Case, list_cases
-from dto.sweeps.fingerprint import fingerprint
-from dto.sweeps.journal import Journal
-
-Row = dict[str, Any]
+from dto.sweeps.cases import RESULTS, Builder, Case, Row, list_cases
+from dto.sweeps.journal import Journal, open_journal
 
 
 def sweep(
@@ -53,7 +51,19 @@ def sweep(
     check_executor(executor, workers)
     unused = ("rtol", "error_estimate") if rtol is None else ()
     columns = [name for name in [*cases[0].settings, *RESULTS] if name not in unused]
-    journal = None if out is None else Journal(out, "m" + fingerprint(builder), columns)
+    with nullcontext() if out is None else open_journal(out, builder, cases, columns) as journal:
+        return _tabulate(builder, cases, columns, journal, partial(open_executor, executor, workers), progress)
+
+
+def _tabulate(
+    builder: Builder,
+    cases: list[Case],
+    columns: list[str],
+    journal: Journal | None,
+    opening: Callable[..., AbstractContextManager[Executor]],
+    progress: bool | Progress,
+) -> pd.DataFrame:
+    """The table of all cases: from the journal where it has them, and otherwise by solving."""
     distinct = {case.key: case for case in cases}
     rows = {key: _restored(journal, key) for key in distinct if journal is not None and key in journal.rows}
 
@@ -77,12 +87,14 @@ def sweep(
 
     if missing := [case for key, case in distinct.items() if key not in rows]:
         try:
-            with open_executor(executor, workers, tasks=len(missing)) as opened:
+            with opening(tasks=len(missing)) as opened:
                 _run_all(builder, missing, opened, finish)
-        except KeyboardInterrupt:
-            advice = "" if out is None else f" They are in {out}: run it again to do the rest."
-            message = f"The sweep was interrupted after {len(rows)} of {len(distinct)} cases.{advice}"
-            raise Interrupted(message, table()) from None
+        except (KeyboardInterrupt, ExecutorLost) as stop:
+            advice = "" if journal is None else f" They are in {journal.path}: run it again to do the rest."
+            count = f"after {len(rows)} of {len(distinct)} cases.{advice}"
+            if isinstance(stop, ExecutorLost):
+                raise ExecutorLost(f"{stop} The sweep ended {count}", table()) from None
+            raise Interrupted(f"The sweep was interrupted {count}", table()) from None
     if journal is not None:
         journal.rewrite(list(distinct))
     return table()
@@ -121,33 +133,26 @@ def _run_all(build: Callable[..., Any], cases: list[Case], executor: Executor, f
     tasks = {case.key: Packed(partial(case.run, build)) for case in cases}
     retried: set[str] = set()
 
-    def lose(case: Case, error: BaseException) -> None:
-        finish(case, case.failed("lost", str(error) or type(error).__name__))
-
-    def submit(case: Case) -> None:
-        try:
-            running[executor.submit(tasks[case.key])] = case
-        except RuntimeError as error:  # the executor is broken, or shut down
-            lose(case, error)
-
     try:
         for case in cases:
-            submit(case)
+            running[submit(executor, tasks[case.key])] = case
         while running:
             wait(running, timeout=1, return_when=FIRST_COMPLETED)
+            if isinstance(executor, Cluster):
+                executor.check()
             for future in [future for future in running if future.done()]:
-                case, error = running[future], CancelledError() if future.cancelled() else future.exception()
+                case, error = running[future], future.exception()
                 if error is None:
                     finish(case, future.result())
-                elif isinstance(error, KeyboardInterrupt):
+                elif isinstance(error, KeyboardInterrupt | BrokenExecutor | CancelledError):
                     raise error
                 elif isinstance(error, WorkerLost) and case.key not in retried:
                     retried.add(case.key)
-                    submit(case)
+                    running[submit(executor, tasks[case.key])] = case
                 else:
-                    lose(case, error)
+                    finish(case, case.failed("lost", str(error) or type(error).__name__))
                 del running[future]
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, BrokenExecutor, CancelledError):
         for future, case in running.items():
             if future.done() and not future.cancelled() and future.exception() is None:
                 finish(case, future.result())

@@ -3,8 +3,10 @@
 import importlib.util
 import os
 import signal
+import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -177,3 +179,58 @@ def test_bad_requests_are_refused_before_any_work(arguments, words, tmp_path):
     with pytest.raises(dto.ProblemError, match=words):
         dto.sweep(parabola, **arguments, out=tmp_path / "table.csv")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_second_sweep_on_the_same_file_is_refused_until_the_first_ends(tmp_path):
+    out, link = tmp_path / "table.csv", tmp_path / "link.csv"
+    link.symlink_to(out)
+
+    def intrude(row):
+        for path in (out, link):
+            with pytest.raises(dto.DataError, match="in use by another run"):
+                dto.sweep(parabola, {"a": [5], "time": [1]}, out=path)
+
+    dto.sweep(parabola, {"a": [1, 2]}, out=out, workers=1, progress=intrude)
+    dto.sweep(parabola, {"a": [3]}, out=link)
+    assert list(pd.read_csv(out).cost) == pytest.approx([1, 4, 9])
+    assert sorted(tmp_path.iterdir()) == [link, out]
+
+
+def test_an_executor_that_ends_raises_and_keeps_the_finished_rows(tmp_path):
+    out, executor = tmp_path / "table.csv", ThreadPoolExecutor(1)
+    slow = partial(parabola, on_build=lambda a: a == 2 and time.sleep(0.5))
+    with pytest.raises(dto.ConvergenceError, match="executor is gone") as caught:
+        dto.sweep(
+            slow,
+            {"a": range(1, 6)},
+            executor=executor,
+            out=out,
+            progress=lambda _: executor.shutdown(cancel_futures=True),
+        )
+    assert list(caught.value.solution.a) == list(pd.read_csv(out).a) in ([1], [1, 2])
+    with pytest.raises(dto.ConvergenceError, match="executor is gone"):
+        dto.sweep(slow, {"a": range(1, 6)}, executor=executor, out=out)
+    assert dto.sweep(slow, {"a": range(1, 6)}, workers=1, out=out).converged.all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", ["kill", "terminate"])
+def test_a_scheduler_that_dies_raises_and_keeps_the_finished_rows(tmp_path, end):
+    distributed = pytest.importorskip("distributed")
+    out, card = tmp_path / "table.csv", str(tmp_path / "scheduler.json")
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", card]
+    commands = [["scheduler", "--port", "0"], ["worker", "--nthreads", "1", "--no-nanny"]]
+    scheduler, worker = (subprocess.Popen([sys.executable, "-m", "dask", *each, *local]) for each in commands)
+    try:
+        with distributed.Client(scheduler_file=card, timeout=120) as client:
+            client.wait_for_workers(1)
+            address = client.scheduler.address
+        slow = partial(parabola, on_build=lambda a: time.sleep(1))
+        with pytest.raises(dto.ConvergenceError, match=r"scheduler .* is gone .* of 9 cases") as caught:
+            dto.sweep(slow, {"a": range(9)}, scheduler=address, out=out, progress=lambda _: getattr(scheduler, end)())
+    finally:
+        for process in (scheduler, worker):
+            process.kill()
+            process.wait()
+    table = caught.value.solution
+    assert 0 < len(table) < 9 and table.converged.all() and list(table.a) == sorted(pd.read_csv(out).a)
