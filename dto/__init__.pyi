@@ -30,6 +30,7 @@ from .nlp.ipopt.method import Ipopt
 from .nlp.ipopt.registration import as_ipopt
 from .printing.presentation import derive
 from .problem.operators import convolve, div, dt, grad, integral, laplace, probe, space_integral, time_integral
+from .problem.readings import misfit
 from .problem.statement import Problem
 from .results.field import Field
 from .results.solution import Solution
@@ -86,6 +87,7 @@ __all__ = [
     "integral",
     "laplace",
     "load",
+    "misfit",
     "probe",
     "read_field",
     "read_table",

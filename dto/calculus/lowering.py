@@ -10,6 +10,7 @@ import sympy
 from sympy import Basic, Expr
 from sympy.core.function import AppliedUndef
 
+from dto.calculus.misfits import misfit_term
 from dto.calculus.terms import (
     DOMAIN,
     NODES,
@@ -29,6 +30,7 @@ from dto.calculus.terms import (
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.expressions import Coefficient
 from dto.problem.operators import Convolution, Divergence, Extent, Reduction
+from dto.problem.readings import Misfit, Readings
 from dto.problem.statement import Problem
 from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, coordinates
 
@@ -46,7 +48,7 @@ class Lowering:
         self.definitions: list[Balance] = []
         self._known: dict[Basic, Expr] = {symbol: variable.jet() for symbol, variable in variables.items()}
         self._initial = initial
-        self._instants: dict[tuple[Variable, float], Variable] = {}
+        self._instants: dict[tuple[Variable, float | Readings], Variable] = {}
 
     def __call__(self, expr: Basic, what: str) -> Any:
         """The pointwise form of `expr`, which the user knows as `what`."""
@@ -135,7 +137,7 @@ class Lowering:
 
     def term(self, place: Place, expr: Expr, what: str, derivative: Derivative = None) -> Term:
         """A term, once it is checked that its controls exist at its place."""
-        if isinstance(place.time, float):
+        if isinstance(place.time, float | Readings):
             expr = expr.xreplace({jet: self._at_instant(jet, place.time) for jet in ordered_jets(expr)})
         if self.problem.time is not None and place.time == self.problem.time[0]:
             expr = self._at_start(expr, what)
@@ -152,16 +154,17 @@ class Lowering:
                 )
         return Term(place, expr, derivative, what)
 
-    def _at_instant(self, jet: Jet, time: float) -> Jet:
+    def _at_instant(self, jet: Jet, time: float | Readings) -> Jet:
         """A non-local term at one time is formed from the states at that time, not extrapolated from the stages."""
         variable = self.variables[jet.key]
-        if variable.role != "nonlocal" or variable.time_basis is None:
+        own = time if isinstance(time, Readings) else None
+        if variable.role != "nonlocal" or variable.time_basis is None or (own and variable.support):
             return jet
         if (variable, time) not in self._instants:
             always = next(each for each in self.definitions if each.variable == variable)
             terms = tuple(self.term(Place(each.place.region, time), each.expr, each.label) for each in always.terms)
             once = self._instants[variable, time] = replace(
-                variable, name=str(len(self.definitions) + 1), time_basis=None
+                variable, name=str(len(self.definitions) + 1), time_basis=own
             )
             self.variables[once.key] = once
             self.definitions.append(replace(always, variable=once, terms=terms))
@@ -178,6 +181,8 @@ class Lowering:
 
     def integrands(self, reduction: Reduction, what: str) -> list[Term]:
         """The terms that a reduction adds up."""
+        if isinstance(reduction, Misfit):
+            return [misfit_term(reduction, self, what)]
         extent, expr = reduction.extent, self(reduction.args[0], what)
         in_space, in_time = self.depends(expr)
         if extent.time and not extent.space and self.always is None:

@@ -26,6 +26,7 @@ from dto.calculus.terms import (
     partial,
 )
 from dto.errors import UnsupportedError
+from dto.problem.readings import AT_START, Readings
 from dto.problem.symbols import coordinates
 
 
@@ -118,13 +119,15 @@ def _adjoint(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> Balance:
 
 
 def _initial_terms(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> list[tuple[Expr, Term]]:
-    """Integrating ∂y/∂t by parts leaves m·q·y at the start, where y is the initial value."""
+    """Integrating ∂y/∂t by parts leaves m·q·y at the start, where y is the initial value. Readings may see it too."""
     state = equation.variable
     if not equation.initial or not jets(value := state.jet() - equation.initial[0].expr):
         return []
     start = equation.initial[0].place.time
-    rates = [term for term in _variation(lagrangian, state) if term.derivative == "t"]
-    return [(-rate.expr, Term(Place(rate.place.region, start), value)) for rate in rates]
+    terms = _variation(lagrangian, state)
+    rates = [(-each.expr, Term(Place(each.place.region, start), value)) for each in terms if each.derivative == "t"]
+    read = [each for each in terms if isinstance(each.place.time, Readings) and each.derivative is None]
+    return rates + [(AT_START * each.expr, Term(each.place, value)) for each in read]
 
 
 def _integrated(term: Term) -> Term:

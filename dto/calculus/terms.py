@@ -12,6 +12,8 @@ import sympy
 from sympy import Basic, Expr
 from sympy.logic.boolalg import Boolean
 
+from dto.problem.readings import Readings
+
 Derivative = int | Literal["t"] | None
 """Along an axis, in time, or none."""
 
@@ -22,7 +24,8 @@ class Region:
 
     "domain" and "boundary" (of one part) are integrated by the grid's quadrature. "nodes" are the grid's nodes:
     all of them, or those on `parts`, less those on the parts `without`, and only those that meet `where`, a
-    condition in x. A "point" has unit measure.
+    condition in x. A "point" has unit measure, and one that `follows` readings is at each one's own place.
+    Finite differences take gradients along the axes `staggered` between the nodes.
     """
 
     kind: Literal["domain", "boundary", "nodes", "point"]
@@ -30,6 +33,8 @@ class Region:
     without: tuple[str, ...] = ()
     point: tuple[float, ...] = ()
     where: Boolean | None = None
+    follows: Readings | None = None
+    staggered: tuple[int, ...] = ()
 
 
 DOMAIN, NODES = Region("domain"), Region("nodes")
@@ -50,8 +55,8 @@ class Pieces:
     edges: tuple[float, ...]
 
 
-When = float | Literal["all"] | Pieces | None
-"""At one instant, over "all" of time, once on each of some pieces, or outside time."""
+When = float | Literal["all"] | Pieces | Readings | None
+"""At one instant, over "all" of time, once on each of some pieces or at each of some readings, or outside time."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,7 @@ class Variable:
     role: Literal["state", "control", "adjoint", "multiplier", "nonlocal", "dual"]
     name: str  # that of the user's field, where there is one
     support: Region | None  # None if it is constant in space
-    time_basis: Timing | Pieces | None  # None if it is constant in time
+    time_basis: Timing | Pieces | Readings | None  # None if it is constant in time
     component: int | None = None
 
     @property

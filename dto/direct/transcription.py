@@ -21,6 +21,7 @@ from dto.discrete.system import Station, System
 from dto.discrete.values import check_start, limits, nodal, starting_values
 from dto.linalg.maps import Array, Sparse, diagonal, selection
 from dto.nlp.compiler.compiled import collector_paused
+from dto.problem.readings import Readings
 from dto.problem.statement import Problem
 
 _WIDE = 12  # terms beyond which a linear form inside a non-linear term would make the Hessian dense
@@ -59,6 +60,8 @@ class _Transcription:
     def index(self, place: Place, first: int = 1) -> list[Sequence[int]]:
         """The time indices and the point numbers of a place, less those that it lacks."""
         times = [range(first, self.layout.time_grid.size + 1)] if place.time == "all" else []
+        if isinstance(place.time, Readings):
+            times = [range(len(self.layout.instants(place.time)[1]))]
         points = [] if place.region is None else self.layout.indices(place.region).tolist()
         return [*times, points] if len(points) > 1 or (place.region and not points) else [*times]
 
@@ -169,7 +172,8 @@ class _Transcription:
             return
         times = slice(1) if kind == "initial" else slice(int(state.time_basis == "nodes"), None)
         members = self.members[state.key].reshape(self.layout.shape(state))[times, points].ravel()
-        numbers = nodal(self.layout, state, value)[times, points].ravel()
+        data = self.layout.wall_data(state, term) if kind == "boundary" else None
+        numbers = (data.values[times] if data else nodal(self.layout, state, value)[times, points]).ravel()
         if state in self.form.bounds:  # `check_start` has found them within the bounds, up to rounding
             numbers = np.clip(
                 numbers, *(each[times, points].ravel() for each in limits(self.system, state, self.form.bounds[state]))

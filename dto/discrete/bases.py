@@ -44,6 +44,10 @@ class SpaceBasis(ABC):
         """What a `Field` with these coefficients interpolates on; None for a single number."""
         return None
 
+    def shown(self, values: Array) -> Array:
+        """From coefficients, along the last axis, to the values at the carrier's points."""
+        return values
+
 
 class Uniform(SpaceBasis):
     """The constant 1: for a lumped state, an integral, or a control that does not vary in space."""

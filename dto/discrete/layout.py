@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
+from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.terms import NODES, Balance, Derivative, Pieces, Region, Term, Timing, Variable, When
+from dto.calculus.terms import NODES, Balance, Derivative, Pieces, Region, Term, Timing, Variable, When, jets
 from dto.discrete.bases import Nodal, SpaceBasis, Subset, TimeBasis, Uniform
 from dto.discrete.operator import Operator, row
+from dto.discrete.readings import PairedSampler, PairedTester, Sample
+from dto.discrete.staggering import Faces, corners, staggered
+from dto.discrete.walls import Corrected, NodalData, StagedWall
 from dto.errors import UnsupportedError
+from dto.grids.box.spaces import FiniteDifference
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.grid import Quadrature, Space
 from dto.grids.lumped import NOWHERE
 from dto.grids.time.schemes import TimeScheme
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, diagonal, identity, selection
+from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
+from dto.problem.symbols import TIME, Coordinate, coordinates
 
-_ONE = diagonal(np.ones(1))
 _Kept = TypeVar("_Kept")
 
 
@@ -29,11 +36,13 @@ class Layout:
     """A variable is an array of shape (times, points), with length 1 where it is constant.
 
     Each has its own `space_basis` and `time_basis`, and `grid` and `time_grid` say where the terms are evaluated.
-    Every row is a density: a weak term divided by the weight of its test function.
+    Every row is a density: a weak term divided by the weight of its test function. Unless `condense` is false, a few
+    readings per element stand for all.
     """
 
-    def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str) -> None:
-        self.form, self.space, self.scheme, self._route = form, space, time, route
+    def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str, condense: bool = True) -> None:
+        self.form = staggered(form) if isinstance(space, FiniteDifference) else form
+        self.space, self.scheme, self._route, self._condense = space, time, route, condense
         self.grid = space.on(form.domain)
         self.time_grid: Any = None if time is None else time.over(form.breaks, route)
         self._cache: dict[Hashable, Any] = {}
@@ -55,13 +64,69 @@ class Layout:
         """That of the variables with this support."""
         return Uniform() if support is None else self._nodal(support)
 
-    def _nodal(self, region: Region) -> Nodal | Subset:
+    def _nodal(self, region: Region) -> Nodal | Subset | Faces:
         whole = self._once(NODES, lambda: Nodal(self.grid))
+        if region.staggered:
+            return self._once(region, lambda: Faces(whole, region.staggered))
         return whole if region == NODES else self._once(region, lambda: Subset(whole, region))
 
-    def time_basis(self, timing: Timing | Pieces) -> TimeBasis:
+    def time_basis(self, timing: Timing | Pieces | Readings) -> TimeBasis:
         """That of the variables with this `Variable.time_basis`."""
+        if isinstance(timing, Readings):
+            sample = self.sample(timing)
+            return TimeBasis(sample.timeline, sample.weights, sparse.csr_array((0, len(sample.weights))))
         return self._once(timing, lambda: TimeBasis.of(timing, self.time_grid))
+
+    def sample(self, readings: Readings) -> Sample:
+        """What stands for some readings. Data in their terms are no polynomials, and keep them as they are."""
+
+        def make() -> Sample:
+            sample, terms = Sample.of(readings), [each for each in self.form.terms if each.place.time is readings]
+            if self._condense and readings.times is not None and not any(each.expr.has(TIME) for each in terms):
+                sample = sample.in_time(self.time_grid.nodes)
+            smooth = self._condense and not any(each.expr.has(Coordinate) for each in terms)
+            return sample.in_space(self.grid) if smooth else sample
+
+        return self._once(readings, make)
+
+    def measurements(self, quadrature: Quadrature, readings: Readings) -> dict[Basic, Array]:
+        """The data that readings give a term, with the coordinates of a point that follows them."""
+        sample = self.sample(readings)
+        found = {MEASURED: sample.values[:, None], SCATTER: sample.scatter / sample.weights.sum()}
+        if readings.times is not None:
+            found[AT_START] = self._in_time(readings, Timing.NODES, False)[:, [0]].toarray()
+        if self._follower(quadrature, readings):
+            found |= zip(coordinates(self.form.domain.dimension), sample.places.T[1:, :, None], strict=True)
+        return found
+
+    def _follower(self, quadrature: Quadrature, time: When) -> Quadrature | None:
+        """The readings' own points, if a quadrature is that of the point that follows them."""
+        if not isinstance(time, Readings) or quadrature is not self._cache.get(("follower", time)):
+            return None
+        return self._once(("points", time), lambda: self._masses(self.sample(time).places[:, 1:]))
+
+    def _masses(self, points: Array) -> Quadrature:
+        grid = self.grid
+        return Quadrature(points, np.ones(len(points)), lambda axis: Matrix(grid.interpolation(points, axis)))
+
+    def staged_wall(self, variable: Variable | None) -> StagedWall | None:
+        """Where a state keeps its values at the stages: on walls with unknowns, if the stages are not its nodes."""
+        if variable is None or variable.time_basis != Timing.NODES or self._stages_are_nodes:
+            return None
+
+        def make() -> StagedWall | None:
+            own = next(each for each in self.form.equations if each.variable == variable)
+            walls = tuple(term for term in own.essential if len(jets(term.expr)) > 1)
+            return StagedWall(self.time_grid, ~self.free_nodes(replace(own, essential=walls))) if walls else None
+
+        return self._once(("wall", variable), make)
+
+    def wall_data(self, state: Variable, term: Term) -> NodalData | None:
+        """The values of a Dirichlet condition at the nodes, if they are data in time and the stages are not nodes."""
+        value = state.jet() - term.expr
+        if state.time_basis != Timing.NODES or self._stages_are_nodes or jets(value) or not value.has(TIME):
+            return None
+        return NodalData.of(value, self.form.domain, self.quadrature(term.place.region), self.time_grid.nodes)
 
     def timeline(self, variable: Variable) -> Timeline | None:
         return None if variable.time_basis is None else self.time_basis(variable.time_basis).timeline
@@ -83,6 +148,10 @@ class Layout:
         """The points of a region, for terms that are tested with the given derivative."""
         if region is None:
             return NOWHERE
+        if region.follows:
+            return self._once(("follower", region.follows), lambda: self._masses(np.array([region.point])))
+        if region.kind == "domain" and region.staggered:
+            return self._once("corners", lambda: corners(cast(TensorGrid, self.grid)))
         if region.kind == "domain":
             return self.grid.interior(derivative if isinstance(derivative, int) else None)
         if region.kind == "boundary":
@@ -92,27 +161,38 @@ class Layout:
         return self._once(region, lambda: self._singular(region))
 
     def _singular(self, region: Region) -> Quadrature:
-        grid, point = self.grid, np.array([region.point])
-        return Quadrature(point, np.ones(1), lambda axis: Matrix(grid.interpolation(point, axis)))
+        return self._masses(np.array([region.point]))
 
     def instants(self, time: When) -> tuple[Array | None, Array]:
         """The times of a place, if it has any, and their weights."""
-        if time == "all" or isinstance(time, Pieces):
-            timeline = self.time_basis(time if isinstance(time, Pieces) else Timing.STAGES).timeline
+        if time == "all" or isinstance(time, Pieces | Readings):
+            timeline = self.time_basis(Timing.STAGES if isinstance(time, str) else time).timeline
             return timeline.times, timeline.weights
         return None if time is None else np.array([time]), np.ones(1)
 
     def sampler(self, quadrature: Quadrature, time: When, variable: Variable, derivative: Derivative) -> Operator:
         """B: from a variable to its value or a derivative at the points of a quadrature, at a place's times."""
-        in_space = self.space_basis(variable.support).sample(
-            quadrature, derivative if isinstance(derivative, int) else None
+        axis, follower = derivative if isinstance(derivative, int) else None, self._follower(quadrature, time)
+        in_space = self.space_basis(variable.support).sample(follower or quadrature, axis)
+        in_time, kind = (
+            self._in_time(time, variable.time_basis, derivative == "t"),
+            PairedSampler if follower else Operator,
         )
-        return Operator(self._in_time(time, variable.time_basis, derivative == "t"), in_space)
+        if (wall := self.staged_wall(variable)) is None:
+            return kind(in_time, in_space)
+        change = self._on_wall(wall, time, derivative == "t") - in_time
+        correction = kind(change, Chain(in_space, Diagonal(1.0 * wall.points)))
+        return Corrected(in_time, in_space, kind(in_time, in_space), correction)
 
-    def _in_time(self, time: When, timing: Timing | Pieces | None, rate: bool) -> Sparse:
+    def _on_wall(self, wall: StagedWall, time: When, rate: bool) -> Sparse:
+        return wall.in_time(None if time == "all" else self.instants(time)[0], rate)
+
+    def _in_time(self, time: When, timing: Timing | Pieces | Readings | None, rate: bool) -> Sparse:
         times, weights = self.instants(time)
         if timing is None or times is None:
             return row(np.ones(len(weights))).T.tocsr()
+        if isinstance(timing, Readings):
+            return diagonal(np.ones(len(weights)))
         basis = self.time_basis(timing)
         if time == "all":
             return basis.rate if rate else basis.value
@@ -128,10 +208,12 @@ class Layout:
 
     def tester(self, balance: Balance, term: Term) -> Operator:
         """T: from a weak term's values to the rows of its balance."""
-        in_space = self._space_tester(balance, term)
+        follower = self._follower(self.quadrature(term.place.region), term.place.time)
+        in_space = self._space_tester(balance, term, follower)
         if balance.essential:
             in_space = Chain(Diagonal(self.free_nodes(balance).astype(float)), in_space)
-        return Operator(self._after_start(balance, self._time_tester(balance, term)), in_space)
+        in_time = self._after_start(balance, self._time_tester(balance, term))
+        return (PairedTester if follower else Operator)(in_time, in_space)
 
     def placer(self, balance: Balance, term: Term, initial: bool) -> Operator:
         """From an essential or an initial term's values to the rows that they take over."""
@@ -162,9 +244,9 @@ class Layout:
             return sparse.vstack([sparse.csr_array((1, rows.shape[1])), rows], format="csr")
         return diagonal(np.arange(rows.shape[0]) > 0) @ rows if balance.initial else rows
 
-    def _space_tester(self, balance: Balance, term: Term) -> LinearMap:
+    def _space_tester(self, balance: Balance, term: Term, follower: Quadrature | None) -> LinearMap:
         support, region = balance.variable.support, term.place.region
-        quadrature = self.quadrature(region, term.derivative)
+        quadrature = follower or self.quadrature(region, term.derivative)
         axis = term.derivative if isinstance(term.derivative, int) else None
         if region == support and axis is None:
             return identity(len(quadrature.weights))
@@ -180,6 +262,8 @@ class Layout:
         timing, time = balance.variable.time_basis, term.place.time
         if timing is None:
             return row(self.instants(time)[1])
+        if isinstance(timing, Readings):
+            return self._in_time(time, timing, False)
         if timing in (Timing.NODES, Timing.STAGES):
             return self._stage_tester(balance, term)
         basis, sample = self.time_basis(timing), self._in_time(time, timing, term.derivative == "t")
@@ -193,15 +277,12 @@ class Layout:
         evolves = balance.varied is not None and balance.varied.time_basis == Timing.NODES
         if time == "all" and term.derivative != "t" and (not evolves or self._stages_are_nodes):
             return diagonal(np.ones(time_grid.size))
-        sample = self._in_time(time, Timing.NODES if evolves else Timing.STAGES, term.derivative == "t")[
-            :, int(evolves) :
-        ]
-        loads = sample.T @ (time_grid.mass if time == "all" else _ONE)
-        if evolves and not self._stages_are_nodes:
-            value = time_grid.value[:, 1:]
-            if balance.variable.role == "adjoint":  # these rows stay at the nodes, which keeps them sparse
-                return (diagonal(1 / (value.T @ time_grid.stages.weights)) @ loads).tocsr()
-            loads = sparse.csr_array(np.linalg.solve(value.T.toarray(), loads.toarray()))
+        sample = self._in_time(time, Timing.NODES if evolves else Timing.STAGES, term.derivative == "t")
+        if wall := balance.variable.role == "dual" and self.staged_wall(balance.varied):  # a wall's multiplier
+            sample = self._on_wall(wall, time, term.derivative == "t")
+        loads = sample[:, int(evolves) :].T @ (time_grid.mass if time == "all" else diagonal(self.instants(time)[1]))
+        if evolves and not wall and not self._stages_are_nodes:  # these rows stay at the nodes, which keeps them sparse
+            return (diagonal(1 / (time_grid.value[:, 1:].T @ time_grid.stages.weights)) @ loads).tocsr()
         return (self._inverse_mass @ loads).tocsr()
 
     @cached_property

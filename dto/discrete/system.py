@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from dto.errors import UnsupportedError
 from dto.grids.grid import Quadrature
 from dto.linalg.maps import Array, Chain, LinearMap, Sparse, diagonal
 from dto.problem.evaluate import evaluate
+from dto.problem.readings import Readings
 from dto.problem.symbols import NORMAL, TIME, coordinates
 
 Values = dict[str, Array]
@@ -40,6 +41,8 @@ class Station:
             self._coordinates |= zip(coordinates(quadrature.points.shape[1]), quadrature.points.T[:, None], strict=True)
         if quadrature.normals is not None:
             self._coordinates |= zip(NORMAL, quadrature.normals.T[:, None], strict=False)
+        if isinstance(time, Readings):
+            self._coordinates |= system.layout.measurements(quadrature, time)
         self._samplers: dict[Jet, Operator] = {}
         stages = system.layout.time_grid.stages if time == "all" else None
         self._sides = sides_of(system.layout.form.domain, quadrature, stages)
@@ -108,11 +111,16 @@ class System:
             testers = [self._convolved(balance, term, layout.tester(balance, term)) for term in balance.terms]
             testers += [layout.placer(balance, term, initial=False) for term in balance.essential]
             testers += [layout.placer(balance, term, initial=True) for term in balance.initial]
+            essential = [self._imposed(balance.variable, term) for term in balance.essential]
             self._pieces[key] = [
                 Piece(term, self.station(term.place, term.derivative), tester)
-                for term, tester in zip((*balance.terms, *balance.essential, *balance.initial), testers, strict=True)
+                for term, tester in zip((*balance.terms, *essential, *balance.initial), testers, strict=True)
             ]
         return self._pieces[key]
+
+    def _imposed(self, variable: Variable, term: Term) -> Term:
+        data = self.layout.wall_data(variable, term)
+        return replace(term, expr=variable.jet() - data.expr) if data else term
 
     def _convolved(self, balance: Balance, term: Term, tester: Operator) -> Operator:
         if balance.kernel is None:

@@ -47,7 +47,10 @@ def limits(system: System, variable: Variable, bounds: Bounds, place: Place | No
             require_finite(system.at({}), [Term(place or variable.place, bound, label=f"A bound of {variable.name}")])
     _require_order(lower, upper, station, what)
     if variable.time_basis in (Timing.NODES, Timing.CONTINUOUS):
+        staged, wall = (lower, upper), system.layout.staged_wall(variable)
         lower, upper = (nodal(system.layout, variable, *each) for each in zip(pair, tighter, strict=True))
+        if wall:
+            lower[1:, wall.points], upper[1:, wall.points] = (each[:, wall.points] for each in staged)
     return lower, upper
 
 
@@ -176,7 +179,11 @@ def fields(layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Value]
 def _field(layout: Layout, parts: Mapping[Variable, Array]) -> Value:
     first, data = next(iter(parts)), np.stack(list(parts.values()))
     vector = first.component is not None
-    carrier = layout.space_basis(first.support).carrier
+    basis = layout.space_basis(first.support)
+    carrier, data = basis.carrier, basis.shown(data)
+    for values, wall in zip(data, map(layout.staged_wall, parts) if first.role == "state" else (), strict=False):
+        if wall:
+            values[:, wall.points] = wall.to_nodes @ values[:, wall.points]
     if first.role == "multiplier" and carrier is layout.grid:
         data = layout.grid.density(data)
     timeline = layout.timeline(first)

@@ -14,7 +14,7 @@ from dto.discrete.faults import floating
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
 from dto.discrete.system import Point, System, Values
-from dto.discrete.values import expressions, given, starting_values
+from dto.discrete.values import expressions, fields, given, starting_values
 from dto.errors import ConvergenceError, ProblemError, warn
 from dto.grids.grid import Space
 from dto.grids.time.schemes import Radau, TimeScheme
@@ -80,8 +80,6 @@ class Forward:
             monitor.record(point, done=True, cost=point.cost)
 
         monitor.run(work, task.start)
-        if layout.form is not self.form:
-            layout = Layout(self.form, layout.space, layout.scheme, "otd")
         values = monitor.iterate.values
         self.work += sum(each.size for each in values.values()) * _PATIENCE
         return self._solution(monitor, layout, values, monitor.iterate.cost)
@@ -137,9 +135,12 @@ class Forward:
         return self._solution(monitor, layout, states, cost)
 
     def _solution(self, monitor: Monitor, layout: Layout, states: Values, cost: float) -> Solution:
-        system = System(layout, (), ())
+        own = layout if layout.form is self.form else Layout(self.form, layout.space, layout.scheme, "otd")
+        system = System(own, (), ())
         values = {**states, **given(system, self.form.controls, self.controls, strict=False)}
-        parts = presented(self.problem, layout, {system.variables[key]: each for key, each in values.items()})
+        parts = presented(self.problem, own, {system.variables[key]: each for key, each in values.items()})
+        if any(map(own.staged_wall, self.form.states)):  # a wall whose control became data is kept at the nodes
+            parts["states"] = fields(layout, {each: states[each.key] for each in self.form.states})
         parts["controls"] = {name: _unbounded(control) for name, control in parts["controls"].items()}
         return conclude(monitor, cost, sum(values[each.key].size for each in self.form.states), **parts)
 

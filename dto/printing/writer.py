@@ -14,6 +14,7 @@ from sympy import Expr
 from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Place, Region, Term, Variable
 from dto.printing.notation import Notation, Words, joined, prose
+from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
 from dto.problem.symbols import NORMAL
 
 EQUALS, _SPACE = Words(" = ", " = "), Words("    ", r"\quad ")
@@ -97,12 +98,18 @@ class Writer:
             normal = self.form.domain.normal(region.parts[0])  # an interval's end is a point
             region = Region("point", point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region
         if region is not None and region.kind == "point":
-            point = ", ".join(f"{each:g}" for each in region.point)
+            point = "xᵢ" if region.follows else ", ".join(f"{each:g}" for each in region.point)
             point = f"({point})" if "," in point else point
             (marks if own.region else limits).append(("x", point))
         if isinstance(place.time, float):
             (marks if own.time else limits).append(("t", f"{place.time:g}"))
         signs = []
+        if isinstance(place.time, Readings):
+            expr = self._summand(expr, place.time, own.time is place.time)
+            if own.time is not place.time:
+                signs.append((Words("Σᵢ", r"\sum_i "), Words("", "")))
+            if place.time.times is not None and own.time is not None:
+                (limits if own.time is place.time else marks).append(("t", "tᵢ"))
         if place.time == "all" and own.time is None:
             signs.append((Words("∫", r"\int "), Words(" dt", r"\,dt")))
         if region is not None and region.kind != "point" and own.region is None:
@@ -126,6 +133,13 @@ class Writer:
             at = ", ".join(f"{name}={value}" for name, value in limits)
             words = words.within(f"%|({at})", rf"\left.%\right|_{{{at}}}")
         return say.symbol(words)
+
+    def _summand(self, expr: Expr, readings: Readings, unweighted: bool) -> Expr:
+        """A term at the reading i, whose value is dᵢ."""
+        say = self.say
+        names = {MEASURED: Words("dᵢ", "d_i"), AT_START: Words("[tᵢ = start]", r"[t_i = \text{start}]")}
+        expr = expr.xreplace({SCATTER: 0} | {symbol: say.symbol(words) for symbol, words in names.items()})
+        return expr if unweighted or readings.sigma is None else expr / say.symbol(Words("σᵢ", r"\sigma_i")) ** 2
 
     def strong(self, terms: Iterable[Term], own: Place) -> Expr:
         """The sum of some weak terms, with the test function's derivatives moved over by parts."""

@@ -122,7 +122,7 @@ class TensorGrid(Grid):
     def interpolation(self, points: Array, axis: int | None = None) -> Sparse:
         rows = sparse.csr_array(np.ones((len(points), 1)))
         for k, each in enumerate(self.axes):
-            rows = _rowwise_kronecker(rows, sparse.csr_array((each.slopes if k == axis else each.basis)(points[:, k])))
+            rows = rowwise_kronecker(rows, sparse.csr_array((each.slopes if k == axis else each.basis)(points[:, k])))
         return rows
 
     def interpolate(self, values: Array, points: Array) -> Array:
@@ -157,7 +157,7 @@ class TensorGrid(Grid):
         return convolution(self.axes, self.points, self.weights, kernel)
 
 
-def _rowwise_kronecker(left: Sparse, right: Sparse) -> Sparse:
+def rowwise_kronecker(left: Sparse, right: Sparse) -> Sparse:
     """Row i is the Kronecker product of the two rows i."""
     entries = left.tocoo()
     spread = right[entries.row].tocoo()  # a copy of the right row for each entry on the left
