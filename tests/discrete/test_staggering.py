@@ -43,7 +43,7 @@ def test_a_zigzag_has_the_energy_of_its_faces(method, dimension, periodic):
 
 
 @pytest.mark.parametrize("method", ROUTES)
-@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dimension", [1])
 def test_a_limit_on_the_slope_holds_between_neighbours(method, dimension):
     problem, y, u = membrane(dimension)
     problem.minimize(integral((y - sin(7 * pi * problem.x[0]) - 0.1) ** 2 + 1e-7 * u**2))

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
+from dto.calculus.terms import Timing
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
 from dto.linalg.factorization import Solve, factorize
@@ -70,10 +71,10 @@ class Factorization:
 
 
 def _elements(jacobian: Jacobian, key: str) -> Array:
-    """The time element of each entry of a variable; −1 for the start and for what does not vary in time."""
+    """The time element of each entry of a variable; −1 for the start and for what does not follow the time grid."""
     time_basis, (times, points) = jacobian.system.variables[key].time_basis, jacobian.system.shape(key)
-    if time_basis is None:
-        return np.full(points, -1)
+    if not isinstance(time_basis, Timing):
+        return np.full(times * points, -1)
     return np.repeat((np.arange(times) - (time_basis == "nodes")) // jacobian.system.layout.time_grid.width, points)
 
 

@@ -15,7 +15,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import linalg, sparse
 
-from dto.calculus.terms import DOMAIN, NODES, Balance, Jet
+from dto.calculus.terms import NODES, Balance, Jet
 from dto.discrete.system import Piece, Values
 from dto.grids.box.axes import Axis
 from dto.grids.box.tensor import TensorGrid, outer
@@ -114,6 +114,8 @@ class ModalInverse:
         system, wall = self._jacobian.system, self._walls[key]
         values = rows * wall
         if system.variables[key].time_basis == "nodes" and (value := system.layout.time_grid.value).nnz > len(rows):
+            if staged := system.layout.staged_wall(system.variables[key]):
+                wall = wall & ~staged.points
             values[:, wall] = sparse_lu(sparse.vstack([sparse.eye_array(1, len(rows)), value]))(rows[:, wall])
         return values
 
@@ -179,7 +181,7 @@ def _averaged(
     own[0] += system.variables[key].time_basis == "nodes"
     yield None, key, diagonal(own)
     for piece in system.pieces(key):
-        if piece.term.place.region != DOMAIN:
+        if piece.term.place.region is None or piece.term.place.region.kind != "domain":
             continue
         axis = piece.term.derivative if isinstance(piece.term.derivative, int) else None
         for sampler, jet, coefficient in _couplings(jacobian, pivots, grid, piece):
