@@ -30,6 +30,21 @@ class UnsupportedError(Error):
     """The request makes sense, but this method, grid or size cannot serve it."""
 
 
+class OutOfMemory(UnsupportedError):
+    """A grid proved too large while it was being solved. `solution` is the best one before it, if there is any."""
+
+    def __init__(self, grid: str, solution: object = None) -> None:
+        best = " The best solution so far is this error's `solution`." * (solution is not None)
+        super().__init__(
+            f"The grid {grid} is too large: the memory ran out on it. Use a coarser grid, a lower max_unknowns, "
+            f"or an indirect method, which needs less than ipopt.{best}"
+        )
+        self.grid, self.solution = grid, solution
+
+    def __reduce__(self) -> tuple[type, tuple[str, object]]:
+        return OutOfMemory, (self.grid, self.solution)
+
+
 class ConvergenceError(Error):
     """A solve failed. `solution` is its last iterate, where there is one."""
 

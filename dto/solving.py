@@ -6,143 +6,132 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dto.accuracy.refine import check_rtol
-from dto.accuracy.refine import refine as refined
+from dto.accuracy.adaptation import adapted, check_rtol
 from dto.accuracy.simulation.loop import refined_simulation
-from dto.calculus.form import normal_form, require_optimization
+from dto.calculus.form import Form, normal_form, require_optimization
 from dto.diagnosis.causes import diagnosing, unbounded
+from dto.diagnosis.resolution import examine
 from dto.diagnosis.switches import check_switches
 from dto.diagnosis.warnings import check_data, unpriced
-from dto.discrete.layout import Layout
-from dto.discrete.values import fields
-from dto.errors import ConvergenceError, ProblemError, UnsupportedError, warn
+from dto.errors import ConvergenceError, ProblemError, warn
 from dto.grids.grid import Space
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
-from dto.indirect.method import IndirectMethod
-from dto.indirect.route import solve_indirectly
-from dto.indirect.task import Task
-from dto.monitor import Method, Monitor, Progress
-from dto.nlp.method import NlpMethod
-from dto.planning.defaults import choose_grid
-from dto.planning.features import features_of
+from dto.monitor import Method, Monitor, Progress, Status
+from dto.planning.budget import Budget
 from dto.planning.limits import Plan, check_max_unknowns
-from dto.planning.methods import as_method, require_suitable
-from dto.planning.starting import Free, fitted
+from dto.planning.methods import as_method, follows_a_path, regularizes_itself, require_suitable
+from dto.planning.starting import Free, starting_plan
 from dto.problem.statement import Problem
 from dto.progress import reporting
-from dto.results.solution import Solution
+from dto.results.solution import Solution, Start
+from dto.run import run, run_model, transcribed
 
-_SELF_REGULARIZING = ("steepest-descent", "conjugate-gradient")  # by their smooth gradients, and by stopping
+if TYPE_CHECKING:
+    from pyomo.core import Block
 
 
 def solve(
-    problem: Any,
+    problem: Problem | Block,
     method: Method | str = "ipopt",
     *,
     space: Space | str | None = None,
     time: TimeScheme | str | None = None,
-    start: Solution | Mapping[str, Any] | None = None,
+    start: Start = None,
     rtol: float | None = None,
+    refine: bool = True,
     max_unknowns: int | None = None,
     progress: bool | Progress = False,
 ) -> Solution:
-    """Solve a `Problem`, or a Pyomo model, or raise `ConvergenceError`.
+    """Find the optimum, on a grid that is fitted to the data and refined until the cost is accurate to about 1e-3.
 
-    `method` is a method or its name. `space` and `time` override the default grid. `start` is an earlier solution
-    on any grid, or a mapping from names to data. With `rtol`, the grid is refined until the estimated relative
-    error of the cost is below it. `max_unknowns` replaces the default limits on a grid's size. `progress=True`
-    shows each step on standard error; a function is called with each row of the history instead.
+    Parameters
+    ----------
+    problem
+        A `Problem`, or a Pyomo model, which is solved as it stands.
+    method
+        A method, or its name.
+    space, time
+        One that is named is kept exactly, and the other is refined. With `rtol`, they are only where refining starts.
+    start
+        An earlier solution on any grid, or a mapping from names to data.
+    rtol
+        The relative error allowed in the cost.
+    refine
+        False for one solve on the starting grid. So it is for the flows and the descent methods, unless given `rtol`.
+    max_unknowns
+        Replaces the default limits on a grid's size, and the budget of refining.
+    progress
+        True shows each step on standard error. A function is called with each row of the history instead.
+
+    Returns
+    -------
+    Solution
+        After refining, it has an `error_estimate` and the `grids` that were tried. Where the budget ends with an
+        estimate above 1 %, or a grid that is kept does not resolve the data, there is a `DtoWarning`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the method fails, or a given `rtol` is not reached. Its `solution` is the best so far.
+    UnsupportedError
+        If the method cannot take the problem, or the grid is too large.
     """
     chosen = as_method(method)
     check_max_unknowns(max_unknowns)
-    if _is_model(problem):
+    check_rtol(rtol, refine)
+    if not isinstance(problem, Problem) and hasattr(problem, "component_data_objects"):
         if any(each is not None for each in (space, time, rtol)):
             raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
         with reporting(progress, chosen.name) as report, diagnosing(editable=True):
-            return _solve_model(problem, chosen, start, Monitor(chosen, report))
+            return _announced(run_model(problem, chosen, start, Monitor(chosen, report)))
+
     started = perf_counter()
-    plan = planned(problem, chosen.route, space, time)
+    form = _optimizable(problem)
+    free, budget = Free.of(form, space, time, rtol), Budget(max_unknowns, demanded=rtol is not None)
+    plan = starting_plan(problem, form, chosen.route, space, time, free, budget)
+    require_suitable(chosen, form, plan.space)
+    refines = free if refine and (rtol is not None or not follows_a_path(chosen)) else Free(False, False)
+    _examine(plan, refines, max_unknowns)
     deriving = perf_counter() - started
-    require_suitable(chosen, plan.form, plan.space)
-    if rtol is not None:
-        check_rtol(rtol)
-        if space is None and time is None:  # the default grid is only where refinement starts
-            plan = plan.shrunk(max_unknowns) or plan
+    _require_minimum(problem, plan, chosen)
+
+    with reporting(progress, chosen.name) as report, diagnosing():
+        on_grid = partial(run, problem, progress=report)
+        found = adapted(on_grid, plan, chosen, start, free, rtol, budget) if refines else on_grid(plan, chosen, start)
+    timings = {"derive": 0.0, **found.timings}
+    timings["derive"] += deriving
+    return _announced(replace(found, seconds=found.seconds + deriving, timings=timings))
+
+
+def _optimizable(problem: Problem) -> Form:
+    form = normal_form(problem)
+    require_optimization(form)
+    check_switches(form)
+    return form
+
+
+def _examine(plan: Plan, refines: Free, max_unknowns: int | None) -> None:
+    """Refuse a grid that is too large, and warn of data that disagree or that it will not resolve."""
     plan.require_fit(max_unknowns)
+    check_data(plan.layout())
+    examine(plan, Free(not refines.space, not refines.time))
+
+
+def _require_minimum(problem: Problem, plan: Plan, method: Method) -> None:
     if cause := unbounded(plan):
         first = (forward := Forward(problem, plan.form, {})).solved(forward.task(plan.layout()))
-        raise ConvergenceError(cause, replace(first, method=chosen.name, route=chosen.route, status="unbounded"))
-    if chosen.name not in _SELF_REGULARIZING and (sentence := unpriced(plan.form)):
+        raise ConvergenceError(cause, replace(first, method=method.name, route=method.route, status=Status.UNBOUNDED))
+    if not regularizes_itself(method) and (sentence := unpriced(plan.form)):
         warn(f"{sentence}.")
-    with reporting(progress, chosen.name) as report, diagnosing():
-        run = partial(_solve_on, problem, report)
-        found = (
-            run(plan, chosen, start) if rtol is None else refined(run, problem, plan, chosen, start, rtol, max_unknowns)
-        )
-    timings = {"derive": 0.0, **found.timings}
-    return replace(found, seconds=found.seconds + deriving, timings=timings | {"derive": timings["derive"] + deriving})
 
 
-def planned(problem: Problem, route: str, space: Any, time: Any) -> Plan:
-    """The problem's form, with the grid that is given or else the default. Nothing is built yet."""
-    form = normal_form(problem)
-    if route != "forward":
-        require_optimization(form)
-        check_switches(form)
-    return Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
-
-
-def _solve_on(problem: Problem, report: Progress | None, plan: Plan, method: Method, start: Any) -> Solution:
-    """One solve on one grid."""
-    if isinstance(method, IndirectMethod):
-        monitor = Monitor(method, report)
-        return solve_indirectly(problem, _checked_layout(plan), method, start, monitor)
-    _load_direct_route()
-    monitor = Monitor(method, report)
-    if start is None and plan.form.identifies:
-        start = _consistent_states(plan)
-    return _solve_model(_transcribed(problem, plan, start), method, None, monitor)
-
-
-def _consistent_states(plan: Plan) -> dict[str, Any] | None:
-    """The states that the guessed controls produce. At a uniform guess, a conductivity would have no effect at all."""
-    task = Task(layout := plan.layout())
-    try:
-        point = task.forward(task.start, 1e-5, steps=12)
-    except (ConvergenceError, UnsupportedError):
-        return None
-    return fields(layout, {state: point[state.key] for state in plan.form.states})
-
-
-def _checked_layout(plan: Plan) -> Layout:
-    layout = plan.layout()
-    check_data(layout)
-    return layout
-
-
-def _load_direct_route() -> None:
-    """Pyomo is slow to import, and that is no part of a solve's time."""
-    import dto.direct.route
-    import dto.direct.transcription  # noqa: F401
-
-
-def _is_model(candidate: Any) -> bool:
-    return hasattr(candidate, "component_data_objects")
-
-
-def _solve_model(model: Any, method: Method, start: Any, monitor: Monitor) -> Solution:
-    from dto.direct.route import restart, solve_directly
-
-    if not isinstance(method, NlpMethod):
-        raise UnsupportedError(
-            f"{method.name} derives its equations from a Problem. A Pyomo model takes ipopt or barrier."
-        )
-    if start is not None:
-        restart(model, start)
-    return solve_directly(model, method, monitor)
+def _announced(solution: Solution) -> Solution:
+    if solution.status == Status.ACCEPTABLE:
+        warn(f'{solution.method} stopped at an "acceptable" point, short of its tolerance. Check it with verify().')
+    return solution
 
 
 def build(
@@ -150,37 +139,41 @@ def build(
     space: Space | str | None = None,
     time: TimeScheme | str | None = None,
     *,
-    start: Solution | Mapping[str, Any] | None = None,
+    start: Start = None,
     max_unknowns: int | None = None,
-) -> Any:
-    """The problem on a grid, as a Pyomo `ConcreteModel` that may be edited and then passed to `solve`.
+) -> Block:
+    """The problem on one grid, as a Pyomo `ConcreteModel` that may be edited and then passed to `solve`.
 
-    Each field is a `Var` under its own name, indexed by component, time node and point, less those that it lacks.
-    `model.grid` has the `times`, `points` and weights, and `model.cost` is the objective.
+    Parameters
+    ----------
+    problem
+        It needs a cost and a control.
+    space, time
+        One that is left out is the default, with edges added where that does not resolve the data.
+    start
+        The variables' values: an earlier solution on any grid, or a mapping from names to data.
+    max_unknowns
+        Replaces the default limits on a grid's size.
+
+    Returns
+    -------
+    ConcreteModel
+        Each field is a `Var` under its own name, indexed by component, time node and point, less those that it
+        lacks. `model.grid` has the `times`, `points` and weights, and `model.cost` is the objective.
+
+    Raises
+    ------
+    UnsupportedError
+        If the grid is too large.
     """
     check_max_unknowns(max_unknowns)
     started = perf_counter()
-    plan = planned(problem, "dto", space, time)
-    deriving = perf_counter() - started
-    plan.require_fit(max_unknowns)
-    model = _transcribed(problem, plan, start)
-    model.grid.timings = {"derive": deriving, **model.grid.timings}
-    return model
-
-
-def _transcribed(problem: Problem, plan: Plan, start: Any) -> Any:
-    from dto.direct.transcription import transcribe
-
-    started = perf_counter()
-    layout = _checked_layout(plan)
-    if layout.grid.strong and plan.form.domain.parts:
-        warn(
-            "Chebyshev collocation does not conserve, and on the direct route the optimizer exploits that: the cost "
-            "may be wrong at any resolution. Use Legendre, or an indirect method."
-        )
-    model = transcribe(problem, layout, start)
-    model.grid.timings = {"build": perf_counter() - started}
-    return model
+    form = _optimizable(problem)
+    plan = starting_plan(
+        problem, form, "dto", space, time, Free.of(form, space, time), Budget(max_unknowns), layers=False
+    )
+    _examine(plan, Free(False, False), max_unknowns)
+    return transcribed(problem, plan, start, {"derive": perf_counter() - started})
 
 
 def simulate(
@@ -223,23 +216,15 @@ def simulate(
         If the equations have no solution that can be found, or a given `rtol` is not reached.
     """
     check_max_unknowns(max_unknowns)
-    if rtol is not None:
-        check_rtol(rtol)
-        if not refine:
-            raise ProblemError("rtol asks for refining, which refine=False forbids. Leave one of them out.")
-    plan = planned(problem, "forward", space, time)
+    check_rtol(rtol, refine)
+    form = normal_form(problem)
     earlier = controls if isinstance(controls, Solution) else None
     given = controls.controls if isinstance(controls, Solution) else {} if controls is None else controls
     if not isinstance(given, Mapping):
         raise ProblemError(f"controls must map names to values, as in {{'u': 0}}, not {controls!r}.")
-    plan.require_fit(max_unknowns)
-    forward = Forward(problem, plan.form, given)
-    free = Free(space is None or rtol is not None, plan.time is not None and (time is None or rtol is not None))
-    if free:
-        data = replace(plan, form=forward.closed)
-        data = fitted(data, features_of(data.form), free, lambda each: not each.excess(max_unknowns))
-        plan = replace(data, form=plan.form)
-    task = forward.task(_checked_layout(plan), earlier)
-    if refine and free:
-        return refined_simulation(forward, task, free, rtol, max_unknowns, earlier)
-    return forward.solved(task)
+    forward, free = Forward(problem, form, given), Free.of(form, space, time, rtol)
+    plan = starting_plan(problem, forward.closed, "forward", space, time, free, Budget(max_unknowns, demanded=True))
+    refines = free if refine else Free(False, False)
+    _examine(plan, refines, max_unknowns)
+    task = forward.task(replace(plan, form=form).layout(), earlier)
+    return refined_simulation(forward, task, free, rtol, max_unknowns, earlier) if refines else forward.solved(task)

@@ -10,7 +10,7 @@ import pandas as pd
 from dto.calculus.terms import Variable
 from dto.discrete.layout import Layout
 from dto.discrete.values import fields
-from dto.errors import ConvergenceError, Interrupted, warn
+from dto.errors import ConvergenceError, Interrupted
 from dto.linalg.maps import Array
 from dto.monitor import Monitor, Status
 from dto.problem.statement import Problem
@@ -48,6 +48,4 @@ def conclude(monitor: Monitor, cost: float, unknowns: int, **parts: Any) -> Solu
     )
     if monitor.failure is not None:
         raise (Interrupted if monitor.status is Status.INTERRUPTED else ConvergenceError)(monitor.failure, solution)
-    if monitor.status is Status.ACCEPTABLE:
-        warn(f'{monitor.method.name} stopped at an "acceptable" point, short of its tolerance. Check it with verify().')
     return solution

@@ -74,7 +74,7 @@ def _largest(expr: Basic) -> Iterator[Basic]:
 
 
 def _factors(expr: Basic) -> Iterator[Expr]:
-    """The functions that a sum or a product is made of. A narrow one may matter, however little it adds to the whole."""
+    """The functions that a sum or a product is made of. A narrow one may matter, however little it adds."""
     if isinstance(expr, sympy.Add | sympy.Mul) or (expr.is_Pow and expr.exp.is_Integer and expr.exp > 0):
         for part in expr.args:
             inner = list(_factors(part))

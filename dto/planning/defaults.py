@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import sympy
-
 from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, jets
 from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.errors import ProblemError
-from dto.grids.box.spaces import Chebyshev, FiniteDifference, Legendre
+from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
 from dto.grids.spelling import parse_space, parse_time
 from dto.grids.time.schemes import Radau, TimeScheme
 from dto.problem.statement import Problem
-from dto.problem.symbols import TIME, Coordinate
 
 # By dimension. The direct route factorizes its whole space-time system, so it affords far fewer points.
 _STEADY_POINTS = {"dto": (48, 24, 10), "otd": (64, 32, 14)}
@@ -53,8 +50,6 @@ def _space(form: Form, route: str) -> Space:
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
     if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
         points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
-    if form.domain.dimension == 1 and _has_jump(form):  # the error is then the spacing, whatever the order
-        return FiniteDifference(100 if _has_obstacle(form) else 200)
     return Chebyshev(points) if route == "otd" and _collocates(form) else Legendre(points)
 
 
@@ -72,14 +67,6 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
 
 def _has_obstacle(form: Form) -> bool:
     return any(each.multiplier.support for each in form.constraints) or any(each in form.bounds for each in form.states)
-
-
-def _has_jump(form: Form) -> bool:
-    """Whether a source, a coefficient or the cost switches at some x. A kernel's dense matrix forbids many points."""
-    terms = [*form.cost, *(term for equation in form.equations for term in equation.terms)]
-    switches = [each for term in terms for each in term.expr.atoms(sympy.Rel, sympy.Heaviside)]
-    local = all(each.kernel is None for each in form.definitions)
-    return local and any(each.atoms(Coordinate) and not jets(each) and not each.has(TIME) for each in switches)
 
 
 def _collocates(form: Form) -> bool:

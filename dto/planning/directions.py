@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from sympy import Basic
 from dto.domains.box import Box
 from dto.grids.box.spaces import BoxSpace, Chebyshev, FiniteDifference, Legendre
 from dto.grids.grid import Space
-from dto.grids.partition import Partition, subdivided, tolerance
+from dto.grids.partition import Partition, merged, subdivided, tolerance
 from dto.grids.time.schemes import Radau, Steps, TimeScheme
 from dto.planning.limits import Plan
 from dto.problem.symbols import TIME, coordinates
@@ -47,13 +47,23 @@ def partitions_of(plan: Plan) -> dict[Basic, Partition]:
 
 
 def with_partitions(plan: Plan, changed: Partitions) -> Plan:
-    """The plainest plan of the same kind that has these partitions. Chebyshev's one polynomial gives way to elements."""
+    """The plainest plan of the same kind that has these partitions. Chebyshev gives way to elements."""
     old = partitions_of(plan)
     if any(x != TIME and each != old[x] for x, each in changed.items()):
         plan = replace(plan, space=_space(plan, [changed.get(x, each) for x, each in old.items() if x != TIME]))
-    if changed.get(TIME, old.get(TIME)) != old.get(TIME):
+    if TIME in changed and changed[TIME] != old[TIME]:
         plan = replace(plan, time=_scheme(plan, changed[TIME], old[TIME]))
     return plan
+
+
+def with_edges(plan: Plan, x: Basic, old: Partition, cuts: Iterable[float]) -> Partition:
+    """Elements of the usual degree with edges at the cuts, and on the whole no fewer points than before."""
+    count, edges = usual_count(plan, x), merged(old.edges, cuts)
+    if max(old.counts) <= count:
+        return Partition.of(edges, max(old.counts))
+    parent = old.element((edges[1:] + edges[:-1]) / 2)
+    points = np.diff(edges) * (np.array(old.counts) / old.widths)[parent]
+    return Partition.of(subdivided(edges, np.ceil(points / (count - (x != TIME))).astype(int)), count)
 
 
 def _even(partition: Partition) -> bool:
@@ -82,11 +92,11 @@ def _scheme(plan: Plan, new: Partition, old: Partition) -> TimeScheme:
     return Radau(count, max(new.counts), edges=edges)
 
 
-def in_weak_form(plan: Plan) -> Plan:
-    """With Legendre and Radau in place of Chebyshev, on as many points. Its solution is a stationary point of a cost."""
-    if isinstance(plan.space, Chebyshev):
+def in_weak_form(plan: Plan, space: bool = True, time: bool = True) -> Plan:
+    """With Legendre and Radau in place of Chebyshev, whose solution is no stationary point of a discrete cost."""
+    if space and isinstance(plan.space, Chebyshev):
         plan = replace(plan, space=Legendre(plan.space.n))
-    if isinstance(plan.time, Chebyshev):
+    if time and isinstance(plan.time, Chebyshev):
         partition = partitions_of(plan)[TIME]
         plan = replace(plan, time=_scheme(replace(plan, time=Radau(1)), partition, partition))
     return plan

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dto.discrete.sides import switches
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.partition import merged
 from dto.linalg.maps import Array
@@ -14,6 +15,7 @@ from dto.planning.features import AxisFeatures, Features
 from dto.problem.symbols import TIME, coordinates
 
 _HIDDEN = 0.25  # of a datum's range: a value this far beyond all those at a cell's nodes is no slope or curvature
+_INWARD = 1e-3  # of the way to its centre: where a cell's corners are on its own side of a jump along a facet
 _TIMES = 5  # at which a datum that also varies in time is looked at
 
 
@@ -45,3 +47,17 @@ def _nearest(axis: AxisFeatures, low: Array, high: Array) -> Array:
     centres = np.union1d(np.setdiff1d(axis.knots, jumps), (jumps[1:] + jumps[:-1]) / 2)
     nearest = centres[np.searchsorted((centres[1:] + centres[:-1]) / 2, middle)]
     return np.where((nearest > low) & (nearest < high), nearest, middle)
+
+
+def cut_cells(grid: ElementGrid, features: Features) -> Iterator[tuple[Datum, Array]]:
+    """For each datum with a jump in space that runs through some cell: the centre of such a cell."""
+    xs = coordinates(grid.domain.dimension)
+    jumping = {each.datum for x in xs if features.axes[x].jumps for each in features.axes[x].profiles}
+    corners = grid.mesh.points[grid.mesh.cells]
+    centres = corners.mean(axis=1, keepdims=True)
+    at = dict(zip(xs, np.moveaxis(corners + _INWARD * (centres - corners), -1, 0), strict=True))
+    for datum in jumping | {datum for datum, _, _ in features.oblique}:
+        standing = [each for each in switches(datum.expr) if TIME not in each.free_symbols and not datum.parts]
+        cut = np.any([np.ptp(np.floor(datum(at, each)), axis=1) > 0 for each in standing], axis=0)
+        if np.any(cut):
+            yield datum, centres[np.argmax(cut), 0]

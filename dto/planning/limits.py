@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -19,6 +20,7 @@ from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
+from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, TimeScheme
 from dto.planning.methods import default_indirect
 
@@ -50,10 +52,14 @@ class Plan:
     time: TimeScheme | None
 
     def __str__(self) -> str:
-        return ", ".join(str(each) for each in (self.space, self.time) if each is not None)
+        return brief(self.space, self.time)
 
     def layout(self) -> Layout:
-        """Build the grid."""
+        """The grid, which is built on first use."""
+        return self._layout
+
+    @cached_property
+    def _layout(self) -> Layout:
         return Layout(self.form, self.space, self.time, "dto" if self.route == "dto" else "otd")
 
     @property
@@ -118,21 +124,21 @@ class Plan:
             return max(self.space.shape(domain)) ** 2  # type: ignore[attr-defined]
         return points if all(domain.periodic) else points**2
 
-    def excess(self, max_unknowns: float | None, share: float = 1.0) -> str | None:
-        """How this plan passes `max_unknowns`, or else a `share` of the default limits; None if it fits."""
+    def excess(self, max_unknowns: float | None) -> str | None:
+        """How this plan passes `max_unknowns`, or else the default limits; None if it fits."""
         loads = list(self.loads())
         if max_unknowns is None:
-            over = [(load, f"the limit is {_count(share * load.limit)}") for load in loads]
-            over = [(load, words) for load, words in over if load.amount > share * load.limit]
+            over = [(load, f"the limit is {_count(load.limit)}") for load in loads]
+            over = [(load, words) for load, words in over if load.amount > load.limit]
         else:
             over = [(loads[0], f"max_unknowns is {_count(max_unknowns)}")] * (loads[0].amount > max_unknowns)
         over += [(load, "that cannot fit into the memory") for load in loads if 8 * load.numbers > _memory()]
         return next((f"{load.words.format(_count(load.amount))}, and {words}" for load, words in over), None)
 
-    def shrunk(self, max_unknowns: float | None, share: float = 1.0) -> Plan | None:
+    def shrunk(self, max_unknowns: float | None) -> Plan | None:
         """The largest plan of the same kind that fits, if any does."""
         plan = self
-        while plan.excess(max_unknowns, share):
+        while plan.excess(max_unknowns):
             # Shrink whichever has more points along one direction, and fast while it is huge.
             along = round(min(plan.space.size(self.form.domain), 1e300) ** (1 / self.form.domain.dimension))
             options = [(along, replace(plan, space=plan.space.refined(0.5 if along > 1e4 else 0.9)))]

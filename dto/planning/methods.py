@@ -17,6 +17,7 @@ from dto.indirect.methods.newton_krylov import NewtonKrylov
 from dto.indirect.methods.shooting import Shooting
 from dto.monitor import Method
 from dto.nlp.barrier.method import Barrier
+from dto.nlp.flows.flow_method import FlowMethod
 from dto.nlp.flows.gradient_flow import GradientFlow
 from dto.nlp.flows.paraflow import ParaFlow
 from dto.nlp.flows.paraflows import ParaFlowS
@@ -71,6 +72,16 @@ def require_suitable(method: Method, form: Form, space: Space) -> None:
         raise UnsupportedError(
             f"{method.name} {reason}. Methods that take this problem: {', '.join(['ipopt', *others])}."
         )
+
+
+def regularizes_itself(method: Method) -> bool:
+    """By its smooth gradients, and by stopping."""
+    return isinstance(method, SteepestDescent | ConjugateGradient)
+
+
+def follows_a_path(method: Method) -> bool:
+    """Whether its steps on one grid are its purpose, so that it refines only on request."""
+    return regularizes_itself(method) or isinstance(method, FlowMethod)
 
 
 def default_indirect(form: Form) -> Method:

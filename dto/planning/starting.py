@@ -10,16 +10,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sympy import Basic
 
+from dto.calculus.form import Form
 from dto.domains.box import Box
 from dto.grids.box.spaces import BoxSpace
+from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement, bisected
-from dto.grids.partition import Partition, merged, subdivided
-from dto.linalg.maps import Array
-from dto.planning.directions import is_low_order, partitions_of, usual_count, with_partitions
-from dto.planning.features import AxisFeatures, Features
+from dto.grids.grid import Space
+from dto.grids.partition import Partition, merged
+from dto.grids.time.schemes import TimeScheme
+from dto.planning.budget import Budget
+from dto.planning.defaults import choose_grid
+from dto.planning.directions import is_low_order, partitions_of, with_edges, with_partitions
+from dto.planning.features import AxisFeatures, Features, features_of
 from dto.planning.hidden import hiding_cells
 from dto.planning.layers import Layers, layers_of
 from dto.planning.limits import Plan
+from dto.problem.statement import Problem
 from dto.problem.symbols import TIME, coordinates
 
 GRADING = 0.2
@@ -38,6 +44,11 @@ class Free:
     space: bool = True
     time: bool = True
 
+    @staticmethod
+    def of(form: Form, space: object, time: object, rtol: float | None = None) -> Free:
+        """With `rtol`, a named grid is only where refining starts."""
+        return Free(space is None or rtol is not None, form.interval is not None and (time is None or rtol is not None))
+
     def __bool__(self) -> bool:
         return self.space or self.time
 
@@ -45,10 +56,31 @@ class Free:
         return self.time if x == TIME else self.space
 
 
+def starting_plan(
+    problem: Problem,
+    form: Form,
+    route: str,
+    space: Space | str | None,
+    time: TimeScheme | str | None,
+    free: Free,
+    budget: Budget,
+    *,
+    layers: bool = True,
+) -> Plan:
+    """The grid that is named, suggested or usual, fitted to the data along its free directions."""
+    plan = Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
+    if space is None and time is None and layers:  # the default is only where refining starts
+        plan = plan.shrunk(budget.max_unknowns) or plan
+    if not free or plan.excess(budget.max_unknowns):
+        return plan
+    features = features_of(form)
+    return fitted(_meshed(plan, features) if space is None else plan, features, free, budget.fits, layers=layers)
+
+
 def fitted(plan: Plan, features: Features, free: Free, fits: Callable[[Plan], bool], *, layers: bool = True) -> Plan:
     """The plan, changed along its free directions where it does not resolve the data, as far as it still `fits`."""
     if free.space:
-        plan = _on_mesh(_meshed(plan, features), features, fits)
+        plan = _on_mesh(plan, features, fits)
     widths = layers_of(plan.form) if layers else {}
     for graded in (False, True):  # the data come first where the budget is short
         for x, partition in partitions_of(plan).items():
@@ -73,22 +105,12 @@ class _Along:
         plan = with_partitions(self.plan, {self.x: partition})
         return plan if plan == self.plan or self.fits(plan) else None
 
-    def elements(self, old: Partition, cuts: Array | list[float]) -> Partition:
-        """Elements of the usual degree with edges at the cuts, and on the whole no fewer points than before."""
-        count = usual_count(self.plan, self.x)
-        if max(old.counts) <= count:
-            return Partition.of(merged(old.edges, cuts), max(old.counts))
-        edges = merged(old.edges, cuts)
-        parent = old.element((edges[1:] + edges[:-1]) / 2)
-        points = np.diff(edges) * (np.array(old.counts) / old.widths)[parent]
-        return Partition.of(subdivided(edges, np.ceil(points / (count - (self.x != TIME))).astype(int)), count)
-
 
 def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Partition:
     """With an edge on each jump, and cut until every datum is resolved."""
     if len(merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.worst(partition) is None:
         return partition
-    if along(best := along.elements(partition, list(axis.jumps))) is None:
+    if along(best := with_edges(along.plan, along.x, partition, list(axis.jumps))) is None:
         return partition
     cuts, count = merged(axis.ends, axis.jumps), best.counts[0]
     if is_low_order(along.plan, along.x) or max(partition.counts) <= count:
@@ -101,7 +123,7 @@ def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Parti
         chosen = np.flatnonzero(misses >= min(misses.max(), max(misses.max() / 4, 1 / len(misses))))
         new = [cut for e in chosen for cut in _cuts(axis, profile.busy(*cuts[e : e + 2]), *cuts[e : e + 2])]
         cuts = merged(cuts, new)
-        if along(finer := along.elements(partition, cuts)) is None:
+        if along(finer := with_edges(along.plan, along.x, partition, cuts)) is None:
             break
         best = finer
     return best
@@ -130,7 +152,7 @@ def _graded(along: _Along, partition: Partition, axis: AxisFeatures, layers: Lay
             if (edge in jumps or (edge == wall and not wraps)) and width < first_node:
                 levels = math.ceil(math.log(_SPANNED * width / (high - low), GRADING))
                 cuts += (edge + sign * (high - low) * GRADING ** np.arange(1, max(levels, 1) + 1)).tolist()
-    return along.elements(partition, cuts) if cuts else partition
+    return with_edges(along.plan, along.x, partition, cuts) if cuts else partition
 
 
 def _meshed(plan: Plan, features: Features) -> Plan:
@@ -149,7 +171,8 @@ def _on_mesh(plan: Plan, features: Features, fits: Callable[[Plan], bool]) -> Pl
     for _ in range(_SWEEPS):
         if not isinstance(plan.space, FiniteElement) or not any(each.profiles for each in features.axes.values()):
             break
-        grid = plan.space.on(plan.form.domain)
+        grid = plan.layout().grid
+        assert isinstance(grid, ElementGrid)
         hiding = [cells for _, cells, _ in hiding_cells(grid, features)]
         if not hiding or not fits(finer := replace(plan, space=bisected(grid, 2 * np.any(hiding, axis=0)))):
             break

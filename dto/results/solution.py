@@ -8,6 +8,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from dto.errors import UnknownName
+from dto.grids.spelling import brief
 from dto.results.field import Field
 
 if TYPE_CHECKING:
@@ -55,9 +56,11 @@ class Solution:
     timings: Mapping[str, float] = field(default_factory=dict)
     """How `seconds` divides among the phases of the solve."""
     error_estimate: float | None = None
-    """The estimated relative error of the cost, after a solve with `rtol`."""
+    """The estimated relative error of the cost, or for a simulation of the states. None where nothing was refined."""
     grids: pd.DataFrame | None = None
-    """The grids tried, after a solve with `rtol`."""
+    """The grids that were tried, each with its cost and its estimate."""
+    violations: Mapping[str, str] = field(default_factory=dict)
+    """By name, how much and where a constraint fails between the nodes, if that is over 1 % of its range."""
 
     @property
     def converged(self) -> bool:
@@ -79,9 +82,10 @@ class Solution:
         return _named(self.multipliers, name, "multiplier of")
 
     def __repr__(self) -> str:
-        grids = ", ".join(str(grid) for grid in (self.space, self.time) if grid is not None)
+        grids = brief(self.space, self.time)
+        error = "" if self.error_estimate is None else f", estimated error {self.error_estimate:.1e}"
         return (
-            f"<Solution by {self.method}{f' on {grids}' if grids else ''}: {self.status}, cost {self.cost:.7g}, "
+            f"<Solution by {self.method}{f' on {grids}' if grids else ''}: {self.status}, cost {self.cost:.7g}{error}, "
             f"{self.iterations} iterations, {self.seconds:.2g} s>"
         )
 
@@ -124,3 +128,7 @@ class Solution:
         from dto.io.files import save
 
         save(self, path)
+
+
+Start = Solution | Mapping[str, Value] | None
+"""Where a solve starts: an earlier solution on any grid, or data by name."""

@@ -82,6 +82,9 @@ def test_a_false_claim_is_a_failure(spoil, condition):
     assert monitor.status == "failed" and condition in monitor.failure
 
 
-@pytest.mark.parametrize("options", [{"tol": 0.1}, {"bound_relax_factor": 0.01, "constr_viol_tol": 0.01}, {"hessian_approximation": "limited-memory"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"tol": 0.1}, {"bound_relax_factor": 0.01, "constr_viol_tol": 0.01}, {"hessian_approximation": "limited-memory"}],
+)
 def test_a_tolerance_that_the_user_loosens_holds(options):
     assert solve(hs71(), Ipopt(options))[0].cost == pytest.approx(17.0140173, abs=0.1)

@@ -11,11 +11,18 @@ from sympy import exp, sqrt
 
 import dto
 from dto import convolve
+from dto.calculus.form import normal_form
+from dto.planning.defaults import choose_grid
+from dto.planning.limits import Plan
 from dto.planning.methods import METHODS
-from dto.solving import planned
 from tests.features.rods import rod
 
 SQUARE = rod(steady=True, dimension=2)[0]
+
+
+def planned(problem, route, space, time):
+    form = normal_form(problem)
+    return Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
 
 
 def tangled():

@@ -1,12 +1,9 @@
 """`rtol` delivers the accuracy that it promises, or raises with its best answer."""
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from sympy import pi, sin
 
 import dto
-from dto.accuracy.directions import remaining_error
 from tests.features.rods import rod
 
 HEAT = 0.1240019  # with β = 0.1
@@ -14,16 +11,6 @@ HEAT = 0.1240019  # with β = 0.1
 
 def heat():
     return dto.catalogue["heat"](beta=0.1)
-
-
-@given(st.floats(0.7, 12), st.floats(-1e3, 1e3))
-def test_the_estimate_covers_an_error_of_any_fixed_order(order, constant):
-    errors = [constant * 1.5 ** (-order * level) for level in range(3)]
-    assert remaining_error([errors[1] - errors[0], errors[2] - errors[1]], 1.5**-7) >= abs(errors[2])
-
-
-def test_a_change_that_vanishes_by_chance_is_not_believed():
-    assert remaining_error([1e-2, 0.0], 1.5**-2) > 4e-3
 
 
 @pytest.mark.parametrize("method", [pytest.param("ipopt", marks=pytest.mark.slow), "newton-krylov"])

@@ -4,7 +4,6 @@ from sympy import Piecewise
 
 import dto
 from dto import FiniteElement, integral, laplace
-from dto.accuracy.adapt import cuts
 
 
 def poisson(domain, target=lambda x: 1):
@@ -69,10 +68,6 @@ def test_a_spent_budget_raises_with_the_best_solution():
     assert (best.status, best.converged) == ("max_unknowns", False)
     assert best.grids["unknowns"].iloc[-1] == best.unknowns <= 300
     assert best.error_estimate > 1e-6
-
-
-def test_marking_takes_the_fewest_cells_and_cuts_the_worst_again():
-    assert cuts(np.array([1.0, 20, 0, 4, 3]), 0.8, 4).tolist() == [0, 2, 0, 1, 0]
 
 
 @pytest.mark.slow

@@ -1,0 +1,107 @@
+"""A solution on the grids that are finer than its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from sympy import Basic
+
+from dto.accuracy.estimate.lagrangian import lagrangian, spread, total, with_conditions_met
+from dto.accuracy.refinement import MESH
+from dto.calculus.optimality import Optimality
+from dto.discrete.outcome import presented
+from dto.discrete.system import Point, System
+from dto.discrete.values import starting_values
+from dto.grids.elements.grid import ElementGrid
+from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Grid
+from dto.grids.partition import Partition, subdivided
+from dto.linalg.maps import Array
+from dto.planning.directions import in_weak_form, is_low_order, partitions_of, with_partitions
+from dto.planning.limits import Plan
+from dto.results.solution import Solution
+
+_HIGHER = (1.4, 1.3, 1.2)  # by dimension: the growth of each degree, by two at least
+_LARGE_MESH = 12_000  # unknowns: beyond these, a step of all nodes on the finer mesh would cost several solves
+
+
+class Carrier:
+    """A solution on its own grid in weak form, from which it is carried to finer ones."""
+
+    def __init__(self, conditions: Optimality, plan: Plan, solution: Solution) -> None:
+        self.conditions, self.solution = conditions, solution
+        self.plan = replace(in_weak_form(plan), route="otd")
+        self.collocated = self.plan != replace(plan, route="otd")
+        self.partitions = partitions_of(self.plan)
+        on_mesh = isinstance(plan.space, FiniteElement)
+        self.directions = [MESH] * on_mesh + list(self.partitions)
+        self.is_large = on_mesh and self.plan.unknowns > _LARGE_MESH / 2 ** (plan.form.domain.dimension - 2)
+        self._points: dict[Plan, Point] = {}
+
+    @property
+    def groups(self) -> list[list[Basic]]:
+        """The directions that are probed together."""
+        return [[x] for x in self.directions] if self.is_large else [self.directions] * bool(self.directions)
+
+    @cached_property
+    def base(self) -> Point:
+        return self.point(self.plan)
+
+    @cached_property
+    def cost(self) -> float:
+        """Collocation's cost is off by a first-order term, which the Lagrangian of the weak form is free of."""
+        return total(lagrangian(self.conditions, self.base)) if self.collocated else self.solution.cost
+
+    def finer(self, directions: list[Basic]) -> Plan:
+        plan = with_partitions(self.plan, {x: self._finer(x) for x in directions if x != MESH})
+        return replace(plan, space=self._finer_mesh) if MESH in directions else plan
+
+    def _finer(self, x: Basic) -> Partition:
+        partition = self.partitions[x]
+        if is_low_order(self.plan, x):
+            return Partition.of(subdivided(partition.edges, 2), 2)
+        growth = _HIGHER[max(self.plan.form.domain.dimension, 1) - 1]
+        return Partition.of(partition.edges, [max(round(growth * n), n + 2) for n in partition.counts])
+
+    @property
+    def mesh_grid(self) -> ElementGrid:
+        grid = self.plan.layout().grid
+        assert isinstance(grid, ElementGrid)
+        return grid
+
+    @cached_property
+    def _finer_mesh(self) -> FiniteElement:
+        grid = self.mesh_grid
+        return FiniteElement(degree=grid.space.degree, refinements=1, adapted=grid.mesh)
+
+    def new_nodes(self, fine: Grid) -> Array:
+        grid = self.mesh_grid
+        assert isinstance(fine, ElementGrid)
+        new = np.ones(len(fine.points), dtype=bool)
+        new[fine.dofs[:, : grid.mesh.cells.shape[1]] if grid.space.degree == 2 else slice(len(grid.points))] = False
+        return new
+
+    def point(self, plan: Plan) -> Point:
+        if plan not in self._points:
+            system = System(plan.layout(), self.conditions.balances, self.conditions.definitions)
+            self.completed(plan, self.sampled(system, self.solution))
+        return self._points[plan]
+
+    def sampled(self, system: System, solution: Solution) -> Point:
+        return system.at(starting_values(system, [each.variable for each in self.conditions.balances], solution))
+
+    def completed(self, plan: Plan, point: Point) -> Point:
+        """An interpolated point, with its multipliers spread and its conditions met."""
+        measures = [each.multiplier for each in self.conditions.constraints if each.bounds.lower != each.bounds.upper]
+        if plan != self.plan and measures:
+            layouts = self.base.system.layout, point.system.layout
+            point = point.updated({each.key: spread(each, self.base[each.key], *layouts) for each in measures})
+        self._points[plan] = with_conditions_met(self.conditions, point)
+        return self._points[plan]
+
+    def as_solution(self, point: Point) -> Solution:
+        assert self.solution.problem is not None
+        values = {point.system.variables[key]: each for key, each in point.values.items()}
+        return replace(self.solution, **presented(self.solution.problem, point.system.layout, values))

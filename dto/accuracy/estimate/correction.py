@@ -1,0 +1,95 @@
+"""One Newton step of the optimality system, from a solution that was carried to a finer grid.
+
+No active sets are sought. Each bound instead stiffens its own unknown, by as much as makes the step gain what the
+step that stops at the bound would gain, if the unknown stood alone.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dto.accuracy.estimate.lagrangian import slacks
+from dto.calculus.optimality import Optimality
+from dto.discrete.system import Point, Values
+from dto.indirect.active_sets.sets import movable
+from dto.indirect.jacobian import Jacobian, Rule
+from dto.indirect.preconditioners.pointwise import pivots
+from dto.indirect.task import Task
+from dto.linalg import krylov
+from dto.linalg.maps import Array, diagonal
+
+_ACCURACY = 1e-2  # of the linear solve; the gain is stationary in the step, so its own error is the square
+_LOCAL_STEPS = 30  # of GMRES, on a block whose condition is about ten
+_TOUCHING = 1e-7  # of a bounded quantity's size: an interior-point method leaves about this much to an active bound
+_FLAT = 1e-9  # of the typical curvature: what a control without a cost of its own gets, to have a step at all
+
+
+def residuals(conditions: Optimality, point: Point) -> Values:
+    balances = (*conditions.form.equations, *conditions.adjoints, *conditions.gradients)
+    return {each.variable.key: point.residual(each.variable.key) for each in balances} | slacks(conditions, point)
+
+
+def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[Values, Values]:
+    """The step of all unknowns together, or on a large mesh that of its `moving` nodes, each equation by itself.
+
+    With it come the rows half way along it. Their product is what it changes the Lagrangian by.
+    """
+    assert task.optimality is not None
+    rows = residuals(task.optimality, point)
+    keys, rules, damping = tuple(rows), {}, {}
+    own = pivots(Jacobian(point, task.controls), {key: _FLAT * each for key, each in task.curvature.items()})
+    for key in task.controls:
+        pinned, damping[key] = _stiffened_control(task, point, key, own[key])
+        rules[key] = Rule(pinned)
+    for key in task.multipliers:
+        pinned, damping[key] = _stiffened_multiplier(task, point, key, rows[key])
+        rules[key] = Rule(pinned)
+    jacobian = Jacobian(point, keys, {key: rule for key, rule in rules.items() if rule.pinned.any()}, damping)
+    right = {key: -np.where(rules[key].pinned, 0, each) if key in rules else -each for key, each in rows.items()}
+    if moving is not None:
+        step = {key: _local_step(jacobian, key, right[key], moving) for key in keys}
+        return (step, {key: each / 2 for key, each in rows.items()})
+    step = task.solver(keys)(jacobian, right, task.sizes(point, keys), _ACCURACY)
+    return (step, {key: rows[key] + each / 2 for key, each in jacobian(step).items()})
+
+
+def _stiffened_control(task: Task, point: Point, key: str, curvature: Array) -> tuple[Array, Array]:
+    """Where it cannot move, and the curvature to add elsewhere."""
+    gradient, flat = point.residual(key), np.full_like(curvature, _FLAT * task.curvature[key])
+    if key not in task.bounds:
+        return np.zeros(gradient.shape, dtype=bool), flat * (curvature <= flat)
+    lower, upper = task.bounds[key]
+    room, slope = np.where(gradient > 0, point[key] - lower, upper - point[key]), np.abs(gradient)
+    pinned = room <= _TOUCHING * task.sizes(point, [key])[key]
+    stopped = ~pinned & (slope > curvature * room)
+    room = np.where(stopped, room, 0.0)
+    gain = np.where(stopped, slope * room - curvature * room**2 / 2, 1.0)
+    return pinned, np.where(stopped, slope**2 / (2 * gain) - curvature, 0.0) + flat * (curvature <= flat)
+
+
+def _stiffened_multiplier(task: Task, point: Point, key: str, slack: Array) -> tuple[Array, Array]:
+    """It can fall by its own size at most. Where it is zero, it stays so."""
+    (lower, upper), size = task.bounds[key], np.abs(point[key])
+    equality = lower == upper
+    pinned = np.where(equality, ~movable(task, key), (slack == 0) | (size <= _TOUCHING * size.max(initial=0)))
+    give = (np.abs(slack) + _TOUCHING * task.constraint_size(key)) / np.where(pinned | equality, 1.0, 2 * size)
+    return np.broadcast_to(pinned, size.shape), -np.where(equality, _FLAT / task.curvature[key], give)
+
+
+def _local_step(jacobian: Jacobian, key: str, right: Array, moving: Array) -> Array:
+    """With the old nodes held, an equation's own block is well conditioned on any mesh, so a few steps solve it."""
+    system, step = jacobian.system, np.zeros(right.size)
+    variable = system.variables[key]
+    if variable.support is None:
+        return step.reshape(right.shape)
+    block = jacobian.part([key]).blocks()[key][key]
+    own = moving[system.layout.indices(variable.support)]
+    chosen = np.flatnonzero(np.broadcast_to(own, right.shape).ravel() & (block.diagonal() != 0))
+    scale = 1 / block.diagonal()[chosen]
+    block = diagonal(scale) @ block[chosen][:, chosen]
+    if (loads := scale * right.ravel()[chosen]).any():
+        try:
+            step[chosen] = krylov.solve(block.dot, loads, _ACCURACY, _LOCAL_STEPS)
+        except krylov.Stalled as stalled:
+            step[chosen] = stalled.best
+    return step.reshape(right.shape)

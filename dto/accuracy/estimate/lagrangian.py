@@ -1,0 +1,126 @@
+"""A solution carried to another grid, and its Lagrangian there.
+
+For a quadratic Lagrangian L, any point z with residuals r, and the Newton step δ from it, the optimal cost on that
+grid is L(z) + r·δ/2. Both parts are sums over points, so they also say where a change of the cost arises.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from dto.calculus.optimality import Optimality, adjoint_of
+from dto.calculus.terms import Region, Term, Variable
+from dto.discrete.layout import Layout
+from dto.discrete.system import Point, Values
+from dto.discrete.values import limits
+from dto.grids.box.tensor import TensorGrid
+from dto.grids.grid import Quadrature
+from dto.linalg.maps import Array, Kronecker, Sparse, diagonal, selection
+
+
+@dataclass(frozen=True, eq=False)
+class Amounts:
+    """Parts of a cost, of shape (times, points), at the points of a region and at some times."""
+
+    values: Array
+    region: Region | None
+    quadrature: Quadrature
+    times: Array | None
+
+    @staticmethod
+    def of(layout: Layout, variable: Variable, values: Array) -> Amounts:
+        timeline, nodes = layout.timeline(variable), layout.quadrature(variable.support)
+        return Amounts(values, variable.support, nodes, timeline and timeline.times[-len(values) :])
+
+    @property
+    def sizes(self) -> Amounts:
+        return replace(self, values=np.abs(self.values))
+
+
+def with_conditions_met(conditions: Optimality, point: Point) -> Point:
+    """Interpolation misses the initial and the Dirichlet values of a finer grid, which have no multipliers."""
+    misses = {}
+    for balance in (*conditions.form.equations, *conditions.adjoints):
+        key = balance.variable.key
+        prescribed = np.zeros(point.system.shape(key), dtype=bool) | ~point.system.layout.free_nodes(balance)
+        prescribed[0] |= bool(balance.initial)
+        if prescribed.any():
+            misses[key] = np.where(prescribed, point.residual(key), 0.0)
+    return point.moved(misses, -1.0) if misses else point
+
+
+def spread(variable: Variable, values: Array, coarse: Layout, fine: Layout) -> Array:
+    """A multiplier on another grid, with its sign and its mass. Polynomials would ring on a measure."""
+    timelines = coarse.timeline(variable), fine.timeline(variable)
+    in_time = diagonal(np.ones(1)) if timelines[0] is None else _hats(*(each.times for each in timelines if each))
+    in_space = diagonal(np.ones(1))
+    if variable.support is not None:
+        in_space = _linear(coarse, fine)[fine.indices(variable.support)][:, coarse.indices(variable.support)]
+    reach = in_time.T @ fine.weights(variable) @ in_space
+    return in_time @ (values * coarse.weights(variable) / np.where(reach > 0, reach, np.inf)) @ in_space.T
+
+
+def _hats(nodes: Array, x: Array) -> Sparse:
+    """The matrix of linear interpolation, which is constant beyond the nodes."""
+    position = np.interp(x, nodes, np.arange(len(nodes)))
+    low, share = np.divmod(position, 1)
+    picks = (selection(np.minimum(low.astype(int) + k, len(nodes) - 1), len(nodes)) for k in (0, 1))
+    return diagonal(1 - share) @ next(picks) + diagonal(share) @ next(picks)
+
+
+def _linear(coarse: Layout, fine: Layout) -> Sparse:
+    if isinstance(coarse.grid, TensorGrid) and isinstance(fine.grid, TensorGrid):
+        pairs = zip(coarse.grid.axes, fine.grid.axes, strict=True)
+        return Kronecker([_hats(old.nodes.points, new.nodes.points) for old, new in pairs], coarse.grid.shape).matrix()
+    return sparse.csr_array(coarse.grid.interpolation(fine.grid.points).maximum(0))
+
+
+def slacks(conditions: Optimality, point: Point) -> Values:
+    """For each constraint, its expression less the bound on which its multiplier acts; zero where that is zero."""
+    found = {}
+    for each in conditions.constraints:
+        key, (lower, upper) = each.multiplier.key, limits(point.system, each.multiplier, each.bounds, each.term.place)
+        bound = np.where(point[key] > 0, upper, lower)
+        acts = np.isfinite(bound) & ((point[key] != 0) | (lower == upper))
+        found[key] = np.where(acts, point.residual(key) - np.where(acts, bound, 0), 0.0)
+    return found
+
+
+def lagrangian(conditions: Optimality, point: Point) -> Iterator[Amounts]:
+    """J − ∫ q·(lhs − rhs) + ∫ μ·(expr − bound), term by term."""
+    form, system = conditions.form, point.system
+    terms = list(form.cost)
+    for equation in form.equations:
+        adjoint = adjoint_of(equation.variable)
+        terms += [
+            Term(each.place, -adjoint.jet(each.derivative) * each.expr, each.derivative) for each in equation.terms
+        ]
+    for term in terms:
+        station = system.station(term.place, term.derivative)
+        values = point.evaluate(term.expr, station) * station.weights
+        yield Amounts(values, term.place.region, station.quadrature, station.times)
+    for key, slack in slacks(conditions, point).items():
+        variable = system.variables[key]
+        yield Amounts.of(system.layout, variable, system.layout.weights(variable) * point[key] * slack)
+
+
+def gains(conditions: Optimality, point: Point, rows: Values, step: Mapping[str, Array]) -> dict[Variable, Amounts]:
+    """r·δ by the variable that moves. A state's rows go with the adjoint's step, and the adjoint's with the state's."""
+    system, layout = point.system, point.system.layout
+    partners = {key: (key, 1.0) for key in rows}
+    for state in conditions.form.states:
+        partners |= {adjoint_of(state).key: (state.key, -1.0), state.key: (adjoint_of(state).key, 1.0)}
+    found = {}
+    for key, (partner, sign) in partners.items():
+        variable, count = system.variables[key], min(len(rows[partner]), len(step[key]))
+        values = sign * (layout.weights(variable) * step[key])[-count:] * rows[partner][-count:]
+        found[variable] = Amounts.of(layout, variable, values)
+    return found
+
+
+def total(amounts: Iterable[Amounts]) -> float:
+    return float(sum(each.values.sum() for each in amounts))

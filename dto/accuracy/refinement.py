@@ -1,0 +1,165 @@
+"""From the errors of the elements to a finer grid: raise the degree of the smooth ones, and cut the others."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy
+from scipy.optimize import brentq
+from sympy import Basic
+
+from dto.accuracy.shapes import Shapes
+from dto.domains.box import Box
+from dto.grids.elements.space import FiniteElement, bisected
+from dto.grids.partition import Partition, merged, subdivided, tolerance
+from dto.grids.time.schemes import BackwardEuler
+from dto.linalg.maps import Array
+from dto.planning.directions import is_low_order, partitions_of, usual_count, with_edges, with_partitions
+from dto.planning.features import AxisFeatures, Features
+from dto.planning.limits import Plan
+from dto.planning.starting import GRADING
+from dto.problem.symbols import TIME, coordinates
+
+MESH = sympy.Symbol("mesh")
+"""The one direction of a mesh in space, whose elements are its cells."""
+
+_RAISED = 1.7  # the most that a degree grows by at once; an element that needs more is cut
+_SMOOTH = 3.0  # the order of decay from which a higher degree gains more than a cut; a kink has 2
+_GATHERED = 0.38  # of the highest modes in a quarter of an element, where an even spread has 0.25
+_LEVEL_GAIN = 12.0  # what one geometric cut divides the error at a singularity by, about
+_MOST_LEVELS, _MOST_PIECES = 3, 4  # from one solve to the next, as the prediction is rough
+_MOST_GROWTH = 4.0  # of a mesh's cells at once, likewise
+_MOST_POINTS = 160  # of one polynomial: beyond that, elements cost less
+_MOST_STAGES = {"dto": 28, "otd": 64, "forward": 64}  # the direct route factorizes all stages of an element together
+_THINNEST = 1e3  # times `tolerance`: a thinner element could not tell the sides of a jump apart
+
+
+@dataclass(frozen=True, eq=False)
+class Need:
+    """Along one direction: each element's error, and its `excess`, the factor by which that must fall."""
+
+    errors: Array
+    excess: Array
+    shapes: Shapes | None = None
+
+
+def threshold(errors: Array, allowed: float) -> float:
+    """The θ at which the errors, each cut down to θ, add up to what is allowed."""
+    ranked = np.sort(errors)
+    return float(np.max((allowed - np.cumsum(ranked) + ranked) / np.arange(len(ranked), 0, -1)))
+
+
+def refined(plan: Plan, needs: Mapping[Basic, Need], features: Features, times: Sequence[float] = ()) -> Plan:
+    """The plan on which the errors should have fallen as needed, and which has edges at some further `times`."""
+    needs = {x: need for x, need in needs.items() if need.excess.max(initial=0) > 1}
+    partitions = partitions_of(plan)
+    changed = {
+        x: (_steps if is_low_order(plan, x) else _elements)(plan, partitions[x], need, features.axes[x])
+        for x, need in needs.items()
+        if x != MESH
+    }
+    if times:
+        changed[TIME] = with_edges(plan, TIME, changed.get(TIME, partitions[TIME]), times)
+    plan = with_partitions(plan, changed)
+    return replace(plan, space=_mesh(plan, needs[MESH])) if MESH in needs else plan
+
+
+def _pieces(need: Need, order: float, most: float) -> Array:
+    """Into how many to cut each cell, if k pieces divide its error by k^order. Pieces with equal errors are fewest."""
+    errors = need.errors / need.errors.max()
+    goal = np.sum(errors / np.maximum(need.excess, 1))
+
+    def cut(level: float) -> Array:
+        return np.clip((errors / np.exp(level)) ** (1 / (1 + order)), 1, most)
+
+    def surplus(level: float) -> float:
+        pieces = cut(level)
+        return min(float(np.sum(errors / pieces**order) / goal), _MOST_GROWTH / pieces.mean()) - 1
+
+    lowest = -(1 + order) * math.log(most) - 30
+    return cut(brentq(surplus, lowest, 0, xtol=1e-3) if surplus(lowest) < 0 < surplus(0) else lowest)
+
+
+def _mesh(plan: Plan, need: Need) -> FiniteElement:
+    assert isinstance(plan.space, FiniteElement)
+    order = 2 * plan.space.degree / plan.form.domain.dimension
+    cuts = np.round(np.log2(_pieces(need, order, 2.0**_MOST_PIECES))).astype(int)
+    cuts[need.errors.argmax()] = max(cuts.max(), 1)
+    return bisected(plan.space.on(plan.form.domain), cuts)
+
+
+def _steps(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) -> Partition:
+    """Cells or steps of a fixed order. Equal ones stay equal unless the error gathers in a few."""
+    order = 1 if axis.x == TIME and isinstance(plan.time, BackwardEuler) else 2
+    pieces, cells = _pieces(need, order, 2 * _MOST_PIECES), len(partition.counts)
+    alike = min((need.errors.sum() / np.sum(need.errors / np.maximum(need.excess, 1))) ** (1 / order), _MOST_GROWTH)
+    whole = np.maximum(np.ceil(pieces - 0.25), 1).astype(int)
+    whole[need.errors.argmax()] = max(whole.max(), 2)
+    movable = not axis.jumps and (axis.x != TIME or len(plan.form.breaks) == 2)
+    if movable and np.ptp(partition.widths) <= tolerance(axis.ends) and alike * cells <= 1.5 * whole.sum():
+        return Partition.of(np.linspace(*axis.ends, math.ceil(alike * cells) + 1), 2)
+    return Partition.of(subdivided(partition.edges, whole), 2)
+
+
+def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) -> Partition:
+    x, domain, counts = axis.x, plan.form.domain, np.array(partition.counts)
+    assert need.shapes is not None
+    marked, usual = need.excess > 1, usual_count(plan, x)
+    growth = np.maximum(need.excess, 1) ** (1 / np.maximum(2 * need.shapes.order - 1, 1))
+    raised = np.where(marked, np.maximum(np.ceil(counts * np.maximum(growth, 1.15)), counts + 1), counts).astype(int)
+    if (
+        len(counts) == 1
+        and x != TIME
+        and isinstance(domain, Box)
+        and domain.periodic[coordinates(domain.dimension).index(x)]
+    ):
+        return Partition.of(partition.edges, round(counts[0] * min(max(need.excess[0] ** (1 / 8), 1.25), 2)))  # Fourier
+    most = _MOST_STAGES[plan.route] if x == TIME else _MOST_POINTS
+    smooth = marked & (need.shapes.order >= _SMOOTH) & (growth <= _RAISED) & (raised <= most)
+    if x == TIME:  # all elements have the same stages, so those grow only if that is the cheaper way
+        stages = raised[smooth].max(initial=counts[0])
+        cheaper = (stages - counts[0]) * len(counts) <= counts[0] * smooth.sum()
+        if not cheaper or (counts[0] > 2 * usual and (marked & ~smooth).any()):
+            stages, smooth = counts[0], np.zeros_like(smooth)
+        raised[:] = stages
+    cut = marked & ~smooth
+    lowered = cut & (counts > 2 * usual) if x != TIME else np.full(len(counts), cut.any() and counts[0] > 2 * usual)
+    edges, new_counts = [partition.edges[0]], []
+    for e, (low, high) in enumerate(zip(partition.edges, partition.edges[1:], strict=False)):
+        count = usual if lowered[e] else counts[e] if cut[e] and x != TIME else raised[e]
+        shares = _shares(need, e, counts[e] / count) if cut[e] or lowered[e] else np.zeros(0)
+        own = _placed(axis, low, high, shares)
+        edges, new_counts = [*edges, *own[1:]], new_counts + [count] * (len(own) - 1)
+    return Partition.of(edges, new_counts)
+
+
+def _shares(need: Need, e: int, lowering: float) -> Array:
+    """Where to cut an element, as shares of it. If its degree falls by `lowering`, no part of it may get coarser."""
+    assert need.shapes is not None
+    excess, (start, end) = max(float(need.excess[e]), 1.0), need.shapes.ends(e)
+    pieces = math.ceil(lowering) + (lowering > 1)
+    shares = (1 - np.cos(np.linspace(0, np.pi, pieces + 1))) / 2  # they crowd at the ends, as its nodes did
+    if excess == 1:
+        return shares
+    if max(start, end) < _GATHERED:
+        more = min(math.ceil(excess ** (1 / 4)), _MOST_PIECES)
+        if pieces == 1 and more <= 2:
+            return np.array([np.clip(need.shapes.peak(e), 1 / 3, 2 / 3)])
+        return (
+            (1 - np.cos(np.linspace(0, np.pi, math.ceil(pieces * more**0.5) + 1))) / 2
+            if pieces > 1
+            else np.arange(more) / more
+        )
+    levels = min(math.ceil(math.log(excess, _LEVEL_GAIN)), _MOST_LEVELS) + (pieces > 1)
+    graded = shares[1] * GRADING ** np.arange(1, levels + 1)
+    return np.concatenate([shares, graded * (start >= _GATHERED), 1 - graded * (end >= _GATHERED)])
+
+
+def _placed(axis: AxisFeatures, low: float, high: float, shares: Array) -> list[float]:
+    """The edges of an element that is cut, each moved to a knot of the data if there is one near."""
+    cuts, thinnest = merged((low, high), low + (high - low) * shares), _THINNEST * tolerance(axis.ends)
+    moved = [axis.snapped(cut, before, after) for before, cut, after in zip(cuts, cuts[1:], cuts[2:], strict=False)]
+    return merged((low, high), [cut for cut in moved if low + thinnest < cut < high - thinnest]).tolist()
