@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,12 +16,14 @@ from dto.discrete.system import Point, System, Values
 from dto.discrete.values import expressions, fields, given, starting_values
 from dto.errors import ConvergenceError, ProblemError, warn
 from dto.grids.grid import Space
+from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, TimeScheme
+from dto.indirect.marching.branches import stray
 from dto.indirect.marching.fixed import march_on
-from dto.indirect.marching.formulas import negative_root
 from dto.indirect.marching.given import closed
 from dto.indirect.marching.lines import Lines, is_causal
-from dto.indirect.marching.stepping import Pace, Trajectory, march
+from dto.indirect.marching.relaxation import relaxed
+from dto.indirect.marching.stepping import Pace, march
 from dto.indirect.task import Task
 from dto.monitor import Method, Monitor, attempted
 from dto.problem.statement import Problem
@@ -57,8 +58,6 @@ class Forward:
         self.marches = is_causal(self.closed)
         self.work = 0.0
         self.sizes: Mapping[str, float] = {}
-        self.doubt: str | None = None
-        """What is wrong with the last solution, unless it is the fault of a coarse grid."""
 
     def task(self, layout: Layout, start: Solution | None = None) -> Task:
         """The equations of `form` or of `closed` on a grid, with their data checked."""
@@ -67,25 +66,43 @@ class Forward:
         self.sizes = task.scales.variables
         return task
 
-    def solved(self, task: Task, *, marching: bool = True) -> Solution:
-        """On the task's own grid: all of time at once, or else one element after another."""
+    def solved(self, task: Task, *, patient: bool = True) -> Solution:
+        """On the task's own grid: by Newton's method on all of it, and if that fails and it is `patient`, marching."""
         monitor, layout = Monitor(_Simulation()), task.layout
-        self.doubt = None
 
         def work(_: Monitor) -> None:
-            if not self.marches:
-                point = task.forward(task.start)
+            if not patient:
+                point = _on_branch(task.forward(task.start, steps=_PATIENCE), task.start)
+            elif self.marches:
+                point = self._in_time(task)
             else:
-                point = self._in_time(task) if marching else task.forward(task.start, steps=_PATIENCE)
+                point = task.forward(task.start) if self.form.interval else self._steady(task)
             monitor.record(point, done=True, cost=point.cost)
+            _on_branch(point)
 
         monitor.run(work, task.start)
         values = monitor.iterate.values
         self.work += sum(each.size for each in values.values()) * _PATIENCE
         return self._solution(monitor, layout, values, monitor.iterate.cost)
 
+    def _steady(self, task: Task) -> Point:
+        def relax() -> Point:
+            motion = Task(Layout(self.closed, task.layout.space, None, "otd"))
+            return task.forward(task.start.updated(relaxed(motion)), steps=_PATIENCE)
+
+        try:
+            point = task.forward(task.start)
+        except ConvergenceError:
+            if task.is_linear(task.states) or floating(self.closed) or not (rest := attempted(relax)):
+                raise
+            return rest
+        return (stray(point, task.start) and attempted(relax)) or point
+
     def _in_time(self, task: Task) -> Point:
-        grid, at_once = task.layout.time_grid, partial(task.forward, steps=_PATIENCE)
+        def at_once(start: Point) -> Point:
+            return _on_branch(task.forward(start, steps=_PATIENCE), task.start)
+
+        grid = task.layout.time_grid
         promising = grid.size < _MANY_ELEMENTS * grid.width or task.is_linear(task.states)
         if promising and (point := attempted(at_once, task.start)):
             return point
@@ -94,44 +111,38 @@ class Forward:
         point = task.start.updated(states)
         if crossed:
             warn(
-                f"{task.layout.scheme} has no solution that Newton's method finds in {len(crossed)} of its steps, from "
-                f"t = {crossed[0]:.6g} on. Shorter steps crossed them, so the states are unresolved between those "
-                "nodes. Leave `time` out, and the steps adapt."
+                f"{brief(task.layout.scheme)} has no solution that Newton's method finds in {len(crossed)} of its "
+                f"steps, from t = {crossed[0]:.6g} on. Shorter steps crossed them, so the states are unresolved "
+                "between those nodes. Leave `time` out, and the steps adapt."
             )
             return point
-        return (
-            attempted(at_once, point) or point
-        )  # the march read controls between their nodes, and walls at the stages
+        # The march has read the controls between their nodes, and the walls at the stages.
+        return attempted(at_once, point) or point
 
     def _lines(self, space: Space, scheme: TimeScheme | None) -> tuple[Lines, np.ndarray]:
         if reason := floating(self.closed):
-            raise ConvergenceError(reason)
+            raise ConvergenceError(f"simulate did not converge: {reason}.")
         system = System(Layout(self.closed, space, scheme, "otd"), self.closed.equations, self.closed.definitions)
         lines = Lines(system)
         return lines, lines.start(system.at(starting_values(system, self.closed.states)))
 
     def marched(self, space: Space, pace: Pace) -> Solution:
         """With steps that follow the error. After a failure, the states are NaN from there on."""
-        monitor, found = Monitor(_Simulation()), list[tuple[Lines, Trajectory]]()
-
-        def work(_: Monitor) -> None:
-            lines, start = self._lines(space, Radau(1, 1))
-            found.append((lines, trajectory := march(lines, start, pace)))
-            self.work += trajectory.work
-            if trajectory.failure:
-                raise monitor.stop(trajectory.status, trajectory.failure)
-
-        monitor.run(work)
-        if not found:
-            raise ConvergenceError(str(monitor.failure))
-        lines, trajectory = found[0]
+        monitor, (lines, start) = Monitor(_Simulation()), self._lines(space, Radau(1, 1))
+        trajectory = march(lines, start, pace)
+        self.work += trajectory.work
         edges = np.union1d(trajectory.edges, pace.edges[-1:])
         layout = Layout(self.form, space, Radau(edges=tuple(edges), stages=pace.stages), "otd")
         states = lines.states(trajectory.at(layout.time_grid.nodes.times))
         point = System(layout, self.closed.equations, self.closed.definitions).at(states)
         cost = point.integrate(self.closed.cost)
-        self.doubt = negative_root(point, [term for each in self.closed.equations for term in each.terms])
-        monitor.record(point, done=True, cost=cost)
+
+        def judge(_: Monitor) -> None:
+            if trajectory.failure:
+                raise monitor.stop(trajectory.status, trajectory.failure)
+            monitor.record(_on_branch(point), done=True, cost=cost)
+
+        monitor.run(judge)
         return self._solution(monitor, layout, states, cost)
 
     def _solution(self, monitor: Monitor, layout: Layout, states: Values, cost: float) -> Solution:
@@ -143,6 +154,12 @@ class Forward:
             parts["states"] = fields(layout, {each: states[each.key] for each in self.form.states})
         parts["controls"] = {name: _unbounded(control) for name, control in parts["controls"].items()}
         return conclude(monitor, cost, sum(values[each.key].size for each in self.form.states), **parts)
+
+
+def _on_branch(point: Point, start: Point | None = None) -> Point:
+    if fault := stray(point, start):
+        raise ConvergenceError(fault)
+    return point
 
 
 def _unbounded(control: Any) -> Any:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,12 +35,12 @@ DEFAULT_RTOL = 1e-3
 _ALARM = 1e-2  # an estimate above this draws a warning
 _GOAL = 0.4  # of rtol: what an element's own error is brought down to
 _PLAINLY = 0.2  # of rtol: a spectral solution whose series lack less needs no second one to confirm it
-_GAIN = 4.0  # by which a pass that is to confirm the last must lower every error
+_GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last must lower every error
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
 _FINEST = 1e-11  # the tolerance of steps that rounding still allows
-_MOST_PASSES, _MOST_FAILURES = 25, 4
+_MOST_PASSES, _MOST_FAILURES, _PATIENCE = 25, 4, 4
 _WORK = 4e8  # entries of residuals, which take about half a minute; four times that if rtol is given
-_GOOD_ENOUGH = 3e-3, 0.25  # an estimate for which no more is spent unasked than this share of that work
+_GOOD_ENOUGH = 4e-3, 0.25  # an estimate for which no more is spent unasked than this share of that work
 
 
 @dataclass(frozen=True)
@@ -84,11 +85,10 @@ class _Loop:
         self.demanded, self.rtol = rtol is not None, rtol or DEFAULT_RTOL
         self.budget = math.inf if max_unknowns else _WORK * (4 if self.demanded else 1)
         self.started = started
-        self.rows: list[dict[str, object]] = []
+        self.rows: list[dict[str, Any]] = []
         self.best: Solution | None = None
         self.rough, self.worst = Roughness([], [], Worst(0.0)), Worst(math.inf)
         self.change = math.nan  # between the last two passes
-        self.doubt: str | None = None
 
     def is_smooth(self, task: Task) -> bool:
         """Whether the starting grid is one polynomial, and that is plainly enough."""
@@ -97,7 +97,7 @@ class _Loop:
         if not layout.spectral or (pieces and not outset.free.time) or pieces > len(layout.form.breaks) + 1:
             return False
         try:
-            solution = self.forward.solved(task, marching=False)
+            solution = self.forward.solved(task, patient=False)
         except Interrupted:
             raise
         except ConvergenceError:
@@ -119,6 +119,8 @@ class _Loop:
                 self.judge(grid, solution)
                 if grid.confirms and self.worst.error <= self.rtol:
                     return self.result()
+                if self.is_stuck:
+                    raise _Spent(Status.FAILED, "refining no longer lowers it. The state may be singular there")
                 grid = self.affordable(grid, self.following(grid), self.forward.work - before)
             raise _Spent(
                 Status.MAX_ITERATIONS, f"{_MOST_PASSES} grids did not bring it lower. It may be singular there"
@@ -127,6 +129,13 @@ class _Loop:
             return self.fall_short(*spent.args)
         except KeyboardInterrupt:
             raise Interrupted("simulate was interrupted.", self.best and self.result(Status.INTERRUPTED)) from None
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether one rough spot has outlasted several grids that agree everywhere else."""
+        last = self.rows[-_PATIENCE:]
+        agreed = len(last) == _PATIENCE and all(row["change"] <= self.rtol for row in last)
+        return agreed and last[-1]["space_error"] > last[0]["space_error"] / 2
 
     def solve(self, grid: _Grid) -> Solution:
         forward, outset = self.forward, self.outset
@@ -159,11 +168,11 @@ class _Loop:
                 grid = remedy
 
     def remedy(self, grid: _Grid, failed: Solution | None, failures: int) -> _Grid | None:
-        if failed is None or failures > _MOST_FAILURES or not self.outset.free.space:
+        if failed is None or failures > _MOST_FAILURES:
             return None
         domain, rough = self.forward.form.domain, roughness(failed, self.norm)
-        if not rough.worst.error > DEFAULT_RTOL:
-            return None  # the grid is not to blame
+        if not (self.outset.free.space and rough.worst.error > DEFAULT_RTOL):  # the space is not to blame
+            return replace(grid, tol=grid.tol / 30) if self.outset.pace and failures <= 2 else None
         space = finer(grid.space, domain, rough, max(DEFAULT_RTOL, min(rough.worst.error, 1) / 100))
         space = monotone(space, domain) if failures > 1 else space
         return replace(grid, space=space) if self.outset.fits(space, grid.time, self.max_unknowns) else None
@@ -176,10 +185,11 @@ class _Loop:
         if self.best is not None:
             distance = self.norm.distance(self.best, solution)
             # If refining has left the share r of the error, that is r/(1 − r) of the change.
-            left = 1 / _GAIN if grid.confirms or not before else np.clip(self.worst.error / before, 0.1, 0.5)
+            seen = self.worst.error / before if before > _GOAL * self.rtol / _GAIN**2 else 0.0
+            left = np.clip(seen, 1 / _GAIN if grid.confirms else 0.1, 0.55)
             self.change, distance = distance.error, replace(distance, error=float(distance.error * left / (1 - left)))
             self.worst = max(self.worst, distance, key=lambda each: each.error)
-        self.best, self.doubt = solution, self.forward.doubt
+        self.best = solution
         self.record(solution)
 
     def record(self, solution: Solution) -> None:
@@ -193,7 +203,7 @@ class _Loop:
             space = finer(grid.space, domain, self.rough, max(self.rtol, local / 1e4))
             return replace(grid, space=space, confirms=False)
         # Where small errors have added up to a large one, they must shrink by as much as it must.
-        gain = float(np.clip(2 * self.worst.error / self.rtol, _GAIN, 30)) if grid.confirms else _GAIN
+        gain = float(np.clip(self.worst.error / self.rtol / 2, _GAIN, _MOST_GAIN)) if grid.confirms else _GAIN
         if grid.tol / gain < _FINEST:
             raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         space, time = grid.space, grid.time
@@ -202,7 +212,7 @@ class _Loop:
         if time is not None and self.outset.free.time:
             time = time.refined(1.5)
         settled = grid.confirms and self.change <= self.rtol  # the steps are confirmed, and only a rough spot is left
-        return _Grid(space, time, grid.tol / (1 if settled else gain), confirms=True)
+        return _Grid(space, time, grid.tol / (1 if settled else gain if domain.dimension < 2 else _GAIN), confirms=True)
 
     def affordable(self, last: _Grid, grid: _Grid, work: float) -> _Grid:
         """The next grid, if the budget allows it, given the work of the last."""
@@ -210,7 +220,7 @@ class _Loop:
         domain = self.forward.form.domain
         growth = grid.space.size(domain) / last.space.size(domain)
         content = not self.demanded and len(self.rows) > 1 and self.worst.error < _GOOD_ENOUGH[0]
-        if self.forward.work + work * growth > self.budget * (_GOOD_ENOUGH[1] if content else 1):
+        if self.forward.work + work * growth**1.5 > self.budget * (_GOOD_ENOUGH[1] if content else 1):
             reason = "the budget of work is spent. To go on, pass"
         elif not self.outset.fits(grid.space, grid.time or self.best.time, self.max_unknowns):
             reason = f"the next grid, {brief(grid.space)}, is too large. To go on, pass"
@@ -227,12 +237,7 @@ class _Loop:
             "grids": pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
             "error_estimate": self.worst.error,
         }
-        solution = replace(
-            self.best, status=status or self.best.status, seconds=perf_counter() - self.started, **figures
-        )
-        if self.doubt and status is None:
-            raise ConvergenceError(f"simulate did not converge. {self.doubt}.", replace(solution, status=Status.FAILED))
-        return solution
+        return replace(self.best, status=status or self.best.status, seconds=perf_counter() - self.started, **figures)
 
     def fall_short(self, status: str, reason: str) -> Solution:
         assert self.best is not None

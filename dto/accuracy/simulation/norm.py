@@ -16,10 +16,11 @@ from dto.results.field import Field
 from dto.results.solution import Solution
 
 # Shares of the domain, by its dimension.
-_POINTS = (0.0, 1e-7, 1e-5, 1e-3)  # around singular points, or the edges of a solid
+_POINTS = (0.0, 1e-6, 1e-5, 1e-3)  # around singular points, or the edges of a solid
 _FRONTS = (0.0, 2e-3, 2e-2, 5e-2)  # around the jumps and kinks of a state whose diffusion is absent, or vanishes
 _LAYERS = (0.0, 1e-2, 0.3, 0.5)  # in the layers that start when the data jump,
-_GRACE = (0.0, 1e-4, 1e-2, 2e-2)  # for this share of the horizon
+_GRACE = (0.0, 1e-4, 1e-2, 2e-2)  # for this share of the duration
+_EARLIEST = (1.0, 1.0, 0.1, 0.1)  # the weight of all other errors at the start of that time, which rises to 1
 _CONSTANT = 1e-9  # of its size: a state with a smaller range is constant, as far as rounding lets one tell
 _SAMPLES = 2_000_000  # values of a field that are looked at, at no fewer than `_TIMES` times
 _TIMES = 40
@@ -45,13 +46,14 @@ class Worst:
 class Norm:
     dimension: int
     interval: tuple[float, float] | None
+    duration: float  # of what happens: the horizon, or less
     jumps: Array  # the times at which the data jump
     sizes: Mapping[str, float]  # by state: a typical size, beside which rounding is nothing
     sharp: frozenset[str]  # the states that may carry fronts
 
     @property
     def grace(self) -> float:
-        return 0.0 if self.interval is None else _GRACE[self.dimension] * (self.interval[1] - self.interval[0])
+        return _GRACE[self.dimension] * self.duration
 
     @property
     def layers(self) -> float:
@@ -77,12 +79,13 @@ class Norm:
 
     def counted(self, name: str, errors: Array, weights: Array, times: Array | None) -> Array:
         """Errors of shape (times, places) as they count, given the places' measures."""
-        weights, graced = weights / weights.sum(), np.zeros(len(errors), dtype=bool)
-        if times is not None and self.interval is not None:
+        weights, age = weights / weights.sum(), np.ones(len(errors))
+        if times is not None and self.interval is not None and self.grace:
             starts = np.append(self.interval[0], self.jumps)
-            graced = times - starts[np.maximum(np.searchsorted(starts, times) - 1, 0)] < self.grace
+            age = (times - starts[np.maximum(np.searchsorted(starts, times) - 1, 0)]) / self.grace
+        graced = age < 1
         share = np.where(graced, self.layers, (_FRONTS if name in self.sharp else _POINTS)[self.dimension])
-        counted = errors.copy()
+        counted = errors * np.clip(age, _EARLIEST[self.dimension], 1)[:, None]
         for row in np.flatnonzero(share >= weights.min()):
             order = np.argsort(-errors[row])
             exempt = order[: np.searchsorted(np.cumsum(weights[order]), share[row], side="right")]

@@ -8,6 +8,7 @@ import numpy as np
 
 from dto.accuracy.simulation.norm import Norm
 from dto.accuracy.simulation.spaces import monotone
+from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Place, jets
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
@@ -19,6 +20,7 @@ from dto.indirect.marching.stepping import Pace
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
 from dto.planning.features import features_of
+from dto.planning.layers import layers_of
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.symbols import TIME
@@ -28,6 +30,7 @@ from dto.results.solution import Solution
 _ON_BOX, _ON_MESH = (np.inf, 30_000, 250_000, 400_000), (np.inf, 30_000, 200_000, 30_000)
 _STORED = 30_000_000  # values at all times
 _VANISHING = 1e-6  # of its largest value: a diffusivity below this lets a front stay sharp
+_UNKNOWN = 1e-2  # of a state's typical size: its range may well be as small as this
 _STAGES = 3, 4  # where kinks sweep over the nodes, so that order does not pay; and elsewhere
 
 
@@ -58,7 +61,7 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     sizes = {each.name: max(forward.sizes[k.key] for k in form.states if k.name == each.name) for each in form.states}
     sharp = degenerate | {pde.state.name for pde in form.pdes if not any(pde.leading[1:])}
     jumps = np.array(sorted(features_of(form).axes[TIME].jumps) if form.interval else [])
-    norm = Norm(form.domain.dimension, form.interval, jumps, sizes, frozenset(sharp))
+    norm = Norm(form.domain.dimension, form.interval, _duration(form), jumps, sizes, frozenset(sharp))
     pace = None
     if forward.marches and free.time:
         kinks = degenerate or any(jets(pde.mass) for pde in form.pdes)
@@ -76,12 +79,20 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     return replace(outset, plan=replace(outset.plan, space=space)) if fits else outset
 
 
+def _duration(form: Form) -> float:
+    """The horizon, or the time in which a single state diffuses through the domain if that is far shorter."""
+    if form.interval is None:
+        return 0.0
+    span = form.interval[1] - form.interval[0]
+    return float(np.clip(10 * layers_of(form)[TIME].after, span / 100, span)) if len(form.pdes) == 1 else span
+
+
 def _pace(task: Task, jumps: Array, norm: Norm, stages: int, unknowns: float) -> Pace:
     """Steps end where the starting grid's elements do, and sample the data at least as densely."""
     grid = task.layout.time_grid
     edges = merged(grid.nodes.edges, jumps)
     longest = np.diff(edges) * min(1.0, (stages + 2) / grid.width)
-    ranges = np.array([norm.sizes[state.name] for state in task.form.states])
+    ranges = _UNKNOWN * np.array([norm.sizes[state.name] for state in task.form.states])
     return Pace(edges, longest, jumps, 0.0, ranges, norm.grace, 3 * norm.layers, stages, unknowns=unknowns)
 
 

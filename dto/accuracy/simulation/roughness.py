@@ -17,7 +17,7 @@ from dto.linalg.maps import Array, along
 from dto.results.field import Field
 from dto.results.solution import Solution
 
-_OUTSIDE = {1: 2.0, 2: 8.0}  # by degree: a cell's error at the centre of a neighbour, over its largest error inside
+_OUTSIDE = {1: 1.0, 2: 3.0}  # by degree: a cell's error at the centre of a neighbour, over its largest error inside
 _FASTEST_DECAY = 0.1  # from one coefficient to the next: no faster one is taken on trust
 
 

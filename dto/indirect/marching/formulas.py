@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from sympy import Basic, Pow
+from sympy import Basic
 
-from dto.calculus.terms import Jet, Term, jets
-from dto.discrete.system import Point, Station
+from dto.calculus.terms import Jet, jets
+from dto.discrete.system import Station
+from dto.indirect.marching.branches import is_root
 from dto.linalg.maps import Array
-from dto.printing.presentation import plain
 from dto.problem.evaluate import operation
 from dto.problem.symbols import TIME, Data
 
-_OVERSHOOT = 1e-2  # of a root's argument: further below zero than this, it is no error of the grid
 _Step = tuple[int, Callable[..., Any], list[int]]
 
 
@@ -46,7 +45,7 @@ class Formulas:
             self.inputs.append((expr, station))
             self._input_slots.append(slot)
         elif jets(expr):
-            function = _root if _is_root(expr) else operation(expr)
+            function = _root if is_root(expr) else operation(expr)
             self._moving.append((slot, function, [self._slot(each, station) for each in expr.args]))
         elif expr.has(TIME):
             arguments = expr.args[isinstance(expr, Data) :]
@@ -72,30 +71,6 @@ class Formulas:
             values[slot] = function(*[values[each] for each in arguments])
 
 
-def _is_root(expr: Basic) -> bool:
-    """Whether it is a power that has no real value for a negative base."""
-    return bool(expr.is_Pow and expr.exp.is_number and not float(expr.exp).is_integer())
-
-
 def _root(base: Array, exponent: float) -> Array:
     """A state that falls to zero overshoots it by the error of its grid, which must not end the march."""
     return np.maximum(base, 0.0) ** exponent
-
-
-def negative_root(point: Point, terms: Iterable[Term]) -> str | None:
-    """A sentence about a root that a march has taken as zero, although its argument was plainly negative."""
-    for term in terms:
-        station = point.system.station(term.place, term.derivative)
-        for root in _roots(term.expr):
-            base = np.nan_to_num(np.broadcast_to(point.evaluate(root.base, station), station.shape))
-            if base.min() < -_OVERSHOOT * np.abs(base).max():
-                where = station.where(int(np.argmax(base < -_OVERSHOOT * np.abs(base).max())))
-                return f"{term.label} holds {plain(root, point.system.variables)}, which is NaN at {where}"
-    return None
-
-
-def _roots(expr: Basic) -> list[Pow]:
-    """Those of the states, but for any that a condition guards."""
-    if not jets(expr) or expr.is_Piecewise:
-        return []
-    return [expr] * _is_root(expr) + [root for part in expr.args for root in _roots(part)]

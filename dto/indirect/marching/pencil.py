@@ -19,7 +19,8 @@ _BAND_WORK = 2e7  # size × bandwidth², up to which LAPACK's band solver beats 
 _KRYLOV_RTOL = 1e-3  # Newton's method mends the rest
 _SEPARABLE = 1e-6  # an inverse that misses a random vector by less differs from the true one by rounding alone
 _PATIENCE = 30, 300  # Krylov steps, where the grid could be factorized instead, and where it could not
-_FILL = 3e7  # size × the points of a cross-section: beyond it a factorization on a box takes many seconds
+_ELIMINATION = (10, 1), (10, 1), (1, 1.5), (0.1, 2)  # by dimension: its work is a multiple of a power of the size
+_AFFORDABLE = 3e7  # of that work, which is a few seconds
 
 
 class Pencils:
@@ -35,7 +36,10 @@ class Pencils:
         self.banded = lines.bordered * self.width**2 <= _BAND_WORK
         grid = lines.system.layout.grid
         self.separates = not self.banded and isinstance(grid, TensorGrid) and len(grid.axes) > 1 and not grid.strong
-        self.factorizable = lines.bordered * self.width <= _FILL
+        weight, power = _ELIMINATION[grid.domain.dimension]
+        self.elimination = weight * lines.bordered**power * max(1, pattern.nnz / lines.bordered / 20)
+        """The work of one sparse factorization."""
+        self.factorizable = self.elimination <= _AFFORDABLE
 
     @property
     def costly(self) -> bool:
@@ -90,7 +94,7 @@ class Pencil:
         return lambda rows: substitute(factors, kind.width, kind.width, scale * rows[kind.order], pivots)[0][kind.rank]
 
     def _factorized(self, shift: complex) -> Solve:
-        self._kind.work += len(self._sizes) * self._kind.width / 2
+        self._kind.work += self._kind.elimination
         return factorize(shift * self.mass + self.stiffness)
 
     @cached_property

@@ -72,12 +72,18 @@ class _Block:
     def overwrite(self, result: Array, rows: Array, shift: complex) -> None:
         """Put the free nodes' values into `result`, which has those on the walls."""
         values = ((rows[self._free] - self._walls @ result) / self._inertia).reshape(self._eigenvalues.shape)
-        for axis, matrix in enumerate(self._analysis):
-            values = along(matrix, values, axis)
-        values = values / (self._eigenvalues + shift * self._evolves)
-        for axis, matrix in enumerate(self._synthesis):
-            values = along(matrix, values, axis)
+        values = _transformed(self._analysis, values) / (self._eigenvalues + shift * self._evolves)
+        values = _transformed(self._synthesis, values)
         result[self._free] = values.ravel() if np.iscomplexobj(result) else values.real.ravel()
+
+
+def _transformed(matrices: list[Array], values: Array) -> Array:
+    """By one matrix along each axis. Real ones take the two parts of complex values apart, at half the cost."""
+    apart = np.iscomplexobj(values) and not any(map(np.iscomplexobj, matrices))
+    values = np.stack([values.real, values.imag]) if apart else values[None]
+    for axis, matrix in enumerate(matrices):
+        values = along(matrix, values, 1 + axis)
+    return values[0] + 1j * values[1] if apart else values[0]
 
 
 def _modes(weighted: Array, measure: Array) -> tuple[Array, Array, Array]:

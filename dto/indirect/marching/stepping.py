@@ -143,7 +143,7 @@ class _March:
     def restart(self, limit: float) -> str | None:
         """Where the data may have jumped, the algebraic equations may no longer hold. One tiny step mends them."""
         self.fresh, self.last, self.length = self.edges[-1], None, min(self.length, _FIRST * self.span)
-        end = min(self.fresh + max(_JUMP * self.span, 1e3 * np.spacing(abs(self.fresh))), limit)
+        end = min(self.fresh + max(_JUMP * self.span, 1e3 * np.spacing(abs(self.fresh))), (self.fresh + limit) / 2)
         element, still = self.element(end, limit), np.zeros_like(self.state)
         pencil = self.newton.pencil if self.lines.constant else None
         pencil = pencil or self.newton.linearize(element.times[0], self.state, still)

@@ -1,0 +1,54 @@
+"""A steady state as the end of a motion: the way to it where Newton's method fails, or leaps to another branch."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from dto.discrete.system import System, Values
+from dto.errors import ConvergenceError
+from dto.indirect.marching.lines import Lines
+from dto.indirect.marching.stepping import Pace, march
+from dto.indirect.task import Task
+from dto.linalg.maps import Array, Sparse, diagonal
+
+_DURATION, _FIRST = 1e8, 1e-3  # in units of the equations' own typical time
+_TOL = 1e-4  # the path is of no interest, but it must not step over a pole
+_BUDGET = 3e7  # of work: a motion that needs more is not settling
+
+
+class _Relaxing(Lines):
+    """With a rate added to each row of a diffusion equation."""
+
+    def __init__(self, system: System, inertia: Array) -> None:
+        super().__init__(system)
+        self._inertia = inertia
+
+    @cached_property
+    def evolves(self) -> Array:
+        return self.spread([self._inertia[self.spans[key]].any() for key in self.keys])
+
+    def residual(self, times: Array, values: Array, rates: Array) -> Array:
+        return super().residual(times, values, rates) + self._inertia * rates
+
+    def jacobians(self, time: float, values: Array, rates: Array) -> tuple[Sparse, Sparse]:
+        mass = diagonal(np.append(self._inertia, np.zeros(self.bordered - self.size)))
+        return mass, super().jacobians(time, values, rates)[1]
+
+
+def relaxed(task: Task) -> Values:
+    """The states at which the motion from the task's start comes to rest. Its form has no controls."""
+    system, scales = task.system, task.scales
+    balances = [system.balances[key] for key in task.states]
+    sizes = np.array([scales.variables[key] for key in task.states])
+    inertia = [
+        system.layout.free_nodes(each) * each.elliptic * scales.rows[each.variable.key] / size
+        for each, size in zip(balances, sizes, strict=True)
+    ]
+    lines, edges = _Relaxing(system, np.concatenate(inertia)), np.array([0, _FIRST, _DURATION])
+    pace = Pace(edges, np.diff(edges), np.zeros(0), _TOL, sizes, grace=_FIRST, share=1.0, stages=3, budget=_BUDGET)
+    trajectory = march(lines, lines.start(task.start), pace)
+    if trajectory.failure:
+        raise ConvergenceError("the states do not come to rest")
+    return {key: trajectory.values[-1:, lines.spans[key]] for key in lines.keys}
