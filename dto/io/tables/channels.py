@@ -60,7 +60,7 @@ def read_table(
     dayfirst : bool, optional
         Whether 03/04/2021 is the third of April, where no date in the file tells.
     date_format : str, optional
-        The form of unusual time stamps, in the codes of `datetime.strptime`.
+        The form of unusual time stamps, in the codes of `datetime.strptime`; or "excel", for a spreadsheet's days.
     max_rows : int
         Larger data are refused.
 

@@ -28,6 +28,8 @@ _CALENDAR = {
 _DATE_PARTS = ("year", "month", "day", "ordinal")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by the number of digits
 _UNIX = (3e8, 4e9)  # seconds since 1970 that fall between 1979 and 2096
+_SERIAL = (25_000, 73_000)  # a spreadsheet's days that fall between 1968 and 2099
+_SERIAL_ZERO = pd.Timestamp("1899-12-30")
 _SINCE = re.compile(r"(\w+) since (.+?)(?: \((\w+)\))?", re.I)  # the CF conventions, with the calendar in brackets
 _GREGORIAN_FROM = 1583  # before that year, CF's standard calendar is the Julian one
 
@@ -139,6 +141,11 @@ def _moments(table: Table, k: int, station: Array) -> pd.Series | None:
         for index in np.flatnonzero(spans.isna())[:1]:
             table.fail(index, f"{clean(table.columns[k][index])!r} is not a span of time like the other rows'.")
         return spans.dt.total_seconds()
+    if table.options.date_format == "excel" or _are_serial_days(table, k):
+        days = pd.Series(table.numbers(k))
+        for index in np.flatnonzero(~days.between(0, _SERIAL[1]))[:1]:
+            table.fail(index, f"{days[index]:g} is no date that a spreadsheet counts.")
+        return (_SERIAL_ZERO + pd.to_timedelta(days, unit="D")).dt.round("ms")
     if table.options.date_format or (is_moment(first) and not is_clock(first)):
         return stamps(table, k)
     if is_clock(first):
@@ -156,6 +163,18 @@ def _moments(table: Table, k: int, station: Array) -> pd.Series | None:
             if stated == SECONDS[unit] and _UNIX[0] < numbers.min() * stated and numbers.max() * stated < _UNIX[1]:
                 return pd.to_datetime(pd.Series(numbers), unit=unit, utc=True).dt.round("us")
     return None
+
+
+def _are_serial_days(table: Table, k: int) -> bool:
+    """Whether a column holds a spreadsheet's dates without their format. Only a name such as "date" makes that sure."""
+    name = table.names[k]
+    if table.unit(k) or table.options.date_format or not re.search("dat[eu]|stamp", name, re.I):
+        return False
+    if not table.holds_numbers(k) or not pd.Series(table.numbers(k)).between(*_SERIAL).all():
+        return False
+    if "dat" not in name.lower():
+        warn(f"{table.origin}: {name!r} is read as plain numbers. If they are dates, give date_format='excel'.")
+    return "dat" in name.lower()
 
 
 def _numeric(table: Table, k: int) -> Times:

@@ -69,6 +69,7 @@ LOGS = {
     "day of the year": logged("year,doy,hour,minute,level", "2020,366,23,50", "2021,1,0,0", "2021,1,0,20"),
     "compact": logged("TIMESTAMP_START,level", 202103042350, 202103050000, 202103050020),
     "unix": logged("timestamp,level", 1614852000000, 1614852600000, 1614853800000),
+    "spreadsheet's days": logged("Date,level", 44269.4166666667, 44269.4236111111, 44269.4375),
     "clock": logged("time,level", "09:50:00", "10:00:00", "10:20:00"),
     "past midnight": logged("time,level", "23:50", "00:00", "00:20"),
     "stopwatch": logged("time [mm:ss],level", "00:00", "10:00", "30:00"),

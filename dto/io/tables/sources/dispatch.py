@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from dto.io.tables.table import Table
 if TYPE_CHECKING:
     import xarray as xr
 
-    Source = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray | Mapping[str, ArrayLike] | ArrayLike
+    Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike] | ArrayLike
 
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zX": "xz"}
 
