@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,9 @@ from dto.domains.mesh_checks import Groups, cleaned
 from dto.domains.naming import Condition, NamedDomain, Naming, holds
 from dto.domains.region import Region
 from dto.domains.tessellation import Array, Tessellation
-from dto.errors import UnknownName
+from dto.errors import DataError, UnknownName, warn
+
+MAX_SIZE = 5_000_000  # nodes, or cells: checking so many tetrahedra takes some gigabytes
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -68,11 +71,49 @@ class Mesh(NamedDomain):
         return mesh
 
     @classmethod
-    def read(cls, path: str | PathLike[str], coordinates: str = "cartesian") -> Mesh:
-        """Read a Gmsh, XDMF or VTU file, or another of meshio's formats. Its groups of facets name the boundary."""
-        from dto.domains.mesh_files import read
+    def read(
+        cls,
+        path: str | PathLike[str],
+        coordinates: str | None = None,
+        *,
+        marker: str | None = None,
+        max_size: int = MAX_SIZE,
+    ) -> Mesh:
+        """Read a mesh file. Its groups of facets name the boundary, and its groups of cells are the regions.
 
-        return cls.of(*read(path), coordinates)
+        Parameters
+        ----------
+        path : path
+            A file of Gmsh, XDMF, VTU, Abaqus, Nastran, DOLFIN or Exodus, or in another of meshio's formats.
+        coordinates : {"cartesian", "cylindrical"}, optional
+            As for `Mesh`. A file of axisymmetric elements draws a warning unless this is given.
+        marker : str, optional
+            The array of cell data that numbers the groups, where several could.
+        max_size : int
+            A file with more nodes, or more cells, is refused before they are made.
+
+        Returns
+        -------
+        Mesh
+
+        Raises
+        ------
+        DataError
+            If the file is missing, damaged or too large, holds what is not understood, or is no valid mesh.
+        """
+        from dto.domains.formats.assemble import assemble
+        from dto.domains.formats.read import contents_of
+
+        if not isinstance(path, str | PathLike):
+            raise DataError(f"Mesh.read takes the path of a file, not {path!r}.")
+        try:
+            contents = contents_of(Path(path).expanduser(), max_size)
+            parts = assemble(contents, marker)
+        except DataError as error:
+            raise DataError(f"{path}: {error}") from error.__cause__
+        if contents.axisymmetric and coordinates is None:
+            warn(f"{path} has axisymmetric elements, and is read as a plane mesh. Give coordinates='cylindrical'.")
+        return cls.of(*parts, coordinates or "cartesian")
 
     def with_boundary(self, name: str, condition: Condition) -> Mesh:
         """A mesh on which `name` is the boundary facets where `condition(x)` holds: at the centre, or at all nodes."""

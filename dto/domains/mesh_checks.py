@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dto.domains.naming import Naming
 from dto.domains.region import Region
 from dto.domains.tessellation import (
+    EDGES,
     FACETS,
     Array,
     Tessellation,
@@ -26,6 +27,9 @@ from dto.errors import DataError, warn
 Groups = Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
 
 _ROUNDING = 1e-12  # of the coordinates, relative to the mesh's size
+_FLAT = 1e-9  # a coordinate that varies by less, relative to the mesh's size, is constant
+_LARGEST = 1e50  # of a coordinate: beyond it, squares of volumes overflow
+_STEP = 1e-4  # relative to a cell: a point this far beyond its facet is in whatever touches it there
 
 
 def cleaned(
@@ -37,13 +41,15 @@ def cleaned(
     if not cells.size:
         raise DataError("The mesh has no cells.")
     used = np.unique(cells)
-    if (broken := used[~np.isfinite(points[used]).all(axis=1)]).size:
+    if (broken := used[~(np.abs(points[used]) < _LARGEST).all(axis=1)]).size:
         raise DataError(f"The mesh's node {broken[0]} (counting from 0) has a coordinate that is not a finite number.")
-    kept, numbers = _merged(_flattened(points[used], cells.shape[1], dimension))
+    flat, own = _flattened(points[used], cells.shape[1], dimension), np.searchsorted(used, cells)
+    _check_volumes(flat, own)
+    # One stray node makes the mesh huge. Its rounding must not then merge whole cells.
+    kept, numbers = _merged(flat, min(_ROUNDING * np.ptp(flat, axis=0).max(), _STEP * _shortest_edge(flat, own)))
     renumbered = np.full(len(points), len(kept))  # an unused node is in no facet
     renumbered[used] = numbers
     cells = renumbered[cells]
-    _check_volumes(kept, cells)
     if len(kept) < len(used):
         warn(f"The mesh repeats {len(used) - len(kept)} of its nodes. They are merged, which closes any slit there.")
     first, twin = numbered(cells)  # Gmsh 2.2 writes a cell once for each of its groups
@@ -111,7 +117,7 @@ def _indices(rows: ArrayLike, what: str, count: int) -> Array:
 def _flattened(points: Array, corners: int, dimension: int | None) -> Array:
     """The points without the last coordinates, which the cells do not span."""
     spans = np.ptp(points, axis=0)
-    varies = spans > 1e-9 * spans.max()
+    varies = spans > _FLAT * spans.max()
     if not 2 <= corners <= 4:
         raise DataError(f"The mesh's cells need one row each, of 2, 3 or 4 nodes, not {corners}.")
     if dimension is None:
@@ -127,11 +133,16 @@ def _flattened(points: Array, corners: int, dimension: int | None) -> Array:
     return points[:, :dimension]
 
 
-def _merged(points: Array) -> tuple[Array, Array]:
+def _shortest_edge(points: Array, cells: Array) -> float:
+    edges = EDGES[cell_type(points.shape[1], cells.shape[1])]
+    return min(np.abs(points[cells[:, a]] - points[cells[:, b]]).max(axis=1).min() for a, b in edges)
+
+
+def _merged(points: Array, distance: float) -> tuple[Array, Array]:
     """The distinct points in their first order, and each point's number among them."""
     from scipy.spatial import KDTree
 
-    twins = KDTree(points).query_pairs(_ROUNDING * np.ptp(points, axis=0).max(), output_type="ndarray")
+    twins = KDTree(points).query_pairs(distance, output_type="ndarray")
     first = np.arange(len(points))
     np.minimum.at(first, twins[:, 1], twins[:, 0])
     kept, numbers = np.unique(first, return_inverse=True)
@@ -176,7 +187,7 @@ def _check_neighbours(mesh: Tessellation) -> None:
             raise DataError(f"The mesh overlaps itself: {fault} {_near(corners[first[bad.argmax()]])}. Mesh it again.")
     corners = mesh.points[mesh.facets]
     size = np.ptp(mesh.points[mesh.cells[mesh.owners[0]]], axis=1).min(axis=1, keepdims=True)
-    covered = mesh.locator.find(corners.mean(axis=1) + 1e-4 * size * mesh.normals)
+    covered = mesh.locator.find(corners.mean(axis=1) + _STEP * size * mesh.normals)
     if (covered := (covered >= 0) & (covered != mesh.owners[0])).any():
         raise DataError(
             f"The mesh is not conforming {_near(corners[covered.argmax()])}: cells there overlap, or touch without "

@@ -22,14 +22,15 @@ def size(domain, on):
     return sum(grid.boundary(part).weights.sum() for part in domain.resolve(on))
 
 
-def check_plate(mesh):
+def check_plate(mesh, hole="hole"):
     assert mesh.extent == ((0, 2), (0, 1))
     assert [size(mesh, on) for on in ("cold edge", 1, 7, "8", "unnamed")] == pytest.approx([1, 1, 2, 4, 1])
-    assert size(mesh, "hole") == pytest.approx(math.pi / 2, rel=0.05)
-    assert size(mesh, None) == pytest.approx(6 + size(mesh, "hole"))
+    assert size(mesh, hole) == pytest.approx(math.pi / 2, rel=0.05)
+    assert size(mesh, None) == pytest.approx(6 + size(mesh, hole))
     assert FiniteElement().on(mesh).weights.sum() == pytest.approx(2 - math.pi / 16, rel=0.02)
     assert (mesh.contains((0.1, 0.5)), mesh.contains((1, 0.5))) == (True, False)
-    assert (mesh.normal("cold edge"), mesh.normal("hole")) == ((-1, 0), None)
+    assert len(mesh.regions["steel"]) == len(mesh.cells)
+    assert (mesh.normal("cold edge"), mesh.normal(hole)) == ((-1, 0), None)
 
 
 @pytest.mark.parametrize("kind", ["2.2", "2.2-binary", "4.1", "4.1-binary", "save-all", "mixed"])
@@ -52,9 +53,9 @@ def test_other_dimensions(name, dimension):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
 def test_a_file_that_an_editor_saved(tmp_path, version, encoding):
-    text = (MESHES / f"plate-{version}.msh").read_text().replace("steel", "Stahl für Öfen").replace("\n", " \r\n\r\n")
+    text = (MESHES / f"plate-{version}.msh").read_text().replace("hole", "Öffnung").replace("\n", " \r\n\r\n")
     (tmp_path / "PLATE.MSH").write_bytes(text.encode(encoding))
-    check_plate(Mesh.read(tmp_path / "PLATE.MSH"))
+    check_plate(Mesh.read(tmp_path / "PLATE.MSH"), hole="Öffnung")
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf"])
@@ -62,7 +63,8 @@ def test_markers_number_the_boundary(tmp_path, suffix):
     points = [(9, 9, 9), *((x, y, 0) for x, y in CORNERS)]
     cells = [("triangle", [(1, 2, 3), (1, 4, 3)]), ("line", [(2, 1), (2, 3), (1, 3)])]
     meshio.write(tmp_path / f"a.{suffix}", meshio.Mesh(points, cells, cell_data={"marker": [[1, 1], [4, 0, 5]]}))
-    mesh = Mesh.read(tmp_path / f"a.{suffix}")
+    with pytest.warns(DtoWarning, match="cannot be used: 5"):
+        mesh = Mesh.read(tmp_path / f"a.{suffix}")
     assert mesh.points.shape == (4, 2)
     assert {name: size(mesh, name) for name in mesh.names} == pytest.approx({"4": 1, "unnamed": 3})
 

@@ -1,0 +1,1 @@
+"""Mesh files: a small reader for each format, which fills one `Contents`."""

@@ -1,0 +1,41 @@
+"""Any mesh file: choose its reader, and turn whatever it stumbles over into a `DataError`."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+from dto.domains.formats import abaqus, dolfin, exodus, gmsh, nastran, others, vtu, xdmf
+from dto.domains.formats.contents import Contents
+from dto.errors import DataError
+
+_READERS = {
+    ".inp": abaqus.read,
+    ".xml": dolfin.read,
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), exodus.read),
+    **dict.fromkeys((".bdf", ".nas", ".fem"), nastran.read),
+    **dict.fromkeys((".vtu", ".pvtu"), vtu.read),
+    **dict.fromkeys((".xdmf", ".xmf"), xdmf.read),
+}
+_HEAD = 4096  # bytes in which a Gmsh file announces itself
+
+
+def contents_of(path: Path, limit: int) -> Contents:
+    contents = Contents(limit)
+    try:
+        content = contents.bytes_of(path)
+        if not content.strip():
+            raise DataError("The file is empty.")
+        reader = _READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix, others.read)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of arithmetic on damaged numbers, which the mesh's checks then find
+            (gmsh.read if b"$MeshFormat" in content[:_HEAD].replace(b"\0", b"") else reader)(content, path, contents)
+    except DataError:
+        raise
+    except Exception as error:  # the readers and their libraries trust the format, and raise many kinds
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())[:300]
+        raise DataError(
+            f"The file is damaged, or is not the mesh that its extension says ({cause or type(error).__name__}). "
+            "Export it again."
+        ) from error
+    return contents
