@@ -42,7 +42,7 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
         pinned, damping[key] = _stiffened_control(task, point, key, own[key])
         rules[key] = Rule(pinned)
     for key in task.multipliers:
-        pinned, damping[key] = _stiffened_multiplier(task, point, key, rows[key])
+        pinned, damping[key] = _stiffened_multiplier(task, point, key)
         rules[key] = Rule(pinned)
     jacobian = Jacobian(point, keys, {key: rule for key, rule in rules.items() if rule.pinned.any()}, damping)
     right = {key: -np.where(rules[key].pinned, 0, each) if key in rules else -each for key, each in rows.items()}
@@ -67,13 +67,14 @@ def _stiffened_control(task: Task, point: Point, key: str, curvature: Array) -> 
     return pinned, np.where(stopped, slope**2 / (2 * gain) - curvature, 0.0) + flat * (curvature <= flat)
 
 
-def _stiffened_multiplier(task: Task, point: Point, key: str, slack: Array) -> tuple[Array, Array]:
+def _stiffened_multiplier(task: Task, point: Point, key: str) -> tuple[Array, Array]:
     """It can fall by its own size at most. Where it is zero, it stays so."""
     (lower, upper), size = task.bounds[key], np.abs(point[key])
-    equality = lower == upper
-    pinned = np.where(equality, ~movable(task, key), (slack == 0) | (size <= _TOUCHING * size.max(initial=0)))
+    equality, slack = lower == upper, point.residual(key) - np.where(point[key] > 0, upper, lower)
+    size = np.where(np.isfinite(slack), size, 0.0)
+    pinned = np.where(equality, ~movable(task, key), size <= _TOUCHING * size.max(initial=0))
     give = (np.abs(slack) + _TOUCHING * task.constraint_size(key)) / np.where(pinned | equality, 1.0, 2 * size)
-    return np.broadcast_to(pinned, size.shape), -np.where(equality, _FLAT / task.curvature[key], give)
+    return np.broadcast_to(pinned, size.shape), -np.where(equality | pinned, _FLAT / task.curvature[key], give)
 
 
 def _local_step(jacobian: Jacobian, key: str, right: Array, moving: Array) -> Array:

@@ -21,6 +21,8 @@ from dto.grids.box.tensor import TensorGrid
 from dto.grids.grid import Quadrature
 from dto.linalg.maps import Array, Kronecker, Sparse, diagonal, selection
 
+_IDLE = 1e-4  # of the largest multiplier: a smaller one is what an interior-point method leaves of zero
+
 
 @dataclass(frozen=True, eq=False)
 class Amounts:
@@ -80,13 +82,22 @@ def _linear(coarse: Layout, fine: Layout) -> Sparse:
 
 
 def slacks(conditions: Optimality, point: Point) -> Values:
-    """For each constraint, its expression less the bound on which its multiplier acts; zero where that is zero."""
+    """For each constraint, its expression less the bound on which its multiplier acts; zero where that is zero.
+
+    Spreading a multiplier moves some of it off the points of contact. The slack there is no error, so it counts
+    only up to the largest violation, which leaves wiggles around a bound as they are.
+    """
     found = {}
     for each in conditions.constraints:
         key, (lower, upper) = each.multiplier.key, limits(point.system, each.multiplier, each.bounds, each.term.place)
         bound = np.where(point[key] > 0, upper, lower)
         acts = np.isfinite(bound) & ((point[key] != 0) | (lower == upper))
-        found[key] = np.where(acts, point.residual(key) - np.where(acts, bound, 0), 0.0)
+        slack = np.where(acts, point.residual(key) - np.where(acts, bound, 0), 0.0)
+        if slack.size > 1:
+            side = np.where(lower == upper, 0, np.sign(point[key]))
+            most = np.max(side * slack, initial=0, where=np.abs(point[key]) > _IDLE * np.abs(point[key]).max())
+            slack = np.where(side * slack < -most, -side * most, slack)
+        found[key] = slack
     return found
 
 
