@@ -12,22 +12,25 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from numbers import Integral
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 from dto.errors import ConvergenceError, Error, ProblemError, UnsupportedError, warn
 
 if TYPE_CHECKING:
     from distributed import Client
+    from loky import ProcessPoolExecutor
 
+Where: TypeAlias = "Executor | Client | str | None"
 Result = TypeVar("Result")
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-_CONNECT_SECONDS = 4
+_CONNECT_SECONDS = 4  # ample for a scheduler that is up, and short enough to wait for one that is not
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
@@ -39,11 +42,11 @@ class ExecutorLost(ConvergenceError):
     """An executor takes no more work: its scheduler has died, say. `solution` is what had been finished."""
 
 
-def check_executor(executor: Any, workers: int | None = None) -> None:
+def check_executor(executor: Where, workers: int | None = None) -> None:
     """Raise unless `open_executor` can make sense of these."""
     if workers is not None and (isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1):
         raise ProblemError(f"workers must be a positive whole number, not {workers!r}.")
-    if not (executor is None or isinstance(executor, str | Executor) or hasattr(executor, "get_executor")):
+    if not (isinstance(executor, str | Executor | None) or hasattr(executor, "get_executor")):
         raise ProblemError(
             "executor must be a concurrent.futures.Executor, a Dask client, the address of a Dask scheduler, "
             f"'serial', or None for local processes; not {executor!r}."
@@ -53,55 +56,42 @@ def check_executor(executor: Any, workers: int | None = None) -> None:
 
 
 @contextmanager
-def open_executor(executor: Any = None, workers: int | None = None, *, tasks: int) -> Iterator[Executor]:
+def open_executor(executor: Where = None, workers: int | None = None, *, tasks: int) -> Iterator[Executor]:
     """The executor for at most `tasks` tasks at a time. What is started here ends here; the caller's own stays open.
 
     By default there is a local process for each core. With one worker, or inside a task that already has a core's
     share, the work runs in this process.
     """
     check_executor(executor, workers)
-    with _opened(executor, workers, tasks) as opened:
+    with ExitStack() as stack:
+        if executor is None:
+            from loky import cpu_count
+
+            count = min(tasks, workers or (1 if _in_task.get() else cpu_count()))
+            threads = max(1, cpu_count() // count)
+            executor = stack.enter_context(LocalProcesses(count, threads)) if count > 1 else Serial()
+        elif isinstance(executor, str):
+            executor = Serial() if executor == "serial" else stack.enter_context(_connect(executor))
         try:
-            yield opened
+            yield executor if isinstance(executor, Executor) else Cluster(executor)
         except (BrokenExecutor, CancelledError) as error:
             reason = str(error).rstrip(".") or "its work was cancelled"
             raise ExecutorLost(f"The scheduler or executor is gone ({reason}).") from None
 
 
-def submit(executor: Executor, function: Callable[..., Result], *arguments: object) -> Future[Result]:
+def submit(executor: Executor, function: Callable[[], Result]) -> Future[Result]:
     """`executor.submit`, with one error for all the ways in which a dead executor refuses."""
     try:
-        return executor.submit(function, *arguments)
-    except KeyboardInterrupt:
-        raise
+        return executor.submit(function)
     except Exception as error:  # Dask raises even the base class
         raise BrokenExecutor(str(error)) from error
-
-
-@contextmanager
-def _opened(executor: Any, workers: int | None, tasks: int) -> Iterator[Executor]:
-    if executor is None:
-        from loky import cpu_count
-
-        count = min(tasks, workers or (1 if _in_task.get() else cpu_count()))
-        with LocalProcesses(count, threads=max(1, cpu_count() // count)) if count > 1 else Serial() as local:
-            yield local
-    elif isinstance(executor, Executor):
-        yield executor
-    elif executor == "serial":
-        yield Serial()
-    elif isinstance(executor, str):
-        with _connect(executor) as client:
-            yield Cluster(client)
-    else:
-        yield Cluster(executor)
 
 
 class Serial(Executor):
     """Runs each task as it is submitted."""
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, function: Callable[..., Result], /, *arguments: object, **keywords: object) -> Future[Result]:
+        future: Future[Result] = Future()
         try:
             future.set_result(function(*arguments, **keywords))
         except KeyboardInterrupt:
@@ -134,15 +124,15 @@ class LocalProcesses(Executor):
 
     def __init__(self, workers: int, threads: int = 1) -> None:
         self._feeders = ThreadPoolExecutor(workers)
-        self._pools: dict[int, Any] = {}
-        self._latest: dict[int, Future[Any]] = {}
+        self._pools: dict[int, ProcessPoolExecutor] = {}
+        self._latest: dict[int, Future[object]] = {}
         self._lock, self._closed = threading.Lock(), False
         self._environment = {name: "1" if os.environ.get(name) == "1" else str(threads) for name in _THREAD_LIMITS}
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
-        return self._feeders.submit(self._feed, function, arguments, keywords)
+    def submit(self, function: Callable[..., Result], /, *arguments: object, **keywords: object) -> Future[Result]:
+        return self._feeders.submit(self._feed, partial(function, *arguments, **keywords))
 
-    def _feed(self, function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    def _feed(self, task: Callable[[], Result]) -> Result:
         from loky import ProcessPoolExecutor
 
         feeder = threading.get_ident()
@@ -154,7 +144,7 @@ class LocalProcesses(Executor):
                     self._pools[feeder] = ProcessPoolExecutor(
                         1, env=self._environment, initializer=_start_worker, initargs=(os.getpid(),)
                     )
-                future = self._latest[feeder] = self._pools[feeder].submit(function, *arguments, **keywords)
+                future = self._latest[feeder] = self._pools[feeder].submit(task)
             return future.result()
         except BrokenExecutor:
             with self._lock:
@@ -187,7 +177,7 @@ def _start_worker(parent: int) -> None:
         threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> Client:
     import asyncio
 
     try:
@@ -215,14 +205,15 @@ def _connect(address: str) -> Any:
     return client
 
 
-class Packed:
+class Packed(Generic[Result]):
     """A function as bytes that a worker can run without the user's files: what they define travels by value."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Result]) -> None:
         import cloudpickle
 
         registered = cloudpickle.list_registry_pickle_by_value()
-        modules = [module for module in _user_modules() if module.__name__ not in registered]
+        loaded = [m for name, m in list(sys.modules.items()) if type(m) is ModuleType and m.__name__ == name]
+        modules = [module for module in loaded if is_user_module(module) and module.__name__ not in registered]
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         payload = None
@@ -239,7 +230,7 @@ class Packed:
                 "Open files and connections inside the builder, or pass executor='serial'."
             ) from None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Result:
         token = _in_task.set(True)
         try:
             return pickle.loads(self.payload)(*arguments)
@@ -247,7 +238,7 @@ class Packed:
             _in_task.reset(token)
 
 
-def pack(function: Callable[..., Any], executor: Executor) -> Callable[..., Any]:
+def pack(function: Callable[..., Result], executor: Executor) -> Callable[..., Result]:
     """`function`, ready to be submitted to `executor`."""
     return function if isinstance(executor, Serial) else Packed(function)
 
@@ -259,8 +250,3 @@ def is_user_module(module: ModuleType) -> bool:
     if ours or not isinstance(path, str) or not path.endswith(".py") or path.startswith(_INSTALLED):
         return False
     return {"site-packages", "dist-packages"}.isdisjoint(path.split(os.sep))  # of another environment, on the path
-
-
-def _user_modules() -> list[ModuleType]:
-    modules = [m for name, m in list(sys.modules.items()) if type(m) is ModuleType and m.__name__ == name]
-    return [module for module in modules if is_user_module(module)]

@@ -7,13 +7,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dto.errors import ConvergenceError
 from dto.nlp.compiler.graph import Evaluation, Graph
+
+MU_MARGIN = 10  # IPOPT ends with μ about this far below its tolerance
+_GAP, _LEAST_MU = (
+    10,
+    1e-14,
+)  # in tolerances: the barrier's relative error in f, and the limit of rounding
 
 
 class NonFinite(ConvergenceError):
@@ -23,7 +28,7 @@ class NonFinite(ConvergenceError):
         super().__init__(what)
         self.what, self.row = what, row
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return NonFinite, (self.what, self.row)
 
 
@@ -69,7 +74,7 @@ class Program:
     """The time spent in the functions so far."""
     _last: tuple[np.ndarray, Evaluation] | None = field(default=None, repr=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_last": None}
 
     @property
@@ -86,8 +91,8 @@ class Program:
             np.isfinite(each).sum() for each in (self.lower, self.upper, self.row_lower[ranged], self.row_upper[ranged])
         )
         if not count or not self.weights.any():
-            return tol / 10
-        return float(np.clip(10 * tol * abs(self.objective(x)) / count, 1e-14 * tol, tol / 10))
+            return tol / MU_MARGIN
+        return float(np.clip(_GAP * tol * abs(self.objective(x)) / count, _LEAST_MU * tol, tol / MU_MARGIN))
 
     @property
     def has_inequalities(self) -> bool:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import time
-from typing import Any
 
 import numpy as np
-from pyomo.core import Suffix
+from pyomo.core import Constraint, Suffix, Var
+from pyomo.core.base import BlockData, ConstraintData, VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from dto.monitor import Monitor, Status
@@ -22,7 +22,7 @@ _FEASIBLE = 1e-7  # the scaled violation below which a row counts as met
 _ACCEPTABLE = 100  # how many times its tolerance IPOPT, by default, allows an "acceptable" point
 
 
-def solve_model(model: Any, method: NlpMethod, monitor: Monitor, *, load: bool = True) -> ModelResult:
+def solve_model(model: BlockData, method: NlpMethod, monitor: Monitor, *, load: bool = True) -> ModelResult:
     """Run `method` on `model`, and load the last iterate into it.
 
     A failure to converge does not raise: `monitor.failure` and `monitor.status` tell of it.
@@ -35,8 +35,8 @@ def solve_model(model: Any, method: NlpMethod, monitor: Monitor, *, load: bool =
     monitor.run(lambda _: _minimize(instance, method, monitor), Point(instance.program.start.x))
     callbacks = instance.program.seconds
     rest = time.perf_counter() - compiled - callbacks
-    result = ModelResult(instance, monitor.iterate)
-    result.timings = {"compile": compiled - started, "callbacks": callbacks, "linear algebra": rest}
+    timings = {"compile": compiled - started, "callbacks": callbacks, "linear algebra": rest}
+    result = ModelResult(instance, monitor.iterate, timings)
     instance.compiled.solved = None if monitor.failure else result.warm_start()
     if load:
         with collector_paused():
@@ -63,10 +63,8 @@ def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:
             cost = program.objective(program.start.x) / program.cost_scale
             monitor.record(program.start, steps=0, done=True, cost=cost, residual=0.0)
     except NonFinite as fault:
-        if fault.row is None:
-            owner = f"the objective {compiled.objective.name}"
-        else:
-            owner = f"the constraint {compiled.constraints[instance.kept[fault.row]].name}"
+        row = compiled.objective if fault.row is None else compiled.constraints[instance.kept[fault.row]]
+        owner = f"the {'objective' if fault.row is None else 'constraint'} {row}"
         raise monitor.stop(
             Status.NON_FINITE,
             f"the {fault.what} of {owner} is not finite. Start, or bound, its variables where it is defined",
@@ -74,16 +72,15 @@ def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:
 
 
 class ModelResult:
-    """An iterate in the model's own terms: unscaled, and by component."""
+    """An iterate in the model's own terms: unscaled, and by component. `timings` are the seconds of each phase."""
 
-    def __init__(self, instance: Instance, point: Point) -> None:
+    def __init__(self, instance: Instance, point: Point, timings: dict[str, float] | None = None) -> None:
         self._instance, program = instance, instance.program
         count = len(instance.compiled.variables)
         outputs = program.outputs(point.x)
         self.cost = float(outputs[-1])
         self.unknowns = int(program.free.size)
-        self.timings: dict[str, float] = {}
-        """Seconds spent to "compile", in "callbacks", and in "linear algebra" with the rest of the method."""
+        self.timings = timings or {}
         self._bodies = outputs[:-1]
         self._values = program.leaves_at(point.x)[:count]
         # Undoing the scaling can round a value on its bound to just outside.
@@ -97,15 +94,15 @@ class ModelResult:
             if source is not None:
                 target[program.free] = source * program.scale / program.cost_scale
 
-    def duals(self, constraint: Any) -> np.ndarray:
+    def duals(self, constraint: Constraint) -> np.ndarray:
         """d cost / d right-hand side for each row of a `Constraint`, in its order; 0 for a deactivated one."""
         return self._instance.compiled.row_table.pick(self._duals, constraint)
 
-    def bound_multipliers(self, variable: Any) -> np.ndarray:
+    def bound_multipliers(self, variable: Var) -> np.ndarray:
         """−d cost / d bound for each member of a `Var`: when minimising, positive at an upper bound."""
         return self._instance.compiled.variable_table.pick(self._at_upper - self._at_lower, variable)
 
-    def violations(self, constant: bool = False) -> list[tuple[Any, float]]:
+    def violations(self, constant: bool = False) -> list[tuple[ConstraintData, float]]:
         """The violated rows, or only those without unknowns, each with its amount; the worst after scaling first."""
         instance = self._instance
         with np.errstate(invalid="ignore"):
@@ -120,7 +117,7 @@ class ModelResult:
     def warm_start(self) -> tuple[np.ndarray, ...]:
         return self._values, self._duals, np.abs(self._at_lower), np.abs(self._at_upper)
 
-    def entries(self, name: str) -> list[tuple[Any, float]]:
+    def entries(self, name: str) -> list[tuple[ConstraintData | VarData, float]]:
         """The unknowns' "value", or the content of one of the `SUFFIXES`."""
         instance = self._instance
         if name == "dual":
@@ -129,7 +126,7 @@ class ModelResult:
         numbers = {"value": self._values, "rc": lower + upper, "ipopt_zL_out": lower, "ipopt_zU_out": upper}[name]
         return list(zip(instance.unknowns, numbers[instance.program.free].tolist(), strict=True))
 
-    def load(self, model: Any) -> None:
+    def load(self, model: BlockData) -> None:
         """Set the variables, and fill the suffixes that the model imports."""
         StaleFlagManager.mark_all_as_stale()
         for variable, number in self.entries("value"):
@@ -140,7 +137,7 @@ class ModelResult:
             suffix.update(self.entries(suffix.local_name))
 
 
-def imported_suffixes(model: Any) -> list[Any]:
+def imported_suffixes(model: BlockData) -> list[Suffix]:
     """Those of the model's suffixes that a solve fills."""
     found = (model.component(name) for name in SUFFIXES)
     return [suffix for suffix in found if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()]

@@ -12,12 +12,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from dto.errors import Error, ProblemError, UnsupportedError
+from dto.grids.grid import Space
 from dto.grids.spelling import parse_space, parse_time
-from dto.monitor import Method
+from dto.grids.time.schemes import TimeScheme
+from dto.monitor import Method, Status
 from dto.planning.methods import as_method
+from dto.results.solution import Solution
 from dto.solving import solve
 from dto.sweeps.fingerprint import fingerprint
 from dto.sweeps.former import Former
@@ -26,7 +29,10 @@ Builder = Callable[..., object]
 """Returns a problem or a Pyomo model."""
 Row = dict[str, object]
 
-RESULTS: dict[str, Callable[[Any], Any]] = {
+Setting = TypeVar("Setting")
+Several: TypeAlias = Setting | Iterable[Setting] | None
+"""One setting or a list of them; None for the default."""
+RESULTS: dict[str, Callable[[str], object]] = {
     "space": str,
     "time": str,
     "cost": float,
@@ -39,15 +45,16 @@ RESULTS: dict[str, Callable[[Any], Any]] = {
     "reason": str,
 }
 """The columns that a solve fills, each with the way to read it back from text."""
+UNSUPPORTED, LOST = "unsupported", "lost"  # the statuses of cases that no method ran to its end
 _TAKEN = {*RESULTS, "method", "route", "rtol", "model_id", "case_id"}
 
 
 @dataclass(frozen=True)
 class Case:
-    arguments: Mapping[str, Any]
+    arguments: Mapping[str, object]
     method: Method
-    space: Any
-    time: Any
+    space: Space | None
+    time: TimeScheme | None
     rtol: float | None
 
     @cached_property
@@ -66,15 +73,15 @@ class Case:
         return [sorted(self.arguments.items()), method, self.space, self.time, self.rtol]
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Row:
         """The columns that are known beforehand. A parameter named like another column gets an underscore."""
         columns = {name + "_" * (name in _TAKEN): value for name, value in self.arguments.items()}
         return columns | {"method": _label(self.method), "route": self.method.route, "rtol": self.rtol}
 
-    def failed(self, status: str, reason: str) -> dict[str, Any]:
-        return _grids(self) | {"converged": False, "status": status, "reason": " ".join(reason.split())}
+    def failed(self, status: str, reason: str) -> Row:
+        return _grids(self) | {"converged": False, "status": str(status), "reason": " ".join(reason.split())}
 
-    def run(self, build: Callable[..., Any]) -> dict[str, Any]:
+    def run(self, build: Builder) -> Row:
         """Solve, and turn any failure into a row with its reason."""
         started = perf_counter()
         try:
@@ -84,14 +91,14 @@ class Case:
             raise
         except (Exception, SystemExit) as error:
             reason = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
-            row = self.failed("unsupported" if isinstance(error, UnsupportedError) else "failed", reason)
+            row = self.failed(UNSUPPORTED if isinstance(error, UnsupportedError) else Status.FAILED, reason)
             if (last := getattr(error, "solution", None)) is not None:
                 row |= _figures(last) | {"converged": False}
-                row["status"] = "failed" if last.converged else last.status
+                row["status"] = str(Status.FAILED if last.converged else last.status)
         return {"seconds": perf_counter() - started} | row
 
 
-def list_cases(build: Callable[..., Any], grid: Any, methods: Any, space: Any, time: Any, rtol: Any) -> list[Case]:
+def list_cases(build: Builder, grid: object, methods: object, space: object, time: object, rtol: object) -> list[Case]:
     """All combinations, the last setting changing fastest. What no case could get right is refused here."""
     if not isinstance(grid, Mapping) or not all(isinstance(name, str) for name in grid):
         raise ProblemError(f"grid must map parameters to lists of values, as in {{'beta': [0.1, 1]}}, not {grid!r}.")
@@ -115,7 +122,7 @@ def list_cases(build: Callable[..., Any], grid: Any, methods: Any, space: Any, t
     return list(itertools.starmap(Case, settings))
 
 
-def _listed(values: Any, name: str) -> list[Any]:
+def _listed(values: object, name: str) -> list[Any]:
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         return [values]
     listed = values.tolist() if hasattr(values, "tolist") else list(values)
@@ -135,10 +142,10 @@ def _label(method: Method) -> str:
     return f"{method.name}({', '.join(changed)})" if changed else method.name
 
 
-def _grids(owner: Any) -> dict[str, Any]:
+def _grids(owner: Case | Solution) -> Row:
     return {name: None if getattr(owner, name) is None else str(getattr(owner, name)) for name in ("space", "time")}
 
 
-def _figures(solution: Any) -> dict[str, Any]:
+def _figures(solution: Solution) -> Row:
     names = ("converged", "status", "iterations", "unknowns", "seconds")
     return _grids(solution) | {name: getattr(solution, name) for name in names}

@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import cached_property
 from numbers import Real
 from pathlib import PurePath
-from types import CodeType, FunctionType, ModuleType, NoneType
+from types import CodeType, FunctionType, ModuleType
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ import sympy
 from dto.grids.grid import Grid
 from dto.sweeps.functions import code_parts, is_library, keywords
 
-PLAIN = NoneType | bool | str | bytes | complex | PurePath | range
+PLAIN = bool | str | bytes | complex | PurePath | range | None
 """Values that their `repr` identifies."""
 _DIGITS = 14  # a million cases then collide once in 10⁵ sweeps
 _PROTOCOL = 4  # from 5 on, arrays are reduced to views of their memory

@@ -7,43 +7,76 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from os import PathLike
-from typing import Any
+from importlib import import_module
 
 import pandas as pd
 
 from dto.errors import DataError, Interrupted, ProblemError
-from dto.executors import Cluster, ExecutorLost, Packed, Serial, WorkerLost, check_executor, open_executor, submit
-from dto.monitor import Progress
-from dto.sweeps.cases import RESULTS, Builder, Case, Row, list_cases
+from dto.executors import (
+    Cluster,
+    ExecutorLost,
+    Packed,
+    Serial,
+    Where,
+    WorkerLost,
+    check_executor,
+    open_executor,
+    submit,
+)
+from dto.grids.grid import Space
+from dto.grids.time.schemes import TimeScheme
+from dto.monitor import Method, Progress
+from dto.sweeps.cases import LOST, RESULTS, Builder, Case, Row, Several, list_cases
 from dto.sweeps.journal import Journal, open_journal
+from dto.writing import PathLike
+
+Opener = Callable[..., AbstractContextManager[Executor]]
 
 
 def sweep(
-    build: Callable[..., Any] | str,
-    grid: Mapping[str, Any] | None = None,
-    methods: Any = None,
+    build: Builder | str,
+    grid: Mapping[str, object] | None = None,
+    methods: Several[Method | str] = None,
     *,
-    space: Any = None,
-    time: Any = None,
-    rtol: Any = None,
-    executor: Any = None,
+    space: Several[Space | str] = None,
+    time: Several[TimeScheme | str] = None,
+    rtol: Several[float] = None,
+    executor: Where = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    out: str | PathLike[str] | None = None,
+    out: PathLike | None = None,
     progress: bool | Progress = False,
 ) -> pd.DataFrame:
-    """Solve `build(**arguments)` for every combination of the values in `grid`, and return a row for each.
+    """Solve `build(**arguments)` for every combination of the values in `grid` and of the settings.
 
-    `methods` (by default "ipopt"), `space`, `time` and `rtol` may be lists too. A case that fails keeps its row, with
-    the reason. The cases run on `workers` local processes, one per core by default; or on `executor`, which is any
-    `concurrent.futures.Executor`; or on the Dask `scheduler` at that address.
+    Parameters
+    ----------
+    build, grid
+        A function that returns a problem or a Pyomo model, or a name from the catalogue; and its parameters' values.
+    methods, space, time, rtol
+        As for `solve`, or lists of them.
+    executor, workers, scheduler
+        At most one: any `Executor`; a number of local processes, one per core by default; a Dask scheduler's address.
+    out
+        A CSV file that gets each row as it ends. A later call does only the cases that it lacks.
+    progress
+        True counts the cases on standard error. A function gets each new row, with its "done" and "total".
 
-    With `out`, each row goes to that CSV file as it ends, and a later call does only the cases that the file lacks.
-    Ctrl-C raises a `KeyboardInterrupt` whose `solution` is the table so far. `progress=True` counts the cases on
-    standard error; a function is called with each new row instead, and with its "done" and "total".
+    Returns
+    -------
+    DataFrame
+        A row for each case. One that fails keeps its row, with the reason.
+
+    Raises
+    ------
+    ProblemError, DataError
+        Before any work: if no case could meet the request, or `out` is in use or not this model's.
+    KeyboardInterrupt, ConvergenceError
+        At Ctrl-C, and if the scheduler or executor is gone. Its `solution` is the table so far.
     """
-    builder = _builder(build)
+    builder = import_module("dto").catalogue[build] if isinstance(build, str) else build
+    if not callable(builder) or hasattr(builder, "component_data_objects"):
+        raise ProblemError(f"sweep takes a function that returns a problem, not a {type(build).__name__}.")
     cases = list_cases(builder, {} if grid is None else grid, methods, space, time, rtol)
     if scheduler is not None and executor is not None:
         raise ProblemError("Give an executor or a scheduler, not both.")
@@ -56,23 +89,21 @@ def sweep(
 
 
 def _tabulate(
-    builder: Builder,
-    cases: list[Case],
-    columns: list[str],
-    journal: Journal | None,
-    opening: Callable[..., AbstractContextManager[Executor]],
-    progress: bool | Progress,
+    builder: Builder, cases: list[Case], columns: list[str], journal: Journal | None, opening: Opener, progress: object
 ) -> pd.DataFrame:
     """The table of all cases: from the journal where it has them, and otherwise by solving."""
     distinct = {case.key: case for case in cases}
     rows = {key: _restored(journal, key) for key in distinct if journal is not None and key in journal.rows}
 
+    def row_of(case: Case) -> Row:
+        return dict(zip(columns, map((case.settings | rows[case.key]).get, columns), strict=True))
+
     def finish(case: Case, result: Row) -> None:
         if case.key in rows:
             return
         rows[case.key] = result
-        row = _row(case, result, columns)
-        if journal is not None and result["status"] != "lost":
+        row = row_of(case)
+        if journal is not None and result["status"] != LOST:
             journal.append(case.key, row)
         if callable(progress):
             progress({**row, "done": len(rows), "total": len(distinct)})
@@ -81,7 +112,7 @@ def _tabulate(
             print(f"\rsweep: {len(rows)} of {len(distinct)} cases", end=end, file=sys.stderr, flush=True)
 
     def table() -> pd.DataFrame:
-        frame = pd.DataFrame([_row(c, rows[c.key], columns) for c in cases if c.key in rows], columns=columns)
+        frame = pd.DataFrame([row_of(case) for case in cases if case.key in rows], columns=columns)
         numbers = {name: float for name in ("cost", "error_estimate", "seconds") if name in columns}
         return frame.astype(numbers | {"iterations": "Int64", "unknowns": "Int64", "converged": bool})
 
@@ -100,30 +131,15 @@ def _tabulate(
     return table()
 
 
-def _builder(build: Any) -> Callable[..., Any]:
-    if isinstance(build, str):
-        import dto
-
-        return dto.catalogue[build]
-    if not callable(build) or hasattr(build, "component_data_objects"):
-        raise ProblemError(f"sweep takes a function that returns a problem, not a {type(build).__name__}.")
-    return build
-
-
-def _row(case: Case, result: Row, columns: list[str]) -> Row:
-    known = case.settings | result
-    return {name: known.get(name) for name in columns}
-
-
 def _restored(journal: Journal, key: str) -> Row:
     saved = journal.rows[key]
     try:
-        return {name: read(saved[name]) for name, read in RESULTS.items() if saved.get(name)}
+        return {name: read(str(saved[name])) for name, read in RESULTS.items() if saved.get(name)}
     except ValueError as error:
         raise DataError(f"The row {key} of {journal.path} is damaged ({error}). Delete it to run it again.") from None
 
 
-def _run_all(build: Callable[..., Any], cases: list[Case], executor: Executor, finish: Callable[..., None]) -> None:
+def _run_all(build: Builder, cases: list[Case], executor: Executor, finish: Callable[..., None]) -> None:
     """Call `finish` with each case and its row as they end. A case whose worker dies gets a second chance."""
     if isinstance(executor, Serial):
         for case in cases:
@@ -150,7 +166,7 @@ def _run_all(build: Callable[..., Any], cases: list[Case], executor: Executor, f
                     retried.add(case.key)
                     running[submit(executor, tasks[case.key])] = case
                 else:
-                    finish(case, case.failed("lost", str(error) or type(error).__name__))
+                    finish(case, case.failed(LOST, str(error) or type(error).__name__))
                 del running[future]
     except (KeyboardInterrupt, BrokenExecutor, CancelledError):
         for future, case in running.items():

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import gc
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Objective, Suffix, value
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent, Component
+from pyomo.core.base.component import ActiveComponent, Component, ComponentData
 
 from dto.errors import ProblemError, UnsupportedError
-from dto.nlp.compiler.walk import walk
+from dto.nlp.compiler.walk import Node, walk
 
 _CACHE = "_dto_compiled"
 _UNDERSTOOD = (Block, Constraint, Objective, Suffix)
@@ -35,7 +34,7 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def compile_model(model: Any) -> Compiled:
+def compile_model(model: BlockData) -> Compiled:
     """The model's compiled form, walked again only if an expression or the set of active ones has changed."""
     _check_kind(model)
     objectives = list(model.component_data_objects(Objective, active=True))
@@ -55,7 +54,7 @@ def compile_model(model: Any) -> Compiled:
     return compiled
 
 
-def _check_kind(model: Any) -> None:
+def _check_kind(model: BlockData) -> None:
     """Refuse what would otherwise be ignored in silence."""
     if not isinstance(model, BlockData):
         raise ProblemError(f"Expected a Pyomo ConcreteModel, not {type(model).__name__}.")
@@ -74,15 +73,12 @@ def _check_component(component: Component) -> None:
         raise ProblemError(
             f"{component.name} is not discretized. Apply dae.collocation or dae.finite_difference first."
         )
-    if kind == "Constraint" and hasattr(component, "_complementarity"):  # as the transformation mpec.nl leaves it
+    foreign = isinstance(component, ActiveComponent) and component.ctype not in _UNDERSTOOD
+    if hasattr(component, "_complementarity"):  # as the transformation mpec.nl leaves a constraint
         kind = "Complementarity"
-    elif kind == "Suffix" and component.local_name == "sosno" and len(component):
+    elif component.ctype is Suffix and component.local_name == "sosno" and len(component):
         kind = "SOSConstraint"
-    elif (
-        component.ctype in _UNDERSTOOD
-        or not isinstance(component, ActiveComponent)
-        or (component.is_indexed() and not any(member.active for member in component.values()))
-    ):
+    elif not (foreign and any(member.active for member in _members(component))):
         return
     if kind in _NOT_SMOOTH:
         raise UnsupportedError(
@@ -99,7 +95,7 @@ def _check_component(component: Component) -> None:
 class Compiled:
     """The graph of a model, whose outputs are the constraints' bodies and then the objective."""
 
-    def __init__(self, objective: Any, constraints: list[Any], sources: list[Any]) -> None:
+    def __init__(self, objective: Objective | None, constraints: list[Constraint], sources: list[object]) -> None:
         self.objective, self.constraints, self._sources = objective, constraints, sources
         try:
             parts = [row.to_bounded_expression() for row in constraints]
@@ -112,11 +108,11 @@ class Compiled:
         self.solved: tuple[np.ndarray, ...] | None = None
         """The last solution, unscaled: the variables' values, then the multipliers of rows, lower and upper bounds."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Clones and pickles of the model get an empty tuple in its place, and compile afresh.
         return tuple, ()
 
-    def matches(self, sources: list[Any]) -> bool:
+    def matches(self, sources: list[object]) -> bool:
         same = len(sources) == len(self._sources) and all(map(operator.is_, sources, self._sources))
         return same and all(named.arg(0) is content for named, content in self.walk.named)
 
@@ -135,7 +131,7 @@ class Compiled:
 class Table:
     """Some variables or constraints in a fixed order, to move numbers between arrays and Pyomo's components."""
 
-    def __init__(self, members: Sequence[Any]) -> None:
+    def __init__(self, members: Sequence[ComponentData]) -> None:
         self.size = len(members)
         self.place = dict(zip(map(id, members), range(self.size), strict=True))
         parents = [member.parent_component() for member in members]
@@ -152,20 +148,23 @@ class Table:
         numbers[[self.place.get(key, -1) for key in entries]] = list(entries.values())
         return numbers[:-1]
 
-    def pick(self, numbers: np.ndarray, component: Any) -> np.ndarray:
+    def pick(self, numbers: np.ndarray, component: Component) -> np.ndarray:
         """The entries for a component's members in its own order, with 0 for those that are not here."""
-        members = component.values() if component.is_indexed() else [component]
-        return np.append(numbers, 0.0)[[self.place.get(id(member), -1) for member in members]]
+        return np.append(numbers, 0.0)[[self.place.get(id(member), -1) for member in _members(component)]]
 
 
-def suffix_entries(model: Any, name: str, exported: bool = False) -> dict[int, float]:
+def _members(component: Component) -> Iterable[ComponentData]:
+    return component.values() if component.is_indexed() else [component]
+
+
+def suffix_entries(model: BlockData, name: str, exported: bool = False) -> dict[int, float]:
     """The active suffixes of this name, keyed by the id of the component. Outer blocks override inner ones."""
     suffixes = [s for s in model.component_objects(Suffix, active=True) if s.local_name == name]
     suffixes = [suffix for suffix in suffixes if suffix.export_enabled() or not exported]
     return {id(key): n for suffix in reversed(suffixes) for key, n in suffix.items() if n is not None}
 
 
-def numbers_of(items: Sequence[Any], default: float) -> np.ndarray:
+def numbers_of(items: Sequence[Node], default: float) -> np.ndarray:
     try:
         return np.array(
             [default if n is None else n if n.__class__ in native_types else value(n) for n in items], float

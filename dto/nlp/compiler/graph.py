@@ -11,12 +11,11 @@ import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dto.nlp.compiler.shapes import SHAPES, Shape, times
+from dto.nlp.compiler.shapes import IGNORED, SHAPES, Shape, Values, times
 
 
 @dataclass(frozen=True)
@@ -107,10 +106,10 @@ class Graph:
                 fixed = np.where(varying, np.nan, layer.forms @ values[: layer.terms.start])
                 off = np.zeros(fixed.size, bool)
                 for group in layer.groups:
-                    if group.shape.ignores is not None:
-                        ignored = group.shape.ignores(*(fixed[i] for i in group.arguments))
+                    if group.name in IGNORED:
+                        ignored = IGNORED[group.name](*(fixed[i] for i in group.arguments))
                         for i, where in zip(group.arguments, ignored, strict=True):
-                            off[i] = where & ~np.isfinite(fixed[i])
+                            off[i] = np.logical_and(where, ~np.isfinite(fixed[i]))
                             fixed[i][off[i]], varying[i][off[i]] = 1.0, False
                     values[group.terms] = group.shape.value(*(fixed[i] for i in group.arguments))
                     varies[group.terms] = sum(varying[i] for i in group.arguments) > 0
@@ -183,7 +182,7 @@ class Evaluation:
         slopes = stack(self._tangents[1])
         return self._product(slopes.T.tocsr(), self._product(_matrix(entries, (offset, offset)), slopes))
 
-    def _partials(self, group: Group, arguments: np.ndarray, order: int) -> Sequence[Any]:
+    def _partials(self, group: Group, arguments: np.ndarray, order: int) -> Sequence[Values]:
         shape = group.shape
         if self.structural:
             return [1.0] * len(shape.slopes if order == 1 else shape.bends)
@@ -191,7 +190,7 @@ class Evaluation:
         with np.errstate(all="ignore"):
             return derivative(self.values[group.terms], *(arguments[i] for i in group.arguments))
 
-    def _slopes(self, index: int) -> Iterator[tuple[slice, slice, Any]]:
+    def _slopes(self, index: int) -> Iterator[tuple[slice, slice, Values]]:
         """∂term/∂argument throughout a layer, with the places of both."""
         for group in self.layers[index].groups:
             for i, slope in zip(group.shape.slopes, self._partials(group, self.arguments[index], 1), strict=True):
@@ -241,7 +240,7 @@ def _ones(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _matrix(entries: Sequence[tuple[Any, np.ndarray, np.ndarray]], shape: tuple[int, int]) -> sparse.csr_array:
+def _matrix(entries: Sequence[tuple[Values, np.ndarray, np.ndarray]], shape: tuple[int, int]) -> sparse.csr_array:
     """A matrix from (values, rows, columns). Zeros are left out, so that they silence a NaN as in `times`."""
     if not entries:
         return sparse.csr_array(shape)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from pyomo.core.base import BlockData, ConstraintData, VarData
 from scipy import sparse
 
 from dto.errors import ProblemError, UnsupportedError
@@ -15,7 +14,7 @@ from dto.nlp.program import Point, Program
 class Instance:
     """A compiled model with its present values, bounds, parameters and scaling, and the `Program` that they make."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: BlockData) -> None:
         self.compiled = compiled = compile_model(model)
         variables = compiled.variables
         free = np.flatnonzero([not variable.fixed for variable in variables])
@@ -84,7 +83,7 @@ class Instance:
         )
 
 
-def _bounds(unknowns: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(unknowns: list[VarData]) -> tuple[np.ndarray, np.ndarray]:
     domains = [getattr(variable, "domain", None) for variable in unknowns]
     for variable in dict(zip(map(id, domains), unknowns, strict=True)).values():
         if not (variable.is_numeric_type() and variable.is_continuous()):
@@ -101,7 +100,7 @@ def _bounds(unknowns: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _check_order(lower: np.ndarray, upper: np.ndarray, owners: list[Any]) -> None:
+def _check_order(lower: np.ndarray, upper: np.ndarray, owners: list[VarData] | list[ConstraintData]) -> None:
     wrong = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
     if wrong.size:
         i = wrong[0]

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+Values = np.ndarray | float
 
-def _none(*_: np.ndarray) -> Sequence[Any]:
+
+def _none(*_: np.ndarray) -> Sequence[Values]:
     return ()
 
 
@@ -21,27 +22,33 @@ class Shape:
     """A function f(a, ...). Its derivatives take f and then the arguments, and give arrays or numbers."""
 
     arity: int
-    value: Callable[..., Any]
-    first: Callable[..., Sequence[Any]] = _none
+    value: Callable[..., object]
+    first: Callable[..., Sequence[Values]] = _none
     """∂f/∂aᵢ for each i in `slopes`."""
-    second: Callable[..., Sequence[Any]] = _none
+    second: Callable[..., Sequence[Values]] = _none
     """∂²f/∂aᵢ∂aⱼ for each (i, j) in `bends`, i ≤ j."""
     slopes: tuple[int, ...] = ()
     bends: tuple[tuple[int, int], ...] = ()
-    ignores: Callable[..., Sequence[Any]] | None = None
-    """For each argument, where the others make it irrelevant. It takes the fixed arguments, and NaN for the rest."""
 
 
-def times(weight: Any, factor: Any) -> np.ndarray:
+def times(weight: Values, factor: Values) -> np.ndarray:
     """The product, in which a zero weight silences even a NaN: that of a branch not taken, say."""
     return np.where(weight == 0, 0.0, weight * factor)
 
 
-def _smooth(value: Callable[..., Any], first: Callable[..., Any], second: Callable[..., Any]) -> Shape:
+def _smooth(value: Callable[..., Values], first: Callable[..., Values], second: Callable[..., Values]) -> Shape:
     return Shape(1, value, lambda f, a: (first(f, a),), lambda f, a: (second(f, a),), (0,), ((0, 0),))
 
 
-def _power_second(f: np.ndarray, a: np.ndarray, b: np.ndarray) -> Sequence[Any]:
+def _quotient_second(f: np.ndarray, a: np.ndarray, b: np.ndarray) -> Sequence[Values]:
+    return -1 / b**2, 2 * f / b**2
+
+
+def _power_first(f: np.ndarray, a: np.ndarray, b: np.ndarray) -> Sequence[Values]:
+    return times(b, a ** (b - 1)), times(f, np.log(a))
+
+
+def _power_second(f: np.ndarray, a: np.ndarray, b: np.ndarray) -> Sequence[Values]:
     log = np.log(a)
     return times(b * (b - 1), a ** (b - 2)), times(a ** (b - 1), 1 + b * log), times(f, log**2)
 
@@ -50,33 +57,9 @@ _LN10 = np.log(10)
 
 SHAPES: dict[str, Shape] = {
     "same": Shape(1, lambda a: a, lambda f, a: (1.0,), slopes=(0,)),
-    "product": Shape(
-        2,
-        np.multiply,
-        lambda f, a, b: (b, a),
-        lambda f, a, b: (1.0,),
-        (0, 1),
-        ((0, 1),),
-        ignores=lambda a, b: (b == 0, a == 0),
-    ),
-    "quotient": Shape(
-        2,
-        np.divide,
-        lambda f, a, b: (1 / b, -f / b),
-        lambda f, a, b: (-1 / b**2, 2 * f / b**2),
-        (0, 1),
-        ((0, 1), (1, 1)),
-        ignores=lambda a, b: (False, a == 0),
-    ),
-    "power": Shape(
-        2,
-        np.power,
-        lambda f, a, b: (times(b, a ** (b - 1)), times(f, np.log(a))),
-        _power_second,
-        (0, 1),
-        ((0, 0), (0, 1), (1, 1)),
-        ignores=lambda a, b: (b == 0, a == 1),
-    ),
+    "product": Shape(2, np.multiply, lambda f, a, b: (b, a), lambda f, a, b: (1.0,), (0, 1), ((0, 1),)),
+    "quotient": Shape(2, np.divide, lambda f, a, b: (1 / b, -f / b), _quotient_second, (0, 1), ((0, 1), (1, 1))),
+    "power": Shape(2, np.power, _power_first, _power_second, (0, 1), ((0, 0), (0, 1), (1, 1))),
     "square": _smooth(np.square, lambda f, a: 2 * a, lambda f, a: 2.0),
     "sqrt": _smooth(np.sqrt, lambda f, a: 0.5 / f, lambda f, a: -0.25 / (a * f)),
     "exp": _smooth(np.exp, lambda f, a: f, lambda f, a: f),
@@ -97,13 +80,7 @@ SHAPES: dict[str, Shape] = {
     "abs": Shape(1, np.abs, lambda f, a: (np.sign(a),), slopes=(0,)),
     "max": Shape(2, np.maximum, lambda f, a, b: (a >= b, a < b), slopes=(0, 1)),
     "min": Shape(2, np.minimum, lambda f, a, b: (a <= b, a > b), slopes=(0, 1)),
-    "if": Shape(
-        3,
-        lambda c, a, b: np.where(c != 0, a, b),
-        lambda f, c, a, b: (c != 0, c == 0),
-        slopes=(1, 2),
-        ignores=lambda c, a, b: (False, c == 0, abs(c) > 0),
-    ),
+    "if": Shape(3, np.where, lambda f, c, a, b: (c != 0, c == 0), slopes=(1, 2)),
     "ceil": Shape(1, np.ceil),
     "floor": Shape(1, np.floor),
     # Conditions are numbers: 1 where they hold, else 0.
@@ -115,3 +92,10 @@ SHAPES: dict[str, Shape] = {
     "and": Shape(2, np.logical_and),
     "or": Shape(2, np.logical_or),
 }
+IGNORED: dict[str, Callable[..., Sequence[Values]]] = {
+    "product": lambda a, b: (b == 0, a == 0),
+    "quotient": lambda a, b: (False, a == 0),
+    "power": lambda a, b: (b == 0, a == 1),
+    "if": lambda c, a, b: (False, c == 0, abs(c) > 0),
+}
+"""For each argument of a shape, where the others make it irrelevant: from the fixed ones, with NaN for the rest."""

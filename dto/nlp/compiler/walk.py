@@ -8,31 +8,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from enum import Enum
+from functools import cache
 
 import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import logical_expr as logical
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
+from pyomo.core.pyomoobject import PyomoObject as Node  # plain numbers stand among the nodes too
 from scipy import sparse
 
 from dto.errors import UnsupportedError
 from dto.nlp.compiler.graph import Graph
 from dto.nlp.compiler.shapes import SHAPES
 
-_ROLES: dict[type, str] = {
-    numeric.SumExpression: "sum",
-    numeric.NegationExpression: "negation",
+Role = Enum("Role", "NUMBER VARIABLE PARAMETER NAMED SUM NEGATION PRODUCT QUOTIENT TERM")
+_LINEAR = {
+    numeric.SumExpression: Role.SUM,
+    numeric.NegationExpression: Role.NEGATION,
+    numeric.ProductExpression: Role.PRODUCT,
+    numeric.DivisionExpression: Role.QUOTIENT,
+}
+_SHAPES: dict[type, str] = {
     numeric.ProductExpression: "product",
     numeric.DivisionExpression: "quotient",
     numeric.PowExpression: "power",
-    numeric.UnaryFunctionExpression: "function",
     numeric.Expr_ifExpression: "if",
     numeric.MaxExpression: "max",
     numeric.MinExpression: "min",
-    relational.InequalityExpression: "inequality",
-    relational.RangedExpression: "range",
     relational.EqualityExpression: "==",
     relational.NotEqualExpression: "!=",
     logical.NotExpression: "not",
@@ -42,7 +46,6 @@ _ROLES: dict[type, str] = {
     logical.EquivalenceExpression: "==",
     logical.ImplicationExpression: "<=",
 }
-_LINEAR = frozenset({"sum", "negation", "product", "quotient", "named"})
 _SHORT = 32  # a linear expression of up to so many terms is copied wherever it is used, rather than shared
 
 
@@ -51,13 +54,13 @@ class Walk:
     """The graph of some expressions. Its leaves are `variables`, then `parameters`, then the number 1."""
 
     graph: Graph
-    variables: list[Any]
-    parameters: list[Any]
-    named: list[tuple[Any, Any]]
+    variables: list[Node]
+    parameters: list[Node]
+    named: list[tuple[Node, Node]]
     """Each named expression that was met, with its content at the time: the only nodes that can change."""
 
 
-def walk(expressions: Sequence[Any]) -> Walk:
+def walk(expressions: Sequence[Node]) -> Walk:
     """Compile `expressions`, which become the graph's outputs."""
     reader = _Reader()
     reader.add_forms(expressions)
@@ -67,18 +70,18 @@ def walk(expressions: Sequence[Any]) -> Walk:
         operands, done = reader.operands[done:], len(reader.operands)
         keys.append(_ids(operands))
         first = np.sort(np.unique(keys[-1], return_index=True)[1])
-        arguments: list[Any] = []
+        arguments: list[Node] = []
         for node in map(operands.__getitem__, first.tolist()):
             if id(node) in met:
                 continue
             met.add(id(node))
             role = reader.roles.get(node.__class__) or reader.role(node)
-            if role == "variable":
+            if role is Role.VARIABLE:
                 variables.append(node)
-            elif role == "parameter":
+            elif role is Role.PARAMETER:
                 parameters.append(node)
             else:
-                name, own = reader.shared(node, role) if role in ("sum", "named") else _term(node, role)
+                name, own = reader.shared(node, role) if role in (Role.SUM, Role.NAMED) else _term(node)
                 terms.append(node)
                 names.append(name)
                 arguments += own
@@ -93,7 +96,7 @@ def walk(expressions: Sequence[Any]) -> Walk:
     return Walk(Graph.arrange(forms, len(expressions), names), variables, parameters, reader.named)
 
 
-def _ids(nodes: list[Any]) -> np.ndarray:
+def _ids(nodes: list[Node]) -> np.ndarray:
     return np.fromiter(map(id, nodes), np.uintp, len(nodes))
 
 
@@ -102,25 +105,23 @@ class _Reader:
 
     def __init__(self) -> None:
         self.coefficients: list[float] = []
-        self.operands: list[Any] = []
+        self.operands: list[Node] = []
         self.ends = [0]
-        self.named: list[tuple[Any, Any]] = []
-        self.roles: dict[type, str] = {}
+        self.named: list[tuple[Node, Node]] = []
+        self.roles: dict[type, Role] = {}
         self._opened: set[int] = set()
-        self._copies: list[Any] = []
+        self._copies: list[Node] = []
 
-    def role(self, node: Any) -> str:
-        kind = node.__class__
-        if kind not in self.roles:
-            self.roles[kind] = _role(node)
-        return self.roles[kind]
+    def role(self, node: Node) -> Role:
+        return self.roles.setdefault(node.__class__, _role(node))
 
-    def add_forms(self, roots: Sequence[Any]) -> None:
+    def add_forms(self, roots: Sequence[Node]) -> None:
         # These loops see every node of the model, hence the local names and the short cuts for the common cases.
         operands, roles = self.operands, self.roles
         coefficient, operand, end = self.coefficients.append, operands.append, self.ends.append
         monomial, product, linear = numeric.MonomialTermExpression, numeric.ProductExpression, numeric.LinearExpression
-        pending: list[tuple[float, Sequence[Any]]] = []
+        number, variable, term = Role.NUMBER, Role.VARIABLE, Role.TERM
+        pending: list[tuple[float, Sequence[Node]]] = []
         for root in roots:
             scale, nodes = 1.0, root.args if root.__class__ is linear and root.nargs() <= _SHORT else (root,)
             while True:
@@ -131,9 +132,9 @@ class _Reader:
                         if left.__class__ in native_types:
                             factor, node, kind = scale * left, right, right.__class__
                     role = roles.get(kind) or self.role(node)
-                    if role == "number":
+                    if role is number:
                         factor, node = factor * node, None
-                    elif role in _LINEAR:
+                    elif role is not variable and role is not term and role is not Role.PARAMETER:
                         if kind is linear and node.nargs() <= _SHORT:
                             pending.append((factor, node.args))
                             continue
@@ -147,30 +148,30 @@ class _Reader:
                 scale, nodes = pending.pop()
             end(len(operands))
 
-    def _flatten(self, node: Any, role: str, factor: float) -> tuple[float, Sequence[Any]] | None:
+    def _flatten(self, node: Node, role: Role, factor: float) -> tuple[float, Sequence[Node]] | None:
         """`factor * node` as a multiple of a sum of other nodes; None if it is to be a term."""
-        if role == "sum" or role == "named":
+        if role is Role.SUM or role is Role.NAMED:
             # One met before becomes a term of its own, or sharing could make the walk exponential.
             if id(node) in self._opened:
                 return None
             self._opened.add(id(node))
-            return factor, node.args if role == "sum" else self._content(node)
-        if role == "negation":
+            return factor, node.args if role is Role.SUM else self._content(node)
+        if role is Role.NEGATION:
             return -factor, node.args
         left, right = node.args
-        if role == "product" and left.__class__ in native_types:
+        if role is Role.PRODUCT and left.__class__ in native_types:
             return factor * left, (right,)
         if right.__class__ in native_types and right:
-            return factor * right if role == "product" else factor / right, (left,)
+            return factor * right if role is Role.PRODUCT else factor / right, (left,)
         return None
 
-    def shared(self, node: Any, role: str) -> tuple[str, Sequence[Any]]:
+    def shared(self, node: Node, role: Role) -> tuple[str, Sequence[Node]]:
         """The term for a sum or named expression that is used more than once: the identity, of a copy of it."""
-        copy = numeric.SumExpression(node.args if role == "sum" else self._content(node))
+        copy = numeric.SumExpression(node.args if role is Role.SUM else self._content(node))
         self._copies.append(copy)  # alive, so that no other node can take its id
         return "same", (copy,)
 
-    def _content(self, named: Any) -> tuple[Any]:
+    def _content(self, named: Node) -> tuple[Node]:
         content = named.arg(0)
         if content is None:
             raise UnsupportedError(f"The expression {named.name} is used but empty. Give it a value.")
@@ -178,35 +179,38 @@ class _Reader:
         return (content,)
 
 
-def _role(node: Any) -> str:
+def _role(node: Node) -> Role:
     if node.__class__ in native_types or isinstance(node, np.generic):
-        return "number"
+        return Role.NUMBER
     if not node.is_expression_type():
-        return "variable" if node.is_variable_type() else "parameter"
+        return Role.VARIABLE if node.is_variable_type() else Role.PARAMETER
     if node.is_named_expression_type():
-        return "named"
-    return next((_ROLES[base] for base in type(node).__mro__ if base in _ROLES), "unknown")
+        return Role.NAMED
+    return next((_LINEAR[base] for base in type(node).__mro__ if base in _LINEAR), Role.TERM)
 
 
-def _term(node: Any, role: str) -> tuple[str, Sequence[Any]]:
-    """The shape of a node, and its arguments."""
-    arguments = node.args
-    if role == "power" and arguments[1].__class__ in native_types and arguments[1] == 2:
+@cache
+def _shape(kind: type) -> str:
+    return next((_SHAPES[base] for base in kind.__mro__ if base in _SHAPES), "")
+
+
+def _term(node: Node) -> tuple[str, Sequence[Node]]:
+    """The name of a node's shape, and its arguments."""
+    arguments, shape = node.args, _shape(node.__class__)
+    if shape == "power" and arguments[1].__class__ in native_types and arguments[1] == 2:
         return "square", arguments[:1]
-    if role == "function":
-        role = node.getname()
-    elif role == "inequality":
-        role = "<" if node.strict else "<="
-    elif role == "range":
+    if isinstance(node, numeric.UnaryFunctionExpression):
+        shape = node.getname()
+    elif isinstance(node, relational.InequalityExpression):
+        shape = "<" if node.strict else "<="
+    elif isinstance(node, relational.RangedExpression):
         return "and", [relational.InequalityExpression(arguments[i : i + 2], node.strict[i]) for i in (0, 1)]
-    elif role in ("and", "or", "max", "min") and len(arguments) != 2:
-        half = len(arguments) // 2
-        if not half:
-            return "same", arguments
-        return role, [type(node)(arguments[:half]), type(node)(arguments[half:])]
-    if role not in SHAPES:
+    if shape not in SHAPES:
         raise UnsupportedError(
             f"The model uses {node.getname()} ({type(node).__name__}), which dto cannot differentiate. "
             "Write it with arithmetic, Pyomo's own functions and Expr_if."
         )
-    return role, arguments
+    if len(arguments) == SHAPES[shape].arity:
+        return shape, arguments
+    half = len(arguments) // 2  # a maximum, minimum, conjunction or disjunction of any number
+    return (shape, [type(node)(arguments[:half]), type(node)(arguments[half:])]) if half else ("same", arguments)

@@ -10,24 +10,24 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeVar
 
 import cyipopt
 import numpy as np
+from pyomo.common.tee import redirect_fd
 from scipy import sparse
 
 from dto.errors import ConvergenceError, ProblemError
 from dto.monitor import Monitor
 from dto.nlp.program import NonFinite, Point, Program
 
-_MUMPS = {
-    # MUMPS's own choice fits its scaling to the first matrix. With dense spectral blocks that has been seen
-    # to give wrong steps on a linear problem, and to take six times as long on others.
-    "mumps_scaling": 8,
-}
+# MUMPS's own choice fits its scaling to the first matrix. With dense spectral blocks that has been seen
+# to give wrong steps on a linear problem, and to take six times as long on others.
+_MUMPS = {"mumps_scaling": 8}
 _OUTPUT_LOCK = threading.Lock()
 
-Options = Mapping[str, object]
+Result = TypeVar("Result")
+Options = Mapping[str, str | float]
 
 
 class _Layout:
@@ -99,8 +99,7 @@ class Callbacks:
         return info["status"], info["status_msg"].decode()
 
     def _padded(self, values: np.ndarray | None, fill: float = 0.0) -> np.ndarray:
-        values = np.zeros(self._size) if values is None else values
-        return np.append(values, self._spare + fill) if self._spare.size else values
+        return np.append(np.zeros(self._size) if values is None else values, self._spare + fill)
 
     @contextmanager
     def _deferred_interrupt(self) -> Iterator[None]:
@@ -115,7 +114,7 @@ class Callbacks:
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def _evaluate(self, function: Callable[..., Any], x: np.ndarray, *arguments: Any) -> Any:
+    def _evaluate(self, function: Callable[..., Result], x: np.ndarray, *arguments: np.ndarray | float) -> Result:
         try:
             return function(x[: self._size], *arguments)
         except NonFinite as fault:
@@ -162,9 +161,9 @@ class Callbacks:
         return self._stop is None
 
 
-def _set_option(problem: Any, name: str, setting: Any) -> None:
+def _set_option(problem: cyipopt.Problem, name: str, setting: object) -> None:
     """IPOPT insists on each option's own type, so try every reading of `setting`."""
-    readings: list[Any] = []
+    readings: list[str | float] = []
     if isinstance(setting, bool):
         readings = ["yes" if setting else "no"]
     elif isinstance(setting, Real):
@@ -210,12 +209,8 @@ def _silenced() -> Iterator[None]:
             ctypes.CDLL(None).fflush(None)
 
     flush()
-    saved = os.dup(1)
-    try:
-        with open(os.devnull, "w") as sink:
-            os.dup2(sink.fileno(), 1)
-        yield
-    finally:
-        flush()
-        os.dup2(saved, 1)
-        os.close(saved)
+    with redirect_fd(1, synchronize=False):
+        try:
+            yield
+        finally:
+            flush()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from dto.errors import ProblemError
 from dto.monitor import Monitor, require_positive
@@ -18,13 +18,21 @@ if TYPE_CHECKING:
 class Ipopt(NlpMethod):
     """Wächter and Biegler's interior-point method, with exact second derivatives.
 
-    It takes every problem, and is the first choice on the direct route. `options` are IPOPT's own, such as
-    `{"mu_strategy": "adaptive", "print_level": 5}`, and override everything else.
+    Choose it first on the direct route: it takes every problem, and is the surest from a poor start.
+
+    Parameters
+    ----------
+    options : dict, optional
+        IPOPT's own, such as `{"mu_strategy": "adaptive", "print_level": 5}`. They override everything else.
+    tol : float
+        Bounds the residual of the scaled optimality conditions.
+    max_iterations, max_seconds
+        Beyond these a solve raises `ConvergenceError`. An unknown option raises `ProblemError`.
     """
 
     name: ClassVar[str] = "ipopt"
 
-    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    options: Mapping[str, str | float] = field(default_factory=dict, hash=False)
     max_iterations: int = field(default=3000, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -43,7 +43,7 @@ def run(
     model: BlockData, options: Options, seconds: float | None, streams: Sequence[TextIO], load: bool
 ) -> tuple[ModelResult, Monitor]:
     """Solve with options as IPOPT's executable takes them, and with its log in `streams`."""
-    settings: dict[str, object] = {"print_level": _USUAL_LOG} if streams else {}
+    settings: dict[str, str | float] = {"print_level": _USUAL_LOG} if streams else {}
     for name, setting in options.items():
         if setting is not None and name not in _IDLE_OPTIONS:
             settings[_SYNONYMS.get(name, name.removeprefix("OF_"))] = setting

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from importlib.util import find_spec
 from types import ModuleType
 
 _NAME, _DOC = "dto.ipopt", "IPOPT in this process, with derivatives by dto"
@@ -79,17 +78,9 @@ def install() -> None:
 class _Hook:
     """Lets the usual finders locate one of those modules, and registers once that has run."""
 
-    def __init__(self) -> None:
-        self._searching: set[str] = set()
-
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if name not in _AFTER_IMPORT or name in self._searching:
-            return None
-        self._searching.add(name)
-        try:
-            spec = find_spec(name)
-        finally:
-            self._searching.remove(name)
+        others = [finder for finder in sys.meta_path if name in _AFTER_IMPORT and not isinstance(finder, _Hook)]
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
         if spec is not None and spec.loader is not None:
             execute = spec.loader.exec_module
 

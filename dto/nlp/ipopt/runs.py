@@ -11,7 +11,7 @@ from dto.errors import ProblemError
 from dto.monitor import Monitor, Status
 from dto.nlp.ipopt.callbacks import Callbacks, Options
 from dto.nlp.optimality import unmet_condition
-from dto.nlp.program import Point, Program
+from dto.nlp.program import MU_MARGIN, Point, Program
 
 if TYPE_CHECKING:
     from dto.nlp.ipopt.method import Ipopt
@@ -36,7 +36,7 @@ class Exit(IntEnum):
     BAD_NUMBER = -13
 
 
-_DEFAULTS = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
+_DEFAULTS: Options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
 # Zero multipliers make the first step Gauss–Newton's. Estimated ones cost a factorization, and then several
 # more to correct the indefinite Hessian that they bring. A linear cost has no curvature without them.
 _GAUSS_NEWTON = {"constr_mult_init_max": 0.0}
@@ -47,19 +47,10 @@ _RESTARTS = 3  # each one scales the cost anew, which gains up to eight digits
 _CONVERGED = (Exit.SOLVED, Exit.ACCEPTABLE, Exit.FEASIBLE_POINT)
 _MISLED = (Exit.INFEASIBLE, Exit.TINY_STEP, Exit.NO_RESTORATION, Exit.NO_STEP, Exit.BAD_NUMBER)
 _FAILURES: dict[int, tuple[Status, str]] = {
-    Exit.INFEASIBLE: (
-        Status.INFEASIBLE,
-        "the constraints seem infeasible: it ended where their violation is locally least",
-    ),
+    Exit.INFEASIBLE: (Status.INFEASIBLE, "the constraints seem infeasible: their violation is at a local minimum"),
     Exit.TINY_STEP: (Status.FAILED, "its steps became too small. Check the model's scaling and smoothness"),
-    Exit.DIVERGING: (
-        Status.UNBOUNDED,
-        "the iterates diverge, so the cost seems unbounded. Add bounds, or a cost on the controls",
-    ),
-    Exit.NO_RESTORATION: (
-        Status.FAILED,
-        "it could not restore feasibility. Try a better start, or check the constraints",
-    ),
+    Exit.DIVERGING: (Status.UNBOUNDED, "the cost seems unbounded. Add bounds, or a cost on the controls"),
+    Exit.NO_RESTORATION: (Status.FAILED, "it could not restore feasibility. Check the start and the constraints"),
     Exit.NO_STEP: (Status.FAILED, "it could not compute a step. Check for redundant constraints"),
     Exit.CPU_TIME: (Status.MAX_SECONDS, "it reached max_cpu_time"),
     Exit.WALL_TIME: (Status.MAX_SECONDS, "it reached max_wall_time"),
@@ -70,7 +61,7 @@ _FAILURES: dict[int, tuple[Status, str]] = {
 def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
     """Solve from `program.start`, with its multipliers or the exported ones where there are any."""
     options = dict(method.options)
-    settings = {**_DEFAULTS, "tol": float(method.tol), "max_iter": int(method.max_iterations)}
+    settings: Options = {**_DEFAULTS, "tol": float(method.tol), "max_iter": int(method.max_iterations)}
     callbacks = Callbacks(program, monitor, halting=bool(_switch(options, "halt_on_ampl_error")))
     warm = _switch(options, "warm_start_init_point")
     start = {True: program.exported or program.start, None: program.start, False: Point(program.start.x)}[warm]
@@ -110,7 +101,7 @@ def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
         raise monitor.stop(*_FAILURES.get(code, (Status.FAILED, message)))
 
 
-def _switch(options: dict[str, object], name: str) -> bool | None:
+def _switch(options: dict[str, str | float], name: str) -> bool | None:
     """Take out a yes-or-no option that is acted on here, not by IPOPT."""
     if (setting := options.pop(name, None)) not in (None, True, False, "yes", "no"):
         raise ProblemError(f"IPOPT's option {name} must be 'yes' or 'no', not {setting!r}.")
@@ -120,17 +111,17 @@ def _switch(options: dict[str, object], name: str) -> bool | None:
 def _warm(mu: float, push: float) -> Options:
     """Start from the given multipliers, with the barrier parameter `mu`, at least `push` away from every bound."""
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-    return {"warm_start_init_point": "yes", "mu_init": mu} | {f"warm_start_{name}": push for name in pushes}
+    return {"warm_start_init_point": "yes", "mu_init": mu, **{f"warm_start_{name}": push for name in pushes}}
 
 
 def _close_gap(
     program: Program, callbacks: Callbacks, tol: float, settings: Options, options: Options, monitor: Monitor
 ) -> None:
     """Go on along the central path while the barrier still shows in a cost that has turned out to be tiny."""
-    mu = tol / 10
-    while (wanted := program.final_mu(monitor.iterate.x, tol)) < mu / 10:
+    mu = tol / MU_MARGIN
+    while (wanted := program.final_mu(monitor.iterate.x, tol)) < mu / MU_MARGIN:
         kept = monitor.iterate
-        closer = {"compl_inf_tol": 10 * wanted, "max_iter": _GAP_ITERATIONS, "acceptable_iter": 0}
+        closer = {"compl_inf_tol": MU_MARGIN * wanted, "max_iter": _GAP_ITERATIONS, "acceptable_iter": 0}
         if callbacks.solve(kept, {**settings, **_warm(mu, _UNMOVED), **closer}, options)[0] != Exit.SOLVED:
             # Rounding stands in the way. Any iterate that is as optimal and costs less is the better answer.
             last = monitor.iterate
