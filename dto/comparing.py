@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -15,7 +16,12 @@ from dto.accuracy.verdict import verdict
 from dto.accuracy.verify import verify
 from dto.calculus.form import Form, normal_form, require_optimization
 from dto.discrete.faults import floating
+from dto.discrete.layout import Layout
 from dto.errors import ConvergenceError, Interrupted, ProblemError, UnsupportedError
+from dto.grids.grid import Space
+from dto.grids.spelling import brief
+from dto.grids.time.schemes import TimeScheme
+from dto.indirect.forward import Forward
 from dto.indirect.methods.fixed_point import FixedPoint
 from dto.monitor import Method, Progress
 from dto.planning.defaults import choose_grid
@@ -23,10 +29,14 @@ from dto.planning.methods import as_method, default_indirect, objection
 from dto.problem.statement import Problem
 from dto.results.distance import largest_distance
 from dto.results.solution import Solution
-from dto.solving import simulate, solve
+from dto.solving import solve
 
+Result = TypeVar("Result")
+
+_SWEPT = 5000  # values of a state: hundreds of sweeps are quick on a small grid only
+_ALIKE = 1.5  # the ratio within which two runs' distances from their verified costs do not tell them apart
 _COLUMNS = [
-    *("method", "route", "cost", "verified_cost", "uncontrolled"),
+    *("method", "route", "cost", "error_estimate", "verified_cost", "uncontrolled"),
     *("state_distance", "control_distance", "adjoint_distance"),
     *("iterations", "unknowns", "seconds", "space", "time", "converged", "status", "reason"),
 ]
@@ -70,15 +80,33 @@ def compare(
     problem: Problem,
     methods: Iterable[Method | str] | Method | str | None = None,
     *,
-    space: Any = None,
-    time: Any = None,
+    space: Space | str | None = None,
+    time: TimeScheme | str | None = None,
     rtol: float | None = None,
+    refine: bool = True,
     max_unknowns: int | None = None,
     progress: bool | Progress = False,
 ) -> Comparison:
     """Solve a problem by several methods: by default IPOPT and the indirect ones that suit it.
 
-    A method that fails keeps its row, with the reason.
+    Parameters
+    ----------
+    problem
+        It needs a cost and a control.
+    methods
+        Methods or their names. One that fails keeps its row, with the reason.
+    space, time, rtol, refine, max_unknowns, progress
+        As in `solve`. Each method refines its own grid.
+
+    Returns
+    -------
+    Comparison
+        Its `table` has each method's cost, estimated error and grid, and its `verdict` says whether they agree.
+
+    Raises
+    ------
+    ProblemError
+        If the problem or an argument is wrong.
     """
     form = normal_form(problem)
     require_optimization(form)
@@ -86,15 +114,20 @@ def compare(
     chosen = _defaults(problem, form, space, time) if listed is None else [as_method(each) for each in listed]
     if not chosen:
         raise ProblemError("`methods` is empty. Name some, or leave it out for the defaults.")
+    options: dict[str, Any] = {
+        "space": space,
+        "time": time,
+        "rtol": rtol,
+        "refine": refine,
+        "max_unknowns": max_unknowns,
+    }
     rows, solutions = {}, {}
     for name, method in _labelled(chosen).items():
         started = perf_counter()
         row: dict[str, Any] = {"method": name, "route": method.route, "converged": False}
         report = (lambda step, name=name: progress({"method": name, **step})) if callable(progress) else progress
         try:
-            solutions[name] = solve(
-                problem, method, space=space, time=time, rtol=rtol, max_unknowns=max_unknowns, progress=report
-            )
+            solutions[name] = solve(problem, method, progress=report, **options)
             row |= _figures(solutions[name]) | {"cost": solutions[name].cost}
         except Interrupted:
             raise
@@ -104,26 +137,27 @@ def compare(
             row |= _figures(last) if last else {"status": status, "seconds": perf_counter() - started}
             row |= {"reason": str(error), "converged": False}
         rows[name] = row
-    verified = {name: _or_nan(lambda s=each: verify(s, adjoint=False).cost) for name, each in solutions.items()}
+    checks = {name: _attempt(partial(verify, each, adjoint=False)) for name, each in solutions.items()}
+    verified = {name: check.cost if check else math.nan for name, check in checks.items()}
     reference = _most_accurate(form, solutions, verified)
     uncontrolled: dict[Any, float] = {}
     for name, solution in solutions.items():
         grid = solution.space, solution.time
         if grid not in uncontrolled:
-            uncontrolled[grid] = _or_nan(
-                lambda s=solution: simulate(problem, space=s.space, time=s.time, max_unknowns=s.unknowns * 10).cost
-            )
+            idle = _attempt(partial(_uncontrolled, problem, form, solution))
+            uncontrolled[grid] = idle.cost if idle else math.nan
         rows[name] |= {"uncontrolled": uncontrolled[grid], "verified_cost": verified[name]}
         rows[name] |= _distances(solution, solutions[reference or name])
-    table = pd.DataFrame(rows.values(), columns=_COLUMNS).astype({"iterations": "Int64", "unknowns": "Int64"})
-    return Comparison(problem, table, solutions, reference, verdict(table, form, solutions, rtol))
+    table = pd.DataFrame(rows.values(), columns=_COLUMNS).astype(
+        {"error_estimate": float, "iterations": "Int64", "unknowns": "Int64"}
+    )
+    return Comparison(problem, table, solutions, reference, verdict(table, form, solutions, rtol, checks))
 
 
-def _defaults(problem: Problem, form: Form, space: Any, time: Any) -> list[Method]:
+def _defaults(problem: Problem, form: Form, space: Space | str | None, time: TimeScheme | str | None) -> list[Method]:
     methods = [as_method("ipopt"), default_indirect(form)]
     space, time = choose_grid(problem, form, "otd", space, time)
-    # Hundreds of sweeps are quick on a small grid only.
-    small = space.size(form.domain) * (time.count if time else 1) <= 5000
+    small = space.size(form.domain) * (time.count if time else 1) <= _SWEPT
     sweeping = FixedPoint(anderson=40, max_iterations=2000)
     return methods + [sweeping] * (small and not floating(form) and objection(sweeping, form, space) is None)
 
@@ -138,8 +172,11 @@ def _labelled(methods: list[Method]) -> dict[str, Method]:
 
 
 def _figures(solution: Solution) -> dict[str, Any]:
-    figures = {name: getattr(solution, name) for name in ("iterations", "unknowns", "seconds", "converged", "status")}
-    return figures | {"space": str(solution.space), "time": solution.time and str(solution.time)}
+    figures = {
+        name: getattr(solution, name)
+        for name in ("error_estimate", "iterations", "unknowns", "seconds", "converged", "status")
+    }
+    return figures | {"space": brief(solution.space), "time": brief(solution.time) or None}
 
 
 def _most_accurate(form: Form, solutions: Mapping[str, Solution], verified: Mapping[str, float]) -> str | None:
@@ -152,7 +189,7 @@ def _most_accurate(form: Form, solutions: Mapping[str, Solution], verified: Mapp
         for name, cost in verified.items()
         if math.isfinite(cost)
     }
-    alike = [name for name, doubt in doubts.items() if doubt <= 1.5 * min(doubts.values()) + 1e-9 * abs(least)]
+    alike = [name for name, doubt in doubts.items() if doubt <= _ALIKE * min(doubts.values()) + 1e-9 * abs(least)]
     return max(alike or solutions, key=lambda name: _standing(solutions[name]), default=None)
 
 
@@ -163,13 +200,23 @@ def _standing(solution: Solution) -> tuple[Any, ...]:
     return solution.converged, values, newton, solution.method == "ipopt"
 
 
-def _or_nan(forward: Callable[..., float]) -> float:
+def _uncontrolled(problem: Problem, form: Form, like: Solution) -> Solution:
+    assert like.space is not None
+    forward = Forward(problem, form, {})
+    return forward.solved(forward.task(Layout(form, like.space, like.time, "otd")))
+
+
+def _attempt(forward: Callable[[], Result]) -> Result | None:
     try:
         return forward()
     except Interrupted:
         raise
-    except (ConvergenceError, UnsupportedError):  # a zero coefficient, say, or a blow-up that a control prevents
-        return math.nan
+    except (
+        ConvergenceError,
+        ProblemError,
+        UnsupportedError,
+    ):  # a zero coefficient, say, or a blow-up that a control prevents
+        return None
 
 
 def _distances(solution: Solution, reference: Solution) -> dict[str, float]:

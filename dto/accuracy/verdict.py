@@ -1,26 +1,54 @@
-"""A comparison in one sentence."""
+"""A comparison in a sentence or two."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
+from dto.accuracy.adaptation import ALARM, DEFAULT_RTOL
+from dto.accuracy.estimate.cost import VANISHED, percent
+from dto.accuracy.verify import Verification
 from dto.calculus.form import Form
+from dto.diagnosis.resolution import unresolved
 from dto.grids.box.spaces import Chebyshev
+from dto.planning.limits import Plan
+from dto.planning.starting import Free
 from dto.results.solution import Solution
 
 _AGREEMENT = 5e-3  # the relative spread of the costs that default grids leave
 
 
-def verdict(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution], rtol: float | None) -> str:
-    """Whether the runs agree in their cost and verify, and if not, what to try."""
+def verdict(
+    table: pd.DataFrame,
+    form: Form,
+    solutions: Mapping[str, Solution],
+    rtol: float | None,
+    checks: Mapping[str, Verification | None] = {},
+) -> str:
+    """Whether the runs agree in their cost and verify, and if not, what to try. Then what agreement cannot show."""
+    sentences = [_agreement(table, form, solutions, rtol)]
+    for name, solution in solutions.items():
+        assert solution.space is not None
+        check, plan = checks.get(name), Plan(form, solution.route, solution.space, solution.time)
+        if violated := {**(check.failures if check else {}), **solution.violations}:
+            sentences.append(f"With the controls of {name}, {' and '.join(violated.values())}.")
+        if (solution.error_estimate or 0) > max(ALARM, rtol or 0):
+            sentences.append(
+                f"The cost of {name} is not resolved: it may be off by {percent(solution.error_estimate or 0)}."
+            )
+        elif solution.error_estimate is None and (missed := unresolved(plan, Free(), oblique=True)):
+            sentences.append(f"The grid {plan} does not resolve the data, so agreement proves nothing: {missed[0]}.")
+    return " ".join(dict.fromkeys(sentences))
+
+
+def _agreement(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution], rtol: float | None) -> str:
     runs = table.set_index("method").loc[list(solutions)]
     failed = ", ".join(name for name in table["method"] if name not in solutions)
     if runs.empty:
         return "No method succeeded, so there is nothing to compare: see the reasons in the table."
     # Costs that vanish beside the uncontrolled one have no relative error.
-    size = max(runs["cost"].abs().max(), 1e-8 * runs["uncontrolled"].abs().fillna(0).max()) or 1.0
+    size = max(runs["cost"].abs().max(), VANISHED / 10 * runs["uncontrolled"].abs().fillna(0).max()) or 1.0
     spread, gaps = (runs["cost"].max() - runs["cost"].min()) / size, (runs["cost"] - runs["verified_cost"]).abs() / size
     tolerance = _AGREEMENT if rtol is None else 2 * rtol
     # Between its nodes a control is only interpolated, which costs a little even where its own cost is exact.
@@ -29,7 +57,7 @@ def verdict(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution], 
     aside = f" ({failed} failed)" if failed else ""
     # After a perfect fit only the grid's error is left in the cost, and the controls are the answer.
     fitted = (
-        runs[["cost", "verified_cost"]].abs().max(axis=None, skipna=False) < 1e-7 * runs["uncontrolled"].abs().max()
+        runs[["cost", "verified_cost"]].abs().max(axis=None, skipna=False) < VANISHED * runs["uncontrolled"].abs().max()
     )
     if fitted and len(runs) > 1 and spread > tolerance and runs["control_distance"].max() <= tolerance:
         distance = _share(runs["control_distance"].max())
@@ -51,19 +79,21 @@ def verdict(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution], 
         low, high = runs["cost"].idxmin(), runs["cost"].idxmax()
         return (
             f"{opening}, though each cost holds on a finer grid: {high} may have stopped early or in another local "
-            f"minimum, so start it from the solution of {low}, or refine with rtol={_next(rtol)}."
+            f"minimum, so start it from the solution of {low}, or refine with rtol={_next(rtol, solutions.values())}."
         )
-    return f"{opening}: refine the grids with rtol={_next(rtol)}."
+    return f"{opening}: refine the grids with rtol={_next(rtol, solutions.values())}."
 
 
 def _cure(form: Form, solution: Solution, rtol: float | None) -> str:
     if solution.route == "dto" and isinstance(solution.space, Chebyshev) and form.domain.parts:
         return "use Legendre in space, since the direct route exploits Chebyshev collocation"
-    return f"refine the grids with rtol={_next(rtol)}"
+    return f"refine the grids with rtol={_next(rtol, [solution])}"
 
 
-def _next(rtol: float | None) -> str:
-    return f"{1e-3 if rtol is None else rtol / 10:g}"
+def _next(rtol: float | None, solutions: Iterable[Solution]) -> str:
+    """A tolerance that refines further than the runs did."""
+    refined = rtol is not None or any(each.error_estimate is not None for each in solutions)
+    return f"{(rtol or DEFAULT_RTOL) / (10 if refined else 1):g}"
 
 
 def _share(fraction: float) -> str:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dto.accuracy.estimate.between import VIOLATED, span
 from dto.calculus.form import Form, normal_form
 from dto.calculus.optimality import optimality
 from dto.discrete.scales import typical
@@ -17,6 +18,7 @@ from dto.discrete.violations import violations
 from dto.errors import ConvergenceError, ProblemError, UnsupportedError
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.grid import Space
+from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, Steps, TimeScheme
 from dto.indirect.task import Task
 from dto.planning.limits import Plan
@@ -42,6 +44,8 @@ class Verification:
     """‖g‖·‖u‖/|J| for the projected gradient g of the continuous problem; NaN where there is no adjoint."""
     space: Space
     time: TimeScheme | None
+    failures: Mapping[str, str] = field(default_factory=dict)
+    """A clause for each violation that is over 1 % of its constraint's range."""
 
     @property
     def error(self) -> float:
@@ -49,13 +53,17 @@ class Verification:
         return abs(self.reported - self.cost) / (abs(self.cost) or 1.0)
 
     def __repr__(self) -> str:
-        grid = ", ".join(str(each) for each in (self.space, self.time) if each is not None)
         lines = {"cost achieved": f"{self.cost:.7g}  (reported {self.reported:.7g}, off by {self.error:.1e})"}
         for name, amount in self.violations.items():
             lines[f"violation of {name}"] = f"{amount:.2g} {self.places.get(name, '')}".strip()
         lines["optimality residual"] = f"{self.residual:.1e}"
         width = max(map(len, lines))
-        return "\n".join([f"Verified on {grid}:", *(f"  {name:{width}}  {text}" for name, text in lines.items())])
+        return "\n".join(
+            [
+                f"Verified on {brief(self.space, self.time)}:",
+                *(f"  {name:{width}}  {text}" for name, text in lines.items()),
+            ]
+        )
 
 
 def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool = True) -> Verification:
@@ -88,6 +96,9 @@ def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool 
         residual=_residual(task, point) if conditions else math.nan,
         space=plan.space,
         time=plan.time,
+        failures={
+            name: str(each) for name, each in found.items() if each.amount > VIOLATED * span(point, each.constraint)
+        },
     )
 
 

@@ -59,7 +59,8 @@ def solve(
     space: o.Space = None,
     time: o.Time = None,
     rtol: o.Rtol = None,
-    max_unknowns: Annotated[int | None, Option(metavar="N", min=1, help="Change the limit on a grid's size.")] = None,
+    no_refine: o.NoRefine = False,
+    max_unknowns: o.MaxUnknowns = None,
     start: Annotated[Path | None, Option(metavar="FILE", help="Start from a solution saved as .nc.")] = None,
     verify: Annotated[bool, Option("--verify", help="Try the controls on a finer grid.")] = False,
     out: o.Fields = None,
@@ -74,7 +75,7 @@ def solve(
 
         chosen = method_named(method, **{k: o.parse_value(v) for k, v in o.pairs(option, "--option").items()})
         given: dict[str, Any] = o.grids(space, time) | {"rtol": rtol, "start": start and dto.load(start)}
-        given |= {} if max_unknowns is None else {"max_unknowns": max_unknowns}
+        given |= {"refine": not no_refine, "max_unknowns": max_unknowns}
         problem = Model.named(model).build(settings)
         check_solution_outputs(problem, out, plot)
         solution = run(current, chosen, lambda show: dto.solve(problem, chosen, progress=show, **given), out, plot)
@@ -90,6 +91,8 @@ def compare(
     space: o.Space = None,
     time: o.Time = None,
     rtol: o.Rtol = None,
+    no_refine: o.NoRefine = False,
+    max_unknowns: o.MaxUnknowns = None,
     out: o.Tables = None,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Save a figure: .png, .pdf or .svg.")] = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Save one self-contained .html page.")] = None,
@@ -103,7 +106,8 @@ def compare(
         from dto.io.frames import TABLE_FORMATS
         from dto.writing import FIGURE_FORMATS, PAGE_FORMATS
 
-        given, source = o.grids(space, time), Model.named(model)
+        given = o.grids(space, time) | {"refine": not no_refine, "max_unknowns": max_unknowns}
+        source = Model.named(model)
         problem = source.build(settings)
         o.check_outputs(
             (out, TABLE_FORMATS),
@@ -137,6 +141,7 @@ def sweep(
     space: Annotated[list[str] | None, Option(metavar="GRID,GRID", help="As in legendre:16,legendre:24.")] = None,
     time: Annotated[list[str] | None, Option(metavar="GRID,GRID", help="As in radau:1x8,radau:1x16.")] = None,
     rtol: Annotated[list[str] | None, Option(metavar="ERROR,ERROR", help="Accuracies to refine to.")] = None,
+    no_refine: o.NoRefine = False,
     workers: Annotated[int | None, Option(metavar="N", min=1, help="The number of local processes.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
     out: Annotated[
@@ -159,7 +164,9 @@ def sweep(
         lists["rtol"] = (rtol, o.parse_value)
         given: dict[str, Any] = {k: list(map(parse, o.items(*texts))) for k, (texts, parse) in lists.items() if texts}
         resumable = out if out and out.suffix.lower() == ".csv" else None
-        given |= {"scheduler": scheduler, "workers": workers, "out": resumable}
+        given |= {"scheduler": scheduler, "workers": workers, "out": resumable} | (
+            {"refine": False} if no_refine else {}
+        )
 
         def deliver(table: Any) -> None:
             settings = [name for name in (*values, "method", "space", "time", "rtol") if name in table]
@@ -183,6 +190,9 @@ def simulate(
     control: o.Controls = None,
     space: o.Space = None,
     time: o.Time = None,
+    rtol: o.Rtol = None,
+    no_refine: o.NoRefine = False,
+    max_unknowns: o.MaxUnknowns = None,
     out: o.Fields = None,
     plot: o.Plots = None,
     json: o.Json = False,
@@ -194,6 +204,7 @@ def simulate(
 
         given, controls, problem = o.grids(space, time), read_controls(control), Model.named(model).build(settings)
         check_solution_outputs(problem, out, plot, list(o.pairs(control, "--control").values()))
+        given |= {"rtol": rtol, "refine": not no_refine, "max_unknowns": max_unknowns}
         method = SimpleNamespace(name="simulate", route="forward")
         run(current, method, lambda _: dto.simulate(problem, controls, **given), out, plot)
 

@@ -32,7 +32,9 @@ Space = Annotated[str | None, Option(metavar="GRID", help="legendre:24, chebyshe
 Time = Annotated[
     str | None, Option(metavar="GRID", help="radau:4x5, chebyshev:30, crank-nicolson:40 or backward-euler:40.")
 ]
-Rtol = Annotated[float | None, Option(metavar="ERROR", help="Refine until the cost has this relative accuracy.")]
+Rtol = Annotated[float | None, Option(metavar="ERROR", help="Refine until the result has this relative accuracy.")]
+NoRefine = Annotated[bool, Option("--no-refine", help="Solve once, on the starting grid.")]
+MaxUnknowns = Annotated[int | None, Option(metavar="N", min=1, help="Change the limit on a grid's size.")]
 Fields = Annotated[
     list[Path] | None, _many("--out", "FILE", "Save the solution: .nc, .csv, or VTK (.pvd, .vtu, .vtk). Repeatable.")
 ]

@@ -70,11 +70,11 @@ def deliver_verification(current: Invocation, solution: Any) -> None:
 
 
 def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what: str) -> None:
-    names = (*_PROMISED, "status", "space", "time", "error_estimate", "arguments")
+    names = (*_PROMISED, "status", "space", "time", "error_estimate", "violations", "arguments")
     constants = {name: value for name, value in solution.controls.items() if not callable(value)}
     current.result = {name: getattr(solution, name) for name in names} | {"constants": constants}
     if not current.as_json:
-        if solution.grids is not None:
+        if solution.grids is not None and len(solution.grids) > 1:
             show_table(solution.grids.drop(columns=["iterations", "seconds"], errors="ignore"), ["space", "time"])
             print()
         show_facts(facts(solution))

@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from dto.grids.spelling import brief
 from dto.io.frames import cell_text, split_notes, text_rows
 
 if TYPE_CHECKING:
@@ -33,7 +34,9 @@ def facts(solution: Solution) -> dict[str, Any]:
     for name, value in solution.controls.items():
         if not callable(value):
             found[f"control {name}"] = ", ".join(f"{each:.7g}" for each in np.ravel(value))
-    return found | {name: getattr(solution, name) for name in ("space", "time", "iterations", "unknowns", "seconds")}
+    found |= {f"violation of {name}": clause for name, clause in solution.violations.items()}
+    found |= {"space": brief(solution.space), "time": brief(solution.time)}
+    return found | {name: getattr(solution, name) for name in ("iterations", "unknowns", "seconds")}
 
 
 def _labelled(label: str, content: str) -> str:

@@ -33,6 +33,7 @@ def span(point: Point, constraint: Constraint) -> float:
     for jet in jets(expr):
         values = point[jet.key] if jet.derivative is None else point.evaluate(jet, station)
         spans.append(
-            typical(point.evaluate(partial(expr, jet), station)) * max(np.ptp(values), _FLAT * typical(values))
+            typical(point.evaluate(partial(expr, jet), station))
+            * max(np.ptp(values), (_FLAT if np.size(values) > 1 else 1) * typical(values))
         )
     return float(max(spans))

@@ -25,7 +25,7 @@ from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
 _SAFETY = 2.0  # the finer grid has an error of its own, which is taken to be at most half the solution's
-_VANISHED = 1e-7  # of the cost at the start: an optimum below this is a perfect fit, and has no relative error
+VANISHED = 1e-7  # of the cost at the start: an optimum below this is a perfect fit, and has no relative error
 _CLEAR = 30  # a change this many times below the aim is hardly due to errors that cancel, so none are looked for
 _VIOLATION_EXCESS = 8.0  # what the elements in which a constraint fails are refined for
 
@@ -41,7 +41,7 @@ class Estimate:
             for directions in carrier.groups
         ]
         usual = max((probe.task.scales.cost for probe in self.probes), default=1.0)
-        self.size = max(abs(solution.cost), _VANISHED**2 * usual)
+        self.size = max(abs(solution.cost), VANISHED**2 * usual)
         self.defect = abs(carrier.cost - solution.cost) / self.size
         """What collocation adds to the error of the weak form."""
         self.change = sum(abs(probe.change) for probe in self.probes) / self.size
@@ -52,7 +52,7 @@ class Estimate:
         changes = [each for probe in self.probes for each in probe.control_changes().items()]
         self.settings = {name: _SAFETY * change for name, (change, fixed) in changes if fixed}
         """The relative errors of the controls whose values a user reads off: constant and piecewise constant ones."""
-        if abs(solution.cost) < _VANISHED * usual:
+        if abs(solution.cost) < VANISHED * usual:
             self.error = min(self.error, _SAFETY * max((change for _, (change, _) in changes), default=0.0))
         if not math.isfinite(self.error):
             self.error = math.inf
