@@ -27,14 +27,17 @@ Values = dict[str, Array]
 
 
 class Station:
-    """The points in space and time at which some terms are evaluated, with the data there."""
+    """The points in space and time at which some terms are evaluated, with the data there.
 
-    def __init__(self, system: System, quadrature: Quadrature, time: When) -> None:
+    It may be confined to some `rows` of its place's times.
+    """
+
+    def __init__(self, system: System, quadrature: Quadrature, time: When, rows: slice = slice(None)) -> None:
         # Not the system itself: with no cycle, a finished solve's memory is freed at once.
-        self._layout, self._variables, self.quadrature, self._time = system.layout, system.variables, quadrature, time
-        self.times, in_time = system.layout.instants(time)
-        self.weights = np.outer(in_time, quadrature.weights)
-        self.shape = self.weights.shape
+        self._layout, self._variables, self.quadrature, self.time = system.layout, system.variables, quadrature, time
+        times, in_time = system.layout.instants(time)
+        self.times, self.in_time = None if times is None else times[rows], in_time[rows]
+        self.shape = len(self.in_time), len(quadrature.weights)
         self._data: dict[Basic, Any] = {}
         self._coordinates: dict[Basic, Any] = {} if self.times is None else {TIME: self.times[:, None]}
         if quadrature.points.shape[1]:
@@ -46,11 +49,17 @@ class Station:
         self._samplers: dict[Jet, Operator] = {}
         stages = system.layout.time_grid.stages if time == "all" else None
         self._sides = sides_of(system.layout.form.domain, quadrature, stages)
+        if TIME in self._sides:
+            self._sides[TIME] = replace(self._sides[TIME], below=self._sides[TIME].below[rows])
+
+    @property
+    def weights(self) -> Array:
+        return np.outer(self.in_time, self.quadrature.weights)
 
     def sampler(self, jet: Jet) -> Operator:
         if jet not in self._samplers:
             variable = self._variables[jet.key]
-            self._samplers[jet] = self._layout.sampler(self.quadrature, self._time, variable, jet.derivative)
+            self._samplers[jet] = self._layout.sampler(self.quadrature, self.time, variable, jet.derivative)
         return self._samplers[jet]
 
     def data(self, expr: Basic) -> Any:
@@ -104,6 +113,10 @@ class System:
             self._stations[key] = Station(self, *key)
         return self._stations[key]
 
+    def slabs(self, station: Station, expr: Basic) -> Sequence[Station]:
+        """The parts of a station, in the order of time, in which an expression is best evaluated."""
+        return [station]
+
     def pieces(self, key: str) -> list[Piece]:
         """A balance's weak terms, then its essential ones, then its initial ones."""
         if key not in self._pieces:
@@ -143,7 +156,7 @@ class System:
         return Point(self, values)
 
 
-class _Known(dict[Basic, Any]):
+class Known(dict[Basic, Any]):
     """Values at a station, for `evaluate`: data come from the station, and jets are sampled on demand."""
 
     def __init__(self, station: Station, value: Callable[[str], Array]) -> None:
@@ -166,11 +179,11 @@ class _Lookup(dict[str, Array]):
     def __missing__(self, key: str) -> Array:
         if key not in self._system.defined:
             raise KeyError(key)
-        self[key] = _rows(self._system, key, lambda station: _Known(station, self.__getitem__))
+        self[key] = _rows(self._system, key, lambda station: Known(station, self.__getitem__))
         return self[key]
 
 
-def _rows(system: System, key: str, known: Callable[[Station], _Known]) -> Array:
+def _rows(system: System, key: str, known: Callable[[Station], Known]) -> Array:
     total = np.zeros(system.shape(key))
     with np.errstate(all="ignore"):
         for piece in system.pieces(key):
@@ -185,7 +198,7 @@ class Point:
     def __init__(self, system: System, values: Mapping[str, Array]) -> None:
         self.system, self.values = system, dict(values)
         self._lookup = _Lookup(system, values)
-        self._known: dict[Station, _Known] = {}
+        self._known: dict[Station, Known] = {}
         self._residuals: Values = {}
         self._coefficients: dict[Piece, list[tuple[str, Jet, Any]]] = {}
 
@@ -193,14 +206,14 @@ class Point:
         return self._lookup[key]
 
     def updated(self, values: Mapping[str, Array]) -> Point:
-        return Point(self.system, {**self.values, **values})
+        return self.system.at({**self.values, **values})
 
     def moved(self, step: Mapping[str, Array], length: float = 1.0) -> Point:
         return self.updated({key: self.values[key] + length * change for key, change in step.items()})
 
-    def _at(self, station: Station) -> _Known:
+    def _at(self, station: Station) -> Known:
         if station not in self._known:
-            self._known[station] = _Known(station, self._lookup.__getitem__)
+            self._known[station] = Known(station, self._lookup.__getitem__)
         return self._known[station]
 
     def evaluate(self, expr: Basic, station: Station) -> Any:

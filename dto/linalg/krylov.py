@@ -31,10 +31,11 @@ def solve(
     *,
     definite: bool = False,
     watch: Callable[[float], None] = lambda _: None,
+    restart: int | None = None,
 ) -> Array:
     """By GMRES, which shows `watch` each step's relative residual; or by conjugate gradients if `definite`."""
     operator, estimates = LinearOperator((len(rhs),) * 2, product, dtype=np.result_type(rhs, float)), [np.inf]
-    restart = int(min(steps, max(_RESTART, MEMORY // max(len(rhs), 1))))
+    restart = int(min(steps, restart or max(_RESTART, MEMORY // max(len(rhs), 1))))
 
     def note(residual: float) -> None:
         estimates.append(residual)

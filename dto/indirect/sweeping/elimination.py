@@ -1,0 +1,96 @@
+"""A Jacobian's states and adjoints, eliminated by one sweep each. What is left is a system for the controls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from dto.discrete.lean.couplings import Coupling, product, scaled
+from dto.discrete.lean.system import LeanSystem, couplings_of
+from dto.discrete.system import Values
+from dto.indirect.jacobian import Jacobian
+from dto.indirect.sweeping.feedback import Gain
+from dto.indirect.sweeping.own_blocks import own_inverse
+from dto.indirect.sweeping.sweep import Blocks, Sweep
+from dto.linalg.maps import Array, diagonal
+
+
+class Elimination:
+    """Block Gauss–Seidel in the order states, adjoints, controls, with the loop closed by some `gains`.
+
+    The multipliers count among the controls, which are called `local` here. `sweep` inverts some keys' blocks.
+    """
+
+    def __init__(
+        self,
+        jacobian: Jacobian,
+        gains: list[Gain],
+        curvature: Mapping[str, float],
+        sweep: Callable[[tuple[str, ...], Blocks], Sweep],
+    ) -> None:
+        self.jacobian, self.gains, system = jacobian, gains, jacobian.system
+        assert isinstance(system, LeanSystem)
+        self.states, self.adjoints = jacobian.role("state"), jacobian.role("adjoint")
+        self.local = jacobian.role("control", "multiplier")
+        self._sweeps = {keys: sweep(keys, self._blocks(keys)) for keys in (self.states, self.adjoints) if keys}
+        self._own = {key: own_inverse(jacobian, key, curvature[key]) for key in self.local}
+        self.complete = not any(system.through(key) & set(keys) for keys in self._sweeps for key in keys)
+        """Whether the sweeps see every term. They leave out those that are not local, such as a state's integral."""
+        self.exact = self.complete and all(each.exact for each in self._sweeps.values())
+
+    def _blocks(self, keys: tuple[str, ...]) -> Blocks:
+        jacobian, point = self.jacobian, self.jacobian.point
+        blocks = {(row, column): list(couplings_of(point, row, column)) for row in keys for column in keys}
+        for key in keys:
+            if np.any(shift := jacobian.shift(key)):
+                times, points = (diagonal(np.ones(size)) for size in jacobian.system.shape(key))
+                shift = np.broadcast_to(shift, jacobian.system.shape(key))
+                blocks[key, key].append(Coupling(times, scaled(points, shift, 0), times))
+            for gain in self.gains:
+                if gain.state in keys:
+                    blocks[key, gain.state] += [
+                        Coupling(each.time, product(each.space, gain.forward.space), gain.forward.right)
+                        for each in couplings_of(point, key, gain.control)
+                    ]
+                else:
+                    blocks[gain.adjoint, key] += [
+                        Coupling(gain.backward.left, product(gain.backward.space, each.space), each.time)
+                        for each in couplings_of(point, gain.control, key)
+                    ]
+        return blocks
+
+    def _left(self, rows: Mapping[str, Array], change: Values, keys: tuple[str, ...]) -> Values:
+        """What a change leaves of some rows, as new arrays. Rows that are not given are zero."""
+        left = self.jacobian(change, keys)
+        for key, each in left.items():
+            np.subtract(rows.get(key, 0.0), each, out=each)
+        return left
+
+    def respond(self, rows: Mapping[str, Array], local: Values) -> tuple[Values, Values]:
+        """The change that solves the rows of states and adjoints for given v, and what it leaves of the other rows."""
+        change = dict(local)
+        if self.states:
+            change |= self._sweeps[self.states](self._left(rows, local, self.states) if local else rows)
+        for gain in self.gains:
+            own = change.get(gain.control)
+            change[gain.control] = np.zeros(self.jacobian.system.shape(gain.control)) if own is None else own.copy()
+            gain.forward.add(change[gain.state], change[gain.control])
+        left = self._left(rows, change, (*self.adjoints, *self.local))
+        for gain in self.gains:
+            gain.backward.add(left[gain.control], left[gain.adjoint])
+        if not self.adjoints:
+            return change, left
+        adjoints = self._sweeps[self.adjoints]({key: left.pop(key) for key in self.adjoints})
+        return change | adjoints, self._left(left, adjoints, self.local)
+
+    def corrections(self, left: Values) -> Values:
+        """The changes of v that would remove these rows, if each one's own block were the whole reduced Hessian."""
+        return {key: inverse(left[key]) for key, inverse in self._own.items()}
+
+    def __call__(self, rows: Mapping[str, Array]) -> Values:
+        """An approximate inverse of the whole Jacobian."""
+        change, left = self.respond(rows, {})
+        for key, each in self.corrections(left).items():
+            change[key] = change[key] + each if key in change else each
+        return change

@@ -1,0 +1,98 @@
+"""Approximate inverses of each control's and multiplier's own block of a Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from dto.discrete.lean.couplings import Coupling, Fixed, Varying
+from dto.discrete.lean.system import couplings_of
+from dto.grids.elements.grid import ElementGrid
+from dto.indirect.jacobian import Jacobian
+from dto.linalg.factorization import Solve, factorize
+from dto.linalg.maps import Array, Sparse, diagonal
+
+_FLAT = 1e-12  # of the typical curvature: less is rounding
+_CHEBYSHEV_STEPS = 2  # each gains a factor of about three on a mass matrix of linear elements
+_ANCHOR = 1e-8  # of the diagonal: it fixes the constant that a cost of slopes alone leaves free
+
+
+def diagonals(couplings: Sequence[Coupling], times: int, pairing: Sparse | None = None) -> Array:
+    """Their sum's diagonal in space, for what is constant in time. It broadcasts to (times, points).
+
+    Only the last `times` of the rows count. `pairing` has a 1 for each entry that stands for the diagonal.
+    """
+    total = np.zeros((1, 1))
+    for each in couplings:
+        left = (each.left @ diagonal(each.right.sum(axis=1)))[-times:]
+        if isinstance(each.space, Fixed):
+            course = left.sum(axis=1)[:, None]
+            uniform = np.allclose(course, course[0], rtol=1e-12, atol=0)
+            total = total + (course[:1] if uniform else course) * _diagonal(each.space.matrix, pairing)
+        elif isinstance(each.space, Varying):
+            total = total + left @ each.space.diagonals(pairing)
+    return total
+
+
+def _diagonal(matrix: Sparse, pairing: Sparse | None) -> Array:
+    return matrix.diagonal() if pairing is None else matrix.multiply(pairing).sum(axis=1)
+
+
+def pivot(jacobian: Jacobian, key: str, curvature: float) -> tuple[Array, bool]:
+    """A positive diagonal for a control's pointwise cost, and whether that is its true one."""
+    own = [each for each in couplings_of(jacobian.point, key, key) if each.pointwise]
+    total = diagonals(own, jacobian.system.shape(key)[0]) + jacobian.shift(key)
+    curved = total > _FLAT * curvature
+    return np.where(curved, total, curvature), bool(curved.all())
+
+
+def own_inverse(jacobian: Jacobian, key: str, curvature: float) -> Solve:
+    """`curvature` is a typical one, which stands in where the block has none."""
+    system, own = jacobian.system, couplings_of(jacobian.point, key, key)
+    free = ~jacobian.rules[key].pinned if key in jacobian.rules else None
+    if system.variables[key].role == "multiplier":
+        pivots, true = np.array(jacobian.shift(key) - 1 / curvature), False
+    elif sloped := [each for each in own if not each.pointwise and isinstance(each.space, Fixed)]:
+        return _factorized(jacobian, key, sloped, pivot(jacobian, key, curvature), free)
+    else:
+        pivots, true = pivot(jacobian, key, curvature)
+    grid = system.layout.grid
+    if true and isinstance(grid, ElementGrid) and system.variables[key].support is not None:
+        inverse = partial(_chebyshev, own, jacobian.shift(key), (1.0 if free is None else free) / pivots, grid)
+        return inverse if free is None else lambda rows: np.where(free, inverse(rows), rows)
+    pivots = pivots if free is None else np.where(free, pivots, 1.0)
+    return lambda rows: rows / pivots
+
+
+def _chebyshev(own: list[Coupling], shift: Array | float, scale: Array, grid: ElementGrid, rows: Array) -> Array:
+    """Wathen and Rees's semi-iteration for a mass matrix, as Richardson's steps at the roots of its polynomial."""
+    lowest, highest = grid.reference.mass_spectrum
+    count = 1 + _CHEBYSHEV_STEPS * grid.space.degree
+    first, *roots = (highest + lowest) / 2 + (highest - lowest) / 2 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    solution = rows * scale
+    solution /= first
+    for root in roots:
+        excess = shift * solution - rows if np.any(shift) else -rows
+        for each in own:
+            each.add(solution, excess)
+        excess *= scale
+        excess /= root
+        solution -= excess
+    return solution
+
+
+def _factorized(
+    jacobian: Jacobian, key: str, sloped: list[Coupling], lumped: tuple[Array, bool], free: Array | None
+) -> Solve:
+    """For a cost of the control's slopes in space or in time."""
+    shape = jacobian.system.shape(key)
+    parts = [sparse.kron(each.time, each.space.at(0), format="csr") for each in sloped]
+    matrix, (pivots, true) = sum(parts[1:], parts[0]), lumped
+    matrix = matrix + diagonal(np.broadcast_to(pivots, shape).ravel() * true + _ANCHOR * np.abs(matrix.diagonal()))
+    if free is not None:
+        matrix = diagonal(free.ravel()) @ matrix @ diagonal(free.ravel()) + diagonal(~free.ravel())
+    solve = factorize(sparse.csr_array(matrix))
+    return lambda rows: solve(rows.ravel()).reshape(shape)
