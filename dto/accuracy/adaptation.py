@@ -18,7 +18,6 @@ from dto.grids.spelling import brief
 from dto.monitor import Method, Monitor, OutOfTime, Status
 from dto.planning.budget import Budget
 from dto.planning.directions import in_weak_form
-from dto.planning.features import features_of
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.results.solution import Solution, Start
@@ -183,7 +182,7 @@ class _Adaptation:
         wanted = None
         while True:
             needs = estimate.needs(self.free, reduction)
-            finer = refined(plan, needs, features_of(plan.form), estimate.switches if self.free.time else [])
+            finer = refined(plan, needs, self.free, estimate.switches if self.free.time else [])
             if finer == attempt.plan:
                 raise _Spent(Status.FAILED, "no element can be cut any finer. The solution may be singular there")
             if not budget.excess(finer):

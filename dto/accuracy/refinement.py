@@ -16,11 +16,12 @@ from dto.domains.box import Box
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.partition import Partition, merged, subdivided, tolerance
 from dto.grids.time.schemes import BackwardEuler
+from dto.indirect.method import inequalities
 from dto.linalg.maps import Array
 from dto.planning.directions import is_low_order, partitions_of, usual_count, with_edges, with_partitions
-from dto.planning.features import AxisFeatures, Features
+from dto.planning.features import AxisFeatures, features_of
 from dto.planning.limits import Plan
-from dto.planning.starting import GRADING
+from dto.planning.starting import GRADING, Free
 from dto.problem.symbols import TIME, coordinates
 
 MESH = sympy.Symbol("mesh")
@@ -34,6 +35,7 @@ _MOST_LEVELS, _MOST_PIECES = 3, 4  # from one solve to the next, as the predicti
 _MOST_GROWTH = 4.0  # of a mesh's cells at once, likewise
 _MOST_POINTS = 160  # of one polynomial: beyond that, elements cost less
 _MOST_STAGES = {"dto": 28, "otd": 64, "forward": 64}  # the direct route factorizes all stages of an element together
+_BETWEEN_KINKS, _MOSTLY = 3, 4  # the points of an element, once the readings outnumber the old elements this much
 _THINNEST = 1e3  # times `tolerance`: a thinner element could not tell the sides of a jump apart
 
 
@@ -52,10 +54,10 @@ def threshold(errors: Array, allowed: float) -> float:
     return float(np.max((allowed - np.cumsum(ranked) + ranked) / np.arange(len(ranked), 0, -1)))
 
 
-def refined(plan: Plan, needs: Mapping[Basic, Need], features: Features, times: Sequence[float] = ()) -> Plan:
+def refined(plan: Plan, needs: Mapping[Basic, Need], free: Free, times: Sequence[float] = ()) -> Plan:
     """The plan on which the errors should have fallen as needed, and which has edges at some further `times`."""
     needs = {x: need for x, need in needs.items() if need.excess.max(initial=0) > 1}
-    partitions = partitions_of(plan)
+    partitions, features = partitions_of(plan), features_of(plan.form)
     changed = {
         x: (_steps if is_low_order(plan, x) else _elements)(plan, partitions[x], need, features.axes[x])
         for x, need in needs.items()
@@ -64,7 +66,7 @@ def refined(plan: Plan, needs: Mapping[Basic, Need], features: Features, times: 
     if times:
         changed[TIME] = with_edges(plan, TIME, changed.get(TIME, partitions[TIME]), times)
     plan = with_partitions(plan, changed)
-    return replace(plan, space=_mesh(plan, needs[MESH])) if MESH in needs else plan
+    return replace(plan, space=_mesh(plan, needs[MESH], free.kind and not features.oblique)) if MESH in needs else plan
 
 
 def _pieces(need: Need, order: float, most: float) -> Array:
@@ -79,15 +81,18 @@ def _pieces(need: Need, order: float, most: float) -> Array:
         pieces = cut(level)
         return min(float(np.sum(errors / pieces**order) / goal), _MOST_GROWTH / pieces.mean()) - 1
 
-    lowest = -(1 + order) * math.log(most) - 30
+    lowest = -(1 + order) * math.log(most)  # smaller errors can wait until the worst cell's pieces have as little
     return cut(brentq(surplus, lowest, 0, xtol=1e-3) if surplus(lowest) < 0 < surplus(0) else lowest)
 
 
-def _mesh(plan: Plan, need: Need) -> FiniteElement:
+def _mesh(plan: Plan, need: Need, may_raise: bool) -> FiniteElement:
     assert isinstance(plan.space, FiniteElement)
     order = 2 * plan.space.degree / plan.form.domain.dimension
     cuts = np.round(np.log2(_pieces(need, order, 2.0**_MOST_PIECES))).astype(int)
     cuts[need.errors.argmax()] = max(cuts.max(), 1)
+    smooth = may_raise and not inequalities(plan.form) and not any(each.kernel for each in plan.form.definitions)
+    if smooth and plan.space.degree == 1 and np.mean(cuts > 0) > 0.5 and np.mean(2.0**cuts) > 2:
+        return replace(plan.space, degree=2, parent=None)  # for about as many nodes, where the error is everywhere
     return bisected(plan.space.on(plan.form.domain), cuts)
 
 
@@ -117,8 +122,10 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         and domain.periodic[coordinates(domain.dimension).index(x)]
     ):
         return Partition.of(partition.edges, round(counts[0] * min(max(need.excess[0] ** (1 / 8), 1.25), 2)))  # Fourier
+    kinks = _kinks(partition, need, axis)
     most = _MOST_STAGES[plan.route] if x == TIME else _MOST_POINTS
     smooth = marked & (need.shapes.order >= _SMOOTH) & (growth <= _RAISED) & (raised <= most)
+    smooth[partition.element(kinks)] = False
     if x == TIME:  # all elements have the same stages, so those grow only if that is the cheaper way
         stages = raised[smooth].max(initial=counts[0])
         cheaper = (stages - counts[0]) * len(counts) <= counts[0] * smooth.sum()
@@ -127,13 +134,27 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         raised[:] = stages
     cut = marked & ~smooth
     lowered = cut & (counts > 2 * usual) if x != TIME else np.full(len(counts), cut.any() and counts[0] > 2 * usual)
+    if len(kinks) > _MOSTLY * len(counts) and counts.max() > _BETWEEN_KINKS:
+        usual, lowered = _BETWEEN_KINKS, np.full(len(counts), True) if x == TIME else lowered | cut
     edges, new_counts = [partition.edges[0]], []
     for e, (low, high) in enumerate(zip(partition.edges, partition.edges[1:], strict=False)):
         count = usual if lowered[e] else counts[e] if cut[e] and x != TIME else raised[e]
         shares = _shares(need, e, counts[e] / count) if cut[e] or lowered[e] else np.zeros(0)
-        own = _placed(axis, low, high, shares)
+        own = merged([low, high], kinks).tolist()
+        if len(own) <= len(shares) or len(own) == 2 or max(need.shapes.ends(e)) >= _GATHERED:
+            own = merged(own, _placed(axis, low, high, shares)).tolist()
         edges, new_counts = [*edges, *own[1:]], new_counts + [count] * (len(own) - 1)
     return Partition.of(edges, new_counts)
+
+
+def _kinks(partition: Partition, need: Need, axis: AxisFeatures) -> Array:
+    """The readings that become edges. Sampling n of them errs like 1/√n, until each has its edge."""
+    element, chosen = partition.element(axis.kinks), [np.zeros(0)]
+    for e in np.flatnonzero(need.excess > 1):
+        inside = np.setdiff1d(axis.kinks[element == e], partition.edges)
+        if partition.counts[e] * need.excess[e] ** 2 * _BETWEEN_KINKS > len(inside):
+            chosen.append(inside)
+    return np.concatenate(chosen)
 
 
 def _shares(need: Need, e: int, lowering: float) -> Array:

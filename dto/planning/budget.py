@@ -16,8 +16,9 @@ from dto.problem.symbols import TIME
 # The work of a solve is counted in seconds of a common processor, but never measured, so that every machine gives
 # the same answer. The rates were fitted to solves on one core of an AMD EPYC.
 _OPERATIONS = 2e10  # a second, in a dense factorization
-_STEP = {"dto": 3e-5, "otd": 8e-6}  # seconds for each unknown in each step of a method, apart from that
+_STEP = {"dto": 2.5e-5, "otd": 8e-6}  # seconds for each unknown in each step of a method, apart from that
 _STEPS = 8  # of a method, as long as no grid has been solved
+_SETTING_UP = 2  # steps that building the system and a first factorization are worth
 _UNASKED, _DEMANDED = 60.0, 600.0  # for one grid, without `rtol` and with it
 _NEARLY = 3e-3, 0.3  # an estimate below the first is usually an error below the aim, and gets this share of the work
 
@@ -30,7 +31,7 @@ def work(plan: Plan, steps: int) -> float:
     on_mesh = isinstance(plan.space, FiniteElement)
     operations = _elimination(plan if whole else replace(plan, time=None)) * (whole or on_mesh)
     rate = _STEP["dto" if plan.route == "dto" else "otd"] / (1 if whole or on_mesh else max(form.domain.dimension, 1))
-    return steps * (rate * plan.unknowns + operations / _OPERATIONS)
+    return (steps + _SETTING_UP) * (rate * plan.unknowns + operations / _OPERATIONS)
 
 
 def _elimination(plan: Plan) -> float:
@@ -38,8 +39,9 @@ def _elimination(plan: Plan) -> float:
     fields, dimension = 2 * max(len(plan.form.states), 1), plan.form.domain.dimension
     points, inside = [], [1.0]
     if isinstance(plan.space, FiniteElement):
-        points = [plan.space.degree**0.5 * plan.space.size(plan.form.domain) ** (1 / dimension)] * dimension
+        points = [(plan.space.size(plan.form.domain) / 2) ** (1 / dimension)] * dimension
     nonlocal_ = any(each.kernel for each in plan.form.definitions)
+    fields += nonlocal_
     for x, partition in partitions_of(plan).items():
         counts = np.array(partition.counts, dtype=float) - (x != TIME or is_low_order(plan, x))
         points.append(counts.sum())
@@ -63,7 +65,7 @@ class Budget:
     def after(self, surplus: float, steps: int, error: float) -> Budget:
         """For the next grid, after one with this surplus, these steps and this estimate."""
         content = not self.demanded and error < _NEARLY[0]
-        steps = int(np.clip(steps, 2, 5 * _STEPS))  # a method that needs many more has cheap ones
+        steps = int(np.clip(steps, 1, 5 * _STEPS))  # a method that needs many more has cheap ones
         return replace(self, surplus=max(1.0, surplus), steps=steps, thrift=_NEARLY[1] if content else 1.0)
 
     def excess(self, plan: Plan) -> str | None:

@@ -33,6 +33,7 @@ _CLOSE = 2.0 ** -np.arange(7, 28, 0.5)  # shares of the interval at which sample
 _RESOLVED = 0.02  # of a datum's integral; quadrature squares the error of interpolation, which leaves about 4e-4
 _VISIBLE = 0.3  # the same for a jump that follows no axis, which no edges resolve
 _NOISE = 5  # standard deviations: what a table's readings scatter by is no feature
+_ROUGH = 3e-4  # of a table's range: sampling a larger scatter leaves errors near the default aim
 _JUMP = 1e-4  # of a datum's range: across twice `tolerance`, a continuous one changes by less
 _FEW = 64  # centres that get samples and lines of their own; more are a pattern, which equal steps find
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall on no pattern of the data
@@ -58,12 +59,17 @@ class Profile:
         return self(self.samples)
 
     @cached_property
+    def scatter(self) -> float:
+        """The standard deviation of a table's readings, from the median of their second differences."""
+        if self.readings is None or len(self.readings) < 3:
+            return 0.0
+        return float(np.median(np.abs(np.diff(self(self.readings), 2)))) / (0.6745 * math.sqrt(6))
+
+    @cached_property
     def _noise(self) -> float:
-        """A table's scatter, from the median of its second differences; else what rounding leaves."""
-        floor = 1e-9 * float(np.abs(self.values).max())
-        if self.readings is None or len(self.readings) < _FEW:
-            return floor
-        return floor + _NOISE * float(np.median(np.abs(np.diff(self(self.readings), 2)))) / (0.6745 * math.sqrt(6))
+        """What is no feature: rounding, and the scatter of many readings."""
+        many = self.readings is not None and len(self.readings) >= _FEW
+        return 1e-9 * float(np.abs(self.values).max()) + many * _NOISE * self.scatter
 
     def misses(self, partition: Partition) -> Array:
         """By element, the integral that its polynomial misses, as a share of what may be missed in all."""
@@ -107,6 +113,12 @@ class AxisFeatures:
         """The datum that a partition resolves least, with its `misses`; None if it resolves all."""
         misses = [(profile, profile.misses(partition)) for profile in self.profiles]
         return max((each for each in misses if each[1].sum() > 1), key=lambda each: each[1].sum(), default=None)
+
+    @cached_property
+    def kinks(self) -> Array:
+        """The readings of the tables that bend so much at each that no polynomial across them converges."""
+        rough = [each.readings for each in self.profiles if each.scatter > _ROUGH * np.ptp(each.values)]
+        return np.unique(np.concatenate([np.zeros(0), *(each for each in rough if each is not None)]))
 
     def snapped(self, cut: float, low: float, high: float) -> float:
         """The knot or jump nearest to a cut, unless that lies nearer to one of the element's ends."""

@@ -43,11 +43,13 @@ class Free:
 
     space: bool = True
     time: bool = True
+    kind: bool = False  # whether the kind of space is open too, and not only its size
 
     @staticmethod
     def of(form: Form, space: object, time: object, rtol: float | None = None) -> Free:
         """With `rtol`, a named grid is only where refining starts."""
-        return Free(space is None or rtol is not None, form.interval is not None and (time is None or rtol is not None))
+        in_time = form.interval is not None and (time is None or rtol is not None)
+        return Free(space is None or rtol is not None, in_time, kind=space is None)
 
     def __bool__(self) -> bool:
         return self.space or self.time
@@ -74,7 +76,7 @@ def starting_plan(
     if not free or plan.excess(budget.max_unknowns):
         return plan
     features = features_of(form)
-    return fitted(_meshed(plan, features) if space is None else plan, features, free, budget.fits, layers=layers)
+    return fitted(_meshed(plan, features) if free.kind else plan, features, free, budget.fits, layers=layers)
 
 
 def fitted(plan: Plan, features: Features, free: Free, fits: Callable[[Plan], bool], *, layers: bool = True) -> Plan:

@@ -26,7 +26,11 @@ from dto.results.solution import Solution
 
 _SAFETY = 2.0  # the finer grid has an error of its own, which is taken to be at most half the solution's
 VANISHED = 1e-7  # of the cost at the start: an optimum below this is a perfect fit, and has no relative error
-_CLEAR = 30  # a change this many times below the aim is hardly due to errors that cancel, so none are looked for
+_NET, _GROSS = (
+    1.5,
+    0.7,
+)  # the same, for the change as a whole and for its elements' sizes, as those may cancel by chance
+_CLEAR = 10  # terms this many times below the aim need not be taken apart by element
 _VIOLATION_EXCESS = 8.0  # what the elements in which a constraint fails are refined for
 
 
@@ -45,10 +49,10 @@ class Estimate:
         self.defect = abs(carrier.cost - solution.cost) / self.size
         """What collocation adds to the error of the weak form."""
         self.change = sum(abs(probe.change) for probe in self.probes) / self.size
-        self.error = _SAFETY * (self.change + self.defect)
-        if self.error > aim / _CLEAR:
-            scatter = math.hypot(*(np.linalg.norm(part.changes) for part in self.parts.values()))
-            self.error += scatter / self.size
+        gross = sum(probe.gross for probe in self.probes) / self.size
+        if gross > aim / _CLEAR:
+            gross = sum(float(np.abs(part.changes).sum()) for part in self.parts.values()) / self.size
+        self.error = _NET * self.change + _GROSS * gross + _SAFETY * self.defect
         changes = [each for probe in self.probes for each in probe.control_changes().items()]
         self.settings = {name: _SAFETY * change for name, (change, fixed) in changes if fixed}
         """The relative errors of the controls whose values a user reads off: constant and piecewise constant ones."""

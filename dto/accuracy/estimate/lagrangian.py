@@ -10,11 +10,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy
 from scipy import sparse
 
 from dto.calculus.optimality import Optimality, adjoint_of
-from dto.calculus.terms import Region, Term, Variable
+from dto.calculus.terms import DOMAIN, Balance, Place, Region, Term, Variable, partial
 from dto.discrete.layout import Layout
+from dto.discrete.sides import switches
 from dto.discrete.system import Point, Values
 from dto.discrete.values import limits
 from dto.grids.box.tensor import TensorGrid
@@ -110,6 +112,8 @@ def lagrangian(conditions: Optimality, point: Point) -> Iterator[Amounts]:
         terms += [
             Term(each.place, -adjoint.jet(each.derivative) * each.expr, each.derivative) for each in equation.terms
         ]
+    if isinstance(system.layout.grid, TensorGrid):
+        terms += [term for equation in form.equations for term in _start_by_side(equation)]
     for term in terms:
         station = system.station(term.place, term.derivative)
         values = point.evaluate(term.expr, station) * station.weights
@@ -117,6 +121,16 @@ def lagrangian(conditions: Optimality, point: Point) -> Iterator[Amounts]:
     for key, slack in slacks(conditions, point).items():
         variable = system.variables[key]
         yield Amounts.of(system.layout, variable, system.layout.weights(variable) * point[key] * slack)
+
+
+def _start_by_side(equation: Balance) -> list[Term]:
+    """∫ q·m·(y₀ − y) at the start. It is zero on a box, whose nodes take the mean of a jump, but not on each side."""
+    state = equation.variable
+    if not equation.initial or not switches(miss := equation.initial[0].expr):
+        return []
+    start, adjoint = equation.initial[0].place.time, adjoint_of(state).jet()
+    masses = [partial(term.expr, state.jet("t")) for term in equation.terms if term.place.region == DOMAIN]
+    return [Term(Place(DOMAIN, start), -adjoint * sympy.Add(*masses) * miss)]
 
 
 def gains(conditions: Optimality, point: Point, rows: Values, step: Mapping[str, Array]) -> dict[Variable, Amounts]:

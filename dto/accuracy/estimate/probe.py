@@ -56,17 +56,16 @@ class Probe:
         moving = carrier.new_nodes(self.task.layout.grid) if directions == [MESH] and carrier.is_large else None
         try:
             self.step, rows = correction(self.task, self.point, moving)
-            cost = total(lagrangian(conditions, self.point)) + total(
-                gains(conditions, self.point, rows, self.step).values()
-            )
+            moves = gains(conditions, self.point, rows, self.step).values()
+            terms = [total(lagrangian(conditions, self.point)) - carrier.cost, *(total([each]) for each in moves)]
         except Singular:
-            cost = math.nan
-        if not math.isfinite(cost):  # as where interpolation has left the range on which a term is defined
+            terms = [math.nan]
+        if not math.isfinite(sum(terms)):  # as where interpolation has left the range on which a term is defined
             finer = solve(self.plan)
-            reached, cost = carrier.sampled(self.task.system, finer), finer.cost
+            reached, terms = carrier.sampled(self.task.system, finer), [finer.cost - carrier.cost]
             self.step = {key: reached[key] - self.point[key] for key in self.point.values}
-        self.change = cost - carrier.cost
-        """From the optimal cost on the solution's own grid."""
+        self.change, self.gross = sum(terms), sum(map(abs, terms))
+        """From the optimal cost on the solution's own grid; and the same if its terms did not cancel."""
 
     def control_changes(self) -> dict[str, tuple[float, bool]]:
         """By name: how far each control moves for its size, and whether its values are the same ones on any grid."""
