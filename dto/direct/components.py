@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import pyomo.core as pyo
@@ -11,6 +11,7 @@ from pyomo.core.expr import EqualityExpression
 
 from dto.direct.rows import Rows, objects
 from dto.linalg.maps import Array
+from dto.nlp.compiler.ledger import Ledger
 
 Index = Sequence[Sequence[int]]
 """The values of each index of a component."""
@@ -23,6 +24,7 @@ class Components:
         self.model = pyo.ConcreteModel("dto")
         self.model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         self.model.metric_weight = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+        self.ledger = Ledger.of(self.model)
 
     def _add(self, name: str, component: Any, size: float) -> Any:
         while hasattr(self.model, name) or name in _KEPT_FREE or name in self.model._Block_reserved_words:
@@ -41,24 +43,28 @@ class Components:
 
     def equalities(self, name: str, index: Index, rows: Rows, size: float) -> Any:
         """rows = 0."""
-        sides = zip(rows.bodies(with_constant=False), (0.0 - rows.constant).tolist(), strict=True)
+        sides = zip(rows.bodies(self.ledger, with_constant=False), (0.0 - rows.constant).tolist(), strict=True)
         return self._constraint(name, index, map(EqualityExpression, sides), size)
 
     def inequalities(self, name: str, index: Index, rows: Rows, bounds: tuple[Array, Array], size: float) -> Any:
         lower, upper = (each.ravel().tolist() for each in bounds)
         relations = (
             EqualityExpression((body, low)) if low == high else (low, body, high)
-            for body, low, high in zip(rows.bodies(), lower, upper, strict=True)
+            for body, low, high in zip(rows.bodies(self.ledger), lower, upper, strict=True)
         )
         return self._constraint(name, index, relations, size)
 
     def _constraint(self, name: str, index: Index, relations: Any, size: float) -> Any:
         if not index:
             return self._add(name, pyo.Constraint(expr=next(iter(relations))), size)
-        keys = itertools.product(*index) if len(index) > 1 else index[0]
-        return self._add(name, pyo.Constraint(*map(_set, index), rule=dict(zip(keys, relations, strict=True))), size)
+        # Pyomo would check each key of a dictionary against the index; a rule it calls in the index's own order.
+        return self._add(name, pyo.Constraint(*map(_set, index), rule=partial(_next, iter(list(relations)))), size)
+
+
+def _next(relations: Iterator[object], *_: object) -> object:
+    return next(relations)
 
 
 def _set(values: Sequence[int]) -> Any:
-    contiguous = len(values) > 0 and values[-1] - values[0] == len(values) - 1
+    contiguous = len(values) > 0 and list(values) == list(range(values[0], values[-1] + 1))
     return pyo.RangeSet(values[0], values[-1]) if contiguous else pyo.Set(initialize=values)

@@ -6,7 +6,6 @@ all rows share. Pyomo's node classes are called directly, since its operators wo
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -22,6 +21,7 @@ from dto.calculus.terms import Jet, jets, split
 from dto.discrete.system import Station
 from dto.errors import UnsupportedError
 from dto.linalg.maps import Array, Sparse, diagonal
+from dto.nlp.compiler.ledger import Ledger
 
 _NAMES = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh")
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
@@ -77,37 +77,22 @@ class Rows:
             for block, items in groups.values():
                 self.add(sparse.csr_array(matrix @ block), items, linear=groups is other.linear)
 
-    def bodies(self, with_constant: bool = True) -> list[Any]:
-        """One Pyomo expression per row."""
-        linear = _terms(self.linear, nodes.MonomialTermExpression, len(self.constant))
-        if with_constant and self.constant.any():
-            for terms, constant in zip(linear, self.constant.tolist(), strict=True):
-                terms.append(constant)
-        bodies = list(map(nodes.LinearExpression, linear))
-        if not self.nonlinear:
-            return bodies
-        products = _terms(self.nonlinear, nodes.ProductExpression, len(bodies))
-        return [
-            nodes.SumExpression([body, *terms] if body.nargs() else terms) if terms else body
-            for body, terms in zip(bodies, products, strict=True)
-        ]
-
-
-def _terms(groups: dict[int, tuple[Sparse, Array]], node: Callable[[Any], Any], count: int) -> list[list[Any]]:
-    if not groups:
-        return [[] for _ in range(count)]
-    matrix = sparse.hstack([block for block, _ in groups.values()], format="csr")
-    matrix.eliminate_zeros()
-    items = np.concatenate([items for _, items in groups.values()])[matrix.indices]
-    terms = list(map(node, zip(matrix.data.tolist(), items.tolist(), strict=True)))
-    return [terms[start:end] for start, end in itertools.pairwise(matrix.indptr.tolist())]
+    def bodies(self, ledger: Ledger | None = None, with_constant: bool = True) -> list[Any]:
+        """One Pyomo expression per row. The model's `ledger` spares the compiler reading them."""
+        constant = self.constant if with_constant else np.zeros(len(self.constant))
+        return (ledger or Ledger()).write(list(self.linear.values()), list(self.nonlinear.values()), constant)
 
 
 class Writer:
     """`variables` gives a variable's Pyomo objects, flat. `lift` gives a wide linear form variables of its own."""
 
-    def __init__(self, variables: Callable[[str], Array], lift: Callable[[Station, Jet], Array | None]) -> None:
-        self._variables, self._lift = variables, lift
+    def __init__(
+        self,
+        variables: Callable[[str], Array],
+        lift: Callable[[Station, Jet], Array | None],
+        ledger: Ledger | None = None,
+    ) -> None:
+        self._variables, self._lift, self._ledger = variables, lift, ledger
         self._nonlinear: dict[tuple[Station, Expr], Array] = {}
 
     def rows(self, expr: Expr, station: Station, inner: bool = False) -> Rows:
@@ -134,7 +119,7 @@ class Writer:
         groups = [*rows.linear.values(), *rows.nonlinear.values()]
         matrix, items = groups[0]
         plain = len(groups) == 1 and not rows.constant.any() and (np.diff(matrix.indptr) == 1).all()
-        return items[matrix.indices].tolist() if plain and (matrix.data == 1).all() else rows.bodies()
+        return items[matrix.indices].tolist() if plain and (matrix.data == 1).all() else rows.bodies(self._ledger)
 
     def _atom(self, atom: Expr, station: Station) -> Array:
         if (station, atom) not in self._nonlinear:

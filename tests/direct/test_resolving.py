@@ -33,7 +33,7 @@ def test_new_numbers_are_solved_warm_without_a_walk(edit, monkeypatch):
     edit(fresh)
     cold = dto.solve(fresh)
     edit(model)
-    monkeypatch.setattr(compiled, "walk", lambda _: pytest.fail("The expressions were walked again."))
+    monkeypatch.setattr(compiled, "walk", lambda *_: pytest.fail("The expressions were walked again."))
     warm = dto.solve(model)
     assert warm.cost == pytest.approx(cold.cost, rel=1e-7) != before
     assert warm.iterations < cold.iterations

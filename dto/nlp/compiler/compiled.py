@@ -15,6 +15,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent, Component, ComponentData
 
 from dto.errors import ProblemError, UnsupportedError
+from dto.nlp.compiler.ledger import Ledger
 from dto.nlp.compiler.walk import Node, walk
 
 _CACHE = "_dto_compiled"
@@ -49,7 +50,7 @@ def compile_model(model: BlockData) -> Compiled:
     sources += [each.arg(0) for each in objectives]
     compiled = getattr(model, _CACHE, None)
     if not (isinstance(compiled, Compiled) and compiled.matches(sources)):
-        compiled = Compiled(objective, constraints, sources)
+        compiled = Compiled(objective, constraints, sources, Ledger.of(model))
         setattr(model, _CACHE, compiled)
     return compiled
 
@@ -95,7 +96,9 @@ def _check_component(component: Component) -> None:
 class Compiled:
     """The graph of a model, whose outputs are the constraints' bodies and then the objective."""
 
-    def __init__(self, objective: Objective | None, constraints: list[Constraint], sources: list[object]) -> None:
+    def __init__(
+        self, objective: Objective | None, constraints: list[Constraint], sources: list[object], ledger: Ledger
+    ) -> None:
         self.objective, self.constraints, self._sources = objective, constraints, sources
         try:
             parts = [row.to_bounded_expression() for row in constraints]
@@ -103,7 +106,7 @@ class Compiled:
             raise UnsupportedError(f"{error} Write it as two constraints.") from None
         self._limits = [part[0] for part in parts], [part[2] for part in parts]
         bodies = [part[1] for part in parts] + [0.0 if objective is None else objective.arg(0)]
-        self.walk = walk([0.0 if body is None else body for body in bodies])
+        self.walk = walk([0.0 if body is None else body for body in bodies], ledger)
         self.variables = self.walk.variables
         self.solved: tuple[np.ndarray, ...] | None = None
         """The last solution, unscaled: the variables' values, then the multipliers of rows, lower and upper bounds."""

@@ -6,7 +6,8 @@ whose values are read anew for every solve) or a term, whose arguments are linea
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import cache
@@ -20,7 +21,8 @@ from pyomo.core.pyomoobject import PyomoObject as Node  # plain numbers stand am
 from scipy import sparse
 
 from dto.errors import UnsupportedError
-from dto.nlp.compiler.graph import Graph
+from dto.nlp.compiler.graph import Graph, stack
+from dto.nlp.compiler.ledger import Ledger
 from dto.nlp.compiler.shapes import SHAPES
 
 Role = Enum("Role", "NUMBER VARIABLE PARAMETER NAMED SUM NEGATION PRODUCT QUOTIENT TERM")
@@ -30,6 +32,7 @@ _LINEAR = {
     numeric.ProductExpression: Role.PRODUCT,
     numeric.DivisionExpression: Role.QUOTIENT,
 }
+_TERMS = (Role.TERM, Role.PRODUCT, Role.QUOTIENT)
 _SHAPES: dict[type, str] = {
     numeric.ProductExpression: "product",
     numeric.DivisionExpression: "quotient",
@@ -60,50 +63,55 @@ class Walk:
     """Each named expression that was met, with its content at the time: the only nodes that can change."""
 
 
-def walk(expressions: Sequence[Node]) -> Walk:
-    """Compile `expressions`, which become the graph's outputs."""
-    reader = _Reader()
-    reader.add_forms(expressions)
+def walk(expressions: Sequence[Node], ledger: Ledger) -> Walk:
+    """Compile `expressions`, which become the graph's outputs. What the `ledger` wrote is taken from it."""
+    reader = _Reader(ledger)
     variables, parameters, terms, names = [], [], [], []
-    met, keys, done = {id(None)}, [_ids([])], 0
-    while done < len(reader.operands):
-        operands, done = reader.operands[done:], len(reader.operands)
-        keys.append(_ids(operands))
-        first = np.sort(np.unique(keys[-1], return_index=True)[1])
-        arguments: list[Node] = []
-        for node in map(operands.__getitem__, first.tolist()):
-            if id(node) in met:
+    met, roots = {id(None)}, list(expressions)
+    while roots:
+        operands, roots = reader.add_forms(roots), []
+        for key, node in dict(zip(map(id, operands), operands, strict=True)).items():
+            if key in met:
                 continue
-            met.add(id(node))
+            met.add(key)
             role = reader.roles.get(node.__class__) or reader.role(node)
             if role is Role.VARIABLE:
                 variables.append(node)
             elif role is Role.PARAMETER:
                 parameters.append(node)
             else:
-                name, own = reader.shared(node, role) if role in (Role.SUM, Role.NAMED) else _term(node)
+                name, arguments = _term(node) if role in _TERMS else reader.shared(node, role)
                 terms.append(node)
                 names.append(name)
-                arguments += own
-        reader.add_forms(arguments)
-
-    order = _ids([*variables, *parameters, None, *terms])
-    by_id = np.argsort(order)
-    columns = by_id[np.searchsorted(order[by_id], np.concatenate(keys))].astype(np.int32)
-    parts = np.array(reader.coefficients, float), columns, np.array(reader.ends, np.int32)
-    forms = sparse.csr_array(parts, (len(reader.ends) - 1, len(order)))
-    forms.eliminate_zeros()
+                roots += arguments
+    forms = reader.forms([*variables, *parameters, None, *terms])
     return Walk(Graph.arrange(forms, len(expressions), names), variables, parameters, reader.named)
 
 
-def _ids(nodes: list[Node]) -> np.ndarray:
+def _ids(nodes: Collection[Node]) -> np.ndarray:
     return np.fromiter(map(id, nodes), np.uintp, len(nodes))
+
+
+class _Finder:
+    """The places of nodes in a list, by identity; -1 for a node that is not there."""
+
+    def __init__(self, nodes: Collection[Node]) -> None:
+        keys = np.append(_ids(nodes), np.iinfo(np.uintp).max)
+        self._order = np.argsort(keys)
+        self._keys = keys[self._order]
+
+    def __call__(self, nodes: Collection[Node]) -> np.ndarray:
+        at = np.searchsorted(self._keys, keys := _ids(nodes))
+        return np.where(self._keys[at] == keys, self._order[at], -1).astype(np.int32)
 
 
 class _Reader:
     """Collects linear forms as the rows of a matrix whose columns are still objects; None stands for 1."""
 
-    def __init__(self) -> None:
+    def __init__(self, ledger: Ledger) -> None:
+        written, self._matrix, self._items = ledger.read()
+        self._find = _Finder(written)
+        self._rows: list[np.ndarray] = []  # each form's row in that matrix, or -1 if it was read node by node
         self.coefficients: list[float] = []
         self.operands: list[Node] = []
         self.ends = [0]
@@ -115,7 +123,30 @@ class _Reader:
     def role(self, node: Node) -> Role:
         return self.roles.setdefault(node.__class__, _role(node))
 
-    def add_forms(self, roots: Sequence[Node]) -> None:
+    def add_forms(self, roots: Sequence[Node]) -> list[Node]:
+        """A form for each root. Returns the leaves and terms that they hold, in order of appearance."""
+        self._rows.append(rows := self._find(roots))
+        known = len(self.operands)
+        self._read(itertools.compress(roots, (rows < 0).tolist()))
+        if (rows < 0).all():
+            return self.operands[known:]
+        columns = self._matrix[rows[rows >= 0]].indices
+        first = np.full(self._items.size, columns.size)
+        np.minimum.at(first, columns, np.arange(columns.size))
+        return self._items[columns[np.sort(first[first < columns.size])]].tolist() + self.operands[known:]
+
+    def forms(self, order: list[Node]) -> sparse.csr_array:
+        """All forms, with a column for each node of `order`."""
+        rows, column = np.concatenate(self._rows), _Finder(order)
+        known = self._matrix[rows[rows >= 0]]
+        written = known.data, column(self._items)[known.indices], known.indptr
+        read = np.array(self.coefficients, float), column(self.operands), np.array(self.ends, np.int32)
+        forms = stack([sparse.csr_array(parts, (parts[2].size - 1, len(order))) for parts in (written, read)])
+        forms = forms[np.argsort(np.argsort(rows < 0, kind="stable"))]
+        forms.eliminate_zeros()
+        return forms
+
+    def _read(self, roots: Iterable[Node]) -> None:
         # These loops see every node of the model, hence the local names and the short cuts for the common cases.
         operands, roles = self.operands, self.roles
         coefficient, operand, end = self.coefficients.append, operands.append, self.ends.append
@@ -123,6 +154,11 @@ class _Reader:
         number, variable, term = Role.NUMBER, Role.VARIABLE, Role.TERM
         pending: list[tuple[float, Sequence[Node]]] = []
         for root in roots:
+            if roles.get(root.__class__) is variable:
+                coefficient(1.0)
+                operand(root)
+                end(len(operands))
+                continue
             scale, nodes = 1.0, root.args if root.__class__ is linear and root.nargs() <= _SHORT else (root,)
             while True:
                 for node in nodes:
@@ -166,7 +202,9 @@ class _Reader:
         return None
 
     def shared(self, node: Node, role: Role) -> tuple[str, Sequence[Node]]:
-        """The term for a sum or named expression that is used more than once: the identity, of a copy of it."""
+        """The term for a linear node that is used more than once, or was left whole: the identity, of a copy of it."""
+        if role in (Role.NUMBER, Role.NEGATION):
+            return "same", (node,)
         copy = numeric.SumExpression(node.args if role is Role.SUM else self._content(node))
         self._copies.append(copy)  # alive, so that no other node can take its id
         return "same", (copy,)
