@@ -13,7 +13,7 @@ from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point, Values
-from dto.discrete.values import fields, given
+from dto.discrete.values import fields, given, prescribed
 from dto.domains.box import Box
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
@@ -54,14 +54,18 @@ def check_gradient(
     earlier = controls if isinstance(controls, Solution) else None
     task = Task(Layout(form, *choose_grid(problem, form, "otd", space, time), "otd"), conditions, earlier)
     point = task.start if earlier or controls is None else task.start.updated(_read(task, controls, "controls"))
+    end = None if form.stretch is None else point[form.stretch.control.key].item()
     try:
         point = task.backward(task.forward(point, _ACCURACY), _ACCURACY)
     except ConvergenceError as error:
         raise ConvergenceError(f"The gradient cannot be checked at these controls: {error}.") from None
     tested = task.gradient(point)
-    step = _direction(task, point, tested) if direction is None else _read(task, direction, "direction")
+    step = _direction(task, point, tested) if direction is None else _read(task, direction, "direction", end)
+    step = {key: each * np.isnan(prescribed(task.layout, form.variables[key])) for key, each in step.items()}
     if gradient is not None:
-        tested |= _read(task, gradient(_by_name(task, tested)) if callable(gradient) else gradient, "gradient")
+        tested |= _read(
+            task, gradient(_by_name(task, tested, end)) if callable(gradient) else gradient, "gradient", end
+        )
     slope = task.inner(step, tested)
     if not abs(slope) > 1e-12 * task.inner(*({key: np.abs(each[key]) for key in step} for each in (step, tested))):
         raise ProblemError(
@@ -76,18 +80,18 @@ def check_gradient(
     )
 
 
-def _read(task: Task, data: Any, what: str) -> Values:
+def _read(task: Task, data: object, what: str, end: float | None = None) -> Values:
     names = dict.fromkeys(control.name for control in task.form.controls)
     if not isinstance(data, Mapping):
         raise ProblemError(f"{what} must map names to values, as in {{{next(iter(names))!r}: 1}}, not {data!r}.")
     if strangers := [name for name in data if name not in names]:
         raise ProblemError(f"{what} names {strangers[0]!r}, which is not a control. They are: {', '.join(names)}.")
-    return given(task.system, task.form.controls, data, strict=True)
+    return given(task.system, task.form.controls, data, strict=True, end=end)
 
 
-def _by_name(task: Task, gradient: Values) -> dict[str, Any]:
+def _by_name(task: Task, gradient: Values, end: float | None) -> dict[str, Any]:
     """As fields like their controls, but without the bounds, to which those are clipped."""
-    return fields(task.layout, {replace(each, role="dual"): gradient[each.key] for each in task.form.controls})
+    return fields(task.layout, {replace(each, role="dual"): gradient[each.key] for each in task.form.controls}, end)
 
 
 def _cost(task: Task, point: Point) -> float:

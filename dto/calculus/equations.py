@@ -15,8 +15,7 @@ from dto.calculus.terms import DOMAIN, Balance, Jet, Place, Region, Term, Variab
 from dto.errors import ProblemError, UnsupportedError, warn
 from dto.problem.evaluate import evaluate
 from dto.problem.operators import Convolution, Divergence, Reduction
-from dto.problem.parts import Condition, Equation
-from dto.problem.statement import Problem
+from dto.problem.parts import Condition, ConditionKind, Equation
 from dto.problem.symbols import NORMAL, TIME
 
 
@@ -36,48 +35,21 @@ class Pde:
         return [self.mass, *(partial(entry, self.state.jet(k)) for k, entry in enumerate(self.flux))]
 
 
-def owners(problem: Problem) -> dict[str, Equation]:
-    """Each state's equation: the one named for it, or with its time derivative, its diffusion, or just itself."""
-    states = {name: unknown.symbols[0] for name, unknown in problem._states.items()}
-    if len(states) != len(problem._equations) or not states:
-        raise ProblemError(
-            f"The problem has {len(states)} states ({', '.join(states) or 'none'}) and {len(problem._equations)} "
-            "equations. It needs at least one state, and one call of problem.equation for each."
-        )
-
-    def candidates(equation: Equation) -> list[str]:
-        residual = equation.lhs - equation.rhs
-        derivatives = residual.atoms(sympy.Derivative)
-        diffusing = [each for flux in residual.atoms(Divergence) for each in flux.atoms(sympy.Derivative)]
-        evidence = (
-            [each.expr for each in derivatives if TIME in each.variables],
-            [each.expr for each in derivatives if each.derivative_count > 1 or each in diffusing],
-            [symbol for symbol in states.values() if residual.has(symbol)],
-        )
-        names = ([name for name, symbol in states.items() if symbol in found] for found in evidence)
-        return [equation.state] if equation.state else next(filter(None, names), [])
-
-    result: dict[str, Equation] = {}
-    waiting = list(problem._equations)
-    while waiting:
-        options = [[name for name in candidates(equation) if name not in result] for equation in waiting]
-        settled = next((k for k, names in enumerate(options) if len(names) == 1), None)
-        if settled is None:
-            raise ProblemError(
-                f"It is not evident whose equation {waiting[0].lhs} = {waiting[0].rhs} is. States still without one: "
-                f"{', '.join(name for name in states if name not in result)}. Say so with state=."
-            )
-        result[options[settled][0]] = waiting.pop(settled)
-    return {name: result[name] for name in states}
-
-
 def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
     what = f"The equation of {state.name}"
     residual, fluxes = _set_fluxes_aside(equation.lhs - equation.rhs, lower, what)
     residual = lower(residual, what)
+    if state.support is None and (fluxes or lower.depends(residual)[0]):
+        raise ProblemError(
+            f"{what} varies in space, but {state.name} is lumped. Take fields at a point with probe, or integrate "
+            "them with space_integral."
+        )
     rate = state.jet("t")
     if any(jet.derivative == "t" and jet != rate for jet in jets(residual)):
-        raise UnsupportedError(f"{what} holds the time derivative of another state. Substitute that state's equation.")
+        raise UnsupportedError(
+            f"{what} holds the time derivative of another state, or of a control. Substitute that state's equation, "
+            "or make the control a state and its rate the control."
+        )
     factors = {symbol: partial(residual, symbol) for symbol in (rate, *fluxes)}
     if any(jets(factor) & set(factors) for factor in factors.values()):
         raise UnsupportedError(f"{what} must be linear in dt({state.name}) and in its second derivatives.")
@@ -87,7 +59,7 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
         for k, entry in enumerate(inside):  # a·div G = div(aG) − ∇a·G
             flux[k] += factors[symbol] * entry
             if entry != 0:
-                require_continuous_factor(factors[symbol], k, state.name, lower.problem.domain, lower.problem.time)
+                require_continuous_factor(factors[symbol], k, state.name, lower.problem.domain, lower.interval)
                 source += lower.total(factors[symbol], k, what) * entry
     if any(jet.derivative == "t" for entry in flux for jet in jets(entry)):
         raise UnsupportedError(f"{what} has a time derivative inside div. Give that rate a state of its own.")
@@ -105,9 +77,10 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
 def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr, dict[Jet, list[Expr]]]:
     """Replace each div G and each bare second derivative by a symbol, and give each symbol's G."""
     fluxes: dict[Jet, list[Expr]] = {}
+    x, power = lower.problem.x, lower.problem.domain.coordinates.power
 
     def visit(expr: Expr) -> Expr:
-        bare = isinstance(expr, sympy.Derivative) and expr.derivative_count == 2 and set(expr.variables) <= set(lower.x)
+        bare = isinstance(expr, sympy.Derivative) and expr.derivative_count == 2 and set(expr.variables) <= set(x)
         if not bare and not isinstance(expr, Divergence):
             opaque = isinstance(expr, sympy.Derivative | Convolution | Reduction)
             return expr if opaque or not expr.has(sympy.Derivative, Divergence) else expr.func(*map(visit, expr.args))
@@ -115,10 +88,10 @@ def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr,
         if bare:
             first, second = expr.variables
             pairs = ((first, second), (second, first))
-            inside = [sum((expr.expr.diff(a) / 2 for a, b in pairs if b == x), sympy.S.Zero) for x in lower.x]
+            inside = [sum((expr.expr.diff(a) / 2 for a, b in pairs if b == each), sympy.S.Zero) for each in x]
         symbol = Jet(f"flux:{len(fluxes)}|", real=True)
         fluxes[symbol] = lower.flux(Divergence(*inside), what)
-        return symbol
+        return symbol - power * inside[0] / x[0] if bare else symbol  # ∂G/∂r = div G − power·G/r
 
     return visit(residual), fluxes
 
@@ -137,7 +110,7 @@ def orientation(pde: Pde, lower: Lowering, guesses: Mapping[Variable, Expr]) -> 
 
 def _sign(expr: Expr, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
     """The sign that a coefficient has throughout the domain at the guess; 0 if that is unclear."""
-    extent = np.array([*lower.problem.domain.extent, lower.problem.time or (0, 1)])
+    extent = np.array([*lower.problem.domain.extent, lower.interval or (0, 1)])
     samples = np.random.default_rng(0).uniform(extent[:, 0], extent[:, 1], size=(32, len(extent)))
     known = dict(zip((*lower.x, TIME), samples.T, strict=True))
     with np.errstate(all="ignore"):
@@ -154,27 +127,29 @@ def balance(pde: Pde, lower: Lowering, conditions: Sequence[Condition], sign: in
     state, what = pde.state, f"The equation of {pde.state.name}"
     own = [condition for condition in conditions if condition.state == state.name]
     _check_cover(pde, own, lower.problem.domain.parts)
-    inside = Place(DOMAIN, lower.always)
-    terms = [lower.term(inside, pde.mass * state.jet("t") - pde.source, what)]
+    inside = Place(state.support and DOMAIN, lower.always)
+    terms = lower.terms(inside, pde.mass * state.jet("t") - pde.source, what)
     terms += [lower.term(inside, -entry, what, k) for k, entry in enumerate(pde.flux)]
     essential: list[Term] = []
     for condition in reversed(own):
         label = f"The {condition.kind} condition of {state.name}"
         value = lower(condition.value, label)
-        if condition.kind == "dirichlet":
+        if condition.kind == ConditionKind.DIRICHLET:
             if state.key in {jet.key for jet in jets(value)} or any(jet.derivative is not None for jet in jets(value)):
                 raise UnsupportedError(f"{label} holds {state.name} or a derivative. State it with neumann or flux.")
             later = tuple(part for term in essential for part in term.place.region.parts)  # type: ignore[union-attr]
             place = Place(Region("nodes", condition.parts, later), lower.always)
             essential.append(lower.term(place, state.jet() - value, label))
             continue
-        if condition.kind == "flux" and pde.advects:
+        if condition.kind == ConditionKind.FLUX and pde.advects:
             warn(
                 f"The equation of {state.name} has advection outside div, so its flux condition covers only what "
                 "stands inside div and laplace. For the total flux, write the advection inside div."
             )
         for part in condition.parts:
-            outflow = sign * value if condition.kind == "flux" else _neumann_outflow(pde, lower, conditions, part)
+            outflow = (
+                sign * value if condition.kind == ConditionKind.FLUX else _neumann_outflow(pde, lower, conditions, part)
+            )
             terms.append(lower.term(Place(Region("boundary", (part,)), lower.always), outflow, label))
     return Balance(state, tuple(term for term in terms if term.expr != 0), tuple(essential), elliptic=bool(pde.flux))
 
@@ -197,7 +172,7 @@ def _neumann_outflow(pde: Pde, lower: Lowering, conditions: Sequence[Condition],
     normal = lower.problem.domain.normal(part) or NORMAL[: len(axes)]
     outflow = sympy.Add(*(n * entry for n, entry in zip(normal, pde.flux, strict=True)))
     for condition in conditions:
-        if condition.kind == "neumann" and part in condition.parts:
+        if condition.kind == ConditionKind.NEUMANN and part in condition.parts:
             given = lower(condition.value, f"The neumann condition of {condition.state}")
             gradient = [lower.variables[f"state:{condition.state}"].jet(k) for k in axes]
             stiffness = partial(pde.flux[0], gradient[0])

@@ -3,36 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
+import sympy
 from sympy import Expr
 
-from dto.calculus.equations import Pde, balance, normalize, orientation, owners
-from dto.calculus.initial_data import bounds_and_guesses, complete_guesses, initial_value, with_start
+from dto.calculus.equations import Pde, balance, normalize, orientation
+from dto.calculus.horizon import Horizon, Stretch
+from dto.calculus.initial_data import (
+    bounds_and_guesses,
+    complete_guesses,
+    control_conditions,
+    initial_value,
+    with_start,
+)
+from dto.calculus.kinks import Kink, kink_of
 from dto.calculus.lowering import COST, Lowering
 from dto.calculus.objective import constraint_of, cost_terms
-from dto.calculus.terms import (
-    Balance,
-    Bounds,
-    Constraint,
-    Pieces,
-    Region,
-    Term,
-    Timing,
-    Variable,
-    jets,
-    keys,
-    partial,
-)
-from dto.domains.box import Box
+from dto.calculus.ownership import owners, require_index_one
+from dto.calculus.terms import Balance, Bounds, Constraint, Pieces, Term, Timing, Variable, jets, keys, partial
+from dto.calculus.unknowns import horizon_of, variables_of
 from dto.domains.domain import Domain
-from dto.errors import ProblemError
+from dto.errors import ProblemError, UnsupportedError
 from dto.grids.partition import merged
-from dto.problem.parts import Unknown
 from dto.problem.statement import Problem
-from dto.problem.symbols import TIME
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +43,18 @@ class Form:
     constraints: tuple[Constraint, ...]
     bounds: Mapping[Variable, Bounds]
     guesses: Mapping[Variable, Expr]
+    conditions: Mapping[Variable, Balance] = field(default_factory=dict)  # Dirichlet and initial values of controls
+    steps: tuple[float, ...] = ()  # the times that the statement names
+    stretch: Stretch | None = None
+    """With a free final time, all of the above but `pdes` is in reference times, which this maps to true ones."""
+    stated: Form | None = None
+    """Then this is the form in true time, for people to read."""
+
+    @cached_property
+    def kinks(self) -> list[Kink]:
+        """The absolute values that the cost adds up."""
+        constants = [] if self.stretch is None else [self.stretch.control.jet()]
+        return [kink for term in self.cost if (kink := kink_of(term, self.variables, constants))]
 
     @property
     def states(self) -> list[Variable]:
@@ -66,7 +74,7 @@ class Form:
     @property
     def terms(self) -> list[Term]:
         """All that the user wrote."""
-        balances = (*self.definitions, *self.equations)
+        balances = (*self.definitions, *self.equations, *self.conditions.values())
         stated = [term for each in balances for term in (*each.initial, *each.essential, *each.terms)]
         return [*stated, *self.cost, *(constraint.term for constraint in self.constraints)]
 
@@ -74,8 +82,7 @@ class Form:
     def breaks(self) -> list[float]:
         """The times that need an edge: the ends of the horizon, and where an adjoint or a control may jump."""
         instants = [term.place.time for term in self.terms if isinstance(term.place.time, float)]
-        steps = [t for each in self.controls if isinstance(each.time_basis, Pieces) for t in each.time_basis.edges]
-        return merged(self.interval, [*instants, *steps]).tolist() if self.interval else []
+        return merged(self.interval, [*instants, *self.steps]).tolist() if self.interval else []
 
     def reaches(self, terms: list[Term]) -> set[str]:
         """The keys of the variables that some terms depend on, directly or through non-local terms."""
@@ -110,31 +117,22 @@ def require_optimization(form: Form) -> None:
 
 
 def _normal_form(problem: Problem) -> Form:
-    equations = owners(problem)
-    variables: dict[Expr, Variable] = {}
-    for unknown in (*problem._states.values(), *problem._controls.values()):
-        equation = equations.get(unknown.name)
-        evolves = equation is not None and (equation.lhs - equation.rhs).has(unknown.symbols[0].diff(TIME))
-        if problem.domain.dimension == len(unknown.on or ()) == 1 and isinstance(problem.domain, Box):
-            unknown = replace(unknown, space=False)  # one end of an interval is a single point
-        variables |= _variables(unknown, "state" if equation else "control", evolves and unknown.time)
-    initial = {
-        variables[each.symbols[0]]: each.initial for each in problem._states.values() if each.initial is not None
-    }
-    lower = Lowering(problem, variables, initial)
+    equations, horizon = owners(problem), horizon_of(problem)
+    variables = variables_of(problem, equations, horizon)
+    lower = Lowering(problem, variables, horizon)
     pdes = [normalize(equation, lower.variables[f"state:{name}"], lower) for name, equation in equations.items()]
-    starts = {pde.state: initial_value(pde, initial.get(pde.state), lower) for pde in pdes}
+    starts = {pde.state: initial_value(pde, lower.initial.get(pde.state), lower) for pde in pdes}
     bounds, guesses = bounds_and_guesses(problem, variables, lower)
     complete_guesses(guesses, pdes, starts, bounds, lower)
     balances = []
     for pde in pdes:
         weak = balance(pde, lower, problem._conditions, orientation(pde, lower, guesses) if pde.flux else 1)
         balances.append(with_start(weak, starts[pde.state], lower))
-    cost = () if problem._cost is None else cost_terms(problem._cost, lower)
+    cost = () if problem._cost is None else cost_terms(problem._cost, lower, bounds)
     constraints = tuple(constraint_of(restriction, lower) for restriction in problem._restrictions)
     form = Form(
         domain=problem.domain,
-        interval=problem.time,
+        interval=lower.interval,
         variables=lower.variables,
         pdes=tuple(pdes),
         equations=tuple(balances),
@@ -143,9 +141,53 @@ def _normal_form(problem: Problem) -> Form:
         constraints=constraints,
         bounds=bounds,
         guesses=guesses,
+        conditions=control_conditions(problem, variables, lower),
+        steps=tuple(
+            t for each in variables.values() if isinstance(each.time_basis, Pieces) for t in each.time_basis.edges
+        ),
     )
+    form = pruned(form if horizon is None or horizon.control is None else _stretched(form, horizon))
     _check_controls_act(form)
-    return pruned(form)
+    _check_index(form)
+    return form
+
+
+def _stretched(form: Form, horizon: Horizon) -> Form:
+    """On the reference interval of a free final time."""
+    limits = {f"A bound of {each.name}": bounds for each, bounds in form.bounds.items()}
+    limits |= {each.term.label: each.bounds for each in form.constraints}
+    for term in form.terms:
+        horizon.admit(term.expr, term.label)
+    for what, bounds in limits.items():
+        horizon.admit(sympy.Tuple(bounds.lower, bounds.upper), what)
+    stretch = horizon.stretch()
+    assert stretch is not None
+
+    def changed(each: Balance, integrated: bool) -> Balance:
+        terms = tuple(stretch.term(term, integrated) for term in each.terms)
+        return replace(each, terms=terms, essential=tuple(stretch.term(term, False) for term in each.essential))
+
+    for each in (each for each in form.conditions.values() if changed(each, False) != each):
+        raise UnsupportedError(
+            f"The dirichlet value of {each.variable.name} varies in time, and the final time is free."
+        )
+    return replace(
+        form,
+        equations=tuple(changed(each, True) for each in form.equations),
+        definitions=tuple(changed(each, each.variable.time_basis is None) for each in form.definitions),
+        cost=tuple(stretch.term(term, True) for term in form.cost),
+        constraints=tuple(
+            Constraint(
+                each.multiplier,
+                stretch.term(each.term, False),
+                Bounds(*map(stretch.expr, (each.bounds.lower, each.bounds.upper))),
+            )
+            for each in form.constraints
+        ),
+        steps=tuple(knot.time for knot in stretch.knots),
+        stretch=stretch,
+        stated=pruned(form),
+    )
 
 
 def pruned(form: Form) -> Form:
@@ -158,17 +200,17 @@ def pruned(form: Form) -> Form:
     )
 
 
-def _variables(unknown: Unknown, role: Literal["state", "control"], evolves: bool) -> dict[Expr, Variable]:
-    support = Region("nodes", unknown.on or ()) if unknown.space else None
-    time_basis = Timing.NODES if evolves else Timing.STAGES if unknown.time else None
-    return {
-        symbol: Variable(role, unknown.name, support, time_basis, k if unknown.vector else None)
-        for k, symbol in enumerate(unknown.symbols)
-    }
+def _check_index(form: Form) -> None:
+    algebraic = [each for each in form.equations if each.variable.time_basis == Timing.STAGES]
+    if any(each.variable.support is None for each in algebraic):
+        reached = {each.variable.name: form.reaches([*each.terms, *each.essential]) for each in algebraic}
+        require_index_one(
+            {name: [other for other in reached if f"state:{other}" in found] for name, found in reached.items()}
+        )
 
 
 def _check_controls_act(form: Form) -> None:
-    acting = form.reaches([term for term in form.terms if term.label != COST])
+    acting = form.reaches([term for term in form.terms if term.label != COST or not form.states])
     acting |= {  # a control may also be compared with a state in the cost alone
         jet.key
         for term in form.terms

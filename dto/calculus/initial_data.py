@@ -10,8 +10,8 @@ from sympy import Expr
 
 from dto.calculus.equations import Pde
 from dto.calculus.lowering import Lowering
+from dto.calculus.objective import moves_with_horizon
 from dto.calculus.terms import (
-    NODES,
     Balance,
     Bounds,
     Place,
@@ -21,7 +21,10 @@ from dto.calculus.terms import (
     Variable,
     jets,
 )
-from dto.errors import ProblemError
+from dto.calculus.unknowns import is_differentiated
+from dto.errors import ProblemError, UnsupportedError
+from dto.problem.conditions import separated
+from dto.problem.parts import ConditionKind
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME
 
@@ -40,8 +43,20 @@ def bounds_and_guesses(
                     ("guess", unknown.guess),
                 )
             )
+            if any(each is not None and moves_with_horizon(each, lower) for each in (low, high)):
+                raise UnsupportedError(
+                    f"A bound of {unknown.name} varies in time, and the final time is free. State it with constrain."
+                )
             if low is not None or high is not None:
                 bounds[variable] = Bounds.of(low, high)
+            if unknown.where is not None and (when := separated(lower.confined[unknown.name])[1]) is not None:
+                pair = (limits := Bounds.of(low, high)).lower, limits.upper
+                bounds[variable] = Bounds(
+                    *(
+                        _datum(sympy.Piecewise((each, when), (0, True)), variable, f"`where` of {unknown.name}", lower)
+                        for each in pair
+                    )
+                )
             if guess is not None:
                 guesses[variable] = guess
     return bounds, guesses
@@ -51,7 +66,7 @@ def _datum(expr: Expr, variable: Variable, what: str, lower: Lowering) -> Expr:
     expr = lower(expr, what)
     in_space, in_time = lower.depends(expr)
     if jets(expr):
-        raise ProblemError(f"{what} holds an integral. Evaluate it first, or use constrain.")
+        raise ProblemError(f"{what} holds an integral or an unknown. Evaluate it first, or use constrain.")
     if (in_space and variable.support is None) or (in_time and variable.time_basis is None):
         raise ProblemError(f"{what} varies where {variable.name} does not. Check its `varies`.")
     return expr
@@ -73,7 +88,7 @@ def initial_value(pde: Pde, value: Expr | None, lower: Lowering) -> Expr | None:
             raise ProblemError(
                 f'{what} holds {variable.name}, which varies in time. Use a control with varies="space" or "constant".'
             )
-    return value.xreplace({TIME: sympy.Float(lower.problem.time[0])}) if lower.problem.time else value
+    return value.xreplace({TIME: sympy.Float(lower.interval[0])}) if lower.interval else value
 
 
 def complete_guesses(
@@ -97,8 +112,8 @@ def complete_guesses(
                     middle = sympy.sqrt(low * high) if low.is_positive else (low + high) / 2  # they may span decades
                     guesses.setdefault(control, sympy.S.One if middle.has(sympy.oo, -sympy.oo, sympy.nan) else middle)
     for condition in lower.problem._conditions:  # far better than zero for a temperature in kelvin
-        state = lower.variables[f"state:{condition.state}"]
-        if condition.kind == "dirichlet" and starts[state] is None and condition.value.is_number:
+        state = lower.variables.get(f"state:{condition.state}")
+        if state and condition.kind == ConditionKind.DIRICHLET and starts[state] is None and condition.value.is_number:
             guesses.setdefault(state, condition.value)
     for state, start in starts.items():
         if start is not None:
@@ -109,14 +124,18 @@ def complete_guesses(
 
 def with_start(equation: Balance, value: Expr | None, lower: Lowering) -> Balance:
     """Add the initial condition. On a boundary with Dirichlet data, those data hold from the start."""
-    if value is None or lower.problem.time is None:
+    if value is None or lower.interval is None:
         return equation
-    state, start = equation.variable, lower.problem.time[0]
+    state, start = equation.variable, lower.interval[0]
     given = [term for term in equation.essential if jets(term.expr) == {state.jet()}]
     walls = tuple(part for term in given if term.place.region for part in term.place.region.parts)
     what = f"The initial value of {state.name}"
-    lower.term(Place(NODES, None), value, what)
-    inside = Term(Place(Region("nodes", without=walls), start), state.jet() - value, label=what)
+    if state.support is None and lower.depends(value)[0]:
+        raise ProblemError(f"{what} varies in space, but {state.name} does not.")
+    value = lower.term(Place(state.support, None), value, what).expr
+    inside = Term(
+        Place(state.support and replace(state.support, without=walls), start), state.jet() - value, label=what
+    )
     # Each wall's nodes go to one condition, also those that a later condition with a control takes over afterwards.
     taken: tuple[str, ...] = ()
     terms = [inside]
@@ -125,3 +144,33 @@ def with_start(equation: Balance, value: Expr | None, lower: Lowering) -> Balanc
         terms.append(replace(term, place=Place(replace(term.place.region, without=taken), start)))
         taken += term.place.region.parts
     return replace(equation, initial=tuple(terms))
+
+
+def control_conditions(
+    problem: Problem, variables: Mapping[Expr, Variable], lower: Lowering
+) -> dict[Variable, Balance]:
+    """The Dirichlet and initial values of the controls that have some, as balances without terms."""
+    found = {}
+    for unknown in problem._controls.values():
+        for k, symbol in enumerate(unknown.symbols):
+            control, what = variables[symbol], f"The dirichlet condition of {unknown.name}"
+            essential: list[Term] = []
+            for condition in (each for each in reversed(problem._conditions) if each.state == symbol.name):
+                if (
+                    control.support is None
+                    or control.support.parts
+                    or not is_differentiated(unknown, problem, list(problem.x))
+                ):
+                    raise ProblemError(
+                        f"{what} has no effect, unless that control is a field in the domain whose gradient stands in "
+                        "the cost or in a constraint. Remove it."
+                    )
+                later = tuple(part for term in essential if term.place.region for part in term.place.region.parts)
+                place = replace(control.place, region=Region("nodes", condition.parts, later))
+                essential.append(Term(place, control.jet() - _datum(condition.value, control, what, lower), label=what))
+            start = unknown.initial and _datum(
+                unknown.initial[k], control, f"The initial value of {unknown.name}", lower
+            )
+            if essential or start is not None:
+                found[control] = with_start(Balance(control, (), tuple(essential)), start, lower)
+    return found

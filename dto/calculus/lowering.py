@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import sympy
 from sympy import Basic, Expr
 from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import Boolean
 
 from dto.calculus.misfits import misfit_term
+from dto.calculus.horizon import Horizon
+from dto.calculus.sources import by_region
 from dto.calculus.terms import (
     DOMAIN,
     NODES,
@@ -23,16 +25,18 @@ from dto.calculus.terms import (
     Term,
     Timing,
     Variable,
+    When,
     jets,
     ordered_jets,
     partial,
 )
 from dto.errors import ProblemError, UnsupportedError
+from dto.problem.conditions import indicator, is_empty, separated
 from dto.problem.expressions import Coefficient
 from dto.problem.operators import Convolution, Divergence, Extent, Reduction
 from dto.problem.readings import Misfit, Readings
 from dto.problem.statement import Problem
-from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, coordinates
+from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, cartesian, coordinates
 
 COST = "The cost"
 
@@ -40,38 +44,52 @@ COST = "The cost"
 class Lowering:
     """Collects the variables of one problem, and the definitions of its non-local terms in their order of use."""
 
-    def __init__(self, problem: Problem, variables: dict[Expr, Variable], initial: dict[Variable, Expr]) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, variables: dict[Expr, Variable], horizon: Horizon | None) -> None:
+        self.problem, self.horizon, self.interval = problem, horizon, horizon and horizon.interval
         self.x = coordinates(problem.domain.dimension)
         self.always: Literal["all"] | None = None if problem.time is None else "all"
         self.variables = {variable.key: variable for variable in variables.values()}
         self.definitions: list[Balance] = []
         self._known: dict[Basic, Expr] = {symbol: variable.jet() for symbol, variable in variables.items()}
-        self._initial = initial
         self._instants: dict[tuple[Variable, float | Readings], Variable] = {}
+        states = [each for each in problem._states.values() if each.initial is not None]
+        self.initial = {
+            variables[symbol]: value
+            for each in states
+            for symbol, value in zip(each.symbols, each.initial or (), strict=True)
+        }
+        """The states' initial values, as the user wrote them."""
+        self.confined: dict[str, Boolean] = {
+            name: self.condition(each.where, f"The control {name}", closed=each.on is not None)
+            for name, each in problem._controls.items()
+            if each.where is not None
+        }
+        """Where and when some controls act, by name."""
 
-    def __call__(self, expr: Basic, what: str) -> Any:
+    def __call__(self, expr: Basic, what: str) -> Expr:
         """The pointwise form of `expr`, which the user knows as `what`."""
         if expr in self._known:
             return self._known[expr]
         if isinstance(expr, sympy.Derivative) and expr.derivative_count == 1:
-            inner, along = self(expr.expr, what), expr.variables[0]
-            return self.total(inner, "t" if self(along, what) == TIME else self.x.index(along), what)
+            inner, along = self(expr.expr, what), self(expr.variables[0], what)
+            return self.total(inner, "t" if along == TIME else self.x.index(along), what)
         if isinstance(expr, Divergence):
             entries = self.flux(expr, what)
             if all(jet.derivative is None for entry in entries for jet in jets(entry)):
-                return sympy.Add(*(self.total(entry, k, what) for k, entry in enumerate(entries)))
+                spreading = self.problem.domain.coordinates.power * entries[0] / self.x[0]
+                return sympy.Add(*(self.total(entry, k, what) for k, entry in enumerate(entries))) + spreading
         if isinstance(expr, sympy.Derivative | Divergence):
             raise UnsupportedError(
                 f"{what} holds {expr} where it cannot stand. Only an equation may hold second derivatives in space, "
                 "linearly and outside div. Write higher orders, and second derivatives in time, as a system."
             )
         if isinstance(expr, Convolution | Reduction):
+            self._admit(expr, what)
             self._known[expr] = self._define(expr, what).jet()
             return self._known[expr]
         self._admit(expr, what)
         if not expr.args:
-            return expr
+            return cartesian(expr)
         parts = [self(part, what) for part in expr.args]
         if isinstance(expr, Data) and any(map(jets, parts)):
             raise UnsupportedError(
@@ -88,13 +106,20 @@ class Lowering:
     def _admit(self, expr: Basic, what: str) -> None:
         if expr == TIME and self.always is None:
             raise ProblemError(f"{what} depends on t, but the problem is steady. Pass time=(0, T) to Problem.")
-        if isinstance(expr, Coordinate) and expr not in self.x:
+        curved = self.problem.domain.coordinates.power > 0
+        if curved and isinstance(expr, Convolution):
+            raise UnsupportedError(f"{what} holds a convolution, which needs Cartesian coordinates.")
+        if curved and isinstance(expr, Data) and expr.args[0].derivatives and expr.args[1] == self.x[0]:
+            raise ProblemError(
+                f"{what} differentiates data that know no radius. Write them as field(*problem.x, t=...)."
+            )
+        if isinstance(expr, Coordinate) and expr.dimension != len(self.x):
             raise ProblemError(f"{what} uses {expr} in {expr.dimension}D, but this problem is in {len(self.x)}D.")
         if isinstance(expr, AppliedUndef) and any(expr.func == known.func for known in self._known):
             raise UnsupportedError(f"{what} holds {expr} at other arguments than its own. Use probe or integral(at=).")
         if isinstance(expr, sympy.Integral | sympy.Sum | sympy.Subs | sympy.Limit):
             raise UnsupportedError(f"{what} holds SymPy's {type(expr).__name__}. Call .doit(), or use dto.integral.")
-        stranger = expr.is_Symbol and expr not in (*self.x, TIME) and not isinstance(expr, sympy.Dummy | Jet)
+        stranger = expr.is_Symbol and expr != TIME and not isinstance(expr, Coordinate | sympy.Dummy | Jet)
         if stranger or isinstance(expr, AppliedUndef | Coefficient):
             raise ProblemError(
                 f"{what} holds the unknown symbol {expr}. Use problem.x, problem.t, this problem's states and "
@@ -108,26 +133,39 @@ class Lowering:
             variable = self.variables[jet.key]
             if (variable.time_basis if along == "t" else variable.support) is None:
                 continue
-            if jet.derivative is not None or (along == "t" and variable.role != "state"):
+            if jet.derivative is not None or (along == "t" and variable.role == "nonlocal"):
                 raise UnsupportedError(
                     f"{what} needs a derivative of {variable.name} that dto does not form. Time derivatives are for "
-                    "states, and a coefficient that depends on a gradient belongs inside div."
+                    "states and controls, and a coefficient that depends on a gradient belongs inside div."
                 )
-            if along == "t" and variable.time_basis == Timing.STAGES:
+            if along == "t" and variable.time_basis == Timing.STAGES and variable.role == "state":
                 raise ProblemError(f"{what} holds dt({variable.name}), which is in no equation of {variable.name}.")
             result += partial(expr, jet) * variable.jet(along)
         return result
 
-    def instant(self, at: float | None, what: str) -> float | Literal["all"] | None:
+    def condition(self, where: Boolean, what: str, *, closed: bool = False) -> Boolean:
+        """A `where`, once it is checked that it holds somewhere or, if `closed`, at least on the boundary."""
+        condition, end = self(where, what), self.horizon and self.horizon.control
+        fixed = (
+            condition.xreplace({end.jet(): sympy.Float(self.horizon.interval[1])})
+            if end and self.horizon
+            else condition
+        )
+        if jets(fixed):
+            raise ProblemError(f"{what} has a state or a control in `where`, which must be a condition in x and t.")
+        if self.horizon is not None:
+            self.horizon.admit(condition, what)
+        if is_empty(fixed, self.problem.domain, self.interval, closed=closed):
+            raise ProblemError(f"{what} has an empty `where`: {where} holds nowhere in the domain and the horizon.")
+        return condition
+
+    def instant(self, at: float | Expr | None, what: str) -> When:
         if at is None:
             return self.always
-        if self.problem.time is None:
-            raise ProblemError(f"{what} has at={at:g}, but the problem is steady. Leave `at` out.")
-        start, end = self.problem.time
-        nearest = next((edge for edge in (start, end) if math.isclose(at, edge, abs_tol=1e-12 * (end - start))), at)
-        if not start <= nearest <= end:
-            raise ProblemError(f"{what} has at={at:g}, outside the horizon from {start:g} to {end:g}.")
-        return nearest
+        written = f"at={at:g}" if isinstance(at, float) else f"at={at}"
+        if self.horizon is None:
+            raise ProblemError(f"{what} has {written}, but the problem is steady. Leave `at` out.")
+        return self.horizon.instant(self(sympy.sympify(at), what), f"{what} has {written}, a time that")
 
     def depends(self, *expressions: Expr) -> tuple[bool, bool]:
         """Whether any of some pointwise expressions varies in space, and in time."""
@@ -135,11 +173,18 @@ class Lowering:
         space = any(expr.has(Coordinate, *NORMAL) for expr in expressions) or any(each.support for each in used)
         return space, any(expr.has(TIME) for expr in expressions) or any(each.time_basis for each in used)
 
+    def terms(self, place: Place, expr: Expr, what: str) -> list[Term]:
+        """An integrand over a place, and a further term for each Dirac mass in it."""
+        parts = by_region(expr, place.region, self.problem.domain, what)
+        return [
+            self.term(Place(region, place.time), part, what) for region, part in parts if part != 0 or not parts[1:]
+        ]
+
     def term(self, place: Place, expr: Expr, what: str, derivative: Derivative = None) -> Term:
         """A term, once it is checked that its controls exist at its place."""
         if isinstance(place.time, float | Readings):
             expr = expr.xreplace({jet: self._at_instant(jet, place.time) for jet in ordered_jets(expr)})
-        if self.problem.time is not None and place.time == self.problem.time[0]:
+        if self.interval is not None and place.time == self.interval[0]:
             expr = self._at_start(expr, what)
         declared = {unknown.name: unknown for unknown in self.problem._controls.values()}
         for variable in (self.variables[jet.key] for jet in ordered_jets(expr)):
@@ -152,7 +197,14 @@ class Lowering:
                     f"{what} uses {variable.name} away from {', '.join(parts)}, where that control lives. "
                     f"Confine it with on=, as in integral({variable.name}**2, on={list(parts)})."
                 )
-        return Term(place, expr, derivative, what)
+        return Term(place, expr.xreplace({jet: self._acting(jet, place) for jet in jets(expr)}), derivative, what)
+
+    def _acting(self, jet: Jet, place: Place) -> Expr:
+        """A control is zero away from its region."""
+        variable = self.variables[jet.key]
+        where = self.confined.get(variable.name) if variable.role == "control" else None
+        in_space = None if where is None or place.region in (None, variable.support) else separated(where)[0]
+        return jet if in_space is None else jet * indicator(in_space)
 
     def _at_instant(self, jet: Jet, time: float | Readings) -> Jet:
         """A non-local term at one time is formed from the states at that time, not extrapolated from the stages."""
@@ -174,8 +226,8 @@ class Lowering:
         """At the start a state is its initial value, which may hold a control."""
         values = {}
         for jet in jets(expr):
-            if (variable := self.variables[jet.key]) in self._initial and jet.derivative != "t":
-                start = self(self._initial[variable], what)
+            if (variable := self.variables[jet.key]) in self.initial and jet.derivative != "t":
+                start = self(self.initial[variable], what)
                 values[jet] = start if jet.derivative is None else self.total(start, jet.derivative, what)
         return expr.xreplace(values)
 
@@ -184,15 +236,25 @@ class Lowering:
         if isinstance(reduction, Misfit):
             return [misfit_term(reduction, self, what)]
         extent, expr = reduction.extent, self(reduction.args[0], what)
+        if (weight := reduction.args[2]) != 1:
+            where = self.condition(weight.args[0].cond, what, closed=extent.on is not None or extent.at is not None)
+            # Measured data need not reach beyond it.
+            expr = indicator(where) * expr.xreplace(
+                {each: sympy.Piecewise((each, where), (0, True)) for each in expr.atoms(Data)}
+            )
         in_space, in_time = self.depends(expr)
         if extent.time and not extent.space and self.always is None:
             raise ProblemError(f"{what} holds a time_integral, but the problem is steady. Use integral.")
         time = self.instant(extent.at, what) if extent.time or in_time else None
+        if extent.point == () and in_space:
+            raise ProblemError(f"{what} has a probe of a field, which needs a point, as in probe(y, 0.5, at=1).")
         regions = self._regions(extent, what) if extent.space else [NODES if in_space else None]
-        return [self.term(Place(region, time), expr, what) for region in regions]
+        return [term for region in regions for term in self.terms(Place(region, time), expr, what)]
 
     def _regions(self, extent: Extent, what: str) -> list[Region | None]:
         domain = self.problem.domain
+        if extent.point == () or (extent.point is None and extent.on is None and not domain.dimension):
+            return [None]
         if extent.point is None:
             return (
                 [DOMAIN] if extent.on is None else [Region("boundary", (part,)) for part in domain.resolve(extent.on)]

@@ -10,7 +10,7 @@ from sympy import Expr
 
 from dto.calculus.terms import Balance, Jet, Place, Region, Term, Variable
 from dto.domains.box import Box
-from dto.errors import DataError, ProblemError
+from dto.errors import DataError, ProblemError, UnsupportedError
 from dto.linalg.maps import Array
 from dto.problem.readings import MEASURED, SCATTER, Misfit, Readings
 
@@ -21,6 +21,8 @@ _ROUNDING = 1e-9  # of the horizon or of a box: a reading this far outside lies 
 
 
 def misfit_term(misfit: Misfit, lower: Lowering, what: str) -> Term:
+    if lower.horizon is not None and lower.horizon.control is not None:
+        raise UnsupportedError(f"{what} holds a misfit, whose readings need a fixed horizon. Use probe(..., at=).")
     expr = lower(misfit.args[0], what)
     readings = _placed(misfit.readings, expr, lower)
     region = None if readings.points is None else Region("point", point=tuple(readings.points[0]), follows=readings)

@@ -10,6 +10,7 @@ import sympy
 from sympy import Expr
 
 from dto.calculus.form import Form, require_optimization
+from dto.calculus.kinks import Kink
 from dto.calculus.terms import (
     DOMAIN,
     NODES,
@@ -37,6 +38,9 @@ class Optimality:
     gradients: tuple[Balance, ...]  # one per scalar control
     constraints: tuple[Constraint, ...]  # the bounds of states included
     definitions: tuple[Balance, ...]  # the non-local terms, then their duals and those of Dirichlet conditions
+    kinks: tuple[Kink, ...] = ()  # those of single controls, whose slopes the gradients leave to the active sets
+    integrands: tuple[tuple[Expr, Term], ...] = ()
+    """The Lagrangian as weights and terms, less those that vanish at every time."""
 
     @property
     def balances(self) -> list[Balance]:
@@ -66,17 +70,23 @@ def state_bounds(form: Form) -> list[Constraint]:
     ]
 
 
-def optimality(form: Form, constraints: Iterable[Constraint] | None = None) -> Optimality:
-    """Derive the system. `constraints` replaces the form's own, and the bounds of its states."""
+def optimality(form: Form, constraints: Iterable[Constraint] | None = None, *, shrink: bool = False) -> Optimality:
+    """Derive the system. `constraints` replaces the form's own, and the bounds of its states.
+
+    The slope of |u| in the cost is sign(u), which is right while u stays off zero. With `shrink` it is left out of the
+    gradient, for the active sets to supply.
+    """
     require_optimization(form)
     constraints = tuple((*state_bounds(form), *form.constraints) if constraints is None else constraints)
     # Each entry is (weight, term): the weight is held fixed while the term is varied.
     lagrangian = [(sympy.S.One, term) for term in form.cost]
     lagrangian += [(constraint.multiplier.jet(), constraint.term) for constraint in constraints]
+    integrands = [(weight, term) for weight, term in lagrangian if weight == 1 or term.place.time != "all"]
     walls: list[tuple[Variable, Variable]] = []
     for equation in form.equations:
         state, adjoint = equation.variable, adjoint_of(equation.variable)
-        lagrangian += [(-adjoint.jet(term.derivative), term) for term in equation.terms]
+        tested = [(-adjoint.jet(term.derivative), term) for term in equation.terms]
+        lagrangian, integrands = lagrangian + tested, integrands + tested
         for k, term in enumerate(equation.essential):
             if jets(value := state.jet() - term.expr):
                 dual = Variable("dual", f"{state.name}:{k}", term.place.region, adjoint.time_basis)
@@ -89,12 +99,19 @@ def optimality(form: Form, constraints: Iterable[Constraint] | None = None) -> O
         dual_definition, weight = _dual(definition, _variation(lagrangian, definition.variable), form)
         duals += dual_definition
         lagrangian += [(weight, _integrated(term) if definition.kernel else term) for term in definition.terms]
+        integrands += [(weight, term) for term in definition.terms if definition.variable.time_basis is None]
     adjoints = {equation.variable: _adjoint(equation, lagrangian) for equation in form.equations}
     # What is left of the adjoint equation on a Dirichlet boundary is that condition's multiplier.
     duals += [Balance(dual, adjoints[state].terms, elliptic=True, varied=state) for state, dual in walls]
-    gradients = tuple(Balance(control, _variation(lagrangian, control)) for control in form.controls)
+    kinks = tuple(each for each in form.kinks if shrink and each.control is not None)
+    gradients = []
+    for control in form.controls:
+        left = [each.term for each in kinks if each.control == control]
+        terms = _variation([(weight, term) for weight, term in lagrangian if term not in left], control)
+        gradients.append(replace(form.conditions.get(control, Balance(control, ())), terms=terms))
+    definitions = (*form.definitions, *_ordered(duals, walls))
     return Optimality(
-        form, tuple(adjoints.values()), gradients, constraints, (*form.definitions, *_ordered(duals, walls))
+        form, tuple(adjoints.values()), tuple(gradients), constraints, definitions, kinks, tuple(integrands)
     )
 
 

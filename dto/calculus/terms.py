@@ -26,15 +26,17 @@ class Region:
     all of them, or those on `parts`, less those on the parts `without`, and only those that meet `where`, a
     condition in x. A "point" has unit measure, and one that `follows` readings is at each one's own place.
     Finite differences take gradients along the axes `staggered` between the nodes.
+    A "slice" has the measure that is the product of δ(g) for each g in `cuts`.
     """
 
-    kind: Literal["domain", "boundary", "nodes", "point"]
+    kind: Literal["domain", "boundary", "nodes", "point", "slice"]
     parts: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
     point: tuple[float, ...] = ()
     where: Boolean | None = None
     follows: Readings | None = None
     staggered: tuple[int, ...] = ()
+    cuts: tuple[Expr, ...] = ()
 
 
 DOMAIN, NODES = Region("domain"), Region("nodes")

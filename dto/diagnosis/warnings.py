@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Balance, Term, jets
+from dto.calculus.terms import Balance, Term, Timing, jets
 from dto.discrete.layout import Layout
 from dto.errors import warn
 from dto.linalg.maps import Array
@@ -20,12 +20,16 @@ def unpriced(form: Form) -> str | None:
     """A sentence about the controls that nothing restrains. A few unknown coefficients need no restraint."""
     restrained = form.reaches([*form.cost, *(each.term for each in form.constraints if each.multiplier.support)])
     restrained |= form.reaches([each.term for each in form.constraints if each.bounds.lower != each.bounds.upper])
+    if not form.states:
+        return None
     loose = [each for each in form.controls if each.key not in restrained and each not in form.bounds]
     # A price at one instant leaves a control free at all others.
     lasting = form.reaches([term for term in form.cost if not isinstance(term.place.time, float)])
     lasting |= form.reaches([each.term for each in form.constraints])
     fleeting = [
-        each for each in form.controls if each.time_basis and each.key not in lasting and each not in form.bounds
+        each
+        for each in form.controls
+        if isinstance(each.time_basis, Timing) and each.key not in lasting and each not in form.bounds
     ]
     if names := [each.name for each in fleeting if each not in loose]:
         return (
@@ -33,7 +37,11 @@ def unpriced(form: Form) -> str | None:
             f"over all of time, as in integral({names[0]}**2) without at="
         )
     ends = form.domain.dimension == 1  # the end of an interval is a single point
-    names = [each.name for each in loose if each.time_basis or (each.support and not (ends and each.support.parts))]
+    names = [
+        each.name
+        for each in loose
+        if isinstance(each.time_basis, Timing) or (each.support and not (ends and each.support.parts))
+    ]
     if not names:
         return None
     return (
@@ -49,8 +57,9 @@ def kinked(form: Form) -> str | None:
             slope = term.expr.xreplace({kink: (mark := sympy.Dummy())}).diff(mark)
             if jets(kink) and not slope.has(mark):
                 return (
-                    f"The cost has a kink in {plain(kink, form.variables)}, and every method needs a smooth one. "
-                    "Round it off, as in sqrt(u**2 + 1e-6), or write u as the difference of two controls with lower=0"
+                    f"The cost has a kink in {plain(kink, form.variables)}, which most methods cannot take. ipopt "
+                    "takes any Abs with a positive weight exactly, and pdas that of a control. Else round it off, as "
+                    "in sqrt(u**2 + 1e-6)"
                 )
     return None
 

@@ -13,13 +13,15 @@ from dto.direct.model_grid import ModelGrid
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
 from dto.discrete.system import System
-from dto.discrete.values import starting_values
+from dto.discrete.values import nodal, starting_values
 from dto.errors import ProblemError
 from dto.linalg.maps import Array
 from dto.monitor import Monitor
 from dto.nlp.method import NlpMethod
 from dto.nlp.solve import ModelResult, solve_model
 from dto.results.solution import Solution
+
+_AT_KINK = 1e-6  # of a control's size: about what the solvers' default tolerances leave
 
 
 def model_grid_of(model: Any) -> ModelGrid | None:
@@ -81,6 +83,15 @@ def _read(model: Any, model_grid: ModelGrid, result: ModelResult) -> dict[Variab
             if variable.time_basis == "nodes" and layout.time_grid.nodes.weights[0] == 0:
                 multiplier, loads = replace(multiplier, time_basis="stages"), loads[1:]
             values[multiplier] = loads / layout.weights(multiplier)
+
+    for kink in form.kinks:  # a barrier stops just short of the kink
+        if kink.control is not None:
+            value, centre = values[kink.control], nodal(layout, kink.control, kink.centre)
+            size = max(
+                np.abs(value - centre).max(),
+                1 / model.scaling_factor[model.component(model_grid.variables[kink.control.key])],
+            )
+            values[kink.control] = np.where(np.abs(value - centre) <= _AT_KINK * size, centre, value)
 
     def duals(key: str, count: int) -> Array | None:
         component = model.component(model_grid.rows[key])

@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from dto.calculus.terms import Balance, Constraint, Jet, Place, Term, Variable, jets
+from dto.calculus.kinks import Kink
+from dto.calculus.terms import Balance, Constraint, Jet, Pieces, Place, Term, Timing, Variable, jets, split
 from dto.direct.components import Components, Index
 from dto.direct.factors import factored
 from dto.direct.model_grid import ModelGrid
-from dto.direct.rows import Rows, Writer
+from dto.direct.rows import Rows, Writer, objects
+from dto.discrete.faults import positive_weight
 from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
 from dto.discrete.system import Station, System
-from dto.discrete.values import check_start, limits, nodal, starting_values
+from dto.discrete.values import check_start, limits, nodal, prescribed, starting_values
 from dto.linalg.maps import Array, Sparse, diagonal, selection
 from dto.nlp.compiler.compiled import collector_paused
 from dto.problem.readings import Readings
 from dto.problem.statement import Problem
 
 _WIDE = 12  # terms beyond which a linear form inside a non-linear term would make the Hessian dense
+_PRICED = 1e-12  # of the largest: a basis function with a smaller integral cannot carry an absolute value
 
 
 def transcribe(problem: Problem, layout: Layout, start: Any = None) -> Any:
@@ -53,6 +57,8 @@ class _Transcription:
             self.define(list(run))
         for equation in form.equations:
             self.equate(equation)
+        for control in form.conditions:
+            self.hold(control)
         for constraint in form.constraints:
             self.constrain(constraint)
         self.minimize()
@@ -62,13 +68,15 @@ class _Transcription:
         times = [range(first, self.layout.time_grid.size + 1)] if place.time == "all" else []
         if isinstance(place.time, Readings):
             times = [range(len(self.layout.instants(place.time)[1]))]
+        if isinstance(place.time, Pieces):
+            times = [range(1, len(place.time.edges))]
         points = [] if place.region is None else self.layout.indices(place.region).tolist()
         return [*times, points] if len(points) > 1 or (place.region and not points) else [*times]
 
     def declare(self, parts: list[Variable]) -> None:
         """One `Var` for all components of a state or a control."""
         first = parts[0]
-        index = self.index(first.place, first=int(first.time_basis != "nodes"))
+        index = self.index(first.place, first=int(first.time_basis not in (Timing.NODES, Timing.CONTINUOUS)))
         index = index if first.component is None else [range(len(parts)), *index]
         values = np.stack([self.point[part.key] for part in parts])
         size = max(self.scales.variables[part.key] for part in parts)
@@ -154,7 +162,7 @@ class _Transcription:
         # On a fine grid the entries far exceed the equation's terms, and so would its rounding errors.
         largest = abs(rows.linear[id(own)][0]).max() if id(own := self.members[state.key]) in rows.linear else 0.0
         size = max(abs(self.scales.rows[state.key]), 1e-3 * largest * self.scales.variables[state.key])
-        index = [*self.index(Place(None, state.place.time)), free.tolist()]
+        index = [*self.index(Place(None, state.place.time)), *[free.tolist()] * (state.support is not None)]
         added = self.components.equalities(f"{state.name}_equation", index, rows, size)
         self.model_grid.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
         for term in equation.essential:
@@ -164,8 +172,8 @@ class _Transcription:
 
     def prescribe(self, state: Variable, term: Term, kind: str) -> None:
         """Fix the state where a condition is data. Where it holds unknowns, it is a constraint."""
-        assert term.place.region is not None
-        value, points = state.jet() - term.expr, self.layout.indices(term.place.region)
+        value, region = state.jet() - term.expr, term.place.region
+        points = [0] if region is None else self.layout.indices(region)
         if jets(value):
             size = self.scales.variables[state.key]
             self.components.equalities(f"{state.name}_{kind}", self.index(term.place), self.rows(term), size)
@@ -181,6 +189,12 @@ class _Transcription:
         for member, number in zip(members.tolist(), numbers.tolist(), strict=True):
             member.fix(number, skip_validation=True)
 
+    def hold(self, control: Variable) -> None:
+        """Fix a control at its Dirichlet and initial values."""
+        values = prescribed(self.layout, control).ravel()
+        for index in np.flatnonzero(~np.isnan(values)):
+            self.members[control.key][index].fix(self.point[control.key].flat[index].item(), skip_validation=True)
+
     def constrain(self, constraint: Constraint) -> None:
         term, multiplier = constraint.term, constraint.multiplier
         bounds = limits(self.system, multiplier, constraint.bounds, term.place)
@@ -189,11 +203,50 @@ class _Transcription:
         )
         self.model_grid.rows[multiplier.key] = added.local_name
 
+    def split(self, kink: Kink) -> Rows:
+        """∫ weight·|g| as ∫ weight·(p + n), with g = p − n and p, n ≥ 0. At the optimum one of the two vanishes."""
+        station, control = self.system.station(kink.term.place), kink.control
+        weight, prices = positive_weight(self.point, kink), diagonal(station.weights.ravel())
+        own = control and self.layout.tester(Balance(control, ()), kink.price)
+        if control and own and (own(np.ones(station.shape)) > _PRICED * own(np.ones(station.shape)).max()).all():
+            centre = nodal(self.layout, control, kink.centre)
+            rows, values = Rows.of(self.members[control.key]), self.point[control.key] - centre
+            rows.constant, prices = -centre.ravel(), diagonal(self.layout.weights(control).ravel()) @ own.matrix
+        else:
+            rows = self.writer.rows(kink.argument, station)
+            values = np.broadcast_to(self.point.evaluate(kink.argument, station), station.shape)
+        # Where the weight is zero, nothing would keep p and n from growing together.
+        kept = np.flatnonzero(prices @ weight.ravel() > 0)
+        pick, size = selection(kept, values.size), self.scales.of(self.point, replace(kink.term, expr=kink.argument))
+        rows, name, parts = rows.times(pick), "absolute" if control is None else control.name, []
+        for sign, side in ((1, "positive"), (-1, "negative")):
+            start = np.maximum(sign * values.ravel()[kept], 0)
+            component, members = self.components.variable(f"{name}_{side}", [range(len(kept))], start, size)
+            component.setlb(0)
+            rows.add(diagonal(np.full(len(kept), -sign)), members, linear=True)
+            parts.append(members)
+        self.components.equalities(f"{name}_split", [range(len(kept))], rows, size)
+        total = Rows(np.zeros(1))
+        for atom, coefficient in split(kink.weight).items():  # the atom is 1, or a free final time
+            price = pick @ prices @ np.broadcast_to(station.data(coefficient), station.shape).ravel()
+            summed = Rows(np.zeros(1), {id(each): (sparse.csr_array(price[None]), each) for each in parts})
+            if atom == 1:
+                total.include(diagonal(np.ones(1)), summed)
+            else:
+                factor = self.rows(Term(Place(None, None), atom)).bodies()[0]
+                total.add(diagonal(np.ones(1)), objects([factor * summed.bodies()[0]]), linear=False)
+        return total
+
     def minimize(self) -> None:
         total = Rows(np.zeros(1))
+        kinks = {kink.term: kink for kink in self.form.kinks}
         for term in self.form.cost:
-            total.include(sparse.csr_array(self.system.station(term.place).weights.reshape(1, -1)), self.rows(term))
+            weights = sparse.csr_array(self.system.station(term.place).weights.reshape(1, -1))
+            if term in kinks:
+                total.include(diagonal(np.ones(1)), self.split(kinks[term]))
+            else:
+                total.include(weights, self.rows(term))
         self.model.cost = pyo.Objective(expr=total.bodies()[0])
         # IPOPT's tolerances hold for each variable, and each variable's share of the cost shrinks with the grid.
-        nodes = max(len(self.members[state.key]) for state in self.form.states)
+        nodes = max(len(self.members[state.key]) for state in self.form.states or self.form.controls)
         self.model.scaling_factor[self.model.cost] = nodes / self.scales.cost

@@ -7,6 +7,7 @@ at which a term is evaluated, and the map T back to its own rows.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -159,6 +160,14 @@ class TimeBasis:
         if timing == Timing.CONTINUOUS:  # its first value is free, so it needs a row, even where no stage lies on it
             weights = np.append(weights[0] or weights[1], weights[1:])
         return TimeBasis(grid.nodes, weights, grid.value, grid.derivative)
+
+    def stretched(self, grid: TimeGrid, true: Callable[[Array], Array]) -> tuple[Timeline, Array]:
+        """The timeline after a map of times that is linear on each element, and how much each weight has grown."""
+        edges, old = grid.nodes.edges, self.timeline
+        weights = self.value.T @ (grid.stages.weights * (np.diff(true(edges)) / np.diff(edges)).repeat(grid.width))
+        growth = np.divide(weights, old.weights, out=np.full_like(weights, np.nan), where=old.weights > 0)
+        growth[0] = growth[np.isfinite(growth).argmax()]
+        return Timeline(true(old.times), weights, true(old.edges), old.members), growth
 
 
 def _piecewise_constant(edges: Array, grid: TimeGrid) -> TimeBasis:

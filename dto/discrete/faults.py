@@ -10,9 +10,11 @@ import sympy
 from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Term, jets, ordered_jets, partial
+from dto.calculus.kinks import Kink
+from dto.calculus.terms import Term, Timing, jets, ordered_jets, partial
 from dto.discrete.system import Point, Station
-from dto.errors import DataError, Error, ProblemError
+from dto.errors import DataError, Error, ProblemError, UnsupportedError
+from dto.linalg.maps import Array
 from dto.printing.presentation import plain
 from dto.problem.symbols import Data
 
@@ -27,7 +29,7 @@ def floating(form: Form) -> str | None:
     terms += [term for each in form.definitions if each.variable.key in reached for term in each.terms]
     for equation in form.equations:
         state, name = equation.variable, equation.variable.name
-        if state.time_basis == "nodes" or equation.essential or not equation.elliptic:
+        if state.time_basis == Timing.NODES or equation.essential or not equation.elliptic:
             continue
         total = form.reaches([term for term in equation.terms if term.derivative is None])
         if not any(state.jet() in jets(term.expr) for term in terms) or not total & {each.key for each in form.states}:
@@ -67,6 +69,18 @@ def require_finite(point: Point, terms: Iterable[Term]) -> None:
     """Raise if the data, or the terms at the starting values, are not finite."""
     if fault := first_fault(point, terms):
         raise _error(*fault)
+
+
+def positive_weight(point: Point, kink: Kink) -> Array:
+    """The weight of an absolute value in the cost, at its term's points. Where it is negative there is no minimum."""
+    station = point.system.station(kink.term.place)
+    weight = np.broadcast_to(point.evaluate(kink.weight, station), station.shape)
+    for index in np.flatnonzero(weight < 0)[:1]:
+        raise UnsupportedError(
+            f"The cost holds {plain(kink.term.expr, point.system.variables)}, whose weight is negative at "
+            f"{station.where(index)}. Keep it positive, or round the kink off, as in sqrt(u**2 + 1e-6)."
+        )
+    return weight
 
 
 def _error(culprit: Basic, sentence: str) -> Error:

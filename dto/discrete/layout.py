@@ -18,14 +18,16 @@ from dto.discrete.operator import Operator, row
 from dto.discrete.readings import PairedSampler, PairedTester, Sample
 from dto.discrete.staggering import Faces, corners, staggered
 from dto.discrete.walls import Corrected, NodalData, StagedWall
-from dto.errors import UnsupportedError
+from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.grid import Quadrature, Space
 from dto.grids.lumped import NOWHERE
+from dto.grids.slices import along_axes, level_sets, masses
 from dto.grids.time.schemes import TimeScheme
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, diagonal, identity, selection
+from dto.problem.evaluate import evaluate_data
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
 from dto.problem.symbols import TIME, Coordinate, coordinates
 
@@ -103,11 +105,7 @@ class Layout:
         """The readings' own points, if a quadrature is that of the point that follows them."""
         if not isinstance(time, Readings) or quadrature is not self._cache.get(("follower", time)):
             return None
-        return self._once(("points", time), lambda: self._masses(self.sample(time).places[:, 1:]))
-
-    def _masses(self, points: Array) -> Quadrature:
-        grid = self.grid
-        return Quadrature(points, np.ones(len(points)), lambda axis: Matrix(grid.interpolation(points, axis)))
+        return self._once(("points", time), lambda: masses(self.grid, self.sample(time).places[:, 1:]))
 
     def staged_wall(self, variable: Variable | None) -> StagedWall | None:
         """Where a state keeps its values at the stages: on walls with unknowns, if the stages are not its nodes."""
@@ -149,7 +147,7 @@ class Layout:
         if region is None:
             return NOWHERE
         if region.follows:
-            return self._once(("follower", region.follows), lambda: self._masses(np.array([region.point])))
+            return self._once(("follower", region.follows), lambda: masses(self.grid, np.array([region.point])))
         if region.kind == "domain" and region.staggered:
             return self._once("corners", lambda: corners(cast(TensorGrid, self.grid)))
         if region.kind == "domain":
@@ -161,7 +159,20 @@ class Layout:
         return self._once(region, lambda: self._singular(region))
 
     def _singular(self, region: Region) -> Quadrature:
-        return self._masses(np.array([region.point]))
+        """That of a point, or of the line or surface of a source."""
+        if not region.cuts:
+            return masses(self.grid, np.array([region.point]))
+        x = coordinates(self.form.domain.dimension)
+        fixed = {k: float(each - cut) for cut in region.cuts for k, each in enumerate(x) if (each - cut).is_number}
+        if isinstance(self.grid, TensorGrid) and len(fixed) == len(region.cuts):
+            return along_axes(self.grid, fixed)
+        found = level_sets(
+            self.grid, [lambda p, g=g: evaluate_data(g, list(np.moveaxis(p, -1, 0))) for g in region.cuts]
+        )
+        if not len(found.weights):
+            cuts = " and ".join(f"{each} = 0" for each in region.cuts)
+            raise ProblemError(f"The source where {cuts} is outside the domain, or falls between the grid's nodes.")
+        return found
 
     def instants(self, time: When) -> tuple[Array | None, Array]:
         """The times of a place, if it has any, and their weights."""

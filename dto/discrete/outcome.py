@@ -21,8 +21,10 @@ _ROLES = {"states": "state", "controls": "control", "adjoints": "adjoint", "mult
 
 def presented(problem: Problem, layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Any]:
     """The parts of a `Solution` that describe a problem's fields."""
+    stretch = layout.form.stretch
+    end = values[stretch.control].item() if stretch and stretch.control in values else None
     groups = {
-        group: fields(layout, {variable: value for variable, value in values.items() if variable.role == role})
+        group: fields(layout, {variable: value for variable, value in values.items() if variable.role == role}, end)
         for group, role in _ROLES.items()
     }
     return groups | {

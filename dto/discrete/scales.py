@@ -6,9 +6,10 @@ They come from dimensional analysis of the linearized terms: a derivative counts
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy
 
 from dto.calculus.form import Form
 from dto.calculus.terms import Derivative, Jet, Term, jets, ordered_jets, partial
@@ -54,6 +55,8 @@ def typical(values: object, weights: object = 1.0) -> float:
 
 def _ripple(system: System, values: np.ndarray) -> np.ndarray:
     """One positive wave across the domain for a state that is nearly uniform in space; else nothing."""
+    if values.shape[1] == 1:
+        return np.zeros(1)
     points, extent = system.layout.grid.points, np.array(system.layout.form.domain.extent)
     wave = np.sin(np.pi * (points - extent[:, 0]) / np.ptp(extent, axis=1)) ** 2
     return wave.mean(axis=1) / 2 * (np.ptp(values, axis=1).max() <= 1e-2 * np.abs(values).max())
@@ -97,6 +100,10 @@ class _Analysis:
 
     def _as_source(self, term: Term) -> float:
         """What turns a term of an equation into a source in the domain."""
+        if term.place.region is not None and term.place.region.kind in ("point", "slice"):
+            layout = self.system.layout
+            spread = np.sum(layout.quadrature(term.place.region).weights) / layout.grid.weights.sum()
+            return float(spread)
         on_boundary = term.place.region is not None and term.place.region.kind == "boundary"
         return max(_per(self.form, k) for k in range(self.form.domain.dimension)) if on_boundary else 1.0
 
@@ -157,6 +164,19 @@ class _Analysis:
                     distances.append(self._size(term, jet) / curvature / gain)
         return max(distances)
 
+    def _own_size(self, key: str) -> float:
+        """That of a control which moves no state: of its given values, or its distance from the least cost."""
+        given = self.form.conditions.get(self.system.variables[key])
+        terms = () if given is None else (*given.essential, *given.initial)
+        values = [
+            self._size(replace(term, expr=term.expr.xreplace(dict.fromkeys(jets(term.expr), sympy.S.Zero))))
+            for term in terms
+        ]
+        own = [(term, jet) for term in self.form.cost for jet in ordered_jets(term.expr) if jet.key == key]
+        slope, curvature = (sum(self._size(term, *[jet] * order) for term, jet in own) for order in (1, 2))
+        distance = self._distance_to_optimum(self.form.cost, key) or (slope / curvature if curvature else 0.0)
+        return max([distance, *values]) or 1.0
+
     def control_size(self, key: str, rows: Mapping[str, float], sizes: Mapping[str, float], guess: float) -> float:
         """What it takes to move some state by that state's size, as far as the bounds allow."""
         effects = [0.0]
@@ -164,12 +184,12 @@ class _Analysis:
             balance = self.system.balances[state]
             effects += [self._slope(term, key) * self._as_source(term) / abs(row) for term in balance.terms]
             effects += [self._slope(term, key) / sizes[state] for term in (*balance.essential, *balance.initial)]
-        size = 1 / max(effects) if max(effects) > 0 else self._distance_to_optimum(self.form.cost, key) or 1.0
+        size = 1 / max(effects) if max(effects) > 0 else self._own_size(key)
         variable = self.system.variables[key]
         if bounds := self.form.bounds.get(variable):
             station = self.system.station(variable.place)
             size = min(size, typical(station.data(bounds.upper) - station.data(bounds.lower)) or np.inf)
-        return max(size, guess)
+        return guess if self.form.stretch and variable == self.form.stretch.control and guess else max(size, guess)
 
     def cost_size(self, sizes: Mapping[str, float]) -> float:
         """How much the cost changes when each variable moves by its size."""

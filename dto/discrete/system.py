@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 from sympy import Basic, Expr
 
+from dto.calculus.jumps import ranges_of
 from dto.calculus.terms import NODES, Balance, Derivative, Jet, Place, Term, Variable, When, jets, ordered_jets, partial
 from dto.discrete.kernels import convolution
 from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator
-from dto.discrete.sides import Choice, sided, sides_of
+from dto.discrete.sides import Choice, Side, sided, sides_of
 from dto.errors import UnsupportedError
 from dto.grids.grid import Quadrature
+from dto.grids.partition import tolerance
 from dto.linalg.maps import Array, Chain, LinearMap, Sparse, diagonal
 from dto.problem.evaluate import evaluate
 from dto.problem.readings import Readings
@@ -72,6 +74,13 @@ class Station:
         """Data, with a `choice` between the sides of a jump at a node."""
         with np.errstate(all="ignore"):
             return sided(expr, self._coordinates, self._sides, choice)
+
+    def tightest(self, bound: Basic, choice: Choice) -> Array:
+        """A bound on what is continuous. It holds up to a jump from both sides, whichever element a point is in."""
+        ranges = ranges_of(self._layout.form.domain, self._layout.form.interval)
+        sides = {x: Side(np.array(0.5), tolerance(ends)) for x, ends in ranges.items() if x in self._coordinates}
+        with np.errstate(all="ignore"):
+            return sided(bound, self._coordinates, sides, choice)
 
     def where(self, index: int) -> str:
         """The point with a flat index, in the user's words."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import sympy
@@ -17,9 +16,10 @@ from dto.discrete.scales import typical
 from dto.discrete.sides import Choice, sided, sides_of
 from dto.discrete.system import Station, System, Values
 from dto.errors import ProblemError
+from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array
-from dto.problem.expressions import components
-from dto.problem.symbols import TIME, coordinates
+from dto.problem.expressions import Given, components, number
+from dto.problem.symbols import TIME, cartesian, coordinates
 from dto.results.field import Field
 from dto.results.solution import Solution, Value
 
@@ -42,6 +42,12 @@ def limits(system: System, variable: Variable, bounds: Bounds, place: Place | No
     # A state is continuous, so where its bound jumps, both sides hold.
     tighter = (None, None) if variable.role == "control" else (np.maximum, np.minimum)
     lower, upper = (np.broadcast_to(each, station.shape) for each in map(station.sided, pair, tighter))
+    form = system.layout.form
+    own = [each.term for each in form.constraints if each.multiplier == variable]
+    if own and not any(each.time_basis or each.support for each in form.controls if each.key in form.reaches(own)):
+        lower, upper = (
+            np.broadcast_to(each, station.shape) for each in map(station.tightest, pair, (np.maximum, np.minimum))
+        )
     for bound, values in zip(pair, (lower, upper), strict=True):
         if np.isnan(values).any():
             require_finite(system.at({}), [Term(place or variable.place, bound, label=f"A bound of {variable.name}")])
@@ -62,35 +68,55 @@ def _require_order(lower: Array, upper: Array, station: Station, what: str) -> N
         )
 
 
-def expressions(form: Form, variables: Iterable[Variable], data: Mapping[str, Any]) -> dict[Variable, Expr]:
-    """The variables that `data` has a number, an expression or a field for, as expressions in x and t."""
-    found, dimension = {}, form.domain.dimension
+def final_time(form: Form, data: Mapping[str, Given]) -> float | None:
+    """The value that `data` has for a free final time, or else the stated one. None if the horizon is fixed."""
+    if form.stretch is None:
+        return None
+    name = form.stretch.control.name
+    end = number(data.get(name, form.stretch.reference), f"The value given for {name}")
+    if not (np.diff(form.stretch.times(np.array([each.time for each in form.stretch.knots]), end)) > 0).all():
+        raise ProblemError(f"The final time {name} = {end:g} must come after the start, and after every fixed time.")
+    return end
+
+
+def expressions(
+    form: Form, variables: Iterable[Variable], data: Mapping[str, Given], end: float | None = None
+) -> dict[Variable, Expr]:
+    """The variables that `data` has a number, an expression or a field for, as expressions in x and the form's t.
+
+    A free horizon has the final time `end`, or else that in `data`.
+    """
+    found, dimension, end = {}, form.domain.dimension, final_time(form, data) if end is None else end
     for variable in variables:
         if variable.name not in data:
             continue
         what = f"The value given for {variable.name}"
         expr = components(data[variable.name], 1 if variable.component is None else dimension, what)
-        expr = expr[variable.component or 0]
+        expr = cartesian(expr[variable.component or 0])
         allowed = {*(coordinates(dimension) if variable.support else ()), *([TIME] if variable.time_basis else ())}
         if extra := sorted(map(str, expr.free_symbols - allowed)):
             raise ProblemError(f"{what} depends on {', '.join(extra)}, which {variable.name} does not vary with here.")
         if expr.atoms(sympy.core.function.AppliedUndef):
             raise ProblemError(f"{what} holds a state or a control, but must be data.")
-        found[variable] = expr
+        found[variable] = expr if form.stretch is None else expr.xreplace({TIME: form.stretch.time(end)})
     return found
 
 
-def given(system: System, variables: Iterable[Variable], data: Mapping[str, Any], *, strict: bool) -> Values:
+def given(
+    system: System, variables: Iterable[Variable], data: Mapping[str, Given], *, strict: bool, end: float | None = None
+) -> Values:
     """Those `expressions` on the grid. Unless `strict`, NaN may remain."""
     values = {}
-    for variable, expr in expressions(system.layout.form, variables, data).items():
+    for variable, expr in expressions(system.layout.form, variables, data, end).items():
         if strict:
             require_finite(system.at({}), [Term(variable.place, expr, label=f"The value given for {variable.name}")])
         values[variable.key] = nodal(system.layout, variable, expr)
     return values
 
 
-def starting_values(system: System, variables: Iterable[Variable], start: Any = None) -> Values:
+def starting_values(
+    system: System, variables: Iterable[Variable], start: Solution | Mapping[str, Given] | None = None
+) -> Values:
     """The guesses, overlaid by `start`: an earlier solution on any grid, or a mapping from names to data."""
     layout, form, variables = system.layout, system.layout.form, list(variables)
     if isinstance(start, Solution):
@@ -104,14 +130,27 @@ def starting_values(system: System, variables: Iterable[Variable], start: Any = 
             raise ProblemError(f"`start` names {', '.join(map(str, unknown))}, which the problem does not have.")
     else:
         raise ProblemError(f"`start` must be a Solution or a mapping from names to data, not {start!r}.")
-    values = {}
+    values, end = {}, final_time(form, by_role["control"])
     for variable in variables:
         guess = nodal(layout, variable, form.guesses.get(variable, sympy.S.Zero))
-        warm = given(system, [variable], by_role.get(variable.role, {}), strict=False).get(variable.key, guess)
+        warm = given(system, [variable], by_role.get(variable.role, {}), strict=False, end=end).get(variable.key, guess)
+        if variable.role == "multiplier":
+            warm = warm * _in_true_time(layout, variable, end)[1][:, None]
         value = np.where(np.isfinite(warm), warm, guess)
         if variable in form.bounds and variable.role == "control":
             value = np.clip(value, *limits(system, variable, form.bounds[variable]))
-        values[variable.key] = value
+        values[variable.key] = np.where(np.isnan(fixed := prescribed(layout, variable)), value, fixed)
+    return values
+
+
+def prescribed(layout: Layout, control: Variable) -> Array:
+    """A control's Dirichlet and initial values, in its shape. It is NaN where it has none."""
+    values, balance = np.full(layout.shape(control), np.nan), layout.form.conditions.get(control)
+    for terms, times in ((balance.essential, slice(None)), (balance.initial, slice(1))) if balance else ():
+        for term in terms:
+            region, support = term.place.region, control.support
+            points = np.isin(layout.indices(support), layout.indices(region)) if support and region else slice(None)
+            values[times, points] = nodal(layout, control, control.jet() - term.expr)[times, points]
     return values
 
 
@@ -123,7 +162,7 @@ def check_start(system: System, values: Values) -> None:
     require_finite(system.at(zeros), [term for term in data if len(form.reaches([term])) == 1])
     guesses = [Term(each.place, expr, label=f"The guess of {each.name}") for each, expr in form.guesses.items()]
     require_finite(system.at(values), [*guesses, *form.terms])
-    for equation in form.equations:
+    for equation in (*form.equations, *form.conditions.values()):
         if equation.variable in form.bounds:
             limits(system, equation.variable, form.bounds[equation.variable])
             for term in (*equation.initial, *equation.essential):
@@ -170,13 +209,21 @@ def _require_within_bounds(system: System, state: Variable, term: Term, size: fl
         )
 
 
-def fields(layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Value]:
-    """The user's view of some variables, by name."""
+def _in_true_time(layout: Layout, variable: Variable, end: float | None) -> tuple[Timeline | None, Array]:
+    """A variable's timeline for the final time `end`, and the true length of each unit of its reference times."""
+    stretch = layout.form.stretch
+    if variable.time_basis is None or stretch is None or end is None:
+        return layout.timeline(variable), np.ones(1)
+    return layout.time_basis(variable.time_basis).stretched(layout.time_grid, lambda times: stretch.times(times, end))
+
+
+def fields(layout: Layout, values: Mapping[Variable, Array], end: float | None = None) -> dict[str, Value]:
+    """The user's view of some variables, by name. A free horizon ends at `end`, or else where it was stated to."""
     names = dict.fromkeys(variable.name for variable in values)
-    return {name: _field(layout, {each: values[each] for each in values if each.name == name}) for name in names}
+    return {name: _field(layout, {each: values[each] for each in values if each.name == name}, end) for name in names}
 
 
-def _field(layout: Layout, parts: Mapping[Variable, Array]) -> Value:
+def _field(layout: Layout, parts: Mapping[Variable, Array], end: float | None) -> Value:
     first, data = next(iter(parts)), np.stack(list(parts.values()))
     vector = first.component is not None
     basis = layout.space_basis(first.support)
@@ -186,7 +233,8 @@ def _field(layout: Layout, parts: Mapping[Variable, Array]) -> Value:
             values[:, wall.points] = wall.to_nodes @ values[:, wall.points]
     if first.role == "multiplier" and carrier is layout.grid:
         data = layout.grid.density(data)
-    timeline = layout.timeline(first)
+    timeline, speed = _in_true_time(layout, first, end)
+    data = data / speed[:, None] if first.role == "multiplier" else data
     if timeline is None and carrier is None:
         return data[:, 0, 0] if vector else float(data[0, 0, 0])
     if timeline is not None:

@@ -13,7 +13,7 @@ from dto.discrete.faults import floating
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
 from dto.discrete.system import Point, System, Values
-from dto.discrete.values import expressions, fields, given, starting_values
+from dto.discrete.values import expressions, fields, final_time, given, starting_values
 from dto.errors import ConvergenceError, ProblemError, warn
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
@@ -53,6 +53,8 @@ class Forward:
             listed = ", ".join(names) or "none"
             raise ProblemError(f"{strangers[0]!r} is not a control of this problem. It has: {listed}.")
         self.problem, self.form, self.controls = problem, form, dict.fromkeys(names, 0) | dict(controls)
+        if form.stretch is not None:
+            self.controls[form.stretch.control.name] = final_time(form, controls)
         self.closed = closed(form, expressions(form, form.controls, self.controls))
         """The form with the controls as data."""
         self.marches = is_causal(self.closed)

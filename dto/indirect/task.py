@@ -16,6 +16,7 @@ from dto.discrete.scales import estimate
 from dto.discrete.system import Point, System, Values
 from dto.discrete.values import check_start, limits, starting_values
 from dto.errors import ConvergenceError
+from dto.indirect.active_sets.shrinkage import Shrinkage
 from dto.indirect.jacobian import Jacobian, residual
 from dto.indirect.krylov import LinearSolver
 from dto.indirect.preconditioners.choice import Choice, suitable
@@ -68,6 +69,13 @@ class Task:
             self.bounds[constraint.multiplier.key] = limits(
                 self.system, constraint.multiplier, constraint.bounds, constraint.term.place
             )
+        kinks = optimality.kinks if optimality else ()
+        self.shrinkage = {
+            each.key: Shrinkage.of(self.system, own, self.bounds.get(each.key))
+            for each in form.controls
+            if (own := [kink for kink in kinks if kink.control == each])
+        }
+        """For the controls whose absolute value the gradient leaves to the active sets."""
         self._typical = {key: self._typical_size(key) for key in self.start.values}
         self.curvature = {key: self._curvature(key) for key in (*self.controls, *self.multipliers)}
         """A typical second derivative of the cost by a control, or by a constraint's expression, as a density."""
@@ -152,6 +160,8 @@ class Task:
 
     def _solve(self, point: Point, keys: tuple[str, ...], tol: float, steps: int, what: str) -> Point:
         """Newton's method. Where its linearization fails, a pseudo-time term damps it, and is then withdrawn."""
+        if not keys:
+            return point
         solver, damping, rtol = self.solver(keys), 0.0, _LINEAR if self.is_linear(keys) else _NONLINEAR
         terms = [term for key in keys for term in self.system.balances[key].terms]
         for _ in range(steps):
@@ -207,5 +217,6 @@ class Task:
             if (control := self.system.variables[key]).name in bounded:
                 lower, upper = self.bounds.get(key, (-np.inf, np.inf))
                 held = (point[key] <= lower) | (point[key] >= upper)
-                values[replace(control, role="multiplier")] = np.where(held, -point.residual(key), 0.0)
+                slope = self.shrinkage[key].slope(point[key], point.residual(key)) if key in self.shrinkage else 0.0
+                values[replace(control, role="multiplier")] = np.where(held, -point.residual(key) - slope, 0.0)
         return values

@@ -12,6 +12,8 @@ import pandas as pd
 import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from dto.domains.region import Region
+from dto.domains.tessellation import Tessellation
 from dto.errors import ProblemError
 from dto.grids.grid import Grid, Space
 from dto.grids.spelling import parse_space, parse_time
@@ -19,14 +21,15 @@ from dto.grids.storage import pack, unpack
 from dto.grids.time.schemes import TimeScheme
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array
-from dto.problem.symbols import TIME, Data, Source, coordinates
-from dto.results.field import Field, Trace
+from dto.problem.symbols import TIME, Cells, Data, Inside, Source, coordinates
+from dto.results.field import Field, Patch, Trace
 from dto.results.measured import Lattice, Scatter, ScatteredField
 from dto.results.solution import Solution
 
 # These names, and those of the records' attributes, are part of the file format.
 _RECORDS: Mapping[str, Any] = {
-    kind.__name__: kind for kind in (Solution, Field, ScatteredField, Timeline, Trace, Lattice, Scatter)
+    kind.__name__: kind
+    for kind in (Solution, Field, ScatteredField, Timeline, Trace, Patch, Lattice, Scatter, Region, Tessellation)
 }
 _SPELLED: Mapping[str, Any] = {"space": parse_space, "time": parse_time}
 _ATOMS = {str(atom): atom for atom in (TIME, sympy.true, sympy.false, *coordinates(1))} | {
@@ -36,7 +39,7 @@ _OPERATIONS: Mapping[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(sympy.Add, sympy.Mul, sympy.Pow, sympy.And, sympy.Or, sympy.Not, sympy.Xor, sympy.ITE, ExprCondPair, Data),
-        *(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.Mod),
+        *(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.Mod, Inside),
         *(each for each in vars(sympy.functions).values() if isinstance(each, sympy.FunctionClass)),
     )
 }
@@ -94,12 +97,14 @@ class Writer:
             if name in ("lower", "upper") and part is not None:
                 parts[name] = {"tuple": [self._formula(sympy.sympify(bound, strict=True)) for bound in part]}
             else:
-                parts[name] = self.tree(part)
+                parts[name] = self._formula(part) if name == "where" else self.tree(part)
         return {"record": [type(value).__name__, parts]}
 
     def _formula(self, expr: sympy.Basic) -> Any:
         if isinstance(expr, Source):
             return {"source": [self.tree(expr.field), expr.component, list(expr.derivatives)]}
+        if isinstance(expr, Cells):
+            return {"cells": self.tree(expr.region)}
         if expr in _ATOMS.values():
             return {"atom": next(name for name, atom in _ATOMS.items() if atom == expr)}
         if expr.is_Integer:
@@ -145,6 +150,8 @@ class Reader:
                 return _RECORDS[content[0]](**{name: self.value(part) for name, part in content[1].items()})
             case "source":
                 return Source(self.value(content[0]), int(content[1]), tuple(map(int, content[2])))
+            case "cells":
+                return Cells(self.value(content))
             case "atom":
                 return _ATOMS[content]
             case "number":

@@ -14,7 +14,7 @@ import pandas as pd
 
 from dto.linalg.maps import Array
 from dto.problem.symbols import coordinates
-from dto.results.field import Field, Trace
+from dto.results.field import Field, Patch, Trace
 from dto.writing import PathLike, extension, write_text
 
 if TYPE_CHECKING:
@@ -53,15 +53,21 @@ class Samples:
                 named[_unused(f"{prefix}_{name}", named)] = value
         fields = {name: _as_field(name, value) for name, value in named.items()}
         carriers = [each.grid for each in fields.values() if each.grid is not None]
-        grid: Any = next((each.grid if isinstance(each, Trace) else each for each in carriers), None)
+        grid: Any = next((each.grid if isinstance(each, Trace | Patch) else each for each in carriers), None)
         times = next((np.unique(each.times) for each in fields.values() if each.times is not None), None)
-        taken = {"t", "component", "point", *(map(str, coordinates(grid.domain.dimension)) if grid else ())}
+        taken = {
+            "t",
+            "component",
+            "point",
+            *(map(str, coordinates(grid.domain.dimension, grid.domain.coordinates)) if grid else ()),
+        }
         fields = {_unused(name, {*taken, *fields}) if name in taken else name: each for name, each in fields.items()}
         return Samples(grid, times, {name: _sampled(each, grid, times) for name, each in fields.items()}, fields)
 
     @property
     def axes(self) -> list[str]:
-        return [] if self.grid is None else [str(x) for x in coordinates(self.grid.domain.dimension)]
+        domain = None if self.grid is None else self.grid.domain
+        return [] if domain is None else [str(x) for x in coordinates(domain.dimension, domain.coordinates)]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -82,7 +88,7 @@ def _sampled(field: Field, grid: Any, times: Array | None) -> Array:
     t = None if times is None or field.timeline is None else times[:, None]
     points = np.zeros((1, 0)) if field.points is None else field.points
     values = np.reshape(field(*points.T, t=t), (len(field.data), -1, len(points)))
-    if not isinstance(field.grid, Trace):
+    if not isinstance(field.grid, Trace | Patch):
         return values
     extended = np.full((*values.shape[:2], len(grid.points)), np.nan)
     extended[..., field.grid.nodes] = values

@@ -12,6 +12,7 @@ from dto.errors import ProblemError
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
+from dto.grids.lumped import NoSpace
 from dto.grids.spelling import parse_space, parse_time
 from dto.grids.time.schemes import Radau, TimeScheme
 from dto.problem.statement import Problem
@@ -23,6 +24,7 @@ _TIME: dict[str, tuple[TimeScheme, ...]] = {
     "dto": (Radau(1, 24), Radau(1, 8), Radau(1, 5)),
     "otd": (Chebyshev(32), Chebyshev(24), Chebyshev(16)),
 }
+_LUMPED = Radau(16, 3)  # without a domain a step costs little, and short ones suit switches
 
 
 def choose_grid(problem: Problem, form: Form, route: str, space: Any, time: Any) -> tuple[Space, TimeScheme | None]:
@@ -33,6 +35,8 @@ def choose_grid(problem: Problem, form: Form, route: str, space: Any, time: Any)
         raise ProblemError(
             f"space must be Legendre(n), Chebyshev(n), FiniteDifference(n) or FiniteElement(n), not {space!r}."
         )
+    if not form.domain.dimension and space != NoSpace():
+        raise ProblemError(f"The problem has no domain, so it takes no space, but got {space}. Leave it out.")
     if form.interval is None:
         if time is not None:
             raise ProblemError(f"The problem is steady, so it takes no time scheme, but got {time}. Leave it out.")
@@ -45,6 +49,8 @@ def choose_grid(problem: Problem, form: Form, route: str, space: Any, time: Any)
 
 
 def _space(form: Form, route: str) -> Space:
+    if not form.domain.dimension:
+        return NoSpace()
     if not isinstance(form.domain, Box):
         return FiniteElement((32 if form.interval is None else 16) if isinstance(form.domain, Disc) else None)
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
@@ -54,6 +60,8 @@ def _space(form: Form, route: str) -> Space:
 
 
 def _time(form: Form, route: str, space: Space) -> TimeScheme:
+    if isinstance(space, NoSpace):
+        return _LUMPED
     if isinstance(space, FiniteElement):
         return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
     scheme = _TIME["dto" if _has_obstacle(form) else route][form.domain.dimension - 1]
@@ -74,8 +82,14 @@ def _collocates(form: Form) -> bool:
     pointwise = [term for each in form.definitions if each.kernel is None for term in each.terms]
     pointwise += [*form.cost, *(term for equation in form.equations for term in equation.terms)]
     singular = (
-        term.place.region.kind in ("point", "nodes") or any(isinstance(jet.derivative, int) for jet in jets(term.expr))
+        term.place.region.kind in ("point", "slice", "nodes")
+        or any(isinstance(jet.derivative, int) for jet in jets(term.expr))
         for term in pointwise
         if term.place.region not in (None, DOMAIN) and term.place.region is not None
     )
-    return not _has_obstacle(form) and not any(singular)
+    smoothed = any(
+        jet.key.startswith("control") and isinstance(jet.derivative, int)
+        for term in form.cost
+        for jet in jets(term.expr)
+    )
+    return not (_has_obstacle(form) or any(singular) or smoothed or form.domain.coordinates.power)

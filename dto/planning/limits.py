@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Kernel, Variable
+from dto.calculus.terms import Kernel, Pieces, Variable
 from dto.discrete.kernels import separates
 from dto.discrete.layout import Layout
 from dto.domains.box import Box
@@ -70,8 +70,10 @@ class Plan:
 
         def values(variable: Variable) -> int:
             parts = variable.support.parts if variable.support else ()
-            on_boundary = len(parts) * round(min(points, 1e300) ** (1 - 1 / dimension))
+            on_boundary = len(parts) * round(min(points, 1e300) ** (1 - 1 / max(dimension, 1)))
             in_space = 1 if variable.support is None else on_boundary or points
+            if isinstance(variable.time_basis, Pieces):
+                return in_space * (len(variable.time_basis.edges) - 1)
             return in_space * (times + (variable.time_basis == "nodes") if variable.time_basis else 1)
 
         multipliers = [each.multiplier for each in form.constraints] + [v for v in form.states if v in form.bounds]
@@ -94,18 +96,19 @@ class Plan:
         stages = time.stages if isinstance(time, Radau) else times if isinstance(time, Chebyshev) else 1
         yield Load(max(axes), _AXIS, "has {} points on a spectral axis, whose matrices are dense", 4 * max(axes) ** 2)
         yield Load(stages, _STAGES, "has {} points in one polynomial in time, whose matrices are dense", 4 * stages**2)
+        fields = sum(each.support is not None for each in form.states)
         kernels = [each.kernel for each in form.definitions if each.kernel]
         if self.route != "dto":
             dense = max((self._stored(kernel, points) for kernel in kernels), default=0)
             yield Load(dense, _DENSE, "needs {} numbers for the matrix of a convolution", dense)
-            dense = len(form.states) ** 2 * points * times * stages
+            dense = fields**2 * points * times * stages
             yield Load(dense, _DENSE, "needs {} numbers to couple the times at each point", dense)
             return
         reached = sum(self._reached(kernel, points) for kernel in kernels)
-        terms = points * times * (len(form.states) * (sum(axes) + stages) + reached)
+        terms = points * times * ((fields or 1) * (sum(axes) + stages) + reached)
         yield Load(terms, _TERMS, "puts {} terms into the Pyomo model", 20 * terms)
         if max(axes):  # elimination fills each element in time completely, at a cost of its size cubed
-            block = len(form.states) * points * stages
+            block = (fields or 1) * points * stages
             limit = _BLOCK / max(1, min(times // stages, 1e300) / 4) ** (1 / 3)
             yield Load(block, limit, "couples {} state values in one dense block", 4 * block**2)
 
@@ -140,7 +143,7 @@ class Plan:
         plan = self
         while plan.excess(max_unknowns):
             # Shrink whichever has more points along one direction, and fast while it is huge.
-            along = round(min(plan.space.size(self.form.domain), 1e300) ** (1 / self.form.domain.dimension))
+            along = round(min(plan.space.size(self.form.domain), 1e300) ** (1 / max(self.form.domain.dimension, 1)))
             options = [(along, replace(plan, space=plan.space.refined(0.5 if along > 1e4 else 0.9)))]
             if plan.time is not None:
                 count = plan.time.count

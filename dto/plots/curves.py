@@ -17,8 +17,8 @@ from matplotlib.lines import Line2D
 from dto.domains.box import Box
 from dto.linalg.maps import Array
 from dto.plots.layout import Strip, axis_name, legend, plain, span
-from dto.plots.sampling import ACTIVE, active, bounds, horizon, moments, sample
-from dto.results.field import Field, Trace
+from dto.plots.sampling import ACTIVE, active, bounds, horizon, moments, sample, sides
+from dto.results.field import Field
 
 _POINTS = 401
 _TIME_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))  # its pale end is lost on white
@@ -37,21 +37,21 @@ class _Path:
 
 def _path(field: Field) -> _Path:
     assert field.grid is not None
-    domain, points = field.grid.domain, field.grid.points
-    if not isinstance(field.grid, Trace):
+    domain, points, parts = field.grid.domain, field.grid.points, sides(field)
+    if not parts:
         position = np.linspace(*domain.extent[0], _POINTS)
-        return _Path("x", position, [position])
+        return _Path(axis_name(0, domain), position, [position])
     if field.dimension == 1:
-        return _Path("x", points[:, 0], [points[:, 0]], "o")
-    if isinstance(domain, Box) and len(field.grid.parts) == 1:
-        along = 1 - domain.face(field.grid.parts[0])[0]
+        return _Path(axis_name(0, domain), points[:, 0], [points[:, 0]], "o")
+    if isinstance(domain, Box) and len(parts) == 1:
+        along = 1 - domain.face(parts[0])[0]
         position = np.linspace(*domain.extent[along], _POINTS)
         x = [position if k == along else np.full(_POINTS, points[0, k]) for k in (0, 1)]
-        return _Path(f"{axis_name(along, 2)}, on {field.grid.parts[0]}", position, x)
+        return _Path(f"{axis_name(along, domain)}, on {parts[0]}", position, x)
     if np.linalg.matrix_rank(points - points[0], rtol=1e-6) == 1:  # a straight edge of a mesh
         along = int(np.argmax(np.ptp(points, axis=0)))
         points = points[np.argsort(points[:, along])]
-        return _Path(f"{axis_name(along, 2)}, on {', '.join(field.grid.parts)}", points[:, along], list(points.T))
+        return _Path(f"{axis_name(along, domain)}, on {', '.join(parts)}", points[:, along], list(points.T))
     # Any other boundary is unrolled by the angle about the centre. It may have several pieces, so dots are drawn.
     offset = points - np.mean(domain.extent, axis=1)
     return _Path("angle about the centre (degrees)", np.degrees(np.arctan2(*offset.T[::-1])), list(points.T), ".")
@@ -59,13 +59,11 @@ def _path(field: Field) -> _Path:
 
 def is_series(field: Field) -> bool:
     """Whether a field is a few functions of time."""
-    return field.timeline is not None and (
-        field.grid is None or (field.dimension == 1 and isinstance(field.grid, Trace))
-    )
+    return field.timeline is not None and (field.grid is None or (field.dimension == 1 and bool(sides(field))))
 
 
 def is_curve(field: Field) -> bool:
-    return field.dimension <= 1 or (field.dimension == 2 and isinstance(field.grid, Trace))
+    return field.dimension <= 1 or (field.dimension == 2 and bool(sides(field)))
 
 
 def curve_strip(title: str, fields: Mapping[str, Field], times: Any = None) -> Strip:
@@ -108,6 +106,8 @@ def _draw_series(fields: Mapping[str, Field], now: Any, axes: Axes) -> None:
     first = next(iter(fields.values()))
     assert first.times is not None
     t = np.union1d(moments(first, _POINTS), first.times[:: 1 + len(first.times) // 2000])
+    if first.timeline is not None and first.timeline.members.shape[1] == 1:  # steps stand upright
+        t = np.union1d(t, first.timeline.edges[1:-1, None] + np.array([0, 1e-9]) * np.ptp(t))
     ends = [()] if first.points is None else [tuple(point) for point in first.points]
     lines = [(x, component) for x in ends for component in range(len(first.data))]
     entries = {}

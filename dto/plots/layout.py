@@ -14,6 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
+from dto.domains.domain import Domain
 from dto.writing import FIGURE_FORMATS, PathLike, extension, replacing
 
 _PAGE = 13.0  # inches
@@ -47,8 +48,10 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def axis_name(axis: int, dimension: int) -> str:
-    return "x" if dimension == 1 else "x" + "₁₂₃"[axis]
+def axis_name(axis: int, domain: Domain) -> str:
+    if domain.coordinates.power:
+        return "rz"[axis]
+    return "x" if domain.dimension == 1 else "x" + "₁₂₃"[axis]
 
 
 def legend(axes: Axes, entries: dict[str, Any]) -> None:

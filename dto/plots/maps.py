@@ -15,10 +15,11 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from dto.domains.box import Box
+from dto.domains.domain import Domain
 from dto.linalg.maps import Array
 from dto.plots.layout import Strip, axis_name, plain, span
-from dto.plots.sampling import active, bounds, moments, sample
-from dto.results.field import Field, Trace
+from dto.plots.sampling import active, bounds, moments, sample, sides
+from dto.results.field import Field
 
 _PIXELS = 160
 _ARROWS = 10  # along each axis
@@ -28,13 +29,17 @@ _ARROWS = 10  # along each axis
 class Plane:
     """The two axes that a panel shows. In 3D, the third is held at `level`."""
 
-    extent: Sequence[tuple[float, float]]
+    domain: Domain
     shown: tuple[int, int] = (0, 1)
     level: float = 0.0
 
     @property
+    def extent(self) -> Sequence[tuple[float, float]]:
+        return self.domain.extent
+
+    @property
     def caption(self) -> str:
-        return "" if len(self.extent) == 2 else f"{axis_name(3 - sum(self.shown), 3)} = {self.level:.3g}"
+        return "" if len(self.extent) == 2 else f"{axis_name(3 - sum(self.shown), self.domain)} = {self.level:.3g}"
 
     @property
     def aspect(self) -> float:
@@ -52,7 +57,7 @@ class Plane:
     def frame(self, axes: Axes) -> None:
         across, up = self.shown
         axes.set(xlim=self.extent[across], ylim=self.extent[up], box_aspect=self.aspect)
-        axes.set(xlabel=axis_name(across, 3), ylabel=axis_name(up, 3))
+        axes.set(xlabel=axis_name(across, self.domain), ylabel=axis_name(up, self.domain))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
@@ -74,13 +79,13 @@ def planes(field: Field) -> list[Plane]:
     assert field.grid is not None
     domain = field.grid.domain
     if field.dimension == 2:
-        return [Plane(domain.extent)]
+        return [Plane(domain)]
     low, high = np.transpose(domain.extent)
     point = np.clip(field.grid.points[_strongest(field)[1]], 0.8 * low + 0.2 * high, 0.2 * low + 0.8 * high)
     cuts = [(axis, point[axis]) for axis in (2, 1, 0)]
-    if isinstance(field.grid, Trace) and isinstance(domain, Box):
-        cuts = [(axis, domain.extent[axis][end]) for axis, end in map(domain.face, field.grid.parts)]
-    return [Plane(domain.extent, ((1, 2), (0, 2), (0, 1))[axis], float(level)) for axis, level in cuts]
+    if sides(field) and isinstance(domain, Box):
+        cuts = [(axis, domain.extent[axis][end]) for axis, end in map(domain.face, sides(field))]
+    return [Plane(domain, ((1, 2), (0, 2), (0, 1))[axis], float(level)) for axis, level in cuts]
 
 
 def _shade(values: Array, vector: bool) -> Array:
@@ -139,7 +144,9 @@ def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale
     across, up = (x[k] for k in plane.shown)
     corners: Any = [end for k in plane.shown for end in plane.extent[k]]
     shade = _shade(values, field.vector)
-    if isinstance(field.grid, Trace) and not isinstance(field.grid.domain, Box):  # a curved surface, seen from outside
+    if (
+        field.grid is not None and sides(field) and not isinstance(field.grid.domain, Box)
+    ):  # a curved surface, seen from outside
         points = field.grid.points
         points = points[np.argsort(points[:, 3 - sum(plane.shown)])]
         colours = scale.to_rgba(_shade(sample(field, list(points.T), t), field.vector))
@@ -162,7 +169,7 @@ def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale
 
 
 def mesh_strip(grid: Any) -> Strip:
-    plane = Plane(grid.domain.extent)
+    plane = Plane(grid.domain)
     corners = grid.cells[:, : 4 if grid.cell_type.startswith("quad") else 3]
 
     def draw(axes: Axes) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dto.linalg.maps import Array
 from dto.problem.evaluate import evaluate_data
-from dto.results.field import Field
+from dto.results.field import Field, Patch, Trace
 
 ACTIVE = "#ff9d9d"
 
@@ -17,6 +17,11 @@ def sample(field: Field, x: Sequence[Array], t: object) -> Array:
     """Shape (components, *broadcast shape), also for a scalar field."""
     values = np.asarray(field(*x, t=t))
     return values if field.vector else values[None]
+
+
+def sides(field: Field) -> tuple[str, ...]:
+    """Those that a field is confined to; none if it lives in the domain."""
+    return field.grid.parts if isinstance(field.grid, Trace | Patch) else ()
 
 
 def horizon(field: Field) -> tuple[float, float]:

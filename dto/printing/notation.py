@@ -14,7 +14,9 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from dto.calculus.terms import Derivative, Variable, jets, partial, split
-from dto.problem.symbols import NORMAL, Source, coordinates
+from dto.domains.coordinates import Coordinates
+from dto.problem.conditions import indicator
+from dto.problem.symbols import NORMAL, Inside, Source, coordinates
 
 _LETTERS = {"adjoint": ("q", "q"), "multiplier": ("mu", r"\mu"), "nonlocal": ("c", "c"), "dual": ("p", "p")}
 
@@ -85,11 +87,17 @@ class _Latex(LatexPrinter):
 
 class Notation:
     def __init__(
-        self, variables: Iterable[Variable], dimension: int, vectors: Sequence[Sequence[Variable]] = ()
+        self,
+        variables: Iterable[Variable],
+        dimension: int,
+        vectors: Sequence[Sequence[Variable]] = (),
+        system: Coordinates = Coordinates.CARTESIAN,
     ) -> None:
         """`vectors` are groups of non-local terms to be shown as one vector each."""
         self.dimension, self._all = dimension, list(variables)
-        self._words: dict[Basic, Words] = {}
+        self._axes, self._curved = [str(x) for x in coordinates(dimension, system)], system.power > 0
+        pairs = zip(coordinates(dimension), self._axes, strict=True)
+        self._words: dict[Basic, Words] = {x: Words(name, name) for x, name in pairs if self._curved}
         self._families: dict[Symbol, list[Expr]] = {}  # a symbol for a whole vector, and its components
         self._grouped = {variable: (group[0], k) for group in vectors for k, variable in enumerate(group)}
         self._family(Words("n", "n"), NORMAL[:dimension])
@@ -150,12 +158,18 @@ class Notation:
     def derivative(self, words: Words, along: Derivative) -> Words:
         if along is None:
             return words
-        axis = "t" if along == "t" else str(coordinates(self.dimension)[along])
+        axis = "t" if along == "t" else self._axes[along]
         subscript = f"x_{axis[1:]}" if axis[1:] else axis
         return words.within(f"∂%/∂{axis}", rf"\partial_{{{subscript}}} %")
 
     def __call__(self, expr: Basic) -> Words:
         expr = self.tidy(expr) if isinstance(expr, Expr) else expr
+        flags = [each for each in expr.atoms(sympy.Piecewise) if each == indicator(each.args[0].cond)]
+        expr = expr.xreplace(
+            {each: self.symbol(self(each.args[0].cond).within("1[%]", r"\mathbb{1}_{%}")) for each in flags}
+        )
+        regions = [each for each in expr.atoms(sympy.Rel) if isinstance(each.lhs, Inside)]
+        expr = expr.xreplace({each: self.symbol(_membership(each)) for each in regions})
         # An observation that was simulated has its state's name, and y − y(x) would read as zero.
         twins = [each for each in expr.atoms(Source) if any(each.field.name == other.name for other in self._all)]
         expr = expr.xreplace(
@@ -223,7 +237,9 @@ class Notation:
             return result, inside
         sign = -1 if inside.could_extract_minus_sign() else 1
         templates = (
-            ("∂x(%)", r"\partial_x\left(%\right)") if self.dimension == 1 else ("div(%)", r"\nabla\cdot\left(%\right)")
+            ("∂x(%)", r"\partial_x\left(%\right)")
+            if self.dimension == 1 and not self._curved
+            else ("div(%)", r"\nabla\cdot\left(%\right)")
         )
         return result, sign * self.symbol(self(sign * inside).within(*templates))
 
@@ -243,6 +259,10 @@ class Notation:
         factor, inside = expr.as_coeff_Mul()
         words = self(inside) if inside.is_Symbol else self(inside).within("(%)", r"\left(%\right)")
         return factor * self.symbol(self.derivative(words, "t"))
+
+
+def _membership(condition: sympy.Rel) -> Words:
+    return prose(f"{'in' if isinstance(condition, sympy.Gt) else 'outside'} {condition.lhs.args[0]}")
 
 
 def _fewer_minuses(product: Expr) -> Expr:

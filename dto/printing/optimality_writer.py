@@ -9,11 +9,12 @@ from dataclasses import replace
 import sympy
 from sympy import Expr
 
+from dto.calculus.horizon import Stretch
 from dto.calculus.optimality import Optimality
-from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Place, Region, Term, jets, partial
-from dto.printing.notation import Words, joined
-from dto.printing.writer import EQUALS, Writer, solved
-from dto.problem.symbols import NORMAL
+from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Pieces, Place, Region, Term, Timing, jets, partial
+from dto.printing.notation import Words, joined, prose
+from dto.printing.writer import EQUALS, Writer, confined, solved
+from dto.problem.symbols import NORMAL, TIME
 
 
 class OptimalityWriter(Writer):
@@ -26,13 +27,51 @@ class OptimalityWriter(Writer):
         for each in sorted(duals, key=lambda each: int(each.variable.name)):
             yield "Non-local adjoint terms", self.definition(self.spelled(each))
         for name, group in itertools.groupby(system.gradients, key=lambda balance: balance.variable.name):
-            yield from ((f"Gradient equation of {name}", words) for words in self.gradients(list(group)))
+            balances = list(group)
+            if self.stretch is not None and balances[0].variable == self.stretch.control:
+                lines = self.transversality(system, balances[0], self.stretch)
+                yield from ((f"Transversality condition of {name}", words) for words in lines)
+            else:
+                yield from ((f"Gradient equation of {name}", words) for words in self.gradients(balances))
         for constraint in system.constraints:
             yield f"Multiplier of {constraint.multiplier.name}", self.complementarity(constraint)
 
+    def transversality(self, system: Optimality, balance: Balance, stretch: Stretch) -> Iterable[Words]:
+        """The Hamiltonian H, and the Lagrangian's derivative by the final time in terms of it."""
+        say, end, control = self.say, stretch.reference, balance.variable
+        running: dict[Place, Expr] = {}
+        explicit = list(self.spelled(balance).terms)
+        for weight, term in system.integrands:
+            if term.place.time == "all":
+                rates = [jet for jet in jets(term.expr) if jet.derivative == "t"]
+                rest = (
+                    sympy.expand_mul(term.expr - sum(jet * partial(term.expr, jet) for jet in rates))
+                    if rates
+                    else term.expr
+                )
+                running[term.place] = running.get(term.place, 0) + weight * rest
+            elif isinstance(term.place.time, float):
+                share = next(knot.share for knot in stretch.knots if knot.time == term.place.time)
+                explicit.append(replace(term, expr=share * weight * term.expr.diff(TIME)))
+        parts = (self.integrated(expr, place, Place(None, "all")) for place, expr in running.items() if expr != 0)
+        yield self.placed(Words("H = ", "H = ") + say(sympy.Add(*parts)), "is the Hamiltonian")
+        rest = self.strong([term for term in explicit if term.expr != 0], control.place)
+        bound = say.symbol(say.name(control).within("mu_%", r"\mu_{%}"))
+        if not any(knot.share for knot in stretch.knots[:-1]) and not any(
+            isinstance(each.time_basis, Pieces) for each in self.form.controls
+        ):
+            first = say.symbol(Words(f"H|(t={self.moment(end)})", rf"\left.H\right|_{{t={self.moment(end)}}}"))
+            note = "with a multiplier that is zero off the bounds"
+        else:  # the control is not free to follow the end, so all of the horizon counts
+            first = say.symbol(
+                Words("∫(H*∂θ/∂t + θ*∂H/∂t) dt", r"\int (H\,\partial_t\theta + \theta\,\partial_t H)\,dt")
+            )
+            note = f"where each time moves by theta as {control.name} moves by 1, at fixed unknowns in H"
+        yield self.placed(say.in_order(first, rest, bound) + Words(" = 0", " = 0"), note)
+
     def adjoint(self, balance: Balance) -> Iterable[Words]:
         """Written with the opposite sign, so that it reads as the state equation run backward."""
-        say, own = self.say, Place(NODES, self.always)
+        say, own = self.say, Place(balance.variable.support, self.always)
         end = self.form.interval[1] if self.form.interval else None
         evolves = any(term.derivative == "t" for term in balance.terms)
         final = [term for term in balance.terms if evolves and term.place.time == end]
@@ -46,7 +85,11 @@ class OptimalityWriter(Writer):
             for term in balance.terms
             if term not in final and not (balance.elliptic and term.place.region and term.place.region.parts)
         ]
-        leading = [term for term in inside if term.place == Place(DOMAIN, self.always) and term.derivative is not None]
+        leading = [
+            term
+            for term in inside
+            if term.place == Place(own.region and DOMAIN, self.always) and term.derivative is not None
+        ]
         sources = [term for term in inside if term not in leading]
         by = {term.derivative: term.expr for term in leading}
         flux = [by.get(k, sympy.S.Zero) for k in self.axes]
@@ -57,7 +100,7 @@ class OptimalityWriter(Writer):
         if evolves:
             factor, rate = (-sympy.Add(*(term.expr for term in inside if term.derivative == "t"))).as_coeff_Mul()
             value = self.strong([replace(term, place=Place(term.place.region, None)) for term in final], own)
-            yield self.equation(rate, value / factor, f"at t = {end:g}")
+            yield self.equation(rate, value / factor, f"at t = {self.moment(end or 0.0)}")
 
     def wall_values(self, balance: Balance, essential: Term) -> list[Term]:
         """On a Dirichlet wall q = 0, unless the Lagrangian has a term g·∇y there. Then (n·Dn) q + g·n = 0."""
@@ -89,6 +132,7 @@ class OptimalityWriter(Writer):
             and plain
             and control.place == Place(NODES, self.always)
             and control not in self.form.bounds
+            and not self.form.kinks
         ):
             yield self.equation(self.say.vector([self.strong(each.terms, control.place) for each in balances]), 0)
         else:
@@ -103,7 +147,8 @@ class OptimalityWriter(Writer):
             here = [term for term in terms if not part or (term.place.region and part in term.place.region.parts)]
             sides.setdefault(self.strong(here, control.place), []).append(part)
         for value, names in sides.items():
-            where = self.where(Place(Region("nodes", tuple(filter(None, names))), None))
+            region = control.support and control.support.where
+            where = self.where(Place(Region("nodes", tuple(filter(None, names)), where=region), control.place.time))
             if (bounds := self.form.bounds.get(control)) is None:
                 yield self.equation(value, 0, where)
                 continue
@@ -115,10 +160,23 @@ class OptimalityWriter(Writer):
             yield self.equation(value + say.symbol(multiplier), 0, where)
             projected = ends + say(target).within("(%)", r"\left(%\right)")
             yield self.placed(say(control.jet()) + EQUALS + projected, "the projection onto the bounds")
-        if any(term.place.region == DOMAIN and isinstance(term.derivative, int) for term in balance.terms):
+        if any(kink.control == control for kink in self.form.kinks):
+            yield prose("At zero, sign may have any value from -1 to 1")
+        rates = [
+            replace(term, derivative=None, place=Place(term.place.region, None))
+            for term in balance.terms
+            if term.derivative == "t"
+        ]
+        if rates and control.time_basis == Timing.CONTINUOUS:
+            ends = "at the end" if balance.initial else "at the start and at the end"
+            yield self.equation(*solved(self.strong(rates, Place(control.support, None)), sympy.S.Zero), ends)
+        fixed = {part for term in balance.essential if term.place.region for part in term.place.region.parts}
+        free = tuple(part for part in self.form.domain.parts if part not in fixed)
+        if free and any(term.place.region == DOMAIN and isinstance(term.derivative, int) for term in balance.terms):
             flux = {term.derivative: term.expr for term in balance.terms if term.place.region == DOMAIN}
             yield self.equation(
-                *solved(say.outflow([flux.get(k, sympy.S.Zero) for k in self.axes]), sympy.S.Zero), "on the boundary"
+                *solved(say.outflow([flux.get(k, sympy.S.Zero) for k in self.axes]), sympy.S.Zero),
+                self.where(Place(Region("nodes", free), None)),
             )
 
     def unwalled(self, term: Term, part: str) -> Term:
@@ -137,7 +195,7 @@ class OptimalityWriter(Writer):
         return term
 
     def complementarity(self, constraint: Constraint) -> Words:
-        say, bounds, expr = self.say, constraint.bounds, constraint.term.expr
+        say, (bounds, when), expr = self.say, confined(constraint.bounds), constraint.term.expr
         multiplier = constraint.multiplier.jet()
         if bounds.lower == bounds.upper:
             return self.placed(say(multiplier), "is free, as the constraint is an equality")
@@ -147,4 +205,4 @@ class OptimalityWriter(Writer):
             if not bound.is_infinite
         ]
         words = say(multiplier) + EQUALS + joined(sides, Words(" + ", " + "))
-        return self.placed(words, self.where(constraint.term.place))
+        return self.placed(words, self.where(constraint.term.place)) + self.only(when)

@@ -52,15 +52,31 @@ def plain(expr: Basic, variables: Mapping[str, Variable]) -> str:
 
 def present_problem(problem: Problem) -> Writeup:
     form = normal_form(problem)
-    return Writeup(tuple(Writer(form, form.variables, form.definitions).statement()))
+    shown = form.stated or form
+    return Writeup(tuple(Writer(shown, shown.variables, shown.definitions, form.stretch).statement()))
 
 
 def derive(problem: Problem) -> Writeup:
     """The continuous optimality system: state, adjoint and gradient equations, with their conditions.
 
-    The Lagrangian is J − ∫ q·(lhs − rhs) + ∫ μ·expr. The result prints as text, has `latex()`, and renders in a
-    notebook.
+    The Lagrangian is J − ∫ q·(lhs − rhs) + ∫ μ·expr. A free final time adds its transversality condition.
+
+    Parameters
+    ----------
+    problem
+        A complete statement, with a control and a cost.
+
+    Returns
+    -------
+    Writeup
+        It prints as text, has `latex()`, and renders in a notebook.
+
+    Raises
+    ------
+    ProblemError
+        If the statement is not complete.
     """
-    system = optimality(normal_form(problem))
-    writer = OptimalityWriter(system.form, system.variables, system.definitions)
+    form = normal_form(problem)
+    system = optimality(form.stated or form)
+    writer = OptimalityWriter(system.form, system.variables, system.definitions, form.stretch)
     return Writeup((*writer.statement(), *writer.optimality(system)))

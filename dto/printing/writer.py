@@ -6,18 +6,20 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import sympy
 from sympy import Expr
+from sympy.logic.boolalg import Boolean
 
 from dto.calculus.form import Form
-from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Place, Region, Term, Variable
+from dto.calculus.horizon import Stretch
+from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Pieces, Place, Region, Term, Variable, When
 from dto.printing.notation import Notation, Words, joined, prose
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
-from dto.problem.symbols import NORMAL
+from dto.problem.symbols import NORMAL, coordinates
 
 EQUALS, _SPACE = Words(" = ", " = "), Words("    ", r"\quad ")
+_LISTED = 6  # times, beyond which a list is cut short
 _BELOW = Words(" ≤ ", r" \le ")
 
 
@@ -37,21 +39,40 @@ def solved(lhs: Expr, rhs: Expr) -> tuple[Expr, Expr]:
     return (rest, rhs / factor) if rhs == 0 or abs(factor) == 1 else (lhs, rhs)
 
 
+def confined(bounds: Bounds) -> tuple[Bounds, Boolean | None]:
+    """Bounds that are infinite unless a condition holds, as the plain ones and that condition."""
+    pair = (bounds.lower, bounds.upper)
+    switched = [each for each in pair if not each.is_infinite]
+    if not switched or not all(
+        isinstance(each, sympy.Piecewise) and len(each.args) == 2 and each.args[1].expr.is_infinite for each in switched
+    ):
+        return bounds, None
+    if len({each.args[0].cond for each in switched}) > 1:
+        return bounds, None
+    return Bounds(*(each if each.is_infinite else each.args[0].expr for each in pair)), switched[0].args[0].cond
+
+
 class Writer:
     """Writes a form, and supplies the pieces that its optimality system is written with too."""
 
-    def __init__(self, form: Form, variables: Mapping[str, Variable], definitions: Sequence[Balance]) -> None:
-        self.form, self.axes = form, range(form.domain.dimension)
+    def __init__(
+        self,
+        form: Form,
+        variables: Mapping[str, Variable],
+        definitions: Sequence[Balance],
+        stretch: Stretch | None = None,
+    ) -> None:
+        self.form, self.axes, self.stretch = form, range(form.domain.dimension), stretch
         self.walls = [each for each in definitions if each.varied is not None]
         shown = [each for each in variables.values() if each not in [wall.variable for wall in self.walls]]
         shown.sort(key=lambda each: int(each.name) if each.role in ("nonlocal", "dual") else 0)
-        self.say = Notation(shown, len(self.axes), _vectors(definitions, len(self.axes)))
-        self.always: Any = None if form.interval is None else "all"
+        self.say = Notation(shown, len(self.axes), _vectors(definitions, len(self.axes)), form.domain.coordinates)
+        self.always: When = None if form.interval is None else "all"
         for each in form.definitions:
             if each.kernel is None and each.variable.support is None:
                 self.say.spell(each.variable, self.strong(each.terms, each.variable.place))
 
-    def equation(self, lhs: Expr, rhs: Any, where: str = "") -> Words:
+    def equation(self, lhs: Expr, rhs: Expr | int, where: str = "") -> Words:
         return self.placed(self.say(lhs) + EQUALS + self.say(sympy.sympify(rhs)), where)
 
     @staticmethod
@@ -61,7 +82,32 @@ class Writer:
     def where(self, place: Place) -> str:
         parts = place.region.parts if place.region else ()
         side = "on the boundary" if parts == self.form.domain.parts else f"on {', '.join(parts)}"
-        return " ".join([side] * bool(parts) + ([f"at t = {place.time:g}"] if isinstance(place.time, float) else []))
+        words = [side] * bool(parts) + ["in its region"] * bool(place.region and place.region.where is not None)
+        words += [f"at t = {self.moment(place.time)}"] if isinstance(place.time, float) else []
+        return " ".join(words + ["on each piece"] * isinstance(place.time, Pieces))
+
+    def moment(self, time: float) -> str:
+        """A time of the form, as the user named it."""
+        share = next((knot.share for knot in self.stretch.knots if knot.time == time), 0) if self.stretch else 0
+        if self.stretch is None or not share:
+            return f"{time:g}"
+        return self.say(round(time - share * self.stretch.reference, 12) + share * self.stretch.control.jet()).text
+
+    def only(self, condition: Boolean | None) -> Words:
+        return Words("", "") if condition is None else _SPACE + prose("where ") + self.say(condition)
+
+    def actuator(self, control: Variable) -> Iterable[Words]:
+        """What confines a control, apart from its bounds."""
+        name = self.say(control.jet())
+        if control.support is not None and control.support.where is not None:
+            yield name + prose(" acts only") + self.only(control.support.where)
+        if isinstance(control.time_basis, Pieces):
+            times = [self.moment(each) for each in control.time_basis.edges]
+            times = times if len(times) <= _LISTED else [*times[:2], "...", times[-1]]
+            yield name + prose(f" is constant between t = {', '.join(times)}")
+        if (given := self.form.conditions.get(control)) is not None:
+            for term in (*reversed(given.essential), *given.initial[:1]):
+                yield self.equation(control.jet(), control.jet() - term.expr, self.where(term.place))
 
     def statement(self) -> Iterable[tuple[str, Words]]:
         say, form = self.say, self.form
@@ -78,31 +124,41 @@ class Writer:
             for term in balance.initial[:1]:
                 yield label, self.equation(pde.state.jet(), pde.state.jet() - term.expr, self.where(term.place))
         yield from (("Non-local terms", self.definition(each)) for each in form.definitions if each.variable.support)
+        yield from (("Constraints", words) for control in form.controls for words in self.actuator(control))
         for variable, bounds in form.bounds.items():
             yield "Constraints", self.bounded(variable.jet(), bounds, variable.place)
         for constraint in form.constraints:
             yield "Constraints", self.bounded(constraint.term.expr, constraint.bounds, constraint.term.place)
 
     def bounded(self, expr: Expr, bounds: Bounds, place: Place) -> Words:
+        bounds, condition = confined(bounds)
         if bounds.lower == bounds.upper:
-            return self.equation(expr, bounds.upper, self.where(place))
+            return self.equation(expr, bounds.upper, self.where(place)) + self.only(condition)
         chain = [each for each in (bounds.lower, expr, bounds.upper) if not each.is_infinite]
-        return self.placed(joined(map(self.say, chain), _BELOW), self.where(place))
+        return self.placed(joined(map(self.say, chain), _BELOW), self.where(place)) + self.only(condition)
 
     def integrated(self, expr: Expr, place: Place, own: Place) -> Expr:
         """A term, integrated over what a variable at `own` does not vary with, and a Dirac mass in what it does."""
         region, say = place.region, self.say
         marks: list[tuple[str, str]] = []
         limits: list[tuple[str, str]] = []
-        if region is not None and own.region is None and len(self.axes) == len(region.parts) == 1:
+        system = self.form.domain.coordinates
+        if region is not None and region.kind == "slice":
+            masses = (say.symbol(say(cut).within("δ(%)", r"\delta\left(%\right)")) for cut in region.cuts)
+            expr, region = sympy.Mul(expr, *masses), DOMAIN
+        if system.power and place.region is not None and (place.region.cuts or (place.region.point and own.region)):
+            expr /= system.factor * coordinates(len(self.axes))[0] ** system.power  # their measure is Cartesian
+        if region is not None and own.region is None and len(self.axes) == len(region.parts) == 1 and not system.power:
             normal = self.form.domain.normal(region.parts[0])  # an interval's end is a point
             region = Region("point", point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region
         if region is not None and region.kind == "point":
             point = "xᵢ" if region.follows else ", ".join(f"{each:g}" for each in region.point)
             point = f"({point})" if "," in point else point
-            (marks if own.region else limits).append(("x", point))
+            (marks if own.region else limits).append(
+                ("r" if self.form.domain.coordinates.power and len(self.axes) == 1 else "x", point)
+            )
         if isinstance(place.time, float):
-            (marks if own.time else limits).append(("t", f"{place.time:g}"))
+            (marks if own.time else limits).append(("t", self.moment(place.time)))
         signs = []
         if isinstance(place.time, Readings):
             expr = self._summand(expr, place.time, own.time is place.time)
@@ -110,12 +166,14 @@ class Writer:
                 signs.append((Words("Σᵢ", r"\sum_i "), Words("", "")))
             if place.time.times is not None and own.time is not None:
                 (limits if own.time is place.time else marks).append(("t", "tᵢ"))
-        if place.time == "all" and own.time is None:
+        if place.time == "all" and (own.time is None or isinstance(own.time, Pieces)):
             signs.append((Words("∫", r"\int "), Words(" dt", r"\,dt")))
         if region is not None and region.kind != "point" and own.region is None:
             side = prose(",".join(region.parts)).within("∫_% ", r"\int_{%} ")
             signs.append(
-                (side, Words(" ds", r"\,ds")) if region.parts else (Words("∫", r"\int_\Omega "), Words(" dx", r"\,dx"))
+                (side, Words(" ds", r"\,ds"))
+                if region.parts
+                else (Words("∫", r"\int_\Omega "), Words(*((" dV", r"\,dV") if system.power else (" dx", r"\,dx"))))
             )
         elif region is not None and region.parts and own.region is not None and not own.region.parts:
             expr *= say.symbol(prose(",".join(region.parts)).within("δ_%", r"\delta_{%}"))

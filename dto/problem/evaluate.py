@@ -12,7 +12,7 @@ import sympy
 from sympy import Basic
 
 from dto.errors import UnsupportedError
-from dto.problem.symbols import TIME, Data, coordinates
+from dto.problem.symbols import TIME, Cells, Data, Inside, coordinates
 
 _ROUNDING = 1e-13  # the imaginary part that complex arithmetic may leave on a real value
 
@@ -53,6 +53,7 @@ _OPERATIONS: Mapping[type, Callable[..., Any]] = {
     sympy.Heaviside: lambda x, middle=0.5: np.heaviside(x, middle),
     sympy.DiracDelta: lambda x, *_: np.zeros_like(x),  # the second derivative of a kink, away from it
     sympy.Abs: np.abs,
+    Inside: lambda region, *x: 1.0 * region.covers(np.stack(np.broadcast_arrays(*x), axis=-1)),
     **{getattr(sympy, name): getattr(np, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh", "sign")},
 }
 
@@ -94,6 +95,8 @@ def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
     value: Any
     if isinstance(expr, Data):
         value = operation(expr)(*[evaluate(each, known) for each in expr.args[1:]])
+    elif isinstance(expr, Cells):
+        value = expr.region
     elif expr in (sympy.true, sympy.false):
         value = bool(expr)
     elif expr.is_Atom and expr.is_number:

@@ -13,6 +13,9 @@ from sympy.logic.boolalg import Boolean
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.columns import ZeroColumnMatrix, column
 
+Given = Any
+"""What users give for an expression: a number, a SymPy expression or a `Field`, or a column or list of these."""
+
 
 class Coefficient(sympy.Symbol):
     """A control that varies neither in space nor in time."""
@@ -23,8 +26,8 @@ def unknowns(expr: Basic) -> set[Expr]:
     return expr.atoms(AppliedUndef, Coefficient)
 
 
-def expression(value: Any, what: str) -> Expr | ImmutableMatrix:
-    """A scalar or a column. Text is never parsed."""
+def expression(value: Given, what: str, *, sources: bool = False) -> Expr | ImmutableMatrix:
+    """A scalar or a column, which may hold Dirac masses if it takes `sources`. Text is never parsed."""
     value = value._sympy_() if hasattr(value, "_sympy_") else value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -33,7 +36,7 @@ def expression(value: Any, what: str) -> Expr | ImmutableMatrix:
     if isinstance(value, MatrixBase) and min(value.shape) != 1:
         raise ProblemError(f"{what} is a {value.rows}×{value.cols} matrix. Give a scalar or a column.")
     if isinstance(value, MatrixBase | list | tuple | np.ndarray):
-        return column(scalar(entry, what) for entry in value)
+        return column(scalar(entry, what, sources=sources) for entry in value)
     try:
         converted = sympy.sympify(value, strict=True)
     except sympy.SympifyError:
@@ -48,11 +51,15 @@ def expression(value: Any, what: str) -> Expr | ImmutableMatrix:
             f"{what} applies a function to a column. problem.x and grad(y) are columns even in one dimension: "
             "take their entries, as in x = problem.x[0] and y.diff(x)."
         )
-    _refuse_point_masses(converted, what)
+    for mass in (each for each in (() if sources else point_masses(converted)) if not unknowns(each)):
+        raise UnsupportedError(
+            f"{what} holds {mass}, which no grid can sample. It may stand as a source in an equation, and in an "
+            "integral. Elsewhere use a narrow Gaussian, and for the value at a point use probe."
+        )
     return converted
 
 
-def _cure(value: Any) -> str:
+def _cure(value: object) -> str:
     if isinstance(value, bool | sympy.Eq):
         return " Give two sides as two arguments, as in equation(lhs, rhs), and not with == or Eq."
     if isinstance(value, Boolean):
@@ -60,20 +67,23 @@ def _cure(value: Any) -> str:
     return " Call it on those, as in f(problem.x[0])." if callable(value) else ""
 
 
-def _refuse_point_masses(expr: Expr, what: str) -> None:
-    """On a grid δ(g) is zero. That is right only beside a factor that vanishes with g, as in Δ max(g, 0)²."""
+def point_masses(expr: Expr) -> list[Expr]:
+    """The δ(g) that have weight. One beside a factor that vanishes with g, as in Δ max(g, 0)², has none."""
+    found = []
     for delta in expr.atoms(sympy.DiracDelta):
-        weight = expr.xreplace({delta: (mark := sympy.Dummy())}).diff(mark)
-        kinked = weight.has(sympy.Max, sympy.Min, sympy.Abs)
-        if not unknowns(delta) and not kinked and weight.subs(delta.args[0], 0) != 0:
-            raise UnsupportedError(
-                f"{what} holds {delta}, which no grid can sample. For a point source use a narrow Gaussian, or a "
-                "flux condition if it is on the boundary. For the value at a point use probe."
-            )
+        weight, level = expr.xreplace({delta: (mark := sympy.Dummy())}).diff(mark), delta.args[0]
+        kinks = weight.atoms(sympy.Max, sympy.Min, sympy.Abs)
+        # A kink that vanishes with g has a difference of its arguments, or its one argument, in proportion to g.
+        if (
+            not any((level / (each.args[0] - sum(each.args[1:2]))).cancel().is_number for each in kinks)
+            and weight.subs(level, 0) != 0
+        ):
+            found.append(delta)
+    return found
 
 
-def scalar(value: Any, what: str) -> Expr:
-    converted = expression(value, what)
+def scalar(value: Given, what: str, *, sources: bool = False) -> Expr:
+    converted = expression(value, what, sources=sources)
     if not isinstance(converted, MatrixBase):
         return converted
     if len(converted) != 1:
@@ -84,7 +94,7 @@ def scalar(value: Any, what: str) -> Expr:
     return converted[0]
 
 
-def components(value: Any, count: int, what: str) -> tuple[Expr, ...]:
+def components(value: Given, count: int, what: str) -> tuple[Expr, ...]:
     """One expression per component; a scalar serves for all."""
     converted = expression(value, what)
     if not isinstance(converted, MatrixBase):
@@ -96,7 +106,7 @@ def components(value: Any, count: int, what: str) -> tuple[Expr, ...]:
     return tuple(converted)
 
 
-def number(value: Any, what: str) -> float:
+def number(value: Given, what: str) -> float:
     try:
         converted = float(value)
     except (TypeError, ValueError):

@@ -5,17 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 from sympy import Basic, Expr, ImmutableMatrix, MatrixBase
 from sympy.core.expr import AtomicExpr
+from sympy.logic.boolalg import Boolean
+from sympy.printing.printer import Printer
 
 from dto.domains.domain import On
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.columns import ZeroColumnMatrix, column
-from dto.problem.expressions import expression, number, scalar, unknowns
+from dto.problem.conditions import checked_condition, indicator
+from dto.problem.expressions import Given, expression, number, scalar, unknowns
 from dto.problem.symbols import TIME, Coordinate, coordinates
+
+Formula = Expr | ImmutableMatrix
+"""A scalar or a column."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,8 @@ class Extent:
     space: bool
     time: bool
     on: tuple[str, ...] | None = None
-    point: tuple[float, ...] | None = None
-    at: float | None = None
+    point: tuple[float, ...] | None = None  # empty for a probe of what does not vary in space
+    at: float | Expr | None = None
 
 
 class Tag(AtomicExpr):
@@ -63,25 +68,25 @@ class Divergence(_Operator):
     def _eval_derivative(self, symbol: Basic) -> Expr:
         return Divergence(*(each.diff(symbol) for each in self.args))
 
-    def doit(self, **hints: Any) -> Expr:
-        return _divergence([each.doit(**hints) for each in self.args])
+    def doit(self, **hints: bool) -> Expr:
+        return _divergence(_written_alike(*(each.doit(**hints) for each in self.args)))
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"div({', '.join(map(printer._print, self.args))})"
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         return rf"\nabla\cdot\left({', '.join(map(printer._print, self.args))}\right)"
 
 
 class Convolution(_Operator):
     """`Convolution(kernel, f, radius, norm, *x)`."""
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"convolve({printer._print(self.args[0])}, {printer._print(self.args[1])})"
 
 
 class Reduction(_Operator):
-    """`Reduction(f, Tag(extent))`: an integral of f, or its value at a point."""
+    """`Reduction(f, Tag(extent), weight)`: an integral of f, or its value at a point. `where` sets the weight."""
 
     @property
     def extent(self) -> Extent:
@@ -91,42 +96,86 @@ class Reduction(_Operator):
     def free_symbols(self) -> set[Basic]:
         return {
             symbol
-            for symbol in self.args[0].free_symbols
+            for symbol in self.args[0].free_symbols | self.args[2].free_symbols
             if not (self.extent.space if isinstance(symbol, Coordinate) else symbol == TIME and self.extent.time)
         }
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         extent = self.extent
-        name = "probe" if extent.point else "space_" * (not extent.time) + "time_" * (not extent.space) + "integral"
+        name = (
+            "probe"
+            if extent.point is not None
+            else "space_" * (not extent.time) + "time_" * (not extent.space) + "integral"
+        )
         return f"{name}({printer._print(self.args[0])})"
 
 
 def _space(*expressions: Basic) -> tuple[Coordinate, ...]:
     """The coordinates that some expressions are written in; none if they hold none."""
-    dimensions = {symbol.dimension for each in expressions for symbol in each.atoms(Coordinate)}
+    symbols = {symbol for each in expressions for symbol in each.atoms(Coordinate)}
+    dimensions = {symbol.dimension for symbol in symbols}
     if len(dimensions) > 1:
         raise ProblemError("An expression mixes the coordinates of problems with different dimensions.")
-    return coordinates(dimensions.pop()) if dimensions else ()
+    return (
+        coordinates(dimensions.pop(), max((each.system for each in symbols), key=lambda each: each.power))
+        if symbols
+        else ()
+    )
 
 
-def _each(function: Callable[[Expr], Expr], value: Expr | ImmutableMatrix) -> Any:
+def _written_alike(*expressions: Expr) -> list[Expr]:
+    """In one system. Measured data know none, and are Cartesian until they meet a radius."""
+    x = _space(*expressions)
+    return [each.xreplace(dict(zip(coordinates(len(x)), x, strict=True))) for each in expressions]
+
+
+def _each(function: Callable[[Expr], Expr], value: Formula) -> Formula:
     if isinstance(value, ZeroColumnMatrix):
         return value
     return column(map(function, value)) if isinstance(value, MatrixBase) else function(value)
 
 
 def _divergence(flux: list[Expr]) -> Expr:
-    return sympy.Add(*(each.diff(x) for each, x in zip(flux, coordinates(len(flux)), strict=True)))
+    x = _space(*flux) or coordinates(len(flux))
+    spreading = x[0].system.power * flux[0] / x[0]
+    return sympy.Add(*(each.diff(along) for each, along in zip(flux, x, strict=True))) + spreading
 
 
-def dt(f: Any) -> Any:
-    """∂f/∂t."""
+def dt(f: Given) -> Formula:
+    """∂f/∂t.
+
+    Parameters
+    ----------
+    f
+        A scalar or a column. The rate of a control may stand in the cost and in constraints.
+
+    Returns
+    -------
+    Expr or Matrix
+        Of the shape of `f`.
+    """
     return _each(lambda each: each.diff(TIME), expression(f, "The argument of dt"))
 
 
-def grad(f: Any) -> ImmutableMatrix:
-    """∇f, a column in every dimension."""
-    f = scalar(f, "The argument of grad")
+def grad(f: Given) -> ImmutableMatrix:
+    """∇f.
+
+    Parameters
+    ----------
+    f
+        A scalar.
+
+    Returns
+    -------
+    Matrix
+        A column, in every dimension. If `f` holds no x, a zero that fits a column of any length.
+
+    Raises
+    ------
+    ProblemError
+        If `f` is a column, or mixes the coordinates of different dimensions.
+    """
+    (f,) = _written_alike(scalar(f, "The argument of grad"))
     x = _space(f)
     uniform = [each for each in f.atoms(Convolution) if not each.has(Coordinate) and each.args[2].is_finite]
     if uniform and not x:
@@ -135,26 +184,69 @@ def grad(f: Any) -> ImmutableMatrix:
     return column(f.diff(each) for each in x) if x else ZeroColumnMatrix()
 
 
-def div(flux: Any) -> Expr:
-    """The divergence of a column. It is evaluated at once only if it holds no state and no control."""
+def div(flux: Given) -> Expr:
+    """The divergence, in the domain's coordinates.
+
+    Parameters
+    ----------
+    flux
+        A column with one entry per axis. In one dimension a scalar serves too.
+
+    Returns
+    -------
+    Expr
+        It is evaluated at once only if it holds no state and no control.
+
+    Raises
+    ------
+    ProblemError
+        If the column has another length.
+    """
     flux = expression(flux, "The argument of div")
-    entries = list(flux) if isinstance(flux, MatrixBase) else [flux]
+    entries = _written_alike(*(flux if isinstance(flux, MatrixBase) else [flux]))
     dimension = len(_space(*entries)) or len(entries)
     if len(entries) != dimension:
         raise ProblemError(f"div takes a column of {dimension} components here, not {len(entries)}.")
     return Divergence(*entries) if any(map(unknowns, entries)) else _divergence(entries)
 
 
-def laplace(f: Any) -> Any:
-    """div(grad(f))."""
+def laplace(f: Given) -> Formula:
+    """div(grad(f)).
+
+    Parameters
+    ----------
+    f
+        A scalar, or a column, which is taken entry by entry.
+
+    Returns
+    -------
+    Expr or Matrix
+        Of the shape of `f`.
+    """
     return _each(lambda each: div(grad(each)), expression(f, "The argument of laplace"))
 
 
-def convolve(kernel: Any, f: Any, radius: float | None = None, norm: float = 2) -> Any:
-    """∫ K(x − x′) f(x′) dx′ over the domain, with the kernel K written in `problem.x`.
+def convolve(kernel: Given, f: Given, radius: float | None = None, norm: float = 2) -> Formula:
+    """∫ K(x − x′) f(x′) dx′ over the domain. Periodic axes take the nearest image of x′.
 
-    `radius` cuts K to a ball, or with `norm=inf` to a box. Periodic axes take the nearest image of x′. Either K or
-    f may be a column.
+    Parameters
+    ----------
+    kernel
+        K, written in `problem.x`. A factor of it may hold t, states and controls.
+    f
+        Any expression. Either it or K may be a column.
+    radius, norm
+        K is cut to a ball of this radius, or with `norm=inf` to a box.
+
+    Returns
+    -------
+    Expr or Matrix
+        A column if `kernel` or `f` is one.
+
+    Raises
+    ------
+    UnsupportedError
+        If the kernel's shape depends on more than x.
     """
     kernel, f = expression(kernel, "The kernel"), expression(f, "The function to convolve")
     reach = math.inf if radius is None else number(radius, "radius")
@@ -181,38 +273,100 @@ def convolve(kernel: Any, f: Any, radius: float | None = None, norm: float = 2) 
     return _each(lambda each: one(kernel, each), f)
 
 
-def _reduce(f: Any, extent: Extent) -> Any:
-    return _each(lambda each: Reduction(each, Tag(extent)), expression(f, "An integrand"))
+def _reduce(f: Given, extent: Extent, where: Boolean | None = None) -> Formula:
+    condition = checked_condition(where, "an integral")
+    weight = sympy.S.One if condition is None else indicator(condition)
+    return _each(lambda each: Reduction(each, Tag(extent), weight), expression(f, "An integrand", sources=True))
 
 
 def _names(on: On) -> tuple[str, ...] | None:
     return None if on is None else tuple(map(str, on if isinstance(on, Iterable) and not isinstance(on, str) else [on]))
 
 
-def _instant(at: float | None) -> float | None:
-    return None if at is None else number(at, "The time `at`")
+def instant(at: float | Expr | None) -> float | Expr | None:
+    """What users pass as `at`: a number, or an expression in a free final time."""
+    return at if at is None or (isinstance(at, Expr) and unknowns(at)) else number(at, "The time `at`")
 
 
-def integral(f: Any, on: On = None, at: float | None = None) -> Any:
-    """∫ f over the domain and all of time. With `on`, over that boundary instead; with `at`, at that time only."""
-    return _reduce(f, Extent(space=True, time=True, on=_names(on), at=_instant(at)))
+def integral(f: Given, on: On = None, at: float | Expr | None = None, where: Boolean | None = None) -> Formula:
+    """∫ f over the domain and all of time.
+
+    Parameters
+    ----------
+    f
+        A scalar or a column.
+    on
+        The sides to integrate over, in place of the domain.
+    at
+        The one time to integrate at: a number, or a free final time.
+    where
+        A condition in x and t: only there and then.
+
+    Returns
+    -------
+    Expr or Matrix
+        A number in the statement, for each entry of `f`.
+    """
+    return _reduce(f, Extent(space=True, time=True, on=_names(on), at=instant(at)), where)
 
 
-def space_integral(f: Any, on: On = None) -> Any:
-    """∫ f over the domain, or over the boundary `on`, as a function of time."""
-    return _reduce(f, Extent(space=True, time=False, on=_names(on)))
+def space_integral(f: Given, on: On = None, where: Boolean | None = None) -> Formula:
+    """∫ f over the domain alone.
+
+    Parameters
+    ----------
+    f, on, where
+        As for `integral`.
+
+    Returns
+    -------
+    Expr or Matrix
+        A function of time.
+    """
+    return _reduce(f, Extent(space=True, time=False, on=_names(on)), where)
 
 
-def time_integral(g: Any) -> Any:
-    """∫ g over time alone."""
-    return _reduce(g, Extent(space=False, time=True))
+def time_integral(g: Given, where: Boolean | None = None) -> Formula:
+    """∫ g over time alone.
+
+    Parameters
+    ----------
+    g, where
+        As for `integral`.
+
+    Returns
+    -------
+    Expr or Matrix
+        A number, or a function of x if `g` is one.
+    """
+    return _reduce(g, Extent(space=False, time=True), where)
 
 
-def probe(f: Any, *point: float, at: float | None = None) -> Any:
-    """The value of f at a point, as a function of time, or at the time `at`."""
+def probe(f: Given, *point: float, at: float | Expr | None = None) -> Formula:
+    """The value of f at a point.
+
+    Parameters
+    ----------
+    f
+        A scalar or a column.
+    *point
+        Its coordinates. What does not vary in space, such as a lumped state, needs none.
+    at
+        A time: a number, or a free final time.
+
+    Returns
+    -------
+    Expr or Matrix
+        A function of time, or with `at` a number.
+
+    Raises
+    ------
+    ProblemError
+        If there is neither a point nor a time.
+    """
     if len(point) == 1 and isinstance(point[0], Iterable):
         point = tuple(point[0])
-    if not point:
-        raise ProblemError("probe needs a point, as in probe(y, 0.5) or probe(y, 0.5, 0.2, at=1).")
+    if not point and at is None:
+        raise ProblemError("probe needs a point, as in probe(y, 0.5), or a time, as in probe(h, at=1), or both.")
     place = tuple(number(each, "A probe's coordinate") for each in point)
-    return _reduce(f, Extent(space=True, time=at is not None, point=place, at=_instant(at)))
+    return _reduce(f, Extent(space=True, time=at is not None, point=place, at=instant(at)))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 from sympy import Expr
+from sympy.logic.boolalg import Boolean
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,9 @@ class Unknown:
     upper: tuple[Expr, ...] | None
     guess: tuple[Expr, ...] | None
     on: tuple[str, ...] | None = None  # the parts of the boundary that a control acts on
-    initial: Expr | None = None
+    initial: tuple[Expr, ...] | None = None
+    pieces: int | tuple[float, ...] | None = None
+    where: Boolean | None = None
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,16 @@ class Equation:
     state: str | None
 
 
+class ConditionKind(StrEnum):
+    DIRICHLET = "dirichlet"
+    NEUMANN = "neumann"
+    FLUX = "flux"
+
+
 @dataclass(frozen=True)
 class Condition:
-    kind: str  # "dirichlet", "neumann" or "flux"
-    state: str
+    kind: ConditionKind
+    state: str  # or the label of one component of a control
     value: Expr
     parts: tuple[str, ...]
 
@@ -45,4 +55,5 @@ class Restriction:
     lower: Expr | None
     upper: Expr | None
     on: tuple[str, ...] | None
-    at: float | None
+    at: float | Expr | None
+    where: Boolean | None = None

@@ -2,81 +2,246 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import sympy
-from sympy import Expr, MatrixBase
+from sympy import Expr, ImmutableMatrix, MatrixBase
+from sympy.logic.boolalg import Boolean
 
 from dto.domains.box import interval
-from dto.domains.domain import Domain, On
+from dto.domains.domain import Domain, NoDomain, On
 from dto.errors import ProblemError
 from dto.problem.columns import column
-from dto.problem.expressions import Coefficient, components, expression, number, scalar, unknowns
-from dto.problem.parts import Condition, Equation, Restriction, Unknown
-from dto.problem.symbols import TIME, coordinates
+from dto.problem.conditions import checked_condition
+from dto.problem.declarations import checked_pieces, data, ordered_bounds
+from dto.problem.expressions import Coefficient, Given, components, expression, number, scalar, unknowns
+from dto.problem.operators import instant
+from dto.problem.parts import Condition, ConditionKind, Equation, Restriction, Unknown
+from dto.problem.symbols import TIME, Cells, Inside, coordinates
+
+if TYPE_CHECKING:
+    from dto.grids.grid import Space
+    from dto.grids.time.schemes import TimeScheme
+    from dto.printing.presentation import Writeup
 
 _VARIES = {"both": (True, True), "space": (True, False), "time": (False, True), "constant": (False, False)}
+_SHORTEST = 1e-6  # of the stated horizon: a free one without `lower` must still keep a length
 
 
 class Problem:
-    """States, controls, equations, conditions and a cost on a domain. Without `time` the problem is steady.
+    """States, controls, equations, conditions and a cost. Expressions are SymPy's, in the column `x` and in `t`.
 
-    Expressions are SymPy's, in the column `x` and the symbol `t`.
+    Parameters
+    ----------
+    domain
+        A `Box`, a `Disc` or a `Mesh`. Without one, all unknowns are lumped: the equations are ordinary differential
+        and algebraic ones.
+    time
+        The start and the end of the horizon. Without it the problem is steady.
+
+    Raises
+    ------
+    ProblemError
+        If there is neither, or one of them is not valid.
     """
 
-    def __init__(self, domain: Domain, time: Sequence[float] | None = None) -> None:
+    def __init__(self, domain: Domain | None = None, time: Sequence[float] | None = None) -> None:
+        domain = NoDomain() if domain is None and time is not None else domain
         if not isinstance(domain, Domain):
-            raise ProblemError(f"The domain must be a Box, a Disc or a Mesh, such as Box((0, 1)), not {domain!r}.")
+            raise ProblemError(
+                f"The domain must be a Box, a Disc or a Mesh, such as Box((0, 1)), not {domain!r}. "
+                "For ordinary differential equations, write Problem(time=(0, 1))."
+            )
         self.domain = domain
         self.time = None if time is None else interval(time, "time")
-        self.x = column(coordinates(domain.dimension))
+        self.x = column(coordinates(domain.dimension, domain.coordinates))
         self.t = TIME
-        self.arguments: dict[str, Any] = {}  # those of the builder, kept with saved solutions
+        self.arguments: dict[str, object] = {}  # those of the builder, kept with saved solutions
         self._states: dict[str, Unknown] = {}
         self._controls: dict[str, Unknown] = {}
         self._equations: list[Equation] = []
         self._conditions: list[Condition] = []
         self._restrictions: list[Restriction] = []
         self._cost: Expr | None = None
-        self._suggested: dict[str, tuple[Any, Any]] = {}
+        self._final_time: str | None = None  # the name of that control
+        self._suggested: dict[str, tuple[Space | str | None, TimeScheme | str | None]] = {}
 
-    def state(self, name: str, initial: Any = None, lower: Any = None, upper: Any = None, guess: Any = None) -> Expr:
-        """A field that an equation determines. Bounds and the guess are data in x and t."""
+    def state(
+        self,
+        name: str,
+        initial: Given = None,
+        lower: Given = None,
+        upper: Given = None,
+        guess: Given = None,
+        varies: str = "both",
+    ) -> Expr:
+        """An unknown that an equation determines.
+
+        Parameters
+        ----------
+        name
+            Its name in the solution.
+        initial
+            Its value at the start, if its equation has `dt` of it. It may hold a control.
+        lower, upper, guess
+            Data in x and t.
+        varies
+            "both" for a field, or "time" for a lumped state, such as a tank's level. Its equation may hold probes and
+            integrals of fields. Without `dt` that equation is algebraic.
+
+        Returns
+        -------
+        Expr
+            Its symbol.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, the bounds cross, or a steady state is given an initial value.
+        """
         if initial is not None and self.time is None:
             raise ProblemError(f"{name} has an initial value, but the problem is steady. Pass time=(0, T) to Problem.")
-        start = None if initial is None else scalar(initial, f"The initial value of {name}")
-        unknown = self._declare(name, False, True, True, (lower, upper, guess), initial=start)
-        self._states[name] = unknown
+        if varies not in ("both", "time") and (self.time is not None or varies not in _VARIES):
+            raise ProblemError(f'A state varies in "both" space and time, or in "time" alone, not in {varies!r}.')
+        start = None if initial is None else (scalar(initial, f"The initial value of {name}"),)
+        unknown = self._declare(name, False, *_VARIES[varies], (lower, upper, guess))
+        self._states[name] = replace(unknown, initial=start)
         return unknown.symbols[0]
 
     def control(
         self,
         name: str,
-        lower: Any = None,
-        upper: Any = None,
-        guess: Any = None,
+        lower: Given = None,
+        upper: Given = None,
+        guess: Given = None,
         vector: bool = False,
         on: On = None,
         varies: str = "both",
-    ) -> Any:
-        """What the optimizer chooses: in the domain, or `on` a part of the boundary.
+        pieces: int | Iterable[float] | None = None,
+        where: Boolean | None = None,
+        initial: Given = None,
+    ) -> Expr | ImmutableMatrix:
+        """An unknown that the optimizer chooses.
 
-        It `varies` in "both" space and time, in "space", in "time", or is "constant".
+        Parameters
+        ----------
+        name
+            Its name in the solution.
+        lower, upper, guess
+            Data in x and t.
+        vector
+            Whether it has a component along each axis.
+        on
+            The sides that it lives on, in place of the domain.
+        varies
+            In "both" space and time, in "space", in "time", or it is "constant".
+        pieces
+            It is constant on this many equal intervals of time, or changes only at these times. Its `dt` is then the
+            step from the piece before, over the length of the piece.
+        where
+            A condition in x: it acts, and exists, only there. A condition in t makes it zero at other times.
+        initial
+            Its value at the start, if its `dt` stands in the cost or in a constraint, which makes it continuous.
+
+        Returns
+        -------
+        Expr or Matrix
+            Its symbol, or a column of them.
+
+        Raises
+        ------
+        ProblemError
+            If the name is taken, the bounds cross, or the options contradict each other.
         """
         if varies not in _VARIES:
             raise ProblemError(f"varies must be one of {', '.join(map(repr, _VARIES))}, not {varies!r}.")
         if varies == "time" and self.time is None:
             raise ProblemError(f'{name} varies in time, but the problem is steady. Use varies="constant".')
-        parts = None if on is None else self.domain.resolve(on)
-        space, time = _VARIES[varies]
-        unknown = self._declare(name, bool(vector), space, time, (lower, upper, guess), on=parts)
-        self._controls[name] = unknown
+        if not self.domain.dimension and (vector or varies == "space"):
+            raise ProblemError(f"The problem has no domain, so {name} can neither be a vector nor vary in space.")
+        unknown = self._declare(name, bool(vector), *_VARIES[varies], (lower, upper, guess))
+        condition = checked_condition(where, name)
+        timed = {
+            "pieces": pieces,
+            "an initial value": initial,
+            "t in `where`": (condition is not None and condition.has(TIME)) or None,
+        }
+        for option in (option for option, value in timed.items() if value is not None and not unknown.time):
+            raise ProblemError(f"The control {name} has {option}, but does not vary in time.")
+        if pieces is not None and initial is not None:
+            raise ProblemError(f"The control {name} has pieces, so it takes no initial value. Constrain it with at=.")
+        if condition is not None and unknowns(condition):
+            raise ProblemError(f"`where` of {name} holds a state or a control, but must be a condition in x and t.")
+        self._controls[name] = replace(
+            unknown,
+            on=None if on is None else self.domain.resolve(on),
+            initial=data(initial, len(unknown.symbols), f"The initial value of {name}"),
+            pieces=None if pieces is None else checked_pieces(pieces, name),
+            where=condition,
+        )
         return column(unknown.symbols) if vector else unknown.symbols[0]
 
-    def _declare(self, name: str, vector: bool, space: bool, time: bool, data: Sequence[Any], **more: Any) -> Unknown:
+    def final_time(self, name: str, lower: float | None = None, upper: float | None = None) -> Expr:
+        """Let the optimizer choose the end of the horizon, starting from the stated one.
+
+        Parameters
+        ----------
+        name
+            Its name in the solution, whose fields are in true time.
+        lower, upper
+            Its bounds. Any fixed time, of a switch or in `at=`, must precede `lower`.
+
+        Returns
+        -------
+        Expr
+            Its symbol, for costs, constraints, conditions and `at=`.
+
+        Raises
+        ------
+        ProblemError
+            If the problem is steady or has a free final time already, or a bound is not after the start.
+        """
+        if self.time is None or self._final_time is not None:
+            fault = "is steady. Pass time=(0, T) to Problem" if self.time is None else "has a free final time already"
+            raise ProblemError(f"{name} cannot be the final time: the problem {fault}.")
+        start, end = self.time
+        earliest = start + _SHORTEST * (end - start)
+        low, high = (
+            default if value is None else number(value, f"A bound of {name}")
+            for value, default in ((lower, earliest), (upper, sympy.oo))
+        )
+        if low < start or high <= start:
+            raise ProblemError(f"The bounds of the final time {name} must not precede the start, {start:g}.")
+        low = max(low, earliest)
+        self._controls[name] = self._declare(name, False, False, False, (low, high, min(max(end, low), high)))
+        self._final_time = name
+        return self._controls[name].symbols[0]
+
+    def region(self, name: str | int) -> Boolean:
+        """The condition that x lies in a named region of the mesh, for `Piecewise` and `where`.
+
+        Parameters
+        ----------
+        name
+            That of a group of cells in the mesh's file, or in `Mesh(..., regions=)`.
+
+        Returns
+        -------
+        Boolean
+            It combines with other conditions by &, | and ~.
+
+        Raises
+        ------
+        ProblemError
+            If there is no such region. It lists those there are.
+        """
+        return Inside(Cells(self.domain.region(name)), *self.x) > sympy.S.Half
+
+    def _declare(self, name: str, vector: bool, space: bool, time: bool, given: Sequence[Given]) -> Unknown:
         self._claim(name)
-        time = time and self.time is not None
+        space, time = space and self.domain.dimension > 0, time and self.time is not None
         arguments = [*(self.x if space else ()), *([TIME] if time else ())]
         labels = [f"{name}[{k}]" for k in range(self.domain.dimension)] if vector else [name]
         symbols = tuple(
@@ -84,11 +249,10 @@ class Problem:
             for label in labels
         )
         lower, upper, guess = (
-            None if value is None else _data(value, len(symbols), f"The {what} of {name}")
-            for what, value in zip(("lower bound", "upper bound", "guess"), data, strict=True)
+            data(value, len(symbols), f"The {what} of {name}")
+            for what, value in zip(("lower bound", "upper bound", "guess"), given, strict=True)
         )
-        lower, upper = _bounds(lower, upper, name)
-        return Unknown(name, symbols, vector, space, time, lower, upper, guess, **more)
+        return Unknown(name, symbols, vector, space, time, *ordered_bounds(lower, upper, name), guess)
 
     def _claim(self, name: str) -> None:
         if not isinstance(name, str) or not name.strip() or set(name) & set("[]|"):
@@ -96,33 +260,86 @@ class Problem:
         if name in {*self._states, *self._controls, *(each.name for each in self._restrictions)}:
             raise ProblemError(f"The name {name!r} is taken by another state, control or constraint. Choose another.")
 
-    def _state_name(self, state: Any) -> str:
+    def _state_name(self, state: Expr | str) -> str:
         for name, unknown in self._states.items():
             if state == (name if isinstance(state, str) else unknown.symbols[0]):
                 return name
         raise ProblemError(f"{state} is not a state of this problem. Its states: {', '.join(self._states) or 'none'}.")
 
-    def equation(self, lhs: Any, rhs: Any = 0, state: Any = None) -> None:
-        """lhs = rhs in the domain. `state` says whose equation it is, where that is not evident."""
+    def equation(self, lhs: Given, rhs: Given = 0, state: Expr | str | None = None) -> None:
+        """lhs = rhs in the domain, or for a lumped state at each time.
+
+        Parameters
+        ----------
+        lhs, rhs
+            Scalars. `DiracDelta(x[0] - a)` is a source on a point, a line or a plane.
+        state
+            Whose equation it is, where that is not evident.
+
+        Raises
+        ------
+        ProblemError
+            If a side is not a scalar expression.
+        """
         owner = None if state is None else self._state_name(state)
-        sides = scalar(lhs, "The left side of an equation"), scalar(rhs, "The right side of an equation")
-        self._equations.append(Equation(*sides, owner))
+        left, right = (
+            scalar(side, f"The {which} side of an equation", sources=True)
+            for side, which in ((lhs, "left"), (rhs, "right"))
+        )
+        self._equations.append(Equation(left, right, owner))
 
-    def dirichlet(self, y: Any, value: Any, on: On = None) -> None:
-        """y = value on the boundary. Where two such conditions meet, the later one holds."""
-        self._condition("dirichlet", y, value, on)
+    def dirichlet(self, y: Given, value: Given, on: On = None) -> None:
+        """y = value on the boundary. Where two such conditions meet, the later one holds.
 
-    def neumann(self, y: Any, value: Any, on: On = None) -> None:
-        """∂y/∂n = value on the boundary, along the outward normal."""
-        self._condition("neumann", y, value, on)
+        Parameters
+        ----------
+        y
+            A state; or a control whose gradient stands in the cost or in a constraint.
+        value
+            For a state it may hold controls, and other states.
+        on
+            The sides; all by default.
 
-    def flux(self, y: Any, value: Any, on: On = None) -> None:
-        """F·n = value: the total outward flux of y's equation m·∂y/∂t + div F = S."""
-        self._condition("flux", y, value, on)
+        Raises
+        ------
+        ProblemError
+            If a side is unknown, or has a condition on `y` already.
+        """
+        for name, control in self._controls.items():
+            given = control.symbols if isinstance(y, str) and y == name else y if isinstance(y, MatrixBase) else [y]
+            if all(each in control.symbols for each in given):
+                for symbol, entry in zip(
+                    given, components(value, len(given), f"The dirichlet value of {name}"), strict=True
+                ):
+                    self._condition(ConditionKind.DIRICHLET, symbol.name, entry, on)
+                return
+        self._condition(ConditionKind.DIRICHLET, self._state_name(y), value, on)
 
-    def _condition(self, kind: str, y: Any, value: Any, on: On) -> None:
-        name, parts = self._state_name(y), self.domain.resolve(on)
-        if not parts and kind != "dirichlet" and value == 0:
+    def neumann(self, y: Expr | str, value: Given, on: On = None) -> None:
+        """∂y/∂n = value on the boundary, along the outward normal.
+
+        Parameters
+        ----------
+        y, value, on
+            As for `dirichlet`, but the value may hold the state itself.
+        """
+        self._condition(ConditionKind.NEUMANN, self._state_name(y), value, on)
+
+    def flux(self, y: Expr | str, value: Given, on: On = None) -> None:
+        """F·n = value: the total outward flux of y's equation m·∂y/∂t + div F = S.
+
+        Parameters
+        ----------
+        y, value, on
+            As for `dirichlet`, but the value may hold the state itself.
+        """
+        self._condition(ConditionKind.FLUX, self._state_name(y), value, on)
+
+    def _condition(self, kind: ConditionKind, name: str, value: Given, on: On) -> None:
+        if name in self._states and not self._states[name].space:
+            raise ProblemError(f"{name} is lumped, so it takes no boundary condition. Remove it.")
+        parts = self.domain.resolve(on)
+        if not parts and kind != ConditionKind.DIRICHLET and value == 0:
             return  # nothing crosses a boundary that is not there
         if not parts:
             raise ProblemError(f"Every axis is periodic, so there is no boundary. Remove the condition on {name}.")
@@ -134,26 +351,52 @@ class Problem:
                 )
         self._conditions.append(Condition(kind, name, scalar(value, f"The {kind} value of {name}"), parts))
 
-    def minimize(self, cost: Any) -> None:
-        """Set the cost: a number made of integrals, probes at a time, and constant controls."""
+    def minimize(self, cost: Given) -> None:
+        """Set the cost.
+
+        Parameters
+        ----------
+        cost
+            A number made of integrals, probes at a time, constant controls and the final time.
+
+        Raises
+        ------
+        ProblemError
+            If there is a cost already.
+        """
         if self._cost is not None:
             raise ProblemError("The problem has a cost already. Add the terms up, and call minimize once.")
         self._cost = scalar(cost, "The cost")
 
     def constrain(
         self,
-        expr: Any,
-        lower: Any = None,
-        upper: Any = None,
-        equals: Any = None,
+        expr: Given,
+        lower: Given = None,
+        upper: Given = None,
+        equals: Given = None,
         on: On = None,
-        at: float | None = None,
+        at: float | Expr | None = None,
         name: str | None = None,
+        where: Boolean | None = None,
     ) -> None:
         """Bound an expression: at every point for a field, at every time for a function of t, once for a number.
 
-        `on` and `at` confine it to a boundary or a time. `solution.multiplier(name)` is its multiplier; the names
-        are constraint_1, constraint_2 and so on unless given. A column's components get the suffixes _1, _2, _3.
+        Parameters
+        ----------
+        expr
+            A scalar or a column.
+        lower, upper, equals
+            Data in x and t: one or both bounds, or else the value.
+        on, at, where
+            They confine it to some sides, to one time, or to where and when a condition holds.
+        name
+            `solution.multiplier(name)` is its multiplier. The names are constraint_1, constraint_2 and so on unless
+            given. A column's components get the suffixes _1, _2, _3.
+
+        Raises
+        ------
+        ProblemError
+            If it has no bound, the bounds cross, or the name is taken.
         """
         name = f"constraint_{len(self._restrictions) + 1}" if name is None else name
         if isinstance(expr, sympy.Rel):
@@ -163,29 +406,42 @@ class Problem:
         converted = expression(expr, f"The constraint {name}")
         entries = list(converted) if isinstance(converted, MatrixBase) else [converted]
         names = [name] if len(entries) == 1 else [f"{name}_{k + 1}" for k in range(len(entries))]
-        low, high = (
-            None if value is None else _data(value, len(entries), f"A bound of {name}")
-            for value in ((lower, upper) if equals is None else (equals, equals))
-        )
-        low, high = _bounds(low, high, name)
-        parts, when = None if on is None else self.domain.resolve(on), None if at is None else number(at, "`at`")
+        pair = (lower, upper) if equals is None else (equals, equals)
+        low, high = (data(value, len(entries), f"A bound of {name}") for value in pair)
+        low, high = ordered_bounds(low, high, name)
+        place = None if on is None else self.domain.resolve(on), instant(at), checked_condition(where, name)
         for each in names:
             self._claim(each)
         for k, (each, entry) in enumerate(zip(names, entries, strict=True)):
-            self._restrictions.append(Restriction(each, entry, low and low[k], high and high[k], parts, when))
+            self._restrictions.append(Restriction(each, entry, low and low[k], high and high[k], *place))
 
-    def suggest(self, route: str, space: Any = None, time: Any = None) -> None:
-        """The default grid for the direct ("dto") or the indirect ("otd") route."""
+    def suggest(self, route: str, space: Space | str | None = None, time: TimeScheme | str | None = None) -> None:
+        """The grid that a solve starts from.
+
+        Parameters
+        ----------
+        route
+            "dto" for the direct route, or "otd" for the indirect one.
+        space, time
+            As for `solve`.
+
+        Raises
+        ------
+        ProblemError
+            If there is no such route.
+        """
         if route not in ("dto", "otd"):
             raise ProblemError(f'route must be "dto" or "otd", not {route!r}.')
         self._suggested[route] = (space, time)
 
     def __repr__(self) -> str:
-        horizon = "steady" if self.time is None else f"t from {self.time[0]:g} to {self.time[1]:g}"
+        horizon = (
+            "steady" if self.time is None else f"t from {self.time[0]:g} to {self._final_time or f'{self.time[1]:g}'}"
+        )
         names = f"states {', '.join(self._states) or 'none'}; controls {', '.join(self._controls) or 'none'}"
-        return f"<Problem on {self.domain!r}, {horizon}; {names}>"
+        return f"<Problem {f'on {self.domain!r}' if self.domain.dimension else 'without a domain'}, {horizon}; {names}>"
 
-    def _written(self) -> Any:
+    def _written(self) -> Writeup:
         from dto.printing.presentation import present_problem
 
         return present_problem(self)
@@ -195,6 +451,7 @@ class Problem:
         return self._written().lines()
 
     def latex(self) -> str:
+        """The statement in normal form, as an `aligned` environment."""
         return self._written().latex()
 
     def _repr_html_(self) -> str | None:
@@ -210,25 +467,3 @@ class Problem:
             return str(self._written())
         except ProblemError:  # the statement is not complete yet
             return repr(self)
-
-
-def _data(value: Any, count: int, what: str) -> tuple[Expr, ...]:
-    entries = components(value, count, what)
-    if any(map(unknowns, entries)):
-        raise ProblemError(f"{what} holds a state or a control, but must be data. Move it into constrain's expression.")
-    if any(entry.has(sympy.nan) for entry in entries):
-        raise ProblemError(f"{what} is NaN. Give a number or an expression in x and t, or leave it out.")
-    return entries
-
-
-def _bounds(lower: Any, upper: Any, name: str) -> tuple[Any, Any]:
-    """Reject numbers that cross, and drop infinite bounds. Expressions are compared on the grid."""
-    for low, high in zip(lower or (), upper or (), strict=False):
-        if low.is_comparable and high.is_comparable and low > high:
-            raise ProblemError(
-                f"The bounds of {name} cross: lower {float(low):g} is above upper {float(high):g}. Correct them."
-            )
-    return (
-        None if lower is None or all(each == -sympy.oo for each in lower) else lower,
-        None if upper is None or all(each == sympy.oo for each in upper) else upper,
-    )

@@ -5,14 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Basic, Expr, Symbol
 from sympy.core.expr import AtomicExpr
+from sympy.printing.printer import Printer
+
+from dto.domains.coordinates import Coordinates
+from dto.domains.region import Region
 
 
 class Coordinate(Symbol):
-    """A coordinate in space. Its class tells the dimension, so that `grad` needs no other argument."""
+    """A coordinate in space. Its class tells the dimension and the system, so that `div` needs no other argument."""
 
     dimension: int
+    system = Coordinates.CARTESIAN
 
 
 class _Line(Coordinate):
@@ -27,21 +32,87 @@ class _Volume(Coordinate):
     dimension = 3
 
 
+class _Rod(_Line):
+    system = Coordinates.CYLINDRICAL
+
+
+class _Cylinder(_Plane):
+    system = Coordinates.CYLINDRICAL
+
+
+class _Sphere(_Line):
+    system = Coordinates.SPHERICAL
+
+
 class _Reserved(Symbol):
     """Distinct from any symbol of the same name that a user makes."""
 
 
 TIME = _Reserved("t", real=True)
 NORMAL = tuple(_Reserved(f"n{k}", real=True) for k in (1, 2, 3))
-_COORDINATES = {
+_COORDINATES: dict[int, tuple[Coordinate, ...]] = {
+    0: (),
     1: (_Line("x", real=True),),
     2: tuple(_Plane(f"x{k}", real=True) for k in (1, 2)),
     3: tuple(_Volume(f"x{k}", real=True) for k in (1, 2, 3)),
 }
+_CURVED = {
+    (1, Coordinates.CYLINDRICAL): (_Rod("r", real=True),),
+    (2, Coordinates.CYLINDRICAL): (_Cylinder("r", real=True), _Cylinder("z", real=True)),
+    (1, Coordinates.SPHERICAL): (_Sphere("r", real=True),),
+}
+_PLAIN = {x: plain for (n, _), xs in _CURVED.items() for x, plain in zip(xs, _COORDINATES[n], strict=True)}
 
 
-def coordinates(dimension: int) -> tuple[Coordinate, ...]:
-    return _COORDINATES[dimension]
+def coordinates(dimension: int, system: Coordinates = Coordinates.CARTESIAN) -> tuple[Coordinate, ...]:
+    """Users write in their domain's system. The normal form and the grids know the Cartesian symbols alone."""
+    return _CURVED.get((dimension, system), _COORDINATES[dimension])
+
+
+def cartesian(expr: Basic) -> Basic:
+    """With the symbols of the normal form for r and z."""
+    return expr.xreplace(_PLAIN)
+
+
+class Cells(AtomicExpr):
+    """A region of a mesh, inside an expression."""
+
+    is_commutative = True
+    is_number = False
+    region: Region
+
+    def __new__(cls, region: Region) -> Cells:
+        cells = super().__new__(cls)
+        cells.region = region
+        return cells
+
+    def __getnewargs__(self) -> tuple[Region]:
+        return (self.region,)
+
+    def _hashable_content(self) -> tuple[str, int]:
+        return self.region.name, hash(self.region.tessellation)
+
+    def _sympystr(self, printer: Printer) -> str:
+        return self.region.name
+
+
+class Inside(sympy.Function):
+    """`Inside(cells, *x)`: 1 in a region of a mesh and on its edge, and 0 elsewhere."""
+
+    is_real = True
+    is_number = False
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.S.Zero
+
+    def _eval_evalf(self, prec: int) -> None:
+        return None
+
+    def _sympystr(self, printer: Printer) -> str:
+        return f"region({self.args[0]})"
+
+    def _latex(self, printer: Printer) -> str:
+        return rf"\chi_{{\text{{{''.join(filter(str.isalnum, str(self.args[0])))}}}}}"
 
 
 class Source(AtomicExpr):
@@ -64,11 +135,11 @@ class Source(AtomicExpr):
     def _hashable_content(self) -> tuple[Any, ...]:
         return id(self.field), self.component, self.derivatives
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         index = f"_{self.component + 1}" if self.field.vector else ""
         return "".join(f"D{k + 1}_" for k in self.derivatives) + f"{self.field.name}{index}"
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: Printer) -> str:
         plain = "".join(letter if letter.isalnum() else r"\_" for letter in self._sympystr(printer))
         return rf"\mathrm{{{plain}}}"
 
@@ -86,9 +157,9 @@ class Data(sympy.Function):
     def _eval_evalf(self, prec: int) -> None:
         return None
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"{printer._print(self.args[0])}({', '.join(map(printer._print, self.args[1:]))})"
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         text = f"{printer._print(self.args[0])}({', '.join(map(printer._print, self.args[1:]))})"
         return text if exp is None else f"{text}^{{{exp}}}"

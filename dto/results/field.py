@@ -143,6 +143,11 @@ class Field:
         return 0 if self.grid is None else self.grid.domain.dimension
 
     @property
+    def axes(self) -> tuple[sympy.Symbol, ...]:
+        """The symbols of those coordinates."""
+        return () if self.grid is None else coordinates(self.dimension, self.grid.domain.coordinates)
+
+    @property
     def times(self) -> Any:
         """Shape (n,), or None if the field does not vary in time."""
         return None if self.timeline is None else self.timeline.times
@@ -183,7 +188,7 @@ class Field:
                 axis, end = box.face(self.grid.parts[0])
                 x = (*x[:axis], box.intervals[axis][end], *x[axis:])
         if len(x) != self.dimension or (t is None and self.timeline is not None):
-            names = [str(each) for each in coordinates(self.dimension)] if self.dimension else []
+            names = [str(each) for each in self.axes]
             call = ", ".join(names + ["t=..."] * (self.timeline is not None))
             raise ProblemError(f"The field {self.name} is called as {self.name}({call}).")
         return [*x, t] if self.timeline is not None else list(x)
@@ -261,7 +266,7 @@ class Field:
     def _sympy_(self) -> Any:
         if self.grid is None and self.timeline is None:
             return column(self.values) if self.vector else sympy.Float(float(self.values))
-        return self(*(coordinates(self.dimension) if self.dimension else ()), t=TIME)
+        return self(*self.axes, t=TIME)
 
     def __neg__(self) -> Any:
         return -self._sympy_()

@@ -86,7 +86,8 @@ class ElementGrid(Grid):
             weights = weights * stretch
             normals = np.broadcast_to(normals / stretch[..., None], local.shape).reshape(-1, local.shape[-1])
         sample = cache(lambda axis: Matrix(self._sample(cells, local, axis)))
-        return Quadrature(sample(None).entries @ self.points, weights.ravel(), sample, normals)
+        points = sample(None).entries @ self.points
+        return Quadrature(points, weights.ravel() * self.domain.coordinates.area(points[:, 0]), sample, normals)
 
     @cached_property
     def _interior(self) -> Quadrature:

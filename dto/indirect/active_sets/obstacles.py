@@ -50,4 +50,4 @@ def relaxed(task: Task, epsilon: float) -> Optimality:
         weight = epsilon * task.scales.variables[state.key] / task.scales.rows[state.key]
         expr = constraint.term.expr + sympy.Float(weight) * gain * control.jet()
         changed[constraint.multiplier] = replace(constraint, term=replace(constraint.term, expr=expr))
-    return optimality(form, [changed.get(each.multiplier, each) for each in task.optimality.constraints])
+    return optimality(form, [changed.get(each.multiplier, each) for each in task.optimality.constraints], shrink=True)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dto.calculus.form import Form
+from dto.calculus.optimality import Optimality, optimality
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
@@ -62,15 +63,21 @@ class PDAS(IndirectMethod):
         drivers = [driver(form, each) for each in obstacles(form)]
         if self.state_bounds == "lavrentiev" and drivers and not any(drivers):
             return 'needs a distributed source control for state_bounds="lavrentiev". Use "nodal" or "moreau-yosida"'
+        centres = {(each.control, each.centre) for each in form.kinks if each.control}
+        if len(centres) > len(dict(centres)) or (centres and form.stretch is not None):
+            return "takes one absolute value of each control in the cost, and none with a free final time"
         # The inner method never sees an inequality.
         reason = self.inner.objection(replace(form, bounds={}, constraints=()), space)
         return reason and f"has {self.inner.name} inside, which {reason}"
+
+    def conditions(self, form: Form) -> Optimality:
+        return optimality(form, shrink=True)
 
     def run(self, task: Task, monitor: Monitor) -> None:
         search = _Search(self, task, monitor)
         keys = [each.multiplier.key for each in obstacles(task.form)]
         free = unregularized(task.form)
-        flat = [each.key for each in task.form.controls if each.name in free and each in task.form.bounds]
+        flat = [each.key for each in task.form.controls if each.name in free and each.key in search.sets]
         flat = [key for key in flat if task.start[key].size > 1]  # a few coefficients have curvature through the state
         if not keys and not flat:
             search.settle(task, {}, final=True)

@@ -23,9 +23,12 @@ def rules_of(task: Task, sets: Sets, penalty: Mapping[str, float] | None = None)
     """`penalty` relaxes the problem: it is γ for a constraint's γ/2·violation², and for a control's added u²/2γ."""
     rules = {}
     for key, side in sets.items():
+        give = 1 / penalty[key] if penalty and key in penalty else 0.0
+        if key in task.shrinkage:
+            rules[key] = task.shrinkage[key].rule(side, give)
+            continue
         lower, upper = task.bounds[key]
         bound = np.where(side > 0, upper, np.where(side < 0, lower, 0.0))
-        give = 1 / penalty[key] if penalty and key in penalty else 0.0
         if key in task.controls:
             rules[key] = Rule(side != 0, value=bound, shift=give)
         else:
@@ -43,7 +46,8 @@ def initial_sets(task: Task) -> Sets:
         else:
             side = np.sign(value) * (np.abs(value) > _FAINT * np.abs(value).max(initial=0))
         sets[key] = _admissible(task, key, side)
-    return sets
+    held = task.warm or not task.multipliers  # with every control held, no constraint could be met
+    return sets | {key: each.sides(task.start[key], held=held) for key, each in task.shrinkage.items()}
 
 
 def equality_rules(task: Task) -> Rules:
@@ -88,6 +92,10 @@ def updated_sets(task: Task, point: Point, sets: Sets, rules: Rules) -> tuple[Se
     """
     result, urgency = {}, {}
     for key, side in sets.items():
+        if key in task.shrinkage:
+            gradient = point.residual(key) + rules[key].shift * point[key]
+            result[key], urgency[key] = task.shrinkage[key].updated(side, point[key], gradient, _SLACK)
+            continue
         (value, multiplier, size), (lower, upper) = compared(task, point, key), task.bounds[key]
         if key in task.controls:
             multiplier = multiplier - rules[key].shift * value
@@ -108,7 +116,11 @@ def _keep_tighter(task: Task, point: Point, key: str, old: Sets, new: Sets, urge
     """
     term = task.system.balances[key].terms[0]
     own = [jet for jet in jets(term.expr) if jet.key in task.controls]
-    if len(own) != 1 or (control := own[0].key) not in new or task.system.variables[control].place != term.place:
+    if (
+        len(own) != 1
+        or (control := own[0].key) not in new.keys() - task.shrinkage.keys()
+        or task.system.variables[control].place != term.place
+    ):
         return
     slope = point.evaluate(partial(term.expr, own[0]), task.system.station(term.place))
     excess, both = {}, slope != 0

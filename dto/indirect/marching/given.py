@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+import sympy
 from sympy import Expr
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Balance, Jet, Term, Variable, jets
-from dto.problem.symbols import TIME, coordinates
+from dto.calculus.terms import Balance, Jet, Pieces, Term, Variable, jets
+from dto.problem.symbols import TIME, Data, coordinates
 
 
 def closed(form: Form, controls: Mapping[Variable, Expr]) -> Form:
     """The form with an expression in x and t in place of each control. It has no constraints or bounds."""
-    values = {control.key: value for control, value in controls.items()}
+    values = {control.key: _confined(control, value) for control, value in controls.items()}
 
     def value(jet: Jet) -> Expr:
-        if (along := jet.derivative) is None:
-            return values[jet.key]
-        return values[jet.key].diff(TIME if along == "t" else coordinates(form.domain.dimension)[along])
+        along, pieces = jet.derivative, form.variables[jet.key].time_basis
+        found = (
+            values[jet.key].diff(coordinates(form.domain.dimension)[along])
+            if isinstance(along, int)
+            else values[jet.key]
+        )
+        if isinstance(pieces, Pieces):
+            return _stepwise(found, pieces.edges, rate=along == "t")
+        return found.diff(TIME) if along == "t" else found
 
     def put(expr: Expr) -> Expr:
         return expr.xreplace({jet: value(jet) for jet in jets(expr) if jet.key in values})
@@ -49,4 +57,24 @@ def closed(form: Form, controls: Mapping[Variable, Expr]) -> Form:
         constraints=(),
         bounds={},
         guesses=guesses,
+        conditions={},
     )
+
+
+def _confined(control: Variable, value: Expr) -> Expr:
+    """A field that was found for a control on a region is undefined beyond it."""
+    where = control.support and control.support.where
+    return value if where is None or not value.has(Data) else sympy.Piecewise((value, where), (0, True))
+
+
+def _stepwise(value: Expr, edges: Sequence[float], *, rate: bool) -> Expr:
+    """The value at the middle of each piece, or its step from the piece before over the length of the piece."""
+
+    def stairs(levels: Sequence[float]) -> Expr:
+        conditions = [edge >= TIME for edge in edges[1:-1]]
+        return sympy.Piecewise(*zip(levels, [*conditions, True], strict=True), evaluate=False)
+
+    lengths = np.diff(edges)
+    middles = (edges[:-1] + lengths / 2).tolist()
+    now, before = (value.xreplace({TIME: stairs(each)}) for each in (middles, [middles[0], *middles[:-1]]))
+    return (now - before) / stairs(lengths.tolist()) if rate else now

@@ -193,7 +193,11 @@ class _Newton:
     def merit(self, point: Point, multipliers: Mapping[str, Array]) -> float:
         """The Lagrangian of the reduced problem, for which Newton's step descends wherever it is convex."""
         constraints = self.task.inner(multipliers, {key: point.residual(key) for key in multipliers})
-        return point.cost + constraints + self.added(point.values) / 2
+        # Within its rule an absolute value keeps its slope, also beyond its kink.
+        rules = {key: self.rules[key] for key in self.task.shrinkage if key in self.rules}
+        crossed = {key: np.maximum(2 * rule.offset * (point[key] - rule.value), 0) for key, rule in rules.items()}
+        beyond = self.task.inner(crossed, {key: np.ones_like(each) for key, each in crossed.items()})
+        return point.cost + constraints + self.added(point.values) / 2 - beyond
 
     def contraction(self, point: Point, trial: Point) -> float:
         """By how much the preconditioned residual has shrunk."""

@@ -54,6 +54,10 @@ class Shooting(IndirectMethod):
     def objection(self, form: Form, space: Space) -> str | None:
         if not any(state.time_basis == "nodes" for state in form.states):
             return "needs a state that evolves in time"
+        if any(state.support is None for state in form.states):
+            return "takes no lumped states"
+        if spanning := [each.name for each in form.controls if each.time_basis not in (None, "stages")]:
+            return f"cannot cut {spanning[0]}, which has pieces or a rate, into independent intervals"
         if bounded := inequalities(form):
             return f"takes no inequalities, but there are some on {', '.join(bounded)}"
         if free := unregularized(form):

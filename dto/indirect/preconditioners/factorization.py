@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from dto.calculus.terms import Timing
+from dto.calculus.terms import NODES, Place, Timing
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
 from dto.linalg.factorization import Solve, factorize
@@ -33,7 +33,7 @@ class Factorization:
             balance = system.balances[key]
             # An integral is left as a border, since eliminating it would couple every point with every other.
             local = balance.variable.role in ("control", "multiplier") or balance.kernel is not None
-            if local and balance.variable.place == system.layout.form.states[0].place:
+            if local and balance.variable.place == Place(NODES, system.layout.time_grid and "all"):
                 self._eliminate(blocks, key)
         self._rest = Packing({key: (math.prod(system.shape(key)),) for key in blocks})
         if not blocks:

@@ -22,11 +22,11 @@ class FrozenInverse:
 
     def __init__(self, jacobian: Jacobian) -> None:
         system, keys = jacobian.system, jacobian.keys
-        time_grid, points = system.layout.time_grid, len(system.layout.grid.weights)
+        time_grid, points = system.layout.time_grid, [system.shape(key)[1] for key in keys]
         self._jacobian, self._count = jacobian, time_grid.size
         shares = time_grid.stages.weights / time_grid.stages.weights.sum()
-        blank = sparse.csr_array((points, points))
-        mass, stiffness = ([[blank] * len(keys) for _ in keys] for _ in "MK")
+        mass, stiffness = ([[sparse.csr_array((m, n)) for n in points] for m in points] for _ in "MK")
+        self._ends = np.cumsum(points)[:-1]
         rate: Sparse = sparse.csr_array((time_grid.size, time_grid.size))
         for row, key in enumerate(keys):
             stiffness[row][row] = diagonal(np.broadcast_to(jacobian.shift(key), system.shape(key))[-1])
@@ -52,5 +52,5 @@ class FrozenInverse:
         solution = self._basis.conj().T @ np.hstack([rows[key][-count:] for key in keys])
         for k in reversed(range(count)):
             solution[k] = self._solves[k](solution[k] - self._mass @ (self._triangle[k, k + 1 :] @ solution[k + 1 :]))
-        pieces = zip(keys, np.hsplit((self._basis @ solution).real, len(keys)), strict=True)
+        pieces = zip(keys, np.hsplit((self._basis @ solution).real, self._ends), strict=True)
         return {key: np.vstack([starts[key][:1], piece]) if key in starts else piece for key, piece in pieces}

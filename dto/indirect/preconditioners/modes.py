@@ -20,6 +20,8 @@ from dto.discrete.system import Piece, Values
 from dto.grids.box.axes import Axis
 from dto.grids.box.tensor import TensorGrid, outer
 from dto.indirect.jacobian import Jacobian
+from dto.indirect.preconditioners.factorization import Factorization
+from dto.indirect.preconditioners.pointwise import Inverse
 from dto.linalg.factorization import factorize, inverses, sparse_lu
 from dto.linalg.maps import Array, Kronecker, Sparse, dense, diagonal
 from dto.linalg.packing import Packing
@@ -102,9 +104,11 @@ class ModalInverse:
         self._keys = jacobian.role("state", "adjoint")
         # Variables share their modes if they share their Dirichlet sides. Across groups the coupling is dropped.
         groups: dict[Ends, list[str]] = {}
-        for key in self._keys:
+        lumped = [key for key in self._keys if system.variables[key].support is None]
+        for key in (key for key in self._keys if key not in lumped):
             groups.setdefault(_fixed_ends(system.balances[key], grid), []).append(key)
-        self._groups = [_Group(jacobian, pivots, grid, ends, keys) for ends, keys in groups.items()]
+        self._groups: list[Inverse] = [_Group(jacobian, pivots, grid, ends, keys) for ends, keys in groups.items()]
+        self._groups += [Factorization(jacobian.part(lumped))] if lumped else []
         self._walls = {
             key: ~system.layout.free_nodes(system.balances[key]) for key in self._keys if system.balances[key].essential
         }

@@ -1,0 +1,176 @@
+"""The horizon, whose end may be free.
+
+A free horizon is laid on a fixed interval of reference times τ. The true time t(τ) is linear between a few knots,
+which are the times that the statement names. Each knot moves in step with the final time T, or not at all, and at the
+starting value of T the two times agree. So T becomes a constant control of a problem with a fixed horizon.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy
+from sympy import Basic, Expr
+
+from dto.calculus.terms import Term, Variable, jets, partial
+from dto.errors import ProblemError, UnsupportedError
+from dto.grids.partition import tolerance
+from dto.linalg.maps import Array
+from dto.problem.symbols import TIME, Coordinate
+
+_STEPS = (sympy.Rel, sympy.Heaviside, sympy.sign)
+_STAIRS = (sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod)
+
+
+@dataclass(frozen=True, order=True)
+class Knot:
+    """The true time `time` + `share`·(T − T₀), where T₀ is the end of the reference interval."""
+
+    time: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The map from reference times to true ones."""
+
+    control: Variable  # the final time
+    knots: tuple[Knot, ...]  # from the start to the end
+
+    @property
+    def reference(self) -> float:
+        return self.knots[-1].time
+
+    def times(self, reference: Array, end: float) -> Array:
+        """The true times, for the final time `end`."""
+        times, shares = np.array([(knot.time, knot.share) for knot in self.knots]).T
+        return reference + np.interp(reference, times, shares) * (end - self.reference)
+
+    def _pieces(self, values: list[Expr]) -> Expr:
+        conditions = [knot.time >= TIME for knot in self.knots[1:-1]]
+        return sympy.Piecewise(*zip(values, [*conditions, True], strict=True))
+
+    @property
+    def _slopes(self) -> list[float]:
+        return [(b.share - a.share) / (b.time - a.time) for a, b in itertools.pairwise(self.knots)]
+
+    def time(self, end: Expr) -> Expr:
+        """t(τ), with `TIME` for τ."""
+        shares = [
+            knot.share + slope * (TIME - knot.time) for knot, slope in zip(self.knots, self._slopes, strict=False)
+        ]
+        return TIME + self._pieces(shares) * (end - self.reference)
+
+    def speed(self, end: Expr) -> Expr:
+        """dt/dτ."""
+        slope = self._pieces(self._slopes)
+        return 1 - slope * self.reference + slope * end
+
+    def expr(self, expr: Expr) -> Expr:
+        """A pointwise expression in τ. Its switches are at knots, so they stay where they are."""
+        end = self.control.jet()
+        kept = {each: each.xreplace({end: sympy.Float(self.reference)}) for each in switches(expr, end)}
+        rates = {jet: jet / self.speed(end) for jet in jets(expr) if jet.derivative == "t"}
+        return expr.xreplace(kept | rates | {TIME: self.time(end)})
+
+    def term(self, term: Term, integrated: bool) -> Term:
+        """A term in τ. One that is `integrated` over time gains the factor dt/dτ."""
+        if not integrated or term.place.time != "all":
+            return replace(term, expr=self.expr(term.expr))
+        # m·∂y/∂t dt is m·∂y/∂τ dτ, which keeps the mass as it is.
+        rates = [jet for jet in jets(term.expr) if jet.derivative == "t"]
+        masses = {jet: partial(term.expr, jet) for jet in rates}
+        masses = {} if any(jets(each) & set(rates) for each in masses.values()) else masses
+        rest = term.expr.xreplace(dict.fromkeys(masses, sympy.S.Zero))
+        if term.expr.has(sympy.Abs):  # |∂u/∂t| has a slope without a rate in it only away from zero
+            masses, rest = {}, term.expr
+        linear = sympy.Add(*(self.expr(mass) * jet for jet, mass in masses.items()))
+        return replace(term, expr=linear + self.speed(self.control.jet()) * self.expr(rest))
+
+
+def switches(expr: Basic, end: Expr) -> list[Basic]:
+    """The parts of an expression that jump at a time which no state or control has a say in, but the final time."""
+    return [each for each in expr.atoms(*_STEPS, *_STAIRS) if each.has(TIME) and jets(each) <= {end}]
+
+
+class Horizon:
+    """Checks the times that a statement names, and gives each its reference time.
+
+    `control` is the final time if that is free, with its `limits`.
+    """
+
+    def __init__(
+        self, interval: tuple[float, float], control: Variable | None = None, limits: tuple[float, float] | None = None
+    ) -> None:
+        self.control, self.limits = control, limits or (interval[1], interval[1])
+        self.interval = interval[0], float(np.clip(interval[1], *self.limits))
+        self._knots = {Knot(self.interval[0], 0.0): "The start", Knot(self.interval[1], 1.0): "The final time"}
+
+    def instant(self, at: float | Expr, what: str) -> float:
+        """The reference time of a number, or of an expression in the final time. `what` is followed by "is"."""
+        start, end = self.interval
+        knot = self._knot(sympy.sympify(at), what)
+        if self.control is not None and knot.share == 0 and knot.time >= self.limits[0]:
+            name = self.control.name
+            raise ProblemError(
+                f"{what} is fixed, but the final time {name} is free, and may be as early as {self.limits[0]:g}. A "
+                f"fixed time must precede its `lower`. For the end write at={name}, and for the middle at={name}/2."
+            )
+        for other in self._knots:
+            together = self.control is None or math.isclose(knot.share, other.share, abs_tol=1e-12)
+            if together and abs(knot.time - other.time) <= tolerance(self.interval):
+                return other.time
+        if not start <= knot.time <= end:
+            raise ProblemError(f"{what} is outside the horizon from {start:g} to {end:g}.")
+        self._knots[knot] = what
+        return knot.time
+
+    def _knot(self, at: Expr, what: str) -> Knot:
+        end = sympy.Dummy() if self.control is None else self.control.jet()
+        share, time = at.diff(end), at.xreplace({end: sympy.Float(self.interval[1])})
+        if not (share.is_number and time.is_number):
+            raise ProblemError(f"{what} is neither a number, nor linear in the symbol that problem.final_time gives.")
+        return Knot(float(time), float(share))
+
+    def pieces(self, pieces: int | tuple[float, ...], name: str) -> tuple[float, ...]:
+        """The edges of a control's pieces, with both ends."""
+        start, end = self.interval
+        if isinstance(pieces, int):
+            last = end if self.control is None else self.control.jet()
+            named = [(start + (last - start) * k / pieces, f"The end of piece {k} of {name}") for k in range(1, pieces)]
+        else:
+            named = [(time, f"The time {time:g} in the pieces of {name}") for time in pieces]
+        return tuple(sorted({start, end, *itertools.starmap(self.instant, named)}))
+
+    def admit(self, expr: Basic, what: str) -> None:
+        """Give a knot to each time at which an expression jumps."""
+        for switch in switches(expr, self.control.jet()) if self.control else ():
+            level = switch.lhs - switch.rhs if switch.is_Relational else switch.args[0]
+            if not isinstance(switch, _STEPS) or level.has(Coordinate) or not level.diff(TIME).is_number:
+                raise UnsupportedError(
+                    f"{what} jumps with {switch}. With a free final time, data may jump only at times that are "
+                    "written out, as in t < 0.5 or t < T/2."
+                )
+            root = -level.xreplace({TIME: sympy.S.Zero}) / level.diff(TIME)
+            if not root.is_number or self.interval[0] < root < self.limits[1]:
+                self.instant(
+                    root, f"{what} switches at a time, {str(root).replace('control:', '').replace('|', '')}, that"
+                )
+
+    def stretch(self) -> Stretch | None:
+        """None if the horizon is fixed. The knots must keep their order, whatever the final time."""
+        if self.control is None:
+            return None
+        knots = sorted(self._knots)
+        for before, after in itertools.pairwise(knots):
+            gap, growth = after.time - before.time, after.share - before.share
+            if growth and self.limits[0] <= (meeting := self.interval[1] - gap / growth) <= self.limits[1]:
+                first, second = (self._knots[each].removesuffix(" that").rstrip(",") for each in (before, after))
+                raise UnsupportedError(
+                    f"Two times change their order at {self.control.name} = {meeting:g}, which the grid in time cannot "
+                    f"follow: '{first}' and '{second}'. Keep to one side of that value with lower= or upper=."
+                )
+        return Stretch(self.control, tuple(knots))
