@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from sympy import Basic
@@ -41,9 +42,14 @@ def partitions_of(plan: Plan) -> dict[Basic, Partition]:
             cells = np.array(each.counts) - (not wraps or len(each.counts) > 1)
             found[x] = Partition.of(subdivided(each.edges, cells), 2) if is_low_order(plan, x) else each
     if plan.time is not None:
-        grid = plan.time.over(plan.form.breaks, "otd")
-        found[TIME] = Partition.of(grid.nodes.edges, 2 if is_low_order(plan, TIME) else grid.width)
+        found[TIME] = _in_time(plan.time, tuple(plan.form.breaks))
     return found
+
+
+@lru_cache(maxsize=16)
+def _in_time(scheme: TimeScheme, breaks: tuple[float, ...]) -> Partition:
+    grid = scheme.over(breaks, "otd")
+    return Partition.of(grid.nodes.edges, 2 if isinstance(scheme, Steps) else grid.width)
 
 
 def with_partitions(plan: Plan, changed: Partitions) -> Plan:
