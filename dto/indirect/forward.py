@@ -124,7 +124,8 @@ class Forward:
     def _lines(self, space: Space, scheme: TimeScheme | None) -> tuple[Lines, np.ndarray]:
         if reason := floating(self.closed):
             raise ConvergenceError(f"simulate did not converge: {reason}.")
-        system = System(Layout(self.closed, space, scheme, "otd"), self.closed.equations, self.closed.definitions)
+        layout = Layout(self.closed, space, scheme, "otd")
+        system = System(layout, layout.form.equations, layout.form.definitions)
         lines = Lines(system)
         return lines, lines.start(system.at(starting_values(system, self.closed.states)))
 
@@ -134,18 +135,17 @@ class Forward:
         trajectory = march(lines, start, pace)
         self.work += trajectory.work
         edges = np.union1d(trajectory.edges, pace.edges[-1:])
-        layout = Layout(self.form, space, Radau(edges=tuple(edges), stages=pace.stages), "otd")
+        layout = Layout(self.closed, space, Radau(edges=tuple(edges), stages=pace.stages), "otd")
         states = lines.states(trajectory.at(layout.time_grid.nodes.times))
-        point = System(layout, self.closed.equations, self.closed.definitions).at(states)
-        cost = point.integrate(self.closed.cost)
+        point = System(layout, layout.form.equations, layout.form.definitions).at(states)
 
         def judge(_: Monitor) -> None:
             if trajectory.failure:
                 raise monitor.stop(trajectory.status, trajectory.failure)
-            monitor.record(_on_branch(point), done=True, cost=cost)
+            monitor.record(_on_branch(point), done=True, cost=point.cost)
 
         monitor.run(judge)
-        return self._solution(monitor, layout, states, cost)
+        return self._solution(monitor, layout, states, point.cost)
 
     def _solution(self, monitor: Monitor, layout: Layout, states: Values, cost: float) -> Solution:
         own = layout if layout.form is self.form else Layout(self.form, layout.space, layout.scheme, "otd")

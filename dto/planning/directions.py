@@ -21,6 +21,7 @@ Partitions = Mapping[Basic, Partition]
 
 # By dimension: the points of a new element. More would converge faster on smooth parts, but couple more unknowns.
 _POINTS, _STAGES = (8, 6, 4), (5, 4, 3)
+_FORWARD_POINTS = (6, 6, 6)  # a march factorizes at every step on a line, and not at all in a solid
 
 
 def is_low_order(plan: Plan, x: Basic) -> bool:
@@ -29,7 +30,8 @@ def is_low_order(plan: Plan, x: Basic) -> bool:
 
 
 def usual_count(plan: Plan, x: Basic) -> int:
-    return 2 if is_low_order(plan, x) else (_STAGES if x == TIME else _POINTS)[max(plan.form.domain.dimension, 1) - 1]
+    points = _FORWARD_POINTS if plan.route == "forward" else _POINTS
+    return 2 if is_low_order(plan, x) else (_STAGES if x == TIME else points)[max(plan.form.domain.dimension, 1) - 1]
 
 
 def partitions_of(plan: Plan) -> dict[Basic, Partition]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dto.accuracy.adaptation import ALARM, DEFAULT_RTOL
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness
@@ -31,11 +32,11 @@ from dto.monitor import Status
 from dto.planning.starting import Free
 from dto.results.solution import Solution
 
-DEFAULT_RTOL = 1e-3
-_ALARM = 1e-2  # an estimate above this draws a warning
 _GOAL = 0.4  # of rtol: what an element's own error is brought down to
-_PLAINLY = 0.2  # of rtol: a spectral solution whose series lack less needs no second one to confirm it
+_PLAINLY = 0.8  # of rtol: a spectral solution whose series lack less needs no second one to confirm it
+_TELLING = 0.1  # up to this error in time, it still shows where the space is too coarse
 _GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last must lower every error
+_LESSER_GAINS = 10.0, 3.0  # that are tried where the budget allows no more
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
 _FINEST = 1e-11  # the tolerance of steps that rounding still allows
 _MOST_PASSES, _MOST_FAILURES, _PATIENCE = 25, 4, 4
@@ -91,7 +92,7 @@ class _Loop:
         self.change = math.nan  # between the last two passes
 
     def is_smooth(self, task: Task) -> bool:
-        """Whether the starting grid is one polynomial, and that is plainly enough."""
+        """Whether the starting grid is one polynomial, and that is plainly enough. If not, it may be the first pass."""
         layout, outset = task.layout, self.outset
         pieces = len(layout.time_grid.nodes.edges) - 1 if layout.time_grid else 0
         if not layout.spectral or (pieces and not outset.free.time) or pieces > len(layout.form.breaks) + 1:
@@ -102,17 +103,19 @@ class _Loop:
             raise
         except ConvergenceError:
             return False
-        error = spectral_error(layout.form, solution, self.norm)
-        if not error <= _PLAINLY * self.rtol:
-            return False
-        self.best, self.worst = solution, Worst(error)
-        self.record(solution)
-        return True
+        error = spectral_error(layout.form, solution, self.norm, outset.free.space)
+        if error <= _TELLING or (solution.time is None and np.isfinite(error)):
+            self.rough = roughness(solution, self.norm) if outset.free.space else self.rough
+            self.best, self.worst = solution, replace(self.rough.worst, error=error)
+            self.record(solution)
+        return error <= _PLAINLY * self.rtol
 
     def run(self) -> Solution:
         outset = self.outset
         grid = _Grid(outset.plan.space, None if outset.pace else outset.plan.time, min(self.rtol, DEFAULT_RTOL))
         try:
+            if self.best is not None:
+                grid = self.affordable(grid, self.forward.work)
             for _ in range(_MOST_PASSES):
                 before = self.forward.work
                 grid, solution = self.get_through(grid)
@@ -121,7 +124,7 @@ class _Loop:
                     return self.result()
                 if self.is_stuck:
                     raise _Spent(Status.FAILED, "refining no longer lowers it. The state may be singular there")
-                grid = self.affordable(grid, self.following(grid), self.forward.work - before)
+                grid = self.affordable(grid, self.forward.work - before)
             raise _Spent(
                 Status.MAX_ITERATIONS, f"{_MOST_PASSES} grids did not bring it lower. It may be singular there"
             )
@@ -173,7 +176,7 @@ class _Loop:
         domain, rough = self.forward.form.domain, roughness(failed, self.norm)
         if not (self.outset.free.space and rough.worst.error > DEFAULT_RTOL):  # the space is not to blame
             return replace(grid, tol=grid.tol / 30) if self.outset.pace and failures <= 2 else None
-        space = finer(grid.space, domain, rough, max(DEFAULT_RTOL, min(rough.worst.error, 1) / 100))
+        space = finer(grid.space, self.forward.closed, rough, max(DEFAULT_RTOL, min(rough.worst.error, 1) / 100))
         space = monotone(space, domain) if failures > 1 else space
         return replace(grid, space=space) if self.outset.fits(space, grid.time, self.max_unknowns) else None
 
@@ -200,7 +203,7 @@ class _Loop:
     def following(self, grid: _Grid) -> _Grid:
         domain, local = self.forward.form.domain, self.rough.worst.error
         if local > _NEAR * self.rtol:
-            space = finer(grid.space, domain, self.rough, max(self.rtol, local / 1e4))
+            space = finer(grid.space, self.forward.closed, self.rough, max(self.rtol, local / 1e4))
             return replace(grid, space=space, confirms=False)
         # Where small errors have added up to a large one, they must shrink by as much as it must.
         gain = float(np.clip(self.worst.error / self.rtol / 2, _GAIN, _MOST_GAIN)) if grid.confirms else _GAIN
@@ -208,28 +211,39 @@ class _Loop:
             raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         space, time = grid.space, grid.time
         if self.outset.free.space:
-            space = finer_everywhere(space, domain, self.rough, min(_GOAL * self.rtol, local / gain))
+            space = finer_everywhere(space, self.forward.closed, self.rough, min(_GOAL * self.rtol, local / gain))
         if time is not None and self.outset.free.time:
             time = time.refined(1.5)
         settled = grid.confirms and self.change <= self.rtol  # the steps are confirmed, and only a rough spot is left
         return _Grid(space, time, grid.tol / (1 if settled else gain if domain.dimension < 2 else _GAIN), confirms=True)
 
-    def affordable(self, last: _Grid, grid: _Grid, work: float) -> _Grid:
-        """The next grid, if the budget allows it, given the work of the last."""
+    def affordable(self, last: _Grid, work: float) -> _Grid:
+        """The next grid, given the work of the last. Where the budget is short, it only mends the worst places."""
+        assert self.best is not None
+        form, grid = self.forward.closed, self.following(last)
+        if (excess := self.excess(last, grid, work)) is None:
+            return grid
+        for gain in _LESSER_GAINS if self.rough.worst.error > self.rtol else ():
+            lesser = replace(
+                last, space=finer(last.space, form, self.rough, self.rough.worst.error / gain), confirms=False
+            )
+            if self.excess(last, lesser, work) is None:
+                return lesser
+        unknowns = _GAIN * self.best.unknowns * grid.space.size(form.domain) / last.space.size(form.domain)
+        raise _Spent(
+            Status.MAX_UNKNOWNS, f"{excess}. To go on, pass max_unknowns={10 ** math.ceil(math.log10(unknowns)):_}"
+        )
+
+    def excess(self, last: _Grid, grid: _Grid, work: float) -> str | None:
         assert self.best is not None
         domain = self.forward.form.domain
         growth = grid.space.size(domain) / last.space.size(domain)
         content = not self.demanded and len(self.rows) > 1 and self.worst.error < _GOOD_ENOUGH[0]
+        if not self.outset.fits(grid.space, grid.time or self.best.time, self.max_unknowns):
+            return f"the next grid, {brief(grid.space)}, is too large"
         if self.forward.work + work * growth**1.5 > self.budget * (_GOOD_ENOUGH[1] if content else 1):
-            reason = "the budget of work is spent. To go on, pass"
-        elif not self.outset.fits(grid.space, grid.time or self.best.time, self.max_unknowns):
-            reason = f"the next grid, {brief(grid.space)}, is too large. To go on, pass"
-        else:
-            return grid
-        raise _Spent(
-            Status.MAX_UNKNOWNS,
-            f"{reason} max_unknowns={10 ** math.ceil(math.log10(4 * growth * self.best.unknowns)):_}",
-        )
+            return "the next grid would take too long"
+        return None
 
     def result(self, status: str | None = None) -> Solution:
         assert self.best is not None
@@ -245,6 +259,6 @@ class _Loop:
         found = f"On {grids}, the estimated error of {self.worst} is {self.worst.error:.1e} of its range, and {reason}."
         if self.demanded and (self.worst.error > self.rtol or len(self.rows) == 1):
             raise ConvergenceError(f"rtol={self.rtol:g} was not reached. {found}", self.result(status))
-        if self.worst.error > _ALARM:
+        if self.worst.error > ALARM:
             warn(f"The simulation is not resolved. {found}")
         return self.result()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dto.accuracy.simulation.norm import Norm
-from dto.accuracy.simulation.spaces import monotone
+from dto.accuracy.simulation.spaces import has_kinks, monotone
 from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Place, jets
 from dto.grids.box.spaces import Chebyshev, Legendre
@@ -64,7 +64,7 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     norm = Norm(form.domain.dimension, form.interval, _duration(form), jumps, sizes, frozenset(sharp))
     pace = None
     if forward.marches and free.time:
-        kinks = degenerate or any(jets(pde.mass) for pde in form.pdes)
+        kinks = degenerate or has_kinks(form)
         pace = _pace(task, jumps, norm, _STAGES[not kinks], most or _STORED)
     outset = Outset(Plan(form, "forward", space, task.layout.scheme), free, norm, pace, guess)
     if not free.space:
@@ -98,19 +98,14 @@ def _pace(task: Task, jumps: Array, norm: Norm, stages: int, unknowns: float) ->
 
 def _degenerate(task: Task) -> set[str]:
     """The states whose diffusivity depends on the states, and vanishes somewhere at the start or on a wall."""
-    system, form, found = task.system, task.form, set()
-    walls = {
-        each.variable.key: np.where(system.layout.free_nodes(each), 0.0, task.start.residual(each.variable.key))
-        for each in form.equations
-        if each.essential
-    }
-    station = system.station(Place(DOMAIN, "all" if form.interval else None))
-    for pde in form.pdes:
-        for diffusivity in pde.leading[1:]:
-            if any(jet.key in task.states for jet in jets(diffusivity)):
-                points = task.start, task.start.moved(walls, -1.0)
-                values = np.abs(
-                    [np.broadcast_to(each.evaluate(diffusivity, station), station.shape) for each in points]
-                )
-                found |= {pde.state.name} if not values.min() > _VANISHING * values.max() else set()
+    system, form, found = task.system, task.form, set[str]()
+    diffusivities = [(pde.state.name, each) for pde in form.pdes for each in pde.leading[1:]]
+    for name, diffusivity in diffusivities:
+        if not any(jet.key in task.states for jet in jets(diffusivity)):
+            continue
+        held = {each.variable.key: ~system.layout.free_nodes(each) for each in form.equations if each.essential}
+        walled = task.start.moved({key: np.where(held[key], task.start.residual(key), 0.0) for key in held}, -1.0)
+        station = system.station(Place(DOMAIN, "all" if form.interval else None))
+        values = np.abs(np.append(task.start.evaluate(diffusivity, station), walled.evaluate(diffusivity, station)))
+        found |= set() if values.min() > _VANISHING * values.max() else {name}
     return found

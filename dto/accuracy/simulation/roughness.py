@@ -18,6 +18,7 @@ from dto.results.field import Field
 from dto.results.solution import Solution
 
 _OUTSIDE = {1: 1.0, 2: 3.0}  # by degree: a cell's error at the centre of a neighbour, over its largest error inside
+_SUMMED = 0.4  # a slower decay comes from an end of the element, where the missing terms largely cancel
 _FASTEST_DECAY = 0.1  # from one coefficient to the next: no faster one is taken on trust
 
 
@@ -26,20 +27,22 @@ class Roughness:
     """The errors by element along each axis of a box, or in one list by cell of a mesh. Also the largest of all."""
 
     errors: list[Array]
-    decays: list[Array]  # on a box: the ratio of successive coefficients, which is near 1 at a kink
+    lines: list[list[tuple[Array, Array, Array]]]  # by axis: each state where it is roughest, as `shapes_of` takes it
     worst: Worst
 
 
 def roughness(solution: Solution, norm: Norm) -> Roughness:
-    fields = [field for field in solution.states.values() if field.grid is not None]
+    fields = [
+        field for field in solution.states.values() if field.grid is not None and np.isfinite(field.data[:, 0]).all()
+    ]
     found = [(_on_box if isinstance(each.grid, TensorGrid) else _on_mesh)(each, norm) for each in fields]
     return reduce(_larger, found) if found else Roughness([], [], Worst(0.0))
 
 
 def _larger(first: Roughness, second: Roughness) -> Roughness:
     pairs = list(zip(first.errors, second.errors, strict=True))
-    decays = [np.where(a >= b, c, d) for (a, b), c, d in zip(pairs, first.decays, second.decays, strict=False)]
-    return Roughness([np.maximum(*pair) for pair in pairs], decays, max(first.worst, second.worst, key=_error))
+    lines = [one + other for one, other in zip(first.lines, second.lines, strict=True)]
+    return Roughness([np.maximum(*pair) for pair in pairs], lines, max(first.worst, second.worst, key=_error))
 
 
 def _error(worst: Worst) -> float:
@@ -50,39 +53,42 @@ def _on_box(field: Field, norm: Norm) -> Roughness:
     grid, (times, values) = field.grid, norm.snapshots(field)
     assert isinstance(grid, TensorGrid)
     values = values.reshape(*values.shape[:2], *grid.shape)
-    errors, decays, worst = [], [], Worst(0.0)
+    errors, lines, worst = [], [], Worst(0.0)
     for k, axis in enumerate(grid.axes):
-        local, decay = (each.max(axis=0) for each in _along(axis, np.moveaxis(values, 2 + k, -1)))
+        along_axis = np.moveaxis(values, 2 + k, -1)
+        local = _along(axis, along_axis).max(axis=0)
         others, edges = [each.nodes for each in grid.axes if each is not axis], np.array(axis.partition.edges)
         weights = outer([*(each.weights for each in others), np.diff(edges)])
         local = norm.counted(field.name, local.reshape(len(local), weights.size), weights, times)
         centres = lattice([*(each.points for each in others), (edges[:-1] + edges[1:]) / 2])
         centres = np.insert(centres[:, :-1], k, centres[:, -1], axis=1)
         worst = max(worst, worst_of(field.name, local, centres, times), key=_error)
-        local, decay = (np.vstack([each.reshape(-1, len(edges) - 1), 0 * edges[1:]]) for each in (local, decay))
+        local = local.reshape(-1, len(edges) - 1)
         errors.append(local.max(axis=0))
-        decays.append(np.take_along_axis(decay, local.argmax(axis=0)[None], 0)[0])
-    return Roughness(errors, decays, worst)
+        roughest = along_axis.reshape(len(values), -1, axis.size)[:, np.unique(local.argmax(axis=0))]
+        positions = np.append(axis.nodes.points, [axis.ends[1]] * axis.periodic)
+        lines.append(
+            [(positions, roughest.reshape(-1, axis.size).T[np.arange(len(positions)) % axis.size], errors[-1])]
+        )
+    return Roughness(errors, lines, worst)
 
 
-def _along(axis: Axis, values: Array) -> tuple[Array, Array]:
-    """From values along the last axis to each element's error, and its coefficients' decay."""
+def _along(axis: Axis, values: Array) -> Array:
+    """From values along the last axis to each element's error."""
     counts = np.array(axis.partition.counts)
     firsts = np.cumsum(counts - 1) - (counts - 1)
     if axis.fluxes is not axis.sources:  # differences
-        errors = np.maximum.reduceat(_bends(axis, values), firsts, axis=-1)
-        return errors, np.ones_like(errors)
+        return np.maximum.reduceat(_bends(axis, values), firsts, axis=-1)
     if axis.spectral and axis.periodic:
-        spectrum = np.abs(np.fft.rfft(values)) * 2 / axis.size
-        errors, decays = tail(spectrum)
-        return errors[..., None], decays[..., None]
-    errors, decays = np.zeros((2, *values.shape[:-1], len(counts)))
+        return tail(np.abs(np.fft.rfft(values)) * 2 / axis.size)[..., None]
+    errors, own = np.zeros((*values.shape[:-1], len(counts))), np.cumsum(counts) - counts
     for count in np.unique(counts):
         chosen = np.flatnonzero(counts == count)
-        nodes = (firsts[chosen, None] + np.arange(count)) % axis.size
-        points = axis.sources.points[counts[: chosen[0]].sum() :][:count]
-        errors[..., chosen], decays[..., chosen] = tail(coefficients(points, values[..., nodes]))
-    return errors, decays
+        # The element at the centre of a cylinder or a sphere has nodes of its own kind.
+        for group in filter(len, (chosen[chosen == 0], chosen[chosen > 0])):
+            nodes = (firsts[group, None] + np.arange(count)) % axis.size
+            errors[..., group] = tail(coefficients(axis.sources.points[own[group[0]] :][:count], values[..., nodes]))
+    return errors
 
 
 def coefficients(points: Array, values: Array) -> Array:
@@ -91,18 +97,18 @@ def coefficients(points: Array, values: Array) -> Array:
     return np.abs(along(np.linalg.inv(legendre.legvander(reference, len(points) - 1)), values, -1))
 
 
-def tail(sizes: Array) -> tuple[Array, Array]:
-    """The sum of the coefficients that a series lacks, and their decay, from those along the last axis.
+def tail(sizes: Array) -> Array:
+    """The error of a series, from the last of its coefficients along the last axis, and from their decay.
 
     They are taken in pairs, since symmetry may wipe out every other one; in a long series, in longer runs.
     """
     count = sizes.shape[-1]
     if count < 5:
-        return sizes[..., -1], np.full(sizes.shape[:-1], 0.5)
+        return sizes[..., -1]
     run = max(2, count // 8)
     last, before = sizes[..., -run:].max(axis=-1), sizes[..., -2 * run : -run].max(axis=-1)
     decay = np.clip((last / np.maximum(before, 1e-300)) ** (1 / run), _FASTEST_DECAY, 1.0)
-    return last * decay ** (run / 2) / np.maximum(1 - decay, 2 / count), decay
+    return last * decay ** (run / 2) / (1 - np.minimum(decay, _SUMMED))
 
 
 def _bends(axis: Axis, values: Array) -> Array:

@@ -13,9 +13,9 @@ from dto.results.field import Field
 from dto.results.solution import Solution
 
 
-def spectral_error(form: Form, solution: Solution, norm: Norm) -> float:
-    """What the series in space and in time lack, and by how much the states miss their initial values."""
-    errors = [roughness(solution, norm).worst.error]
+def spectral_error(form: Form, solution: Solution, norm: Norm, in_space: bool) -> float:
+    """What the series in time, and `in_space`, lack, and by how much the states miss their initial values."""
+    errors = [roughness(solution, norm).worst.error if in_space else 0.0]
     for equation in form.equations:
         state = equation.variable
         field = solution.states[state.name]
@@ -23,7 +23,7 @@ def spectral_error(form: Form, solution: Solution, norm: Norm) -> float:
             continue
         values = field.data[state.component or 0] / norm.range(field)
         for members in field.timeline.members:
-            errors.append(tail(coefficients(field.times[members], values[members].T))[0].max())
+            errors.append(tail(coefficients(field.times[members], values[members].T)).max())
         if equation.initial:
             errors.append(
                 np.abs(values[0] - _initial(field, state.jet() - equation.initial[0].expr) / norm.range(field)).max()
