@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dto.domains.formats.contents import Cells, Contents, as_utf8, numbers_in, positions, whole
+from dto.domains.formats.contents import Cells, Contents, as_utf8, lines_of, numbers_in, positions, whole
 from dto.domains.tessellation import Array
 from dto.errors import DataError
 
@@ -78,7 +78,7 @@ class _Section:
 def read(content: bytes, path: Path, contents: Contents) -> None:
     content = as_utf8(content)
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])\s*", content)
-    if header is None or not re.fullmatch(rb"2(\.\d)?|4(\.[01])?", header[1]):
+    if header is None or not re.fullmatch(rb"2(\.\d*)?|4(\.[01]0*)?", header[1]):
         raise DataError("Its $MeshFormat is damaged, or is not 2.2, 4.0 or 4.1. Export it in one of those.")
     version = float(header[1])
     order = None if header[2] == b"0" else "<" if content[header.end()] else ">"
@@ -97,10 +97,7 @@ def read(content: bytes, path: Path, contents: Contents) -> None:
 
     if body("PartitionedEntities"):
         raise DataError("It is partitioned ($PartitionedEntities). Save it whole, or in the format 2.2.")
-    try:
-        names = (body("PhysicalNames") or b"").decode()
-    except UnicodeDecodeError:
-        raise DataError("Its $PhysicalNames are not UTF-8. Save the file in that encoding.") from None
+    names = "\n".join(lines_of(body("PhysicalNames") or b""))
     titles = re.findall(r'(\d)\s+(-?\d+)\s+"(.*?)"', names)
     if names.split() and len(titles) != int(names.split()[0]):
         raise DataError('Its $PhysicalNames are not as many as it declares, each of the form 1 5 "inlet".')

@@ -6,11 +6,15 @@ import contextlib
 import io
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dto.domains.formats.contents import Cells, Contents, Marker
 from dto.errors import DataError
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 _DECLARED = re.compile(  # counts of nodes or cells in legacy VTK, Medit, SU2, PLY, OFF, Tecplot and Netgen
     rb"(?:^|[\s,])(?:POINTS|CELLS|CELL_TYPES|Vertices|Edges|Triangles|Quadrilaterals|Tetrahedra|NELEM|NPOIN|"
@@ -18,6 +22,24 @@ _DECLARED = re.compile(  # counts of nodes or cells in legacy VTK, Medit, SU2, P
 )
 _COUNTS_FIRST = (".node", ".ele", ".avs", ".ugrid")
 _NUMBERS_PER_CELL = 11  # a tetrahedron of the second order, with its type
+_ENDLESS = {  # the formats whose readers wait for ever at the end of a short file, and whether they take text
+    ".msh": ("ansys", False), ".mdpa": ("mdpa", False), ".ply": ("ply", False),
+    ".dat": ("tecplot", True), ".tec": ("tecplot", True), ".off": ("off", True),
+}
+_MOST_READS_AT_THE_END = 100
+
+
+class _Finite(io.FileIO):
+    """A file that raises when it is read at its end again and again."""
+
+    _reads = 0
+
+    def readinto(self, buffer: WriteableBuffer) -> int:
+        count = super().readinto(buffer) or 0
+        self._reads = 0 if count else self._reads + 1
+        if self._reads > _MOST_READS_AT_THE_END:
+            raise EOFError("it is cut short")
+        return count
 
 
 def read(content: bytes, path: Path, contents: Contents) -> None:
@@ -29,7 +51,12 @@ def read(content: bytes, path: Path, contents: Contents) -> None:
     said = io.StringIO()  # meshio prints its complaints, and then exits
     try:
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-            file = meshio.read(path)
+            if path.suffix.lower() in _ENDLESS:
+                name, text = _ENDLESS[path.suffix.lower()]
+                with io.BufferedReader(_Finite(path)) as stream:
+                    file = meshio.read(io.TextIOWrapper(stream, "utf-8") if text else stream, name)
+            else:
+                file = meshio.read(path)
     except SystemExit:
         raise ValueError(" ".join(said.getvalue().split())) from None
     for complaint in (" ".join(each.split()) for each in said.getvalue().split("Warning:")[1:]):

@@ -88,7 +88,8 @@ def _follows(table: Table, k: int, rest: Mapping[str, Array]) -> bool:
     if not np.ptp(values) or len(levels(x)[0]) < len(x) or not (ordered or len(x) >= _ENOUGH_TO_TELL):
         return False
     travel = np.abs(np.diff(values[np.argsort(x)])).sum() / np.ptp(values)
-    if travel > max(_CURVE_TRAVEL, _CURVE_TRAVEL_PER_POINT * len(x)):
+    even = ordered and np.allclose(np.diff(x), x[1] - x[0], atol=0)
+    if not even and travel > max(_CURVE_TRAVEL, _CURVE_TRAVEL_PER_POINT * len(x)):
         return False
     cause = f"{table.origin}: the points (x, {name}) lie on one line or curve, so {name!r} is no coordinate."
     cure = f"If it is one, write columns={{{name!r}: 'y'}}; if not, columns={{{name!r}: None}}."

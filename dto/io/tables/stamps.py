@@ -21,6 +21,7 @@ _CLOCK = re.compile(
     re.I,
 )
 _FIELDS = re.compile(r"(?:[A-Za-z]{2,9}\.?,? )?(\d{1,4})[-/.] ?(\d\d?)[-/.] ?(\d{1,4})\.?")  # after a weekday
+_DOTTED = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
 _ZONED = re.compile(r":\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d:?\d*)$")
 
 
@@ -39,7 +40,12 @@ def stamps(table: Table, k: int) -> pd.Series:
     if re.match(r"\d{4}-\d\d|\d{8}T", text[0]):
         found = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
         if found.notna().all() and text.str.match(r"\d{4}").all():  # pandas also takes "now"
-            return found.dt.tz_convert(pd.Timestamp(text[0]).tz if _ZONED.search(text[0]) else None)
+            zoned = text.str.contains(_ZONED)
+            for index in np.flatnonzero(zoned != zoned[0])[:1]:
+                table.fail(index, f"of {text[0]!r} and {text[index]!r}, only one names its zone. Give all an offset.")
+            return found.dt.tz_convert(pd.Timestamp(text[0]).tz if zoned[0] else None)
+    if table.options.dayfirst is None and "dat" not in table.names[k].lower() and all(map(_DOTTED.fullmatch, text)):
+        table.fail(0, f"{text[0]!r} may be a date or a time of day. Give dayfirst=, or date_format='%H.%M.%S'.")
     parts = _parts(text)
     days = _dates(table, k, (parts["date"] + (" " + parts["year"]).fillna("")).fillna(text))
     seconds = _seconds(parts).where(parts["hour"].notna(), 0)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
@@ -74,11 +75,11 @@ class Table:
         return self.stated_unit(k) or unit_in(self.names[k])
 
     def is_gap(self, cell: object) -> bool:
-        return clean(cell).lower() in self._gap_words
+        return (isinstance(cell, str) and not cell) or clean(cell).lower() in self._gap_words
 
     def first(self, k: int) -> object:
         """The first cell of column `k` that is no gap."""
-        return next((cell for cell in self.columns[k] if not self.is_gap(cell)), "")
+        return next((cell for cell in _changes(self.columns[k]) if not self.is_gap(cell)), "")
 
     def is_blank(self, k: int) -> bool:
         """Whether column `k` has a name, and only gaps."""
@@ -92,7 +93,7 @@ class Table:
         """False for labels, notes, time stamps and row numbers."""
         if _ROW_NUMBERS.fullmatch(self.names[k]) or is_moment(self.first(k)):
             return False
-        return any(map(is_number, self.columns[k]))
+        return any(map(is_number, _changes(self.columns[k])))
 
     def numbers(self, k: int) -> Array:
         """Column `k` as finite floats."""
@@ -144,10 +145,11 @@ class Table:
         other = "," if mark == "." else "."
         joined = "".join(written)
         if len(written) == len(cells) and other not in joined and "_" not in joined:
-            try:
-                return np.array(cells if mark == "." else [cell.replace(",", ".") for cell in cells], dtype=float)
-            except ValueError:
-                pass  # some cell needs a closer look
+            plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
+            with suppress(ValueError):
+                return np.array(plain, dtype=float)
+            with suppress(ValueError):  # else some cell needs a closer look
+                return np.array(["nan" if cell.lower() in self._gap_words else cell for cell in plain], dtype=float)
         return np.array([_number(cell, mark) for cell in cells])
 
     def _mark(self, k: int, written: Sequence[str]) -> str:
@@ -174,6 +176,17 @@ class Table:
         """The decimal marks that the first rows of the columns show beyond doubt."""
         marks = (_shown_mark([cell for cell in cells[:1000] if isinstance(cell, str)]) for cells in self.columns)
         return {mark for mark in marks if mark}
+
+
+def _changes(cells: Iterable[object]) -> Iterator[object]:
+    """The cells, without text that has been seen: a column of notes is long and mostly the same."""
+    seen = set()
+    for cell in cells:
+        if not isinstance(cell, str):
+            yield cell
+        elif cell not in seen:
+            seen.add(cell)
+            yield cell
 
 
 def _shown_mark(cells: Sequence[str]) -> str | None:

@@ -28,6 +28,7 @@ _CALENDAR = {
 _DATE_PARTS = ("year", "month", "day", "ordinal")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by the number of digits
 _UNIX = (3e8, 4e9)  # seconds since 1970 that fall between 1979 and 2096
+_DIGITAL = re.compile(r"([01]\d|2[0-3])([0-5]\d){1,2}")  # a time of day without its colons
 _SERIAL = (25_000, 73_000)  # a spreadsheet's days that fall between 1968 and 2099
 _SERIAL_ZERO = pd.Timestamp("1899-12-30")
 _SINCE = re.compile(r"(\w+) since (.+?)(?: \((\w+)\))?", re.I)  # the CF conventions, with the calendar in brackets
@@ -146,8 +147,11 @@ def _moments(table: Table, k: int, station: Array) -> pd.Series | None:
         for index in np.flatnonzero(~days.between(0, _SERIAL[1]))[:1]:
             table.fail(index, f"{days[index]:g} is no date that a spreadsheet counts.")
         return (_SERIAL_ZERO + pd.to_timedelta(days, unit="D")).dt.round("ms")
-    if table.options.date_format or (is_moment(first) and not is_clock(first)):
-        return stamps(table, k)
+    if (form := table.options.date_format) or (is_moment(first) and not is_clock(first)):
+        found = stamps(table, k)
+        if not form or re.search("%[yYdjcx]|ISO8601|mixed", form):
+            return found
+        return pd.Series(past_midnight(table, (found - found.dt.normalize()).dt.total_seconds().to_numpy(), station))
     if is_clock(first):
         return pd.Series(past_midnight(table, clock(table, k), station))
     name, digits = table.names[k].lower(), clean(first).removesuffix(".0")
@@ -180,6 +184,10 @@ def _are_serial_days(table: Table, k: int) -> bool:
 def _numeric(table: Table, k: int) -> Times:
     values, asked, origin = table.numbers(k), table.options.time_unit, table.options.origin
     unit = table.unit(k) or (table.names[k] if table.names[k].lower() in SECONDS else "")
+    cells = table.columns[k]
+    if isinstance(cells[0], str) and all(map(_DIGITAL.fullmatch, cells)) and np.ptp(values // 100) > 0:
+        for padded in [cell for cell in cells if cell.startswith("0")][:1]:
+            warn(f"{table.origin}: {padded!r} is read as a number. For a time of day, give date_format='%H%M%S'.")
     if asked and unit:
         values = values * _length(table, k, unit) / SECONDS[asked]
     elif asked:

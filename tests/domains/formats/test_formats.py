@@ -152,6 +152,10 @@ def test_nastran_local_coordinates(read):
     assert body(read("a.bdf", bulk(turned + polar))) == pytest.approx((4.5, 9, 7))
 
 
+def test_gmsh_with_a_long_version_and_a_code_page(read):
+    assert side(read("a.msh", GMSH.replace("2.2", "2.200000").replace("top", "Tür").encode("cp1252")), "Tür") == TOP
+
+
 def test_gmsh_names_that_are_numerals(read):
     text = GMSH.replace('1\n1 7 "top"', '2\n1 7 "8"\n1 8 "7"').replace("1 1 2 7", "1 1 2 8")
     with pytest.warns(DtoWarning, match="means the group named"):
@@ -223,6 +227,7 @@ def test_what_is_left_out_is_named(extra, message, read):
         ("a.vtu", TEXTS["a.vtu"].replace("5 7 3", "5 6 3", 1), "type 6"),
         ("a.xdmf", samples.XDMF.replace("PolyLine", "Hexahedron"), "hexahedron"),
         ("a.msh", GMSH.replace("$Elements\n4", "$Elements\n3"), "declares"),
+        ("fluent.msh", "(2 2)\n(10 (1 1 4 1 2)(\n0 0\n", "damaged"),
         ("a.msh", GMSH.replace("1 4 5\n", "1 4 0\n"), "node 0, which"),
     ],
     ids=lambda value: value if len(value) < 30 else "",

@@ -79,6 +79,8 @@ def test_a_day_that_may_be_a_month_needs_the_option(saved):
         (logged("time,a", "00:00", "10:00", "30:00"), {}, "hours or minutes"),
         (logged("time,a", "2021/03/28 01:50 CET", "2021/03/28 03:00 CEST", "2021/03/29"), {}, "zone changes"),
         (logged("year,month,day,a", "2021,2,27", "2021,2,28", "2021,2,29"), {}, "row 4: .* no date"),
+        (logged("time,a", "10.30.00", "10.30.15", "10.30.30"), {}, "date or a time of day"),
+        (logged("time,a", "2021-03-04 10:00Z", "2021-03-04 10:10", "2021-03-05"), {}, "row 3: .* only one names"),
         (logged("time [yr],a", 0, 1, 2), {"time_unit": "s"}, "no fixed number"),
         (LOGS["iso"], {"time_unit": "weeks"}, "time_unit must"),
         (LOGS["iso"], {"origin": 5}, "origin must"),
@@ -94,6 +96,18 @@ def test_a_day_that_may_be_a_month_needs_the_option(saved):
 def test_a_fault_is_named(text, options, message, saved):
     with pytest.raises(DataError, match=message):
         dto.read_table(saved(text), **options)
+
+
+def test_a_time_of_day_without_colons(saved):
+    path = saved(logged("time,a", "235930", "000000", "000030"))
+    assert dto.read_table(path, date_format="%H%M%S").index.tolist() == [0, 30, 60]
+    with pytest.warns(DtoWarning, match="date_format"):
+        dto.read_table(saved(logged("time,a", "095930", "100000", "100030")))
+
+
+def test_a_variable_named_y_is_a_channel():
+    data = pd.DataFrame({"y": [1, 2], "q": [3, 4]}, pd.Index([0, 1], name="time")).to_xarray()
+    assert dto.read_table(data).to_dict("list") == {"y": [1, 2], "q": [3, 4]}
 
 
 def test_numbers_without_a_unit_are_not_converted_in_silence(saved):

@@ -79,7 +79,8 @@ def test_a_second_profile_is_no_coordinate_but_scattered_points_are(read):
     x = np.linspace(0, 1, 40)
     with pytest.warns(DtoWarning, match="one line or curve"):
         assert dto.read_field({"x": x, "y": x**2, "z": x**3, "u": 2 * x}, column="u")(0.5) == pytest.approx(1)
-    y = np.random.default_rng(0).random(40)
+    x, y = np.random.default_rng(0).random((2, 40))
+    x.sort()
     assert dto.read_field({"x": x, "y": y, "u": x + y}, column="u")(0.5, 0.4) == pytest.approx(0.9)
 
 

@@ -108,7 +108,9 @@ def from_xarray(data: Any, options: Options, choice: Choice, origin: str) -> Tab
     if naming.values:
         chosen = [keys[find(names, name, origin)] for name in naming.values]
     else:
+        labelled = {dim for key in claimed if key in data.coords for dim in data[key].dims}
         sure = [key for key in claimed if claims.get(key) is not Claim.TEMPERATURE]
+        sure = [key for key in sure if choice is Choice.ONE or key in stamped or set(data[key].dims) - labelled]
         chosen = _variables(data, sure, choice, origin)
     first = data[chosen[0]]
     check_size(first.size, options.max_rows, origin)

@@ -16,6 +16,7 @@ _UNIT = re.compile(
     r"|TS|UTC|[ymdhs]+([-/.: ][ymdhs]+)+|\d+d",  # of time stamps: Campbell's, ERDDAP's, a form, and the USGS's
     re.I,
 )
+_TWO_NUMBERS = re.compile(r"[-+\d.eE]+ +(?!\d{3}\b)[-+.]*\d[-+\d.eE ]*$")  # in one cell, and not 1 000
 _MOST_ROWS_OF_UNITS = 3
 _SECOND_HALF = re.compile(r"\d\d?:\d\d\S*|[AP]M", re.I)  # of a time stamp that spaces have cut
 _SAMPLE = 20  # rows under a header that show how wide the table is
@@ -80,10 +81,14 @@ def _uncommented(names: list[str], rows: Sequence[Row], below: list[int], delimi
         return [first, *names[1:]]
     under = [rows[k] for k in below[:_SAMPLE]]
     firsts = [clean(row[0]) for row in under]
-    counts = all(map(str.isdecimal, firsts)) and all(float(b) - float(a) == 1 for a, b in itertools.pairwise(firsts))
+    whole = all(map(str.isdecimal, firsts))
+    counts = whole and firsts[:1] != ["0"] and all(float(b) - float(a) == 1 for a, b in itertools.pairwise(firsts))
     filled, delimited = (any(len(cut(row)) >= len(names) for row in under) for cut in (trimmed, list))
-    # Between tabs or spaces, the gap after a comment's mark looks like a delimiter.
-    is_column = counts and (filled or delimited) if delimiter.isspace() else counts or delimited
+    notes = _only_notes(names[-1:])
+    if not delimiter.isspace():
+        is_column = delimited or counts or (whole and notes)
+    else:  # the gap after a comment's mark looks like a delimiter, so it takes two signs
+        is_column = whole and (filled or delimited + counts + notes >= 2)
     return names if names[0] == "#" and is_column else names[1:]
 
 
@@ -116,7 +121,8 @@ def _best_row(
         under = rejoined(cells[below[0]], len(names), delimiter) if below else []
         numeric = any(_is_datum(under[j]) for j in axes[k] if j < len(under))
         widths = [len(under), *(len(cells[each]) for each in below[:_SAMPLE])]
-        header = Header(names, start, numeric + (len(names) in widths or _only_notes(names[len(under) :])), units)
+        as_wide = len(names) in widths or _only_notes(names[len(under) :])
+        header = Header(names, start, numeric + (as_wide and not any(map(_TWO_NUMBERS.match, map(str, under)))), units)
         if best and (best.fit == 2 or best.names == names) and any(best.start <= each < k for each in content):
             break  # the data have begun: a later header must not hide the rows above it
         if best is None or header.fit > best.fit or header.fit == 2:

@@ -51,7 +51,7 @@ def read_text(path: Path, options: Options) -> Table:
         delimiter = max(found, key=lambda each: (found[each].fit, -found[each].start))
         header = found[delimiter]
     table = _table(origin, header, _rows(lines, header.start, delimiter, origin), options, delimiter)
-    table = replace(table, declared=declared(head[: header.start]))
+    table = replace(table, declared=declared([*head[: header.start], *filter(COMMENT.match, lines[-_HEAD:])]))
     return labview_table(table, head[: header.start]) if labview else table
 
 
