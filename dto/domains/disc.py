@@ -7,16 +7,24 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dto.domains.naming import Array, Condition, NamedDomain, Naming, holds
+from dto.domains.naming import Condition, NamedDomain, Naming, holds
+from dto.domains.tessellation import Array
 from dto.monitor import require_positive
 
 _SAMPLES = 2**14  # on the circle, to find where a condition changes
 _SLIVER = 1e-6  # radians: ends of arcs that are closer than this are one
+_SLACK = 1e-9  # of the radius: a point that rounding put just outside the circle is on it
 
 
 @dataclass(frozen=True, repr=False)
 class Disc(NamedDomain):
-    """The points within `radius` of the origin, in two dimensions."""
+    """The points within `radius` of the origin, in two dimensions. `with_boundary` names arcs of its circle.
+
+    Parameters
+    ----------
+    radius : float
+        Positive and finite, or else a `ProblemError` is raised.
+    """
 
     radius: float = 1.0
     naming: Naming = field(default=Naming(), kw_only=True)
@@ -40,7 +48,7 @@ class Disc(NamedDomain):
 
     def covers(self, points: Array) -> Array:
         """Which of the points, of shape (m, 2), lie in the disc."""
-        return np.hypot(*points.T) <= self.radius * (1 + 1e-9)
+        return np.hypot(*points.T) <= self.radius * (1 + _SLACK)
 
     def project(self, points: Array) -> Array:
         """The nearest points of the circle."""
@@ -62,7 +70,7 @@ class Disc(NamedDomain):
         inside = chosen(samples)
         changes = inside != np.roll(inside, -1)
         ends = samples[changes]
-        while ends.size and (step := step / 2) > 1e-15:
+        while ends.size and (step := step / 2) > math.ulp(math.tau):
             ends = ends + step * (chosen(ends + step) == inside[changes])
         starts = [start for start, _ in self.arcs] if len(self.arcs) > 1 else []
         for end in ends % math.tau:

@@ -11,6 +11,8 @@ from dto.domains.tessellation import Array, Tessellation
 
 _CHUNK = 50_000  # points searched at once
 _SLACK = 1e-8  # in barycentric coordinates: a point that rounding put just outside a cell is in it
+_NEIGHBOURS = 6  # centres tried after the nearest: about as many triangles meet in a node
+_FAR = 1e150  # the square of a greater distance overflows
 
 
 class Locator:
@@ -19,7 +21,7 @@ class Locator:
         corners = mesh.points[mesh.simplices]
         self._centres = corners.mean(axis=1)
         self._inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        self._reach = np.linalg.norm(corners - self._centres[:, None], axis=2).max(axis=1) * (1 + 1e-6)
+        self._reach = np.linalg.norm(corners - self._centres[:, None], axis=2).max(axis=1) * (1 + 100 * _SLACK)
         self._tree = KDTree(self._centres, balanced_tree=False, compact_nodes=False)
 
     def find(self, points: Array) -> Array:
@@ -40,14 +42,14 @@ class Locator:
             inside = np.minimum(shift.min(axis=1), -shift.sum(axis=1)) + 1 / (points.shape[1] + 1) >= -_SLACK
             found[point[inside]] = simplex[inside]
 
-        for count in (1, min(6, len(self._centres))):
+        for count in (1, min(_NEIGHBOURS, len(self._centres))):
             left = np.flatnonzero(found < 0)
             near = self._tree.query(points[left], count, distance_upper_bound=self._reach.max())[1].ravel()
             close = near < len(self._centres)
             keep(np.repeat(left, count)[close], near[close])
         # The nearest centres can mislead where cells are stretched or graded. Try all that could reach the point.
         if (left := np.flatnonzero(found < 0)).size:
-            lost = KDTree(np.clip(points[left], -1e150, 1e150))
+            lost = KDTree(np.clip(points[left], -_FAR, _FAR))
             for members, tree in self._classes:
                 pairs = lost.sparse_distance_matrix(tree, self._reach[members].max(), output_type="ndarray")
                 keep(left[pairs["i"]], members[pairs["j"]])

@@ -13,27 +13,39 @@ from numpy.typing import ArrayLike
 from dto.domains.coordinates import ON_AXIS, Coordinates
 from dto.domains.mesh_checks import Groups, cleaned
 from dto.domains.naming import Condition, NamedDomain, Naming, holds
-from dto.domains.region import Region
+from dto.domains.region import Region, Regions
 from dto.domains.tessellation import Array, Tessellation
 from dto.errors import DataError, UnknownName, warn
 
 MAX_SIZE = 5_000_000  # nodes, or cells: checking so many tetrahedra takes some gigabytes
+_PARALLEL = 1e-10  # unit normals that differ by less are one, but for rounding
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Mesh(NamedDomain):
-    """Intervals, triangles, quadrilaterals or tetrahedra: `points` of shape (n, d), and `cells` that index them.
+    """A domain of intervals, triangles, quadrilaterals or tetrahedra. For a file, see `Mesh.read`.
 
-    `boundaries` maps a name to its facets, as rows of node numbers. The rest of the boundary is "unnamed".
-    `regions` maps a name to the numbers of its cells, or to a flag for each cell. Regions may overlap.
-    With `coordinates="cylindrical"` the points are (r, z), and the facets on the axis are no part of the boundary.
-    Unused nodes and a constant last coordinate are dropped, and cells may have either orientation. Rows of four
-    nodes are quadrilaterals if the points lie in a plane z = constant, and else tetrahedra.
+    Parameters
+    ----------
+    points : array of shape (n, d)
+        Unused nodes and a constant last coordinate are dropped.
+    cells : rows of node numbers
+        In either orientation. Four make a quadrilateral if the points lie in a plane z = constant, else a tetrahedron.
+    boundaries, regions : dict, optional
+        A name to its facets, as rows of node numbers; a name to the numbers of its cells, or to a flag for each cell.
+        Names may overlap. The rest of the boundary is "unnamed".
+    coordinates : {"cartesian", "cylindrical"}
+        Cylindrical points are (r, z), and the facets on the axis are no part of the boundary.
+
+    Raises
+    ------
+    DataError
+        If cells are degenerate, overlap, or have hanging nodes.
     """
 
     tessellation: Tessellation
     naming: Naming
-    named_cells: tuple[Region, ...]
+    named_cells: Regions
     coordinates: Coordinates = Coordinates.CARTESIAN
 
     def __init__(
@@ -46,28 +58,19 @@ class Mesh(NamedDomain):
     ) -> None:
         self._hold(*cleaned(points, cells, boundaries or {}, regions or {}), coordinates)
 
-    def _hold(self, tessellation: Tessellation, naming: Naming, regions: tuple[Region, ...], coordinates: str) -> None:
-        extent = tuple((float(axis.min()), float(axis.max())) for axis in tessellation.points.T)
-        object.__setattr__(self, "coordinates", Coordinates.checked(coordinates, extent))
+    def _hold(self, tessellation: Tessellation, naming: Naming, regions: Regions, coordinates: str) -> None:
+        vars(self).update(tessellation=tessellation, naming=naming, named_cells=regions)  # the class is frozen
+        vars(self).update(coordinates=Coordinates.checked(coordinates, self.extent))
         if self.coordinates.power:
-            tessellation, naming = _off_the_axis(tessellation, naming)
-        for array in tessellation.arrays.values():
+            vars(self).update(zip(("tessellation", "naming"), _off_the_axis(tessellation, naming), strict=True))
+        for array in self.tessellation.arrays.values():
             array.setflags(write=False)
-        object.__setattr__(self, "tessellation", tessellation)
-        object.__setattr__(self, "naming", naming)
-        object.__setattr__(self, "named_cells", regions)
 
     @classmethod
-    def of(
-        cls,
-        tessellation: Tessellation,
-        naming: Naming,
-        regions: tuple[Region, ...] = (),
-        coordinates: str = "cartesian",
-    ) -> Mesh:
+    def of(cls, cells: Tessellation, naming: Naming, regions: Regions = (), coordinates: str = "cartesian") -> Mesh:
         """From cells that have been checked already."""
         mesh = cls.__new__(cls)
-        mesh._hold(tessellation, naming, regions, coordinates)
+        mesh._hold(cells, naming, regions, coordinates)
         return mesh
 
     @classmethod
@@ -159,7 +162,7 @@ class Mesh(NamedDomain):
     def normal(self, part: str) -> tuple[int, ...] | None:
         normals = self.tessellation.normals[self.tessellation.labels == self.parts.index(part)]
         axis = np.round(normals[0])
-        return tuple(map(int, axis)) if np.abs(normals - axis).max() < 1e-10 else None
+        return tuple(map(int, axis)) if np.abs(normals - axis).max() < _PARALLEL else None
 
 
 def _off_the_axis(mesh: Tessellation, naming: Naming) -> tuple[Tessellation, Naming]:

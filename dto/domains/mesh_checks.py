@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dto.domains.naming import Naming
-from dto.domains.region import Region
+from dto.domains.region import Region, Regions
 from dto.domains.tessellation import (
     EDGES,
     FACETS,
@@ -34,7 +34,7 @@ _STEP = 1e-4  # relative to a cell: a point this far beyond its facet is in what
 
 def cleaned(
     points: ArrayLike, cells: ArrayLike, boundaries: Groups, regions: Groups, dimension: int | None = None
-) -> tuple[Tessellation, Naming, tuple[Region, ...]]:
+) -> tuple[Tessellation, Naming, Regions]:
     """The checked mesh, the names of its boundary, and its regions. `dimension` is that of the cells, if known."""
     points = _coordinates(points)
     cells = _indices(cells, "cells", len(points))

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dto.domains.domain import Domain
+from dto.domains.tessellation import Array
 from dto.errors import ProblemError
 
-Array = np.ndarray
-Condition = Callable[[Any], Any]
+Condition = Callable[[Array], ArrayLike]
 """Takes x of shape (d, m), and says which of the m points belong."""
 
 UNNAMED = "unnamed"
@@ -44,7 +44,7 @@ class Naming:
             names[UNNAMED] = names.get(UNNAMED, ()) + rest
         return names
 
-    def extended(self, labels: Array, name: Any, mask: Array) -> tuple[Naming, Array]:
+    def extended(self, labels: Array, name: str, mask: Array) -> tuple[Naming, Array]:
         """With one more name, for the pieces in `mask`. `labels` holds each piece's present part."""
         if not isinstance(name, str) or not name.strip():
             raise ProblemError(f"A boundary's name must be a word, such as 'inlet', not {name!r}.")

@@ -33,3 +33,6 @@ class Region:
         inside = np.array(np.isfinite(points).all(axis=-1))
         inside[inside.copy()] = self.tessellation.locator.find(points[inside]) >= 0
         return inside
+
+
+Regions = tuple[Region, ...]

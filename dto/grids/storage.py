@@ -44,7 +44,7 @@ def pack(grid: Grid) -> tuple[dict[str, Any], dict[str, Array]]:
     return attrs, arrays
 
 
-def unpack(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Grid:
+def unpack(attrs: Mapping[str, Any], arrays: Mapping[str, Array]) -> Grid:
     """The grid that `pack` described. Its `space` and `domain` equal the original ones."""
     try:
         space = parse_space(attrs["space"])
@@ -55,7 +55,7 @@ def unpack(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Grid:
         raise DataError(f"The stored grid is incomplete or damaged ({type(error).__name__}: {error}).") from error
 
 
-def _domain(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Domain:
+def _domain(attrs: Mapping[str, Any], arrays: Mapping[str, Array]) -> Domain:
     coordinates = attrs.get("coordinates", "cartesian")
     if attrs["domain"] == "Box":
         return Box(*attrs["intervals"], periodic=attrs["periodic"], coordinates=coordinates)
@@ -67,7 +67,7 @@ def _domain(attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> Domain:
     return Mesh.of(mesh, naming, tuple(regions), coordinates)
 
 
-def _tessellation(arrays: Mapping[str, Any], role: str) -> Tessellation:
+def _tessellation(arrays: Mapping[str, Array], role: str) -> Tessellation:
     points = np.array(arrays[f"{role}_points"], dtype=float)
     cells, facets, labels = (np.array(arrays[f"{role}_{name}"], dtype=int) for name in ("cells", "facets", "labels"))
     if min(cells.min(), facets.min()) < 0 or max(cells.max(), facets.max()) >= len(points):

@@ -28,7 +28,7 @@ def text(value: object) -> str:
     return escape(str(value)).replace("$", "<span>$</span>")
 
 
-def facts(solution: Solution) -> dict[str, Any]:
+def facts(solution: Solution) -> dict[str, object]:
     """What a reader wants to know of a solution first."""
     found = {name: getattr(solution, name) for name in ("method", "route", "status", "cost", "error_estimate")}
     for name, value in solution.controls.items():
@@ -43,7 +43,7 @@ def _labelled(label: str, content: str) -> str:
     return f'<tr><th style="text-align:left">{text(label)}</th><td style="text-align:left">{content}</td></tr>'
 
 
-def facts_html(values: Mapping[str, Any]) -> str:
+def facts_html(values: Mapping[str, object]) -> str:
     rows = (
         _labelled(name.replace("_", " "), text(shown))
         for name, value in values.items()

@@ -16,6 +16,10 @@ from dto.grids.box.tensor import lattice, outer
 from dto.linalg.maps import Array
 from dto.results.field import Field
 
+SINGLE_PRECISION = 1e-7
+_MOST_SLACK = 2e-3  # of an axis: what three digits leave open
+_SAMPLE = 200  # coordinates that show how many digits were written
+
 
 def rounding(coordinate: Array) -> float:
     """How far the true edge may lie beyond sorted, distinct coordinates that were rounded when written down.
@@ -24,11 +28,11 @@ def rounding(coordinate: Array) -> float:
     that very unit, like 0.1, 0.2, 0.3, are taken as exact.
     """
     span, largest = coordinate[-1] - coordinate[0], np.abs(coordinate).max()
-    sample = coordinate[:: 1 + len(coordinate) // 200]
+    sample = coordinate[:: 1 + len(coordinate) // _SAMPLE]
     digits = next((n for n in range(1, 12) if all(float(f"{x:.{n}g}") == x for x in sample)), 12)
     unit = 10.0 ** (math.floor(math.log10(largest)) + 1 - digits)
     written = unit / 2 if np.median(np.diff(coordinate)) > 1.5 * unit else 0.0
-    return min(max(written, 1e-7 * largest), 2e-3 * span)  # the floor is for single precision
+    return min(max(written, SINGLE_PRECISION * largest), _MOST_SLACK * span)
 
 
 def trapezoid(coordinate: Array) -> Array:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dto.domains.formats.contents import SHAPES, Cells, Contents, lines_of, positions, unsupported
+from dto.domains.formats.contents import SHAPES, SIDES, Cells, Contents, lines_of, positions, unsupported
 from dto.domains.tessellation import Array
 from dto.errors import DataError
 
@@ -31,12 +31,7 @@ _FAMILIES = {  # the name of a family, before its number of nodes, and the kind 
     r"T[23]D|R2D|RB[23]D|(?:AC|DCC?)1D": {2: "line", 3: "line"},
 }
 _ALIASES = {"B21": "T2D2", "B31": "T2D2", "B23": "T2D2", "B33": "T2D2", "B22": "T2D3", "B32": "T2D3", "STRI65": "S6"}
-_FACES = {
-    "line": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
-}
+_FACES = SIDES | {"tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]}
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "PARAMETER", "SYMMETRICMODELGENERATION")
 _DEEPEST_INCLUDE = 10
 

@@ -11,7 +11,7 @@ import numpy as np
 from dto.domains.formats.contents import Cells, Contents, Marker
 from dto.domains.mesh_checks import cleaned
 from dto.domains.naming import Naming
-from dto.domains.region import Region
+from dto.domains.region import Regions
 from dto.domains.tessellation import Array, Tessellation, cell_type, matching, numbered, outer_facets, triangulated
 from dto.errors import DataError, warn
 
@@ -21,7 +21,7 @@ _OF_FACETS = re.compile("physical|marker|tag|bound|group|ids?$", re.I)
 _OF_CELLS = re.compile("physical|marker|tag|material|region|domain|group|ref$|ids?$", re.I)
 
 
-def assemble(contents: Contents, marker: str | None) -> tuple[Tessellation, Naming, tuple[Region, ...]]:
+def assemble(contents: Contents, marker: str | None) -> tuple[Tessellation, Naming, Regions]:
     blocks = [block for block in contents.blocks if len(block.rows)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:

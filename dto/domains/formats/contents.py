@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +19,8 @@ from dto.errors import DataError
 
 SHAPES = {"vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4), "tetra": (3, 4)}
 """The dimension and the number of corners of each kind of cell."""
+SIDES = {"line": [[0], [1]], "triangle": [[0, 1], [1, 2], [2, 0]], "quad": [[0, 1], [1, 2], [2, 3], [3, 0]]}
+_NUMBERS_PER_CELL = 11  # a tetrahedron of the second order, with its type
 BYTES_PER_CELL = 200  # more than any format spends on a cell and its nodes
 _SMALL_FILE = 1 << 20  # bytes that any file may have, for its headers and comments
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -84,6 +88,9 @@ class Contents:
         if count < 0 or count != int(count):
             raise ValueError(f"{count} is no number of {what}")
         return int(count)
+
+    def admit_array(self, shape: Sequence[int]) -> None:
+        self.admit(max(shape[0] if shape[1:] else 0, math.prod(shape) // _NUMBERS_PER_CELL), "nodes or cells")
 
     def add_points(self, points: ArrayLike) -> int:
         """Append nodes of up to three coordinates, and give the index of the first."""

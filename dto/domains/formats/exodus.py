@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import io
-import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from dto.domains.formats.contents import Cells, Contents, positions, whole
+from dto.domains.formats.contents import SIDES, Cells, Contents, positions, whole
 from dto.domains.tessellation import Array
 from dto.errors import DataError
 
 _KINDS = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "SPH": "vertex", "CIR": "vertex"}
 _KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), "line")
-_SIDES = {
-    "line": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
-}
+_SIDES = SIDES | {"tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]}
 _FACES_OF_A_SHELL = 2  # its top and its bottom, which are numbered before its edges
 _WANTED = re.compile(r"coord[xyz]?|connect\d+|(eb|ss|ns)_(names|prop1)|(elem_ss|side_ss|node_ns)\d+")
-_NUMBERS_PER_CELL = 40  # more than an element has nodes, and about the length of a name
 
 
 def read(content: bytes, path: Path, contents: Contents) -> None:
@@ -94,6 +87,6 @@ def _variables(content: bytes, contents: Contents) -> tuple[dict[str, Array], di
     with h5py.File(io.BytesIO(content), "r") as file:
         found = {name: file[name] for name in file if _WANTED.fullmatch(name)}
         for each in found.values():
-            contents.admit(max(*each.shape, math.prod(each.shape) // _NUMBERS_PER_CELL), "nodes or cells")
+            contents.admit_array(each.shape)
         types = {name: _text(each.attrs.get("elem_type", "")) for name, each in found.items()}
         return {name: each[()] for name, each in found.items()}, types

@@ -21,10 +21,13 @@ _DECLARED = re.compile(  # counts of nodes or cells in legacy VTK, Medit, SU2, P
     rb"MARKER_ELEMS|element \w+|OFF|NODES|ELEMENTS|points|(?:surface|volume)elements\w*|edgesegments\w*)[\s=]+(\d+)"
 )
 _COUNTS_FIRST = (".node", ".ele", ".avs", ".ugrid")
-_NUMBERS_PER_CELL = 11  # a tetrahedron of the second order, with its type
 _ENDLESS = {  # the formats whose readers wait for ever at the end of a short file, and whether they take text
-    ".msh": ("ansys", False), ".mdpa": ("mdpa", False), ".ply": ("ply", False),
-    ".dat": ("tecplot", True), ".tec": ("tecplot", True), ".off": ("off", True),
+    ".msh": ("ansys", False),
+    ".mdpa": ("mdpa", False),
+    ".ply": ("ply", False),
+    ".dat": ("tecplot", True),
+    ".tec": ("tecplot", True),
+    ".off": ("off", True),
 }
 _MOST_READS_AT_THE_END = 100
 
@@ -98,7 +101,5 @@ def _admit(content: bytes, path: Path, contents: Contents) -> None:
     if content.startswith(b"\x89HDF"):
         import h5py
 
-        sizes: list[int] = []
         with h5py.File(io.BytesIO(content), "r") as file:
-            file.visititems(lambda _, each: sizes.append(getattr(each, "size", 0) or 0))
-        contents.admit(max(sizes, default=0) // _NUMBERS_PER_CELL, "nodes or cells")
+            file.visititems(lambda _, each: contents.admit_array(getattr(each, "shape", None) or ()))

@@ -41,7 +41,6 @@ _MIXED = {  # by its code in a mixed topology, a kind and its nodes; 0 where the
     37: ("quad", 8),
     38: ("tetra", 10),
 }
-_NUMBERS_PER_CELL = 11  # a tetrahedron of the second order, with its code
 
 
 def read(content: bytes, path: Path, contents: Contents) -> None:
@@ -110,7 +109,7 @@ class _File:
         if item.get("ItemType", "Uniform") != "Uniform" or form not in ("XML", "HDF", "Binary"):
             raise DataError(f"It has a DataItem of the kind {item.get('ItemType', form)}, which is not understood.")
         shape = [int(each) for each in item.attrib["Dimensions"].split()]
-        self._admit(shape)
+        self.contents.admit_array(shape)
         if form == "XML":
             return numbers_in(text).reshape(shape)
         if form == "Binary":
@@ -124,13 +123,9 @@ class _File:
         if not (self.folder / name).is_file():
             raise DataError(f"Its numbers are in {name}, which is not beside it.")
         with h5py.File(self.folder / name, "r") as file:
-            self._admit(file[inner].shape)
+            self.contents.admit_array(file[inner].shape)
             data = file[inner][()]
         return data if data.ndim == 2 else data.reshape(shape)
-
-    def _admit(self, shape: list[int]) -> None:
-        rows = shape[0] if len(shape) > 1 else 0
-        self.contents.admit(max(rows, math.prod(shape) // _NUMBERS_PER_CELL), "nodes or cells")
 
     def points(self, geometry: Element) -> Array:
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()

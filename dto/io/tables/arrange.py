@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,16 +13,18 @@ from dto.grids.time.timeline import Timeline
 from dto.io.tables.table import Table
 from dto.linalg.maps import Array
 from dto.results.field import Field
-from dto.results.measured import Lattice, Scatter, ScatteredField, rounding, trapezoid
+from dto.results.measured import SINGLE_PRECISION, Lattice, Scatter, ScatteredField, rounding, trapezoid
 
 NEARLY_FULL = 0.8  # a grid this full has gaps; a sparser one, such as a disc cut from a square, is scattered
 _MOST_SCATTERED = {2: 2_000_000, 3: 200_000, 4: 20_000}  # by dimension: triangulating more takes minutes
+_PREVIEW = {1: 65, 2: 25, 3: 11}  # by dimension in space, points per axis of a grid that shows scattered readings
+_ROUNDING, _LAST_DIGITS = 1e-12, 1e-15  # numbers are one if they differ by this much of their range, or of their size
 
 
 def levels(coordinate: Array) -> tuple[Array, Array]:
     """The distinct values, with those that differ by round-off taken as one, and each row's index among them."""
     distinct, index = np.unique(coordinate, return_inverse=True)
-    new = np.append(True, np.diff(distinct) > 1e-12 * np.ptp(distinct) + 1e-15 * np.abs(distinct).max())
+    new = np.append(True, np.diff(distinct) > _ROUNDING * np.ptp(distinct) + _LAST_DIGITS * np.abs(distinct).max())
     return distinct[new], (np.cumsum(new) - 1)[index]
 
 
@@ -40,11 +41,11 @@ def stations(coordinates: Iterable[Array], rows: int) -> Array:
     return _combined([np.zeros(rows, dtype=int), *(levels(each)[1] for each in coordinates)])[1]
 
 
-def arrange(table: Table, coordinates: Mapping[str, Array], values: Array, scattered: bool, **about: Any) -> Field:
-    """`coordinates` has t first, if at all; `values` has shape (components, rows). `about` goes to the `Field`."""
+def arrange(table: Table, coordinates: Mapping[str, Array], values: Array, scattered: bool, name: str) -> Field:
+    """`coordinates` has t first, if at all; `values` has shape (components, rows)."""
     axes = {name: levels(each) for name, each in coordinates.items()}
     first, key = _combined([index for _, index in axes.values()])
-    differs = np.abs(values - values[:, first[key]]) > 1e-12 * np.abs(values).max()
+    differs = np.abs(values - values[:, first[key]]) > _ROUNDING * np.abs(values).max()
     for component, row in np.argwhere(differs)[:1]:
         earlier = first[key[row]]
         table.fail(
@@ -55,8 +56,8 @@ def arrange(table: Table, coordinates: Mapping[str, Array], values: Array, scatt
         )
     if len(first) < 2:
         raise DataError(f"{table.origin} holds a single point. A field needs at least two.")
-    for name in [name for name, (distinct, _) in axes.items() if len(distinct) == 1]:
-        warn(f"{table.origin}: {name} is {axes.pop(name)[0][0]:g} throughout, so the field does not take {name}.")
+    for flat in [axis for axis, (distinct, _) in axes.items() if len(distinct) == 1]:
+        warn(f"{table.origin}: {flat} is {axes.pop(flat)[0][0]:g} throughout, so the field does not take {flat}.")
     axes = {name: (distinct, index[first]) for name, (distinct, index) in axes.items()}
     values = values[:, first]
 
@@ -67,7 +68,7 @@ def arrange(table: Table, coordinates: Mapping[str, Array], values: Array, scatt
     grid: Lattice | Scatter | None
     if math.prod(sizes) == len(first):
         grid = Lattice([distinct for distinct, _ in space.values()]) if space else None
-        return Field(data=values.reshape(len(values), count, -1), grid=grid, timeline=timeline, **about)
+        return Field(name, values.reshape(len(values), count, -1), grid, timeline)
 
     points = np.column_stack([distinct[index] for distinct, index in space.values()])
     places, station = _combined([index for _, index in space.values()])
@@ -76,23 +77,16 @@ def arrange(table: Table, coordinates: Mapping[str, Array], values: Array, scatt
         raise _gap(table, {name: axes[name][0][k] for name, k in zip(axes, hole, strict=True)})
     if count * len(places) == len(first):  # the same scattered points at every time
         grid = _scatter(table, points[places])
-        return Field(data=values.reshape(len(values), count, -1), grid=grid, timeline=timeline, **about)
+        return Field(name, values.reshape(len(values), count, -1), grid, timeline)
     times, when = axes["t"]
     if not scattered and len(first) >= NEARLY_FULL * count * len(places):
         step, k = divmod(_absent(when * len(places) + station), len(places))
         raise _gap(table, {"t": times[step], **dict(zip(space, points[places[k]], strict=True))})
 
     cloud = _scatter(table, np.column_stack([points, times[when]]))
-    *preview, moments = (np.linspace(x.min(), x.max(), (65, 25, 11)[len(space) - 1]) for x in cloud.points.T)
+    *preview, moments = (np.linspace(x.min(), x.max(), _PREVIEW[len(space)]) for x in cloud.points.T)
     data = cloud.interpolate(values, lattice([*preview, moments])).reshape(len(values), -1, len(moments))
-    return ScatteredField(
-        data=data.swapaxes(1, 2),
-        grid=Lattice(preview),
-        timeline=_timeline(moments),
-        cloud=cloud,
-        readings=values,
-        **about,
-    )
+    return ScatteredField(name, data.swapaxes(1, 2), Lattice(preview), _timeline(moments), cloud=cloud, readings=values)
 
 
 def _timeline(times: Array) -> Timeline:
@@ -107,7 +101,10 @@ def _scatter(table: Table, points: Array) -> Scatter:
             f"{table.origin} has {count:,} points scattered in {dimension} dimensions; the most is "
             f"{_MOST_SCATTERED[dimension]:,}. Thin them, or put them on a grid."
         )
-    if np.linalg.matrix_rank((points - points.mean(axis=0)) / np.ptp(points, axis=0), rtol=1e-7) < dimension:
+    if (
+        np.linalg.matrix_rank((points - points.mean(axis=0)) / np.ptp(points, axis=0), rtol=SINGLE_PRECISION)
+        < dimension
+    ):
         raise DataError(
             f"{table.origin}: the points lie on one line or plane, so they cover no region. "
             "Leave out a coordinate, as in columns={'y': None}."

@@ -14,7 +14,7 @@ from dto.io.tables.headers import EXPECTED, NOTES, Claim, clean, find, listed, t
 from dto.io.tables.options import MAX_ROWS, Column, Columns, Missing, Options, Origin, naming_of, texts
 from dto.io.tables.sources.arrays import Choice
 from dto.io.tables.sources.dispatch import open_table
-from dto.io.tables.table import Table, is_number
+from dto.io.tables.table import SAMPLE, Table, is_number
 from dto.io.tables.times import read_times, time_columns
 
 if TYPE_CHECKING:
@@ -101,7 +101,8 @@ def read_table(
             frame, ignored = _by_label(table, frame, ignored, units)
         frame = frame.sort_index(kind="stable")
     if table.slots:
-        attrs["positions"] = {titles[k]: _position(table, k) for k in table.slots if k in titles}
+        written = {titles[k]: list(slot.at.values()) for k, slot in table.slots.items() if k in titles}
+        attrs["positions"] = {name: tuple(table.aside(name, at).numbers(0).tolist()) for name, at in written.items()}
     gaps = {title: int(count) for title, count in frame.isna().sum().items()}
     units = {title: unit for title, unit in units.items() if title in frame}
     frame.attrs = attrs | {"units": units, "gaps": gaps, "ignored": [table.names[k] for k in ignored]}
@@ -132,7 +133,7 @@ def _is_channel(table: Table, k: int) -> bool:
     if not table.holds_numbers(k):
         return table.is_blank(k) and not NOTES.match(table.names[k])
     cells = table.columns[k]
-    sample = [cell for cell in cells[:: 1 + len(cells) // 1000] if not table.is_gap(cell)]
+    sample = [cell for cell in cells[:: 1 + len(cells) // SAMPLE] if not table.is_gap(cell)]
     if 2 * sum(map(is_number, sample)) >= len(sample):
         return True
     warn(f"{table.origin}: {table.names[k]!r} is mostly text, and is left out. If that marks gaps, give missing=.")
@@ -159,8 +160,3 @@ def _by_label(
     fault = "repeats" if steps[index - 1] == 0 else "turns back"
     warn(f"{table.origin}, {table.place(index)}: the time {fault}. All rows are kept, in the order of their times.")
     return frame, text
-
-
-def _position(table: Table, k: int) -> tuple[float, ...]:
-    cells = list(table.slots[k].at.values())
-    return tuple(Table(table.origin, ["place"], [cells], lambda _: "its header", table.options).numbers(0).tolist())

@@ -145,10 +145,7 @@ class Naming:
             if not ranked or (before and ranked[0][0] > Claim.NUMBERED and (numbered or before not in axes)):
                 continue
             if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
-                raise DataError(
-                    f"{origin}: both {names[ranked[0][1]]!r} and {names[ranked[1][1]]!r} may be the coordinate {axis}. "
-                    f"Rename one, or choose with columns={{{names[ranked[0][1]]!r}: {axis!r}}}."
-                )
+                raise rivals(origin, names[ranked[0][1]], names[ranked[1][1]], axis)
             axes[axis] = ranked[0][1]
         return axes
 
@@ -158,6 +155,11 @@ EXPECTED = (
     "Coordinates are named t or time, and x, y, z or x1, x2, x3. Map other names with columns={'depth': 'x'}, "
     "or name the columns of a table without a header with columns=['t', 'x', 'value']."
 )
+
+
+def rivals(origin: str, one: str, other: str, axis: str) -> DataError:
+    cure = f"Rename one, or choose with columns={{{one!r}: {axis!r}}}."
+    return DataError(f"{origin}: both {one!r} and {other!r} may be the coordinate {axis}. {cure}")
 
 
 def matches(names: Sequence[str], wanted: str) -> list[int]:

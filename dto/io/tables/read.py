@@ -97,13 +97,9 @@ def read_field(
         chosen = _chosen(table, numeric or [k for k in others if table.names[k]])
         labels, values = [table.names[k] for k in chosen], np.stack([table.readings(k, scattered) for k in chosen])
     label = os.path.commonprefix(list(map(bare, labels))).rstrip("_ ")  # noqa: RUF071
-    return arrange(
-        *_without_gaps(table, coordinates, values),
-        scattered,
-        name=name or label or "data",
-        vector=isinstance(column, list | tuple) or len(labels) > 1,
-        origin=str(source) if is_file else None,
-    )
+    field = arrange(*_without_gaps(table, coordinates, values), scattered, name or label or "data")
+    vector = isinstance(column, list | tuple) or len(labels) > 1
+    return replace(field, vector=vector, origin=str(source) if is_file else None)
 
 
 def _chosen(table: Table, candidates: list[int]) -> list[int]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +20,7 @@ from dto.io.tables.options import Options
 from dto.linalg.maps import Array
 
 MONTH = r"(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?"
+SAMPLE = 1000  # cells that show what a column holds
 _NUMBER = re.compile(r"[-+−–]?(\d[\d.,'’ ]*|[.,]\d+)([eEdD][-+−]?\d+)?")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a fraction to some and a thousand to others
@@ -66,6 +68,10 @@ class Table:
 
     def fail(self, index: int | np.integer, cause: str) -> NoReturn:
         raise DataError(f"{self.origin}, {self.place(int(index))}: {cause}")
+
+    def aside(self, name: str, cells: Sequence[object], unit: str = "") -> Table:
+        """Some cells from beside the rows, such as the header's, to be read in the same way."""
+        return Table(self.origin, [name], [cells], lambda _: "above its rows", self.options, units=[unit])
 
     def stated_unit(self, k: int) -> str:
         """The unit of column `k` in a row of units, or in a variable's attributes."""
@@ -174,7 +180,7 @@ class Table:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that the first rows of the columns show beyond doubt."""
-        marks = (_shown_mark([cell for cell in cells[:1000] if isinstance(cell, str)]) for cells in self.columns)
+        marks = (_shown_mark([cell for cell in cells[:SAMPLE] if isinstance(cell, str)]) for cells in self.columns)
         return {mark for mark in marks if mark}
 
 
@@ -198,10 +204,9 @@ def _shown_mark(cells: Sequence[str]) -> str | None:
     return None
 
 
-def _number(cell: Any, mark: str) -> float:
+def _number(cell: object, mark: str) -> float:
     if not isinstance(cell, str):
-        real = isinstance(cell, int | float | np.integer | np.floating) and not isinstance(cell, bool)
-        return float(cell) if real else _number(clean(cell), ".")
+        return float(cell) if isinstance(cell, Real) and not isinstance(cell, bool) else _number(clean(cell), ".")
     whole, point, fraction = clean(cell).translate(_SIGNS).partition(mark)
     if grouped := _GROUPED.fullmatch(whole):
         whole = whole.replace(grouped[1], "")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dto.errors import DataError, warn
-from dto.io.tables.headers import SECONDS, Claim, bare, clean, matches
+from dto.io.tables.headers import SECONDS, Claim, bare, clean, matches, rivals
 from dto.io.tables.stamps import DAY, clock, is_clock, past_midnight, stamps
 from dto.io.tables.table import Table, is_moment
 from dto.linalg.maps import Array
@@ -62,11 +62,7 @@ def time_columns(table: Table) -> list[int]:
     if day and set(best) <= {*day, *hour}:
         return day + hour
     if len(best) > 1:
-        one, other = (table.names[k] for k in best[:2])
-        raise DataError(
-            f"{table.origin}: both {one!r} and {other!r} may be the coordinate t. "
-            f"Rename one, or choose with columns={{{one!r}: 't'}}."
-        )
+        raise rivals(table.origin, table.names[best[0]], table.names[best[1]], "t")
     return best
 
 
@@ -250,5 +246,4 @@ def _clock_origin(table: Table) -> float:
 
 
 def _of_origin(table: Table) -> Table:
-    options = replace(table.options, date_format=None)
-    return Table(table.origin, ["origin"], [[options.origin]], lambda _: "origin=", options)
+    return replace(table, options=replace(table.options, date_format=None)).aside("origin", [table.options.origin])

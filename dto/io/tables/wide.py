@@ -78,9 +78,7 @@ def lengthened(
     coordinates = {axis: np.tile(each, len(columns)) for axis, each in side.items()}
     for axis in where[columns[0]].at:
         cells = [where[k].at[axis] for k in columns]
-        top = Table(
-            table.origin, [axis], [cells], lambda _: "its header", table.options, units=[where[columns[0]].unit]
-        )
+        top = table.aside(axis, cells, where[columns[0]].unit)
         along = read_times(top, [0], np.zeros(len(cells)), None).values if axis == "t" else top.numbers(0)
         coordinates[axis] = np.repeat(along, rows)
     return (

@@ -50,7 +50,7 @@ def from_frame(frame: pd.DataFrame, options: Options) -> Table:
     return Table("The table", names, columns, lambda index: f"row {frame.index[index]}", options, units=units)
 
 
-def from_arrays(values: Any, coordinates: Mapping[str, ArrayLike], options: Options) -> Table:
+def from_arrays(values: object, coordinates: Mapping[str, ArrayLike], options: Options) -> Table:
     """Values on the grid of the coordinates, one axis for each in turn, or at coordinates of their own shape."""
     values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     check_size(values.size, options.max_rows, "The array")

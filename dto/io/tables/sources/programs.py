@@ -35,7 +35,7 @@ def labview_table(table: Table, preamble: Sequence[str]) -> Table:
         if len(steps := {each for each in facts.get("Delta_X", ()) if each}) != 1:
             raise DataError(f"{table.origin} has no X_Value, and its channels do not share one Delta_X.")
         cells = [(facts.get("X0") or ["0"])[0], *steps]
-        first, step = Table(table.origin, ["Delta_X"], [cells], lambda _: "its header", table.options).numbers(0)
+        first, step = table.aside("Delta_X", cells).numbers(0)
         columns[0] = first + step * np.arange(len(columns[0]))
     timed = (facts.get("X_Dimension") or ["Time"])[0] == "Time"
     units = [units[k] if k < len(units) and (k or timed) else "" for k in range(len(names))]
