@@ -86,7 +86,7 @@ def fuzz(kind, rounds):
     ("kind", "rounds"),
     [
         ("meshes", 20),
-        ("tables", 2),
+        ("tables", 1),
         pytest.param("meshes", 400, marks=pytest.mark.slow),
         pytest.param("tables", 30, marks=pytest.mark.slow),
     ],

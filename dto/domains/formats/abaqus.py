@@ -116,7 +116,7 @@ def _lines(content: bytes, path: Path, contents: Contents, depth: int) -> Iterat
     for number, line in enumerate(map(str.strip, lines_of(content)), 1):
         place = f"line {number}" + f" of {path.name}" * bool(depth)
         if line.strip(", \t") and not line.startswith("**"):
-            keyword = re.match(r"\*\s*(include|node|element)\s*,", line, re.I)
+            keyword = line[0] == "*" and re.match(r"\*\s*(include|node|element)\s*,", line, re.I)
             if not keyword or keyword[1].upper() != "INCLUDE":
                 yield place, line
             if keyword and (name := _options(line).get("INPUT")):

@@ -17,6 +17,7 @@ from dto.errors import DataError, warn
 
 _MOST_GROUPS = 1000  # a marker with more values numbers the cells, and not their groups
 _UNSET = 2**31 - 1  # from here on, a mark is the largest number of its type, which programs write for "none"
+_BOOKKEEPING = re.compile("gmsh:geometrical|vtkGhost|original|global|pedigree", re.I)
 _OF_FACETS = re.compile("physical|marker|tag|bound|group|ids?$", re.I)
 _OF_CELLS = re.compile("physical|marker|tag|material|region|domain|group|ref$|ids?$", re.I)
 
@@ -41,7 +42,9 @@ def assemble(contents: Contents, marker: str | None) -> tuple[Tessellation, Nami
         return np.concatenate([_halves(contents.points, p) if mixed and p.kind == "quad" else p.corners for p in parts])
 
     cells = corners(highest)
-    outer = outer_facets(cells[numbered(cells)[0]], cell_type(dimension, cells.shape[1]))
+    outer = cells[:0, :dimension]  # the boundary's facets, which only these two need before the mesh is checked
+    if contents.node_sets or any(each.sparse for each in contents.markers):
+        outer = outer_facets(cells[numbered(cells)[0]], cell_type(dimension, cells.shape[1]))
     regions = {name: corners(parts) for name, parts in _groups(contents, dimension, marker, None).items()}
     named = _groups(contents, dimension - 1, marker, outer)
     if dimension == 3 and any(part.kind == "quad" for parts in named.values() for part in parts):
@@ -50,7 +53,8 @@ def assemble(contents: Contents, marker: str | None) -> tuple[Tessellation, Nami
     bodies = _add_node_sets(contents, boundaries, regions, outer, cells)
     mesh, naming, parts = cleaned(contents.points, cells, boundaries, _members(regions, cells), dimension)
 
-    if loose := sum(int((~np.isin(block.corners, cells)).any(axis=1).sum()) for block in blocks if block.dimension):
+    used = np.bincount(cells.ravel(), minlength=len(contents.points)) > 0
+    if loose := sum(int((~used[block.corners]).any(axis=1).sum()) for block in blocks if block.dimension):
         warn(f"{loose} of the mesh's cells have fewer dimensions than the rest and lie outside it. They are left out.")
     names = [
         contents.titles.get((part.dimension, n), str(n)) if isinstance(n, int) else n for n, part in contents.groups
@@ -115,13 +119,17 @@ def _marked(contents: Contents, dimension: int, asked: str | None, outer: Array 
         for name, each in values.items()
         if (each == np.round(each)).all() and len(each) <= _MOST_GROUPS and (each.any() or markers[name][0].sparse)
     ]
+    usable = [name for name in usable if name == asked or not _BOOKKEEPING.search(name)]
     likely = [name for name in usable if (_OF_CELLS if outer is None else _OF_FACETS).search(name)]
-    if asked in usable:
-        usable = likely = [str(asked)]
-    if len(chosen := likely or usable) > 1:
+    chosen = [name for name in (asked, "gmsh:physical") if name in usable][:1] or likely or usable
+    marks = np.concatenate([np.zeros(0), *(values[name] for name in usable)])
+    if asked not in usable and all(markers[name][0].sparse for name in usable) and len(set(marks)) == len(marks):
+        chosen = usable  # lists of marked cells that share no number cannot be confused
+    elif len(chosen) > 1:
         what = "Its regions are" if outer is None else "Its boundary is"
         warn(f"The mesh has several markers ({', '.join(chosen)}). {what} numbered by {chosen[0]}. See marker=.")
-    for part in markers[chosen[0]] if chosen else ():
+        chosen = chosen[:1]
+    for part in (part for name in chosen for part in markers[str(name)]):
         marks = np.ravel(part.values)
         for mark in np.unique(marks[(marks >= 0) & (marks < _UNSET)]):
             cells = part.cells.chosen(marks == mark)

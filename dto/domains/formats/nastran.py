@@ -24,6 +24,8 @@ _ELEMENTS = {  # the kind of cell, and the fields of its nodes, the corners firs
 _WITHOUT_EXTENT = re.compile(r"CONM\d|CMASS\d|CELAS\d|CDAMP\d|CBUSH.*|CGAP|CONV|CORD.*|CEND")  # masses, springs, loads
 _NOT_UNDERSTOOD = re.compile(r"C.*|INCLUDE.*|=.*|BEGIN.*")  # other elements, other files, copied cards, other parts
 _FIELD, _FIELDS = 8, 8  # the width of a small field, and the fields of data in a line of them
+_COLUMNS = {width: re.compile(f".{{1,{width}}}") for width in (_FIELD, 2 * _FIELD)}
+_BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+])")
 
 
 def read(content: bytes, path: Path, contents: Contents) -> None:
@@ -67,11 +69,11 @@ def _cards(lines: list[str]) -> list[tuple[int, list[str]]]:
         head = (line.partition(",")[0] if "," in line else line[:_FIELD]).strip()
         width = _FIELD * (2 if "*" in head else 1)
         count = _FIELD * _FIELDS // width
-        fields = line.split(",")[1:] if "," in line else re.findall(f".{{1,{width}}}", line[_FIELD:])[:count]
+        fields = line.split(",")[1:] if "," in line else _COLUMNS[width].findall(line, _FIELD)[:count]
         fields = [each.strip() for each in fields]
         fields = fields if len(fields) > count + 1 else [*fields, *[""] * count][:count]  # the next is a mere label
         if head[:1] not in ("", "+", "*"):
-            if re.match(r"(GRID|C\w+) ", head):
+            if " " in head and re.match(r"(GRID|C\w+) ", head):
                 raise DataError(f"Line {number} has its fields neither in columns of 8 nor between commas.")
             cards.append((number, [head.rstrip("* "), *fields]))
         elif cards:
@@ -84,7 +86,7 @@ def _cards(lines: list[str]) -> list[tuple[int, list[str]]]:
 
 def _real(text: str) -> float:
     """The E of an exponent may be left out, as in 1.5-3."""
-    return float(re.sub(r"(?<=[\d.])(?=[-+])", "E", text.replace("D", "E")) or 0)
+    return float(_BARE_EXPONENT.sub("E", text.replace("D", "E")) or 0)
 
 
 def _basic(points: Array, name: str, systems: dict[str, list[str]]) -> Array:

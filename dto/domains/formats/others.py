@@ -74,7 +74,7 @@ def read(content: bytes, path: Path, contents: Contents) -> None:
         for name, members in file.cell_sets.items():
             if k < len(members) and members[k] is not None:
                 contents.groups.append((name, cells.chosen(np.asarray(members[k], dtype=int))))
-        marks = {name: np.asarray(data[k]) for name, data in file.cell_data.items() if name != "gmsh:geometrical"}
+        marks = {name: np.asarray(data[k]) for name, data in file.cell_data.items()}
         contents.markers += [Marker(name, cells, each) for name, each in marks.items() if each.dtype.kind in "iuf"]
         for family, names in getattr(file, "cell_tags", {}).items() if "cell_tags" in marks else ():  # MED's groups
             contents.groups += [(name, cells.chosen(marks["cell_tags"] == family)) for name in names]

@@ -78,9 +78,9 @@ class _File:
         data = {
             item.attrib["Name"]: self._array(item).reshape(count)
             for item in piece.findall("CellData/DataArray")
-            if item.get("NumberOfComponents", "1") in ("", "1") and item.get("Name") != "vtkGhostType"
+            if item.get("NumberOfComponents", "1") in ("", "1")
         }
-        for number, size in np.unique(np.column_stack([types, sizes]), axis=0).tolist():
+        for number, size in sorted(set(zip(types.tolist(), sizes.tolist(), strict=True))):
             chosen = (types == number) & (sizes == size)
             rows = first + corners[ends[chosen, None] - size + np.arange(size)]
             kind = _BY_SIZE.get((number, size)) or _KINDS.get(number, f"VTK's type {number} of")

@@ -176,6 +176,16 @@ def test_marks_of_zero_and_marks_beside_the_file(read, tmp_path):
         read("a.xml", samples.dolfin(""))
 
 
+def test_xdmf_with_more_tags_a_reference_and_a_series(read):
+    more = samples.tags("left", "PolyLine", [(0, 3)], [[5]])
+    more = re.sub("<xi:include.*/>", '<Geometry Reference="XML">/Xdmf/Domain/Grid/Geometry</Geometry>', more)
+    shared = "xpointer(/Xdmf/Domain/Grid[@Name='mesh'][1]/*[self::Topology or self::Geometry])"
+    step = f'<Grid><xi:include xpointer="{shared}"/><Time Value="0"/></Grid>'
+    more += f'<Grid GridType="Collection" CollectionType="Temporal">{step}{step}</Grid>'
+    check(mesh := read("a.xdmf", samples.XDMF.replace("</Domain>", more + "</Domain>")))
+    assert side(mesh, 5) == pytest.approx((2, 0, 1))
+
+
 def test_exodus_node_sets_and_su2_names(read):
     assert side(read("a.exo", FILES["a.exo"]), "nodeset 1") == pytest.approx((2, 3, 1))
     text = f"NDIME= 2\nNELEM= 4\n{samples.lines('5 {1} {2} {3} {0}', TRIANGLES)}NPOIN= 6\n"
