@@ -77,10 +77,10 @@ class Rows:
             for block, items in groups.values():
                 self.add(sparse.csr_array(matrix @ block), items, linear=groups is other.linear)
 
-    def bodies(self, ledger: Ledger | None = None, with_constant: bool = True) -> list[Any]:
+    def bodies(self, ledger: Ledger, with_constant: bool = True) -> list[Any]:
         """One Pyomo expression per row. The model's `ledger` spares the compiler reading them."""
         constant = self.constant if with_constant else np.zeros(len(self.constant))
-        return (ledger or Ledger()).write(list(self.linear.values()), list(self.nonlinear.values()), constant)
+        return ledger.write(list(self.linear.values()), list(self.nonlinear.values()), constant)
 
 
 class Writer:
@@ -90,7 +90,7 @@ class Writer:
         self,
         variables: Callable[[str], Array],
         lift: Callable[[Station, Jet], Array | None],
-        ledger: Ledger | None = None,
+        ledger: Ledger,
     ) -> None:
         self._variables, self._lift, self._ledger = variables, lift, ledger
         self._nonlinear: dict[tuple[Station, Expr], Array] = {}

@@ -49,7 +49,7 @@ class _Transcription:
         self.model_grid = self.model.grid = ModelGrid(problem, layout)
         self.members: dict[str, Array] = {}
         self.lifted: dict[tuple[Station, Jet], Array] = {}
-        self.writer = Writer(self.members.__getitem__, self.lift)
+        self.writer = Writer(self.members.__getitem__, self.lift, self.components.ledger)
 
         for _, group in itertools.groupby([*form.states, *form.controls], key=lambda variable: variable.name):
             self.declare(list(group))
@@ -233,8 +233,10 @@ class _Transcription:
             if atom == 1:
                 total.include(diagonal(np.ones(1)), summed)
             else:
-                factor = self.rows(Term(Place(None, None), atom)).bodies()[0]
-                total.add(diagonal(np.ones(1)), objects([factor * summed.bodies()[0]]), linear=False)
+                factor = self.rows(Term(Place(None, None), atom)).bodies(self.components.ledger)[0]
+                total.add(
+                    diagonal(np.ones(1)), objects([factor * summed.bodies(self.components.ledger)[0]]), linear=False
+                )
         return total
 
     def minimize(self) -> None:
@@ -246,7 +248,7 @@ class _Transcription:
                 total.include(diagonal(np.ones(1)), self.split(kinks[term]))
             else:
                 total.include(weights, self.rows(term))
-        self.model.cost = pyo.Objective(expr=total.bodies()[0])
+        self.model.cost = pyo.Objective(expr=total.bodies(self.components.ledger)[0])
         # IPOPT's tolerances hold for each variable, and each variable's share of the cost shrinks with the grid.
         nodes = max(len(self.members[state.key]) for state in self.form.states or self.form.controls)
         self.model.scaling_factor[self.model.cost] = nodes / self.scales.cost

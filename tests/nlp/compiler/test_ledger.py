@@ -29,7 +29,9 @@ def test_items_of_every_kind(seed):
     x, ledger = np.fromiter(model.x.values(), object), Ledger.of(model)
 
     def write(items, count):
-        linear, other = (sparse.random_array((count, len(each)), density=0.5, rng=random).tocsr() for each in (x, items))
+        linear, other = (
+            sparse.random_array((count, len(each)), density=0.5, rng=random).tocsr() for each in (x, items)
+        )
         return ledger.write([(linear, x)], [(other, np.fromiter(items, object))], random.normal(size=count))
 
     inner = write([pyo.exp(x[0]), 3.0, -x[1], x[2], model.p, x[0] + x[3], 2 * x[1] ** 2, x[0] / 4], 5)
