@@ -41,7 +41,7 @@ def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: P
     monitor = Monitor(method, progress)
     if start is None and plan.form.identifies:
         start = _consistent_states(plan.layout())
-    return run_model(transcribed(problem, plan, start, {}), method, None, monitor)
+    return run_model(transcribed(problem, plan, start, {}), method, None, monitor, near=isinstance(start, Solution))
 
 
 def _consistent_states(layout: Layout) -> Start:
@@ -54,7 +54,8 @@ def _consistent_states(layout: Layout) -> Start:
     return fields(layout, {state: point[state.key] for state in layout.form.states})
 
 
-def run_model(model: Block, method: Method, start: Start, monitor: Monitor) -> Solution:
+def run_model(model: Block, method: Method, start: Start, monitor: Monitor, near: bool = False) -> Solution:
+    """`near` says that the model's values are those of an earlier solution already."""
     from dto.direct.route import restart, solve_directly
 
     if not isinstance(method, NlpMethod):
@@ -63,7 +64,7 @@ def run_model(model: Block, method: Method, start: Start, monitor: Monitor) -> S
         )
     if start is not None:
         restart(model, start)
-    return solve_directly(model, method, monitor)
+    return solve_directly(model, method, monitor, near or isinstance(start, Solution))
 
 
 def transcribed(problem: Problem, plan: Plan, start: Start, timings: Mapping[str, float]) -> Block:

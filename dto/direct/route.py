@@ -29,8 +29,8 @@ def model_grid_of(model: Any) -> ModelGrid | None:
     return found if isinstance(found, ModelGrid) else None
 
 
-def solve_directly(model: Any, method: NlpMethod, monitor: Monitor) -> Solution:
-    result = solve_model(model, method, monitor)
+def solve_directly(model: Any, method: NlpMethod, monitor: Monitor, near: bool = False) -> Solution:
+    result = solve_model(model, method, monitor, near=near)
     if monitor.status == "infeasible" and "no free variable" not in str(monitor.failure):
         monitor.failure = f"{monitor.failure}{_violated(model, result)}"
     if (model_grid := model_grid_of(model)) is None:

@@ -70,6 +70,8 @@ class Program:
     """Each unknown's quadrature weight, or 0 where it has none."""
     exported: Point | None = None
     """The start with the multipliers that the model exports in suffixes, if it has any."""
+    near: bool = False
+    """Whether the start is known to be close to the optimum, as the solution on another grid is."""
     seconds: float = 0.0
     """The time spent in the functions so far."""
     _last: tuple[np.ndarray, Evaluation] | None = field(default=None, repr=False)

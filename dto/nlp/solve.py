@@ -22,14 +22,16 @@ _FEASIBLE = 1e-7  # the scaled violation below which a row counts as met
 _ACCEPTABLE = 100  # how many times its tolerance IPOPT, by default, allows an "acceptable" point
 
 
-def solve_model(model: BlockData, method: NlpMethod, monitor: Monitor, *, load: bool = True) -> ModelResult:
-    """Run `method` on `model`, and load the last iterate into it.
+def solve_model(
+    model: BlockData, method: NlpMethod, monitor: Monitor, *, load: bool = True, near: bool = False
+) -> ModelResult:
+    """Run `method` on `model`, and load the last iterate into it. `near` says that it starts close to its optimum.
 
     A failure to converge does not raise: `monitor.failure` and `monitor.status` tell of it.
     """
     started = time.perf_counter()
     with collector_paused():
-        instance = Instance(model)
+        instance = Instance(model, near)
     method.check(instance.program)
     compiled = time.perf_counter()
     monitor.run(lambda _: _minimize(instance, method, monitor), Point(instance.program.start.x))

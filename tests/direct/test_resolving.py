@@ -45,3 +45,10 @@ def test_a_new_expression_is_noticed():
     for each in (model, fresh):
         each.cap.set_value(each.rho[6, 3] ** 2 <= 0.3)
     assert dto.solve(model).cost == pytest.approx(dto.solve(fresh).cost, rel=1e-7) != before
+
+
+def test_a_start_from_a_coarser_solution_saves_iterations():
+    problem = dto.catalogue["poisson-lobes"]()
+    coarse = dto.solve(dto.build(problem, dto.FiniteElement(8)))
+    cold, warm = (dto.solve(dto.build(problem, dto.FiniteElement(16)), start=start) for start in (None, coarse))
+    assert warm.cost == pytest.approx(cold.cost, rel=1e-6) and warm.iterations < cold.iterations

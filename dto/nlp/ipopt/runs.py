@@ -40,6 +40,7 @@ _DEFAULTS: Options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, 
 # Zero multipliers make the first step Gauss–Newton's. Estimated ones cost a factorization, and then several
 # more to correct the indefinite Hessian that they bring. A linear cost has no curvature without them.
 _GAUSS_NEWTON = {"constr_mult_init_max": 0.0}
+_LOW_BARRIER = {"mu_init": 1e-4}  # the usual 0.1 would first lead away from a good start
 _NEAR = 1e-5  # stay near the last solution, but far enough from its bounds that the active set can still change
 _UNMOVED = 1e-20  # go on from the very same point
 _GAP_ITERATIONS = 50  # a smaller μ takes a dozen; more means that rounding stands in the way
@@ -74,7 +75,9 @@ def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
     if start.multipliers is not None:
         code, message = run(start, _warm(_NEAR, _NEAR))
     elif program.cost_row[program.leaves.size :].any():
-        code, message = run(start, _GAUSS_NEWTON)
+        code, message = run(start, _GAUSS_NEWTON | (_LOW_BARRIER if program.near else {}))
+    elif program.near:
+        code, message = run(start, _LOW_BARRIER)
     # Old or zero multipliers can mislead, and must never be the cause of a failure.
     if code is None or code in _MISLED:
         code, message = run(Point(start.x), {})
