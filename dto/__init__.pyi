@@ -29,6 +29,7 @@ from .nlp.flows.rules import Adam, Euler
 from .nlp.ipopt.method import Ipopt
 from .nlp.ipopt.registration import as_ipopt
 from .printing.presentation import derive
+from .problem.combined import combine
 from .problem.operators import convolve, div, dt, grad, integral, laplace, probe, space_integral, time_integral
 from .problem.readings import misfit
 from .problem.statement import Problem
@@ -78,6 +79,7 @@ __all__ = [
     "build",
     "catalogue",
     "check_gradient",
+    "combine",
     "compare",
     "convolve",
     "derive",

@@ -131,6 +131,8 @@ def _require_minimum(problem: Problem, plan: Plan, method: Method) -> None:
 def _announced(solution: Solution) -> Solution:
     if solution.status == Status.ACCEPTABLE:
         warn(f'{solution.method} stopped at an "acceptable" point, short of its tolerance. Check it with verify().')
+    if solution.fit and solution.fit.parameters and solution.fit.parameters.doubt:
+        warn(f"{solution.fit.parameters.doubt}.")
     return solution
 
 

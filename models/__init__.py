@@ -8,7 +8,20 @@ from typing import Any, NoReturn
 from dto import Problem
 from dto.errors import UnknownName
 
-from . import burgers, ecology, elliptic, exact, heat, materials, opinions, particles, plate, state_bounds, swarm
+from . import (
+    burgers,
+    ecology,
+    elliptic,
+    exact,
+    heat,
+    materials,
+    opinions,
+    particles,
+    plate,
+    quench,
+    state_bounds,
+    swarm,
+)
 
 Builder = Callable[..., Problem]
 
@@ -66,6 +79,7 @@ _BUILDERS: dict[str, Builder] = {
     "harvest": ecology.harvest,
     "radiating-slab": materials.radiating_slab,
     "hidden-conductivity": materials.hidden_conductivity,
+    "quench": quench.quench,
 }
 
 catalogue: Mapping[str, Builder] = _Catalogue({name: _recording(builder) for name, builder in _BUILDERS.items()})

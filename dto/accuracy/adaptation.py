@@ -20,6 +20,7 @@ from dto.planning.budget import Budget
 from dto.planning.directions import in_weak_form
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
+from dto.results.fit import Fit
 from dto.results.solution import Solution, Start
 
 Run = Callable[[Plan, Method, Start], Solution]
@@ -162,7 +163,9 @@ class _Adaptation:
         if error > self.aim and not (self.free.space and (self.free.time or attempt.plan.time is None)):
             error = estimate.error_along(self.free) * 2  # the named direction keeps its own, so this gets half the aim
         settings = max(estimate.settings.values(), default=0.0) / max(self.aim, DEFAULT_RTOL)
-        if (excess := max(error / self.aim, settings)) > 1:
+        free = self.free.space and (self.free.time or attempt.plan.time is None)  # else the named one may be at fault
+        fit = max(estimate.fit.excess.values(), default=0.0) * bool(free)
+        if (excess := max(error / self.aim, settings, fit)) > 1:
             return min(excess / _BELOW, _MOST_REDUCTION)
         return float(
             bool(estimate.violated or (self.free.time and estimate.switches)) and len(self.rows) < _MOST_GRIDS / 4
@@ -205,6 +208,7 @@ class _Adaptation:
             solution,
             status=status or solution.status,
             error_estimate=error,
+            fit=self.best and self.best.estimate.fit.parameters and Fit(self.best.estimate.fit.parameters),
             violations=self.best.estimate.violated if self.best else {},
             grids=pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
             seconds=seconds,

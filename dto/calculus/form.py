@@ -11,6 +11,8 @@ import sympy
 from sympy import Expr
 
 from dto.calculus.equations import Pde, balance, normalize, orientation
+from dto.calculus.fits.charts import Chart, Part
+from dto.calculus.fits.combining import combined_form
 from dto.calculus.horizon import Horizon, Stretch
 from dto.calculus.initial_data import (
     bounds_and_guesses,
@@ -28,6 +30,7 @@ from dto.calculus.unknowns import horizon_of, variables_of
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.partition import merged
+from dto.problem.combined import Combined
 from dto.problem.statement import Problem
 
 
@@ -49,6 +52,11 @@ class Form:
     """With a free final time, all of the above but `pdes` is in reference times, which this maps to true ones."""
     stated: Form | None = None
     """Then this is the form in true time, for people to read."""
+    parts: tuple[Part, ...] = ()  # of a combined problem
+
+    def chart(self, variable: Variable) -> Chart | None:
+        """The map to a variable's own coordinates, in a combined problem."""
+        return next((each.chart for each in self.parts if variable.name in each.names), None)
 
     @cached_property
     def kinks(self) -> list[Kink]:
@@ -104,8 +112,10 @@ def normal_form(problem: Problem) -> Form:
     # A statement only ever grows, so these counts tell whether it has changed.
     records = (problem._states, problem._controls, problem._equations, problem._conditions, problem._restrictions)
     revision = (*map(len, records), problem._cost is None, problem.domain, problem.time)
-    if problem not in _FORMS or _FORMS[problem][0] != revision:
-        _FORMS[problem] = (revision, _normal_form(problem))
+    parts = [normal_form(each) for each in problem.parts] if isinstance(problem, Combined) else []
+    if problem not in _FORMS or _FORMS[problem][0] != (revision, parts):
+        form = combined_form(problem, parts) if isinstance(problem, Combined) else _normal_form(problem)
+        _FORMS[problem] = ((revision, parts), form)
     return _FORMS[problem][1]
 
 

@@ -10,7 +10,7 @@ from sympy import Basic, Expr
 from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
-from dto.calculus.misfits import misfit_term
+from dto.calculus.fits.misfits import misfit_term
 from dto.calculus.horizon import Horizon
 from dto.calculus.sources import by_region
 from dto.calculus.terms import (

@@ -65,6 +65,7 @@ def solve(
     verify: Annotated[bool, Option("--verify", help="Try the controls on a finer grid.")] = False,
     out: o.Fields = None,
     plot: o.Plots = None,
+    report: Annotated[Path | None, Option(metavar="FILE", help="Save one self-contained .html page.")] = None,
     json: o.Json = False,
 ) -> None:
     """Solve a model by one method."""
@@ -72,13 +73,18 @@ def solve(
         from dto.cli.model import Model
         from dto.cli.running import check_solution_outputs, deliver_verification, run
         from dto.planning.methods import method_named
+        from dto.writing import PAGE_FORMATS
 
         chosen = method_named(method, **{k: o.parse_value(v) for k, v in o.pairs(option, "--option").items()})
         given: dict[str, Any] = o.grids(space, time) | {"rtol": rtol, "start": start and dto.load(start)}
         given |= {"refine": not no_refine, "max_unknowns": max_unknowns}
-        problem = Model.named(model).build(settings)
+        problem = (source := Model.named(model)).build(settings)
         check_solution_outputs(problem, out, plot)
+        o.check_outputs(([report] if report else [], PAGE_FORMATS), inputs=problem.arguments.values())
         solution = run(current, chosen, lambda show: dto.solve(problem, chosen, progress=show, **given), out, plot)
+        if report:
+            solution.report(report, title=Path(model).name, description=source.description)
+            note(f"Wrote {report}")
         if verify:
             deliver_verification(current, solution)
 

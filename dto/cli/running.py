@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import dto
-from dto.cli.display import show_facts, show_table
+from dto.cli.display import say, show_facts, show_table
 from dto.cli.invocation import NOT_CONVERGED, Invocation, live, note
 from dto.cli.options import check_outputs, pairs, parse_value
 from dto.errors import ConvergenceError, ProblemError
+from dto.fitting.analysis import has_estimates, parameters
 from dto.io.files import SOLUTION_FORMATS
 from dto.io.markup import facts
+from dto.results.fit import Parameters
 from dto.writing import FIGURE_FORMATS
 
 Paths = Sequence[Path] | None
@@ -78,6 +80,8 @@ def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what:
             show_table(solution.grids.drop(columns=["iterations", "seconds"], errors="ignore"), ["space", "time"])
             print()
         show_facts(facts(solution))
+    if solution.converged and has_estimates(solution):
+        _deliver_estimates(current, parameters(solution))
     for path in out or ():
         solution.save(path)
         note(f"Wrote {what}{path}")
@@ -89,6 +93,17 @@ def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what:
         else:
             save_figure(solution.plot(), path)
         note(f"Wrote {what}{path}")
+
+
+def _deliver_estimates(current: Invocation, found: Parameters) -> None:
+    table = found.table()
+    current.result["estimates"] = table.to_dict("index")
+    current.result["fit"] = table.attrs | {"correlation": table.attrs["correlation"].to_dict("index")}
+    if not current.as_json:
+        print()
+        show_table(found.words(), ["name"])
+        print()
+        say(found.summary())
 
 
 def deliver_table(current: Invocation, table: Any, keys: Sequence[str], out: Paths) -> None:

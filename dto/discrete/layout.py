@@ -15,9 +15,9 @@ from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Balance, Derivative, Pieces, Region, Term, Timing, Variable, When, jets
 from dto.discrete.bases import Nodal, SpaceBasis, Subset, TimeBasis, Uniform
 from dto.discrete.operator import Operator, row
-from dto.discrete.readings import PairedSampler, PairedTester, Sample
-from dto.discrete.staggering import Faces, corners, staggered
-from dto.discrete.walls import Corrected, NodalData, StagedWall
+from dto.discrete.places.readings import PairedSampler, PairedTester, Sample
+from dto.discrete.places.staggering import Faces, corners, staggered
+from dto.discrete.places.walls import Corrected, NodalData, StagedWall
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.box.tensor import TensorGrid
@@ -38,13 +38,12 @@ class Layout:
     """A variable is an array of shape (times, points), with length 1 where it is constant.
 
     Each has its own `space_basis` and `time_basis`, and `grid` and `time_grid` say where the terms are evaluated.
-    Every row is a density: a weak term divided by the weight of its test function. Unless `condense` is false, a few
-    readings per element stand for all.
+    Every row is a density: a weak term divided by the weight of its test function.
     """
 
-    def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str, condense: bool = True) -> None:
+    def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str) -> None:
         self.form = staggered(form) if isinstance(space, FiniteDifference) else form
-        self.space, self.scheme, self._route, self._condense = space, time, route, condense
+        self.space, self.scheme, self._route = space, time, route
         self.grid = space.on(form.domain)
         self.time_grid: Any = None if time is None else time.over(form.breaks, route)
         self._cache: dict[Hashable, Any] = {}
@@ -84,9 +83,9 @@ class Layout:
 
         def make() -> Sample:
             sample, terms = Sample.of(readings), [each for each in self.form.terms if each.place.time is readings]
-            if self._condense and readings.times is not None and not any(each.expr.has(TIME) for each in terms):
+            if readings.times is not None and not any(each.expr.has(TIME) for each in terms):
                 sample = sample.in_time(self.time_grid.nodes)
-            smooth = self._condense and not any(each.expr.has(Coordinate) for each in terms)
+            smooth = not any(each.expr.has(Coordinate) for each in terms)
             return sample.in_space(self.grid) if smooth else sample
 
         return self._once(readings, make)

@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Derivative, Jet, Term, jets, ordered_jets, partial
+from dto.calculus.terms import NODES, Derivative, Jet, Term, jets, ordered_jets, partial
 from dto.discrete.system import Point, System, Values
 
 
@@ -30,6 +30,10 @@ class Scales:
         """That of a pointwise term: how much it changes when each of its variables moves by its own size."""
         station = point.system.station(term.place)
         moved = point.moved({key: np.array(size) for key, size in self.variables.items() if key in point.values})
+        # A uniform move leaves a gradient as it is, so a function of gradients, such as |∇y|², could stay flat.
+        sloped = {jet.key for jet in jets(term.expr) if isinstance(jet.derivative, int) and jet.key in point.values}
+        whole = (key for key in sloped if point.system.variables[key].support == NODES)
+        moved = moved.moved({key: self.variables[key] * _ripple(point.system, point[key]) for key in whole})
         size = sum(
             typical(moved.evaluate(partial(term.expr, jet), station))
             * self.variables[jet.key]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -12,6 +13,7 @@ from dto.calculus.form import Form
 from dto.calculus.terms import Bounds, Constraint, Place, Term, Timing, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
+from dto.discrete.places.charts import own_field
 from dto.discrete.scales import typical
 from dto.discrete.sides import Choice, sided, sides_of
 from dto.discrete.system import Station, System, Values
@@ -98,6 +100,7 @@ def expressions(
             raise ProblemError(f"{what} depends on {', '.join(extra)}, which {variable.name} does not vary with here.")
         if expr.atoms(sympy.core.function.AppliedUndef):
             raise ProblemError(f"{what} holds a state or a control, but must be data.")
+        expr = expr.xreplace(chart.inward) if (chart := form.chart(variable)) else expr
         found[variable] = expr if form.stretch is None else expr.xreplace({TIME: form.stretch.time(end)})
     return found
 
@@ -133,10 +136,11 @@ def starting_values(
     values, end = {}, final_time(form, by_role["control"])
     for variable in variables:
         guess = nodal(layout, variable, form.guesses.get(variable, sympy.S.Zero))
+        chart = form.chart(variable) if variable.role in ("adjoint", "multiplier") else None
         warm = given(system, [variable], by_role.get(variable.role, {}), strict=False, end=end).get(variable.key, guess)
         if variable.role == "multiplier":
             warm = warm * _in_true_time(layout, variable, end)[1][:, None]
-        value = np.where(np.isfinite(warm), warm, guess)
+        value = np.where(np.isfinite(warm), warm * chart.measure(variable.place) if chart else warm, guess)
         if variable in form.bounds and variable.role == "control":
             value = np.clip(value, *limits(system, variable, form.bounds[variable]))
         values[variable.key] = np.where(np.isnan(fixed := prescribed(layout, variable)), value, fixed)
@@ -240,8 +244,8 @@ def _field(layout: Layout, parts: Mapping[Variable, Array], end: float | None) -
     if timeline is not None:
         timeline, kept = timeline.compact()
         data = data[:, kept]
-    if first.role != "control" or first not in layout.form.bounds:
-        return Field(first.name, data, carrier, timeline, vector)
-    bounds = [layout.form.bounds[each] for each in parts]
-    lower, upper = tuple(each.lower for each in bounds), tuple(each.upper for each in bounds)
-    return Field(first.name, data, carrier, timeline, vector, lower, upper)
+    field = Field(first.name, data, carrier, timeline, vector)
+    if first.role == "control" and first in layout.form.bounds:
+        bounds = [layout.form.bounds[each] for each in parts]
+        field = replace(field, lower=tuple(each.lower for each in bounds), upper=tuple(each.upper for each in bounds))
+    return own_field(chart, first, field, layout.space) if (chart := layout.form.chart(first)) else field

@@ -23,13 +23,28 @@ from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array
 from dto.problem.symbols import TIME, Cells, Data, Inside, Source, coordinates
 from dto.results.field import Field, Patch, Trace
+from dto.results.fit import Channel, Fit, Parameters
 from dto.results.measured import Lattice, Scatter, ScatteredField
 from dto.results.solution import Solution
 
 # These names, and those of the records' attributes, are part of the file format.
 _RECORDS: Mapping[str, Any] = {
     kind.__name__: kind
-    for kind in (Solution, Field, ScatteredField, Timeline, Trace, Patch, Lattice, Scatter, Region, Tessellation)
+    for kind in (
+        Solution,
+        Fit,
+        Parameters,
+        Channel,
+        Field,
+        ScatteredField,
+        Timeline,
+        Trace,
+        Patch,
+        Lattice,
+        Scatter,
+        Region,
+        Tessellation,
+    )
 }
 _SPELLED: Mapping[str, Any] = {"space": parse_space, "time": parse_time}
 _ATOMS = {str(atom): atom for atom in (TIME, sympy.true, sympy.false, *coordinates(1))} | {

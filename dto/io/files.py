@@ -57,7 +57,7 @@ def _write_netcdf(solution: Solution, path: PathLike) -> None:
 
     writer = Writer()
     try:
-        root = writer.tree(solution)
+        root = writer.tree(solution._completed())
     except TypeError as error:
         raise DataError(f"{path} cannot be written: {error}.") from None
     manifest = json.dumps({"root": root, "objects": writer.objects}).encode()

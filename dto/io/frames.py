@@ -97,6 +97,12 @@ def _sampled(field: Field, grid: Any, times: Array | None) -> Array:
 
 def to_frame(solution: Solution) -> pd.DataFrame:
     """A row per time and node of the states; a column per coordinate and field. Off its boundary a field is NaN."""
+    if parts := solution.parts:
+        return (
+            pd.concat(map(to_frame, parts), keys=range(len(parts)), names=["part"])
+            .reset_index(0)
+            .reset_index(drop=True)
+        )
     samples = Samples.of(solution)
     columns = {} if samples.times is None else {"t": samples.times[:, None]}
     columns |= {axis: samples.grid.points[:, k] for k, axis in enumerate(samples.axes)}

@@ -1,18 +1,33 @@
-"""A comparison as one HTML page that needs no network and no script."""
+"""A comparison or a solution as one HTML page that needs no network and no script."""
 
 from __future__ import annotations
 
 import base64
 import io
+import os
+import re
+from collections.abc import Iterator, Mapping
 from html import escape
 from importlib.metadata import version
-from typing import Any
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
 
 from dto.errors import UnsupportedError
-from dto.io.markup import comparison_html, formulas_html, text
-from dto.plots import plot_solution
+from dto.io.glossary import glossary_html
+from dto.io.markup import comparison_html, facts, facts_html, formulas_html, table_html, text
+from dto.plots.data import plot_data
+from dto.plots.fit import fit_rows
+from dto.plots.layout import compose
+from dto.plots.solution import plot_fields
 from dto.printing.presentation import derive
+from dto.results.fit import Fit, channel_table
 from dto.writing import PAGE_FORMATS, PathLike, check_writable, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from dto.problem.statement import Problem
+    from dto.results.solution import Solution
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 70rem; margin: 0 auto;
@@ -31,6 +46,9 @@ math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", "DejaV
 .verdict { background: #f0f4fa; border-left: 4px solid #3465a4; padding: .6rem 1rem }
 .note, footer { color: #4a5568; font-size: .9rem }
 footer { margin-top: 2rem }
+dl { display: grid; grid-template-columns: max-content auto; gap: .2rem 1.2rem; font-size: .9rem }
+dt { font-weight: 600; color: #4a5568 }
+dd { margin: 0 }
 img { max-width: 100% }
 """
 
@@ -38,20 +56,70 @@ img { max-width: 100% }
 def write_report(
     comparison: Any, path: PathLike, *, title: str = "Comparison of methods", description: str = ""
 ) -> None:
-    """The table and the verdict, the problem and its optimality system, and the figures."""
+    """The fit if it is one, the table and the verdict, the problem and its optimality system, and the figures."""
     check_writable(path, PAGE_FORMATS)
-    problem, solutions = comparison.problem, comparison.solutions
-    arguments = ", ".join(f"{name} = {value}" for name, value in problem.arguments.items())
-    sections = {
-        "Result": comparison_html(comparison),
-        "Problem": formulas_html(problem.lines()),
-        "Optimality system": _optimality(problem),
-    }
-    if solutions:
-        name = comparison.reference
-        sections[f"Solution by {name}"] = _image(plot_solution(solutions[name]), f"The fields that {name} found")
-        if len(solutions) > 1:
+    problem, name = comparison.problem, comparison.reference
+    best = comparison.solutions[name]._completed() if comparison.solutions else None
+    sections = dict(_fit_sections(best)) if best else {}
+    sections |= {"Result": comparison_html(comparison), **_statement_sections(problem, best)}
+    if best:
+        sections[f"Solution by {name}"] = _image(plot_fields(best), f"The fields that {name} found")
+        if len(comparison.solutions) > 1:
             sections["Differences"] = _image(comparison.plot(), "The methods' fields and their differences")
+    _write_page(path, title, description, problem.arguments, sections)
+
+
+def write_solution_report(solution: Solution, path: PathLike, title: str | None = None, description: str = "") -> None:
+    """The same for one solution. One from a file has no problem to show."""
+    check_writable(path, PAGE_FORMATS)
+    solution = solution._completed()
+    sections = dict(_fit_sections(solution))
+    title = ("Fit" if sections else "Solution") if title is None else title
+    sections["Result"] = facts_html(facts(solution))
+    sections |= _statement_sections(solution.problem, solution) if solution.problem else {}
+    sections["Solution"] = _image(plot_fields(solution), f"The fields that {solution.method} found")
+    _write_page(path, title, description, solution.arguments, sections)
+
+
+def _fit_sections(solution: Solution) -> Iterator[tuple[str, str]]:
+    fit = solution.fit or Fit()
+    if (found := fit.parameters) and found.names:
+        content = table_html(found.words()) + f"<p>{text(found.summary())}</p>"
+        content += f'<p class="verdict">{text(found.doubt)}.</p>' if found.doubt else ""
+        if len(found.names) > 1:
+            correlation = found.table().attrs["correlation"].round(3)
+            content += table_html(correlation.rename_axis("correlation").reset_index(allow_duplicates=True))
+        yield "Estimates", content
+    if fit.channels:
+        figure = _image(compose(fit_rows(fit))[0], "The readings as points on the fitted curves, and their residuals")
+        yield "Readings and residuals", figure + table_html(channel_table(fit.channels))
+
+
+def _statement_sections(problem: Problem, solution: Solution | None) -> dict[str, str]:
+    figure = plot_data(problem, solution)
+    sections = {"Data": _image(figure, "The data that the problem was given")} if figure else {}
+    sections["Problem"] = formulas_html(problem.lines())
+    if solution is not None and solution.route == "forward":
+        return sections
+    try:  # it begins with the statement
+        return sections | {"Optimality system": formulas_html(derive(problem).lines()[len(problem.lines()) :])}
+    except UnsupportedError as error:
+        return sections | {"Optimality system": f"<p>{text(error)}</p>"}
+
+
+def _argument(value: object) -> str:
+    """A file goes by its name: its folder means nothing to the page's reader, and may be private."""
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_argument, value))})"
+    is_path = isinstance(value, os.PathLike) or (isinstance(value, str) and re.match(r"[/~]|[A-Za-z]:\\", value))
+    return PurePath(os.fspath(value)).name if is_path else str(value)  # type: ignore[call-overload]
+
+
+def _write_page(
+    path: PathLike, title: str, description: str, arguments: Mapping[str, object], sections: dict[str, str]
+) -> None:
+    given = ", ".join(f"{name} = {_argument(value)}" for name, value in arguments.items())
+    sections = sections | {"Terms on this page": glossary_html(" ".join([*sections, *sections.values()]))}
     body = "\n".join(f"<h2>{text(heading)}</h2>\n{content}" for heading, content in sections.items())
     page = f"""<!DOCTYPE html>
 <html lang="en">
@@ -65,7 +133,7 @@ def write_report(
 <body>
 <h1>{text(title)}</h1>
 <p>{text(description)}</p>
-<p class="note">{text(arguments)}</p>
+<p class="note">{text(given)}</p>
 {body}
 <footer>Written by dto {version("dto")}.</footer>
 </body>
@@ -74,14 +142,7 @@ def write_report(
     write_text(path, page)
 
 
-def _optimality(problem: Any) -> str:
-    try:
-        return formulas_html(derive(problem).lines()[len(problem.lines()) :])  # it begins with the statement
-    except UnsupportedError as error:
-        return f"<p>{text(error)}</p>"
-
-
-def _image(figure: Any, description: str) -> str:
+def _image(figure: Figure, description: str) -> str:
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=130)
     source = f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dto.errors import ProblemError
 from dto.plots.curves import STYLES, curve_strip, is_curve
+from dto.plots.fit import fit_rows
 from dto.plots.layout import Strip, compose, flow, legend
 from dto.plots.maps import map_strip, mesh_strip
 from dto.results.field import Field
@@ -102,6 +103,20 @@ def plot_field(field: Field, *, times: Any = None, title: str | None = None) -> 
 
 
 def plot_solution(
+    solution: Solution, *, fields: str | Sequence[str] | None = None, times: Any = None, title: str | None = None
+) -> Figure:
+    """For a fit its readings, residuals and estimates; else, or with `fields` or `times`, see `plot_fields`."""
+    fit = solution._completed().fit if fields is None and times is None else None
+    if fit is None or not fit.channels:
+        return plot_fields(solution, fields=fields, times=times, title=title)
+    controls = [field_strip(f"control {name}", each) for name, each in solution.controls.items() if varies(each)]
+    caption = (
+        fit.parameters.summary() if fit.parameters and solution.converged else f"{solution.method}: {solution.status}"
+    )
+    return compose([*fit_rows(fit), *(flow(controls) if controls else ())], caption if title is None else title)[0]
+
+
+def plot_fields(
     solution: Solution, *, fields: str | Sequence[str] | None = None, times: Any = None, title: str | None = None
 ) -> Figure:
     """The states, controls and adjoints, the mesh and the convergence; or all that belongs to the named `fields`."""

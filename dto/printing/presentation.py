@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from sympy import Basic
@@ -11,9 +11,10 @@ from sympy import Basic
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.calculus.terms import Variable, jets
-from dto.printing.notation import Notation, Words, prose
+from dto.printing.notation import Notation, Words, joined, prose
 from dto.printing.optimality_writer import OptimalityWriter
 from dto.printing.writer import Writer
+from dto.problem.combined import Combined
 from dto.problem.statement import Problem
 
 
@@ -52,8 +53,23 @@ def plain(expr: Basic, variables: Mapping[str, Variable]) -> str:
 
 def present_problem(problem: Problem) -> Writeup:
     form = normal_form(problem)
+    if isinstance(problem, Combined):
+        return Writeup((_combination(problem), *_labelled(present_problem(each).rows for each in problem.parts)))
     shown = form.stated or form
     return Writeup(tuple(Writer(shown, shown.variables, shown.definitions, form.stretch).statement()))
+
+
+def _labelled(parts: Iterable[Iterable[tuple[str, Words]]]) -> list[tuple[str, Words]]:
+    return [
+        (f"Part {k}: {label[0].lower()}{label[1:]}", words) for k, rows in enumerate(parts) for label, words in rows
+    ]
+
+
+def _combination(problem: Combined) -> tuple[str, Words]:
+    weights = ("" if weight == 1 else f"{weight:g} " for weight in problem.weights)
+    total = joined((Words(f"{w}J{k}", f"{w}J_{{{k}}}") for k, w in enumerate(weights)), Words(" + ", " + "))
+    shared = f"of the parts, with {', '.join(problem.shared) or 'nothing'} in common"
+    return "Minimize", Writer.placed(total, shared)
 
 
 def derive(problem: Problem) -> Writeup:
@@ -77,6 +93,11 @@ def derive(problem: Problem) -> Writeup:
         If the statement is not complete.
     """
     form = normal_form(problem)
+    if isinstance(problem, Combined):
+        stated = present_problem(problem).rows
+        rows = [derive(each).rows[len(present_problem(each).rows) :] for each in problem.parts]
+        note = prose("for a shared control, add up the weighted left sides of its gradient equations")
+        return Writeup((*stated, *_labelled(rows), ("Together", note)))
     system = optimality(form.stated or form)
     writer = OptimalityWriter(system.form, system.variables, system.definitions, form.stretch)
     return Writeup((*writer.statement(), *writer.optimality(system)))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +42,8 @@ class Readings:
     points: Array | None  # (n, d)
     sigma: Array | None  # (n,)
     gaps: int = 0  # the missing values that were skipped
+    part: int | None = None  # of a combined problem, in whose common coordinates they then are
+    stated: Readings | None = None  # then these are the ones in the part's own
 
     @property
     def weights(self) -> Array:
@@ -115,7 +118,16 @@ def misfit(expr: object, readings: object, sigma: float | Sequence[float] | pd.S
         raise ProblemError("The first argument of misfit holds no state and no control, as probe(T, 0.01) does.")
     if measured.has(Misfit):
         raise ProblemError("A misfit cannot stand inside another. Add them up instead.")
-    return Misfit(measured, Tag(Extent(space=True, time=True)), _Channel(_checked(_table(readings), sigma)))
+    checked = _checked(_table(readings), sigma)
+    channel = _Channel(checked if checked.name else replace(checked, name=_described(measured)))
+    return Misfit(measured, Tag(Extent(space=True, time=True)), channel)
+
+
+def _described(expr: Expr) -> str:
+    """The name of a channel that has none."""
+    if isinstance(expr, Reduction) and expr.extent.point:
+        return f"{_described(expr.args[0])} at x = {', '.join(f'{x:g}' for x in expr.extent.point)}"
+    return re.sub(r"\((?:[xrzt]\d?(?:, )?)+\)", "", str(expr))
 
 
 def _table(readings: Any) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from dto.errors import UnknownName
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from dto.grids.grid import Space
     from dto.grids.time.schemes import TimeScheme
     from dto.problem.statement import Problem
+    from dto.results.fit import Fit
 
 Value = Any
 """A `Field`; a float for a constant control or a scalar multiplier; an array for a constant vector."""
@@ -29,6 +31,12 @@ def _named(values: Mapping[str, Value], name: str, what: str) -> Value:
     if name not in values:
         raise UnknownName(f"This solution has no {what} {name!r}. It has: {', '.join(values) or 'none'}.")
     return values[name]
+
+
+def _analysis() -> ModuleType:
+    import dto.fitting.analysis
+
+    return dto.fitting.analysis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +69,8 @@ class Solution:
     """The grids that were tried, each with its cost and its estimate."""
     violations: Mapping[str, str] = field(default_factory=dict)
     """By name, how much and where a constraint fails between the nodes, if that is over 1 % of its range."""
+    fit: Fit | None = None
+    """What is worked out already of `estimates`, `residuals` and `parts`."""
 
     @property
     def converged(self) -> bool:
@@ -94,6 +104,87 @@ class Solution:
         from dto.accuracy.verify import verify
 
         return verify(self, problem)
+
+    def estimates(self) -> pd.DataFrame:
+        """After a fit by `misfit`: how well the readings determine each constant control.
+
+        The errors come from the Gauss–Newton Hessian of the reduced cost, in which other quadratic terms are a prior.
+        Controls that the readings cannot tell apart draw a `DtoWarning`, and have infinite errors.
+
+        Returns
+        -------
+        DataFrame
+            By name: `estimate`, `standard_error`, the 95 % interval from `lower` to `upper`, and `at_bound`. Its
+            `attrs` have the `correlation`, the numbers of `readings`, `gaps` and degrees of `freedom`, and either
+            the pooled `sigma` or the `chi_square` per degree of freedom.
+
+        Raises
+        ------
+        ProblemError
+            If the cost has no `misfit`.
+        """
+        return _analysis().estimates(self)
+
+    def residuals(self) -> pd.DataFrame:
+        """After a fit by `misfit`: a row per reading.
+
+        Returns
+        -------
+        DataFrame
+            The channel's `name`, `t`, any of x, y and z, `measured`, `fitted`, and `residual`, which is measured less
+            fitted. `attrs["gaps"]` counts the missing readings by channel.
+
+        Raises
+        ------
+        ProblemError
+            If the problem has no `misfit`.
+        """
+        return _analysis().residuals(self)
+
+    def uncertainty(self, name: str) -> Value:
+        """After a fit by `misfit`: the pointwise standard error of a control, at one linear solve for each value.
+
+        Parameters
+        ----------
+        name
+            The control's.
+
+        Returns
+        -------
+        Field
+            Or a number for a constant control.
+
+        Raises
+        ------
+        ProblemError
+            If the cost has no `misfit`, or the solution is from a file.
+        UnsupportedError
+            If the controls have more than 4,000 values.
+        """
+        return _analysis().uncertainty(self, name)
+
+    @property
+    def parts(self) -> tuple[Solution, ...]:
+        """For a problem from `combine`, a solution for each part, under its own names; else none."""
+        return _analysis().parts(self)
+
+    def _completed(self) -> Solution:
+        """With all of `fit` worked out, for what lies below the solvers: files, figures and reports."""
+        return _analysis().completed(self)
+
+    def report(self, path: str | PathLike[str], *, title: str | None = None, description: str = "") -> None:
+        """Write one self-contained HTML page with the problem and the figures, led by the estimates of a fit.
+
+        Parameters
+        ----------
+        path
+            An `.html` file.
+        title, description
+            They head the page.
+        """
+        from dto.io.report import write_solution_report
+
+        write_solution_report(self, path, title, description)
 
     def plot(self, **options: Any) -> Any:
         """A Matplotlib figure that suits the problem."""

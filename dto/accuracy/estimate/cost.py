@@ -12,6 +12,7 @@ from sympy import Basic
 
 from dto.accuracy.estimate.between import VIOLATED, violations
 from dto.accuracy.estimate.carrier import Carrier
+from dto.accuracy.estimate.fits import FitAccuracy
 from dto.accuracy.estimate.probe import Part, Probe, Solve
 from dto.accuracy.estimate.switching import switch_cuts
 from dto.accuracy.refinement import MESH, Need, threshold
@@ -56,7 +57,10 @@ class Estimate:
         changes = [each for probe in self.probes for each in probe.control_changes().items()]
         self.settings = {name: _SAFETY * change for name, (change, fixed) in changes if fixed}
         """The relative errors of the controls whose values a user reads off: constant and piecewise constant ones."""
-        if abs(solution.cost) < VANISHED * usual:
+        perfect = abs(solution.cost) < VANISHED * usual
+        self.fit = FitAccuracy.of(plan.form, solution, self.probes, _SAFETY, perfect)
+        self.settings = {name: each for name, each in self.settings.items() if name not in self.fit.undetermined}
+        if perfect:
             self.error = min(self.error, _SAFETY * max((change for _, (change, _) in changes), default=0.0))
         if not math.isfinite(self.error):
             self.error = math.inf
@@ -109,7 +113,7 @@ class Estimate:
         ]
         if self.error > alarm:
             found.insert(0, f"its cost may be off by {percent(self.error)}, most of which arises {self.where()}")
-        return [*found, *(f"between the nodes, {clause}" for clause in self.violated.values())]
+        return [*found, *self.fit.doubts(), *(f"between the nodes, {clause}" for clause in self.violated.values())]
 
     def needs(self, free: Free, reduction: float) -> dict[Basic, Need]:
         """To divide the error of the free directions by `reduction`, with equal errors in all refined elements."""

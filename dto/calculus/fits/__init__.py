@@ -1,0 +1,1 @@
+"""Readings, and several experiments together, in normal form."""

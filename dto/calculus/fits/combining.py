@@ -1,0 +1,169 @@
+"""The normal form of several problems together: each one's variables renamed, and its coordinates changed.
+
+After that the parts are simply more states, controls and terms of one form, so that no solver knows of them.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import sympy
+from sympy import Basic
+
+from dto.calculus.equations import Pde
+from dto.calculus.fits.charts import Chart, Part
+from dto.calculus.terms import Balance, Bounds, Jet, Pieces, Place, Region, Term, Variable, jets
+from dto.errors import ProblemError, UnsupportedError
+from dto.problem.combined import Combined
+from dto.problem.readings import Readings
+
+if TYPE_CHECKING:
+    from dto.calculus.form import Form
+
+_Piece = TypeVar("_Piece")
+
+
+def combined_form(problem: Combined, forms: Sequence[Form]) -> Form:
+    moved, parts, numbered = [], [], 0
+    for index, (form, weight) in enumerate(zip(forms, problem.weights, strict=True)):
+        chart = Chart.of(form.domain, form.interval, problem.domain, problem.time)
+        _require_movable(form, chart, index)
+        mover = _Mover(form, chart, index, problem.shared, numbered)
+        numbered += max((int(each.variable.name) for each in form.definitions), default=0)
+        cost = tuple(mover.integrated(term, Place(None, None)) for term in form.cost)
+        parts.append(Part(chart, weight, mover.names, cost))
+        moved.append(mover.form(tuple(replace(term, expr=weight * term.expr) for term in cost)))
+    _require_alike(problem.shared, moved, parts)
+    joined = {each.name: _joined([getattr(form, each.name) for form in moved]) for each in dataclasses.fields(moved[0])}
+    bounds: dict[Variable, Bounds] = {}
+    for variable, own in (item for form in moved for item in form.bounds.items()):
+        earlier = bounds.get(variable, own)
+        bounds[variable] = Bounds(sympy.Max(earlier.lower, own.lower), sympy.Min(earlier.upper, own.upper))
+    given = {"domain": problem.domain, "interval": problem.time, "bounds": bounds, "parts": tuple(parts)}
+    return replace(moved[0], **joined | given)
+
+
+def _joined(values: Sequence[Any]) -> Any:
+    """One of the forms' fields. Where a shared control is in several, the first part has the say."""
+    if isinstance(values[0], Mapping):
+        return {key: next(each[key] for each in values if key in each) for mapping in values for key in mapping}
+    if isinstance(values[0], tuple):
+        return tuple(each for value in values for each in value or ())
+    return next(filter(None, values), values[0])
+
+
+def _require_movable(form: Form, chart: Chart, index: int) -> None:
+    if form.stretch is not None:
+        raise UnsupportedError(f"Part {index} has a free final time, which combine does not take. Fix the horizon.")
+    confined = any(each.support and each.support.where is not None for each in form.variables.values())
+    if chart.moves(slice(1, None)) and (confined or any(each.kernel for each in form.definitions)):
+        raise UnsupportedError(
+            f"Part {index} has a convolution or a control with where=, so combine needs it on the first part's box."
+        )
+
+
+def _require_alike(shared: Collection[str], forms: Sequence[Form], parts: Sequence[Part]) -> None:
+    """A shared control is one function, so it must be declared alike, over the same horizon and domain."""
+    for name in shared:
+        kinds = {}
+        for index, (form, part) in enumerate(zip(forms, parts, strict=True)):
+            if own := tuple(each for each in form.controls if each.name == name):
+                chart = part.chart
+                kinds[own, own[0].time_basis and chart.interval, own[0].support and chart.domain.extent] = index
+        if len(kinds) > 1:
+            first, second = list(kinds.values())[:2]
+            raise ProblemError(
+                f"The shared control {name} differs between the parts {first} and {second}. Declare it alike in both. "
+                "If it varies in time or in space, they need the same horizon or the same domain."
+            )
+
+
+class _Mover:
+    """Takes the pieces of one part's form to the combined one."""
+
+    def __init__(self, form: Form, chart: Chart, index: int, shared: Collection[str], numbered: int) -> None:
+        self._form, self._chart, self._index, self._shared, self._numbered = form, chart, index, shared, numbered
+        self._inward, self._readings = chart.inward, dict[Readings, Readings]()
+        self.names: dict[str, str] = {}
+
+    def form(self, cost: tuple[Term, ...]) -> Form:
+        form, special = self._form, ("domain", "interval", "variables", "cost", "steps")
+        rest = {
+            each.name: self(getattr(form, each.name)) for each in dataclasses.fields(form) if each.name not in special
+        }
+        variables = {each.key: each for each in map(self, form.variables.values())}
+        return replace(form, variables=variables, cost=cost, steps=self._times(form.steps), **rest)
+
+    def __call__(self, piece: _Piece) -> _Piece:
+        """Anything that a form is made of."""
+        return self._moved(piece)
+
+    def _moved(self, piece: Any) -> Any:
+        chart = self._chart
+        match piece:
+            case Basic():
+                return piece.xreplace({**self._inward, **{jet: self._jet(jet) for jet in jets(piece)}})
+            case Variable():
+                return replace(self._fieldwise(piece), name=self._name(piece))
+            case Readings():
+                return self._sampled(piece)
+            case Pieces():
+                return Pieces(self._times(piece.edges))
+            case Place(region, float(time)):
+                return Place(self(region), self._times([time])[0])
+            case Region():
+                point = tuple(float(chart.common(x, axis)) for axis, x in enumerate(piece.point, 1))
+                return replace(self._fieldwise(piece), point=point)
+            case Term():
+                return replace(self._fieldwise(piece), label=piece.label and f"{piece.label} in part {self._index}")
+            case Balance():
+                terms = tuple(self.integrated(term, piece.variable.place) for term in piece.terms)
+                return replace(self._fieldwise(replace(piece, terms=())), terms=terms)
+            case Pde():
+                pde = self._fieldwise(piece)
+                flux = tuple(each / chart.scale(axis) for axis, each in enumerate(pde.flux))
+                return replace(pde, mass=pde.mass / chart.scale("t"), flux=flux)
+            case tuple():
+                return tuple(map(self, piece))
+            case Mapping():
+                return {self(key): self(each) for key, each in piece.items()}
+        return self._fieldwise(piece) if dataclasses.is_dataclass(piece) else piece
+
+    def _fieldwise(self, record: Any) -> Any:
+        return replace(record, **{each.name: self(getattr(record, each.name)) for each in dataclasses.fields(record)})
+
+    def integrated(self, term: Term, own: Place) -> Term:
+        """A weak term, as a density at the place `own`."""
+        chart, moved = self._chart, self(term)
+        factor = chart.measure(term.place) / chart.measure(own) / chart.scale(term.derivative)
+        return moved if factor == 1 else replace(moved, expr=factor * moved.expr)
+
+    def _name(self, variable: Variable) -> str:
+        if variable.role == "nonlocal":
+            return str(int(variable.name) + self._numbered)
+        shared = variable.role == "control" and variable.name in self._shared
+        name = variable.name if shared else f"{variable.name}[{self._index}]"
+        self.names[name] = variable.name
+        return name
+
+    def _jet(self, jet: Jet) -> Basic:
+        variable, scale = self._form.variables[jet.key], self._chart.scale(jet.derivative)
+        moved = replace(variable, name=self._name(variable)).jet(jet.derivative)
+        return moved if scale == 1 else moved / scale
+
+    def _times(self, times: Sequence[float]) -> tuple[float, ...]:
+        return tuple(self._chart.common(np.array(times), 0).tolist())
+
+    def _sampled(self, stated: Readings) -> Readings:
+        if stated not in self._readings:
+            chart, name = self._chart, f"{stated.name}[{self._index}]"
+            times = None if stated.times is None else chart.common(stated.times, 0)
+            columns = [] if stated.points is None else [chart.common(x, k) for k, x in enumerate(stated.points.T, 1)]
+            points = np.column_stack(columns) if columns else None
+            moved = replace(stated, name=name, times=times, points=points, part=self._index, stated=stated)
+            self._readings[stated] = moved
+        return self._readings[stated]

@@ -1,0 +1,55 @@
+"""The solution of a combined problem, as one solution for each part."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from dto.calculus.form import Form
+from dto.discrete.layout import Layout
+from dto.discrete.places.charts import own_grid
+from dto.discrete.system import System
+from dto.discrete.values import starting_values
+from dto.fitting.channels import channels_of
+from dto.problem.combined import Combined
+from dto.results.field import Field
+from dto.results.fit import Fit, Parameters
+from dto.results.solution import Solution, Value
+
+
+def split(form: Form, solution: Solution, joint: Parameters | None) -> tuple[Solution, ...]:
+    """Each has its own names, cost, grid and residuals. Its estimates are those of the whole."""
+    assert solution.space is not None and isinstance(solution.problem, Combined)
+    layout = Layout(form, solution.space, solution.time, "dto" if solution.route == "dto" else "otd")
+    system = System(layout, form.equations, form.definitions)
+    point = system.at(starting_values(system, [*form.states, *form.controls], solution))
+    found = []
+    for index, (part, problem) in enumerate(zip(form.parts, solution.problem.parts, strict=True)):
+        groups = {name: _own(getattr(solution, name), part.names) for name in ("states", "controls", "adjoints")}
+        groups["multipliers"] = _own(solution.multipliers, part.names)
+        for name in ("adjoints", "multipliers"):  # of the part's own cost
+            groups[name] = {key: _divided(each, part.weight) for key, each in groups[name].items()}
+        space, time = own_grid(part.chart, solution.space, solution.time)
+        fit = Fit(joint and _restricted(joint, part.names), channels_of(form, solution, index))
+        about = {"problem": problem, "arguments": dict(problem.arguments), "space": space, "time": time}
+        found.append(replace(solution, cost=point.integrate(part.cost), fit=fit, grids=None, **about, **groups))
+    return tuple(found)
+
+
+def _own(values: Mapping[str, Value], names: Mapping[str, str]) -> dict[str, Value]:
+    kept = {names[key]: each for key, each in values.items() if key in names}
+    return {name: replace(each, name=name) if isinstance(each, Field) else each for name, each in kept.items()}
+
+
+def _divided(value: Value, weight: float) -> Value:
+    return replace(value, data=value.data / weight) if isinstance(value, Field) else value / weight
+
+
+def _restricted(joint: Parameters, names: Mapping[str, str]) -> Parameters:
+    labels = {f"{key}{suffix}": f"{name}{suffix}" for key, name in names.items() for suffix in ("", "_1", "_2", "_3")}
+    rows = [row for row, name in enumerate(joint.names) if name in labels]
+    columns = {name: getattr(joint, name)[rows] for name in ("values", "errors", "at_bound")}
+    own = tuple(labels[joint.names[row]] for row in rows)
+    return replace(joint, names=own, correlation=joint.correlation[np.ix_(rows, rows)], joint=True, **columns)

@@ -1,0 +1,53 @@
+"""The figure of the fields that a problem was given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dto.calculus.form import Form, normal_form
+from dto.calculus.terms import Term
+from dto.linalg.maps import Array
+from dto.plots.layout import Strip, compose, flow, legend, plain
+from dto.plots.solution import field_strip, varies
+from dto.problem.symbols import Source
+from dto.results.field import Field
+
+if TYPE_CHECKING:
+    from dto.problem.statement import Problem
+    from dto.results.solution import Solution
+
+
+def plot_data(problem: Problem, solution: Solution | None) -> Figure | None:
+    """Each field in the statement; None if it has none. A series in the cost is drawn on the probes beside it."""
+    form, strips = normal_form(problem), {}
+    for term in (*form.cost, *form.terms):
+        for field in (each.field for each in sorted(term.expr.atoms(Source), key=str)):
+            if field in strips or not varies(field):
+                continue
+            strips[field] = field_strip(f"data {field.name}", field)
+            if field.grid is None and solution is not None and term in form.cost:
+                curves = dict(_probes(form, term, solution, field.times))
+                strips[field] = Strip(f"data {field.name}", [partial(_draw_series, field, curves)], size=(6.0, 3.1))
+    return compose(flow(list(strips.values())))[0] if strips else None
+
+
+def _probes(form: Form, term: Term, solution: Solution, times: Array) -> Iterator[tuple[str, Array]]:
+    """The states that a term takes at a point, at some times."""
+    states, reached = {each.jet(): each.name for each in form.states if each.component is None}, form.reaches([term])
+    for probe in (each.terms[0] for each in form.definitions if each.variable.key in reached and not form.parts):
+        if probe.expr in states and probe.place.region and probe.place.region.point:
+            name, point = states[probe.expr], probe.place.region.point
+            yield f"{name} at x = {', '.join(f'{x:g}' for x in point)}", solution[name](*point, t=times)
+
+
+def _draw_series(field: Field, curves: dict[str, Array], axes: Axes) -> None:
+    entries = {field.name: axes.plot(field.times, field.data[..., 0].T, "o", markersize=3, markeredgewidth=0)[0]}
+    entries |= {label: axes.plot(field.times, curve, linewidth=1.2)[0] for label, curve in curves.items()}
+    axes.set(xlabel="t", ylabel=plain(field.name))
+    axes.grid(alpha=0.25, linewidth=0.6)
+    legend(axes, entries)
