@@ -100,6 +100,7 @@ def optimality(form: Form, constraints: Iterable[Constraint] | None = None, *, s
         duals += dual_definition
         lagrangian += [(weight, _integrated(term) if definition.kernel else term) for term in definition.terms]
         integrands += [(weight, term) for term in definition.terms if definition.variable.time_basis is None]
+    lagrangian += [each for equation in form.equations for each in _read_at_start(equation, lagrangian)]
     adjoints = {equation.variable: _adjoint(equation, lagrangian) for equation in form.equations}
     # What is left of the adjoint equation on a Dirichlet boundary is that condition's multiplier.
     duals += [Balance(dual, adjoints[state].terms, elliptic=True, varied=state) for state, dual in walls]
@@ -136,15 +137,21 @@ def _adjoint(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> Balance:
 
 
 def _initial_terms(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> list[tuple[Expr, Term]]:
-    """Integrating ∂y/∂t by parts leaves m·q·y at the start, where y is the initial value. Readings may see it too."""
+    """Integrating ∂y/∂t by parts leaves m·q·y at the start, where y is the initial value."""
     state = equation.variable
     if not equation.initial or not jets(value := state.jet() - equation.initial[0].expr):
         return []
     start = equation.initial[0].place.time
-    terms = _variation(lagrangian, state)
-    rates = [(-each.expr, Term(Place(each.place.region, start), value)) for each in terms if each.derivative == "t"]
-    read = [each for each in terms if isinstance(each.place.time, Readings) and each.derivative is None]
-    return rates + [(AT_START * each.expr, Term(each.place, value)) for each in read]
+    rates = [term for term in _variation(lagrangian, state) if term.derivative == "t"]
+    return [(-rate.expr, Term(Place(rate.place.region, start), value)) for rate in rates]
+
+
+def _read_at_start(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> list[tuple[Expr, Term]]:
+    """A reading at the start sees the initial value itself, and no adjoint carries that."""
+    if not equation.initial or not jets(value := equation.variable.jet() - equation.initial[0].expr):
+        return []
+    read = _variation([each for each in lagrangian if isinstance(each[1].place.time, Readings)], equation.variable)
+    return [(AT_START * term.expr, Term(term.place, value)) for term in read if term.derivative is None]
 
 
 def _integrated(term: Term) -> Term:

@@ -34,7 +34,7 @@ def page(comparison, tmp_path_factory):
 def test_the_page_is_complete_and_self_contained(page, comparison):
     html = page.read_text(encoding="utf-8")
     assert "<script" not in html and HOSTILE in unescape(re.sub("<[^>]*>", "", html))
-    assert [link[:15] for link in re.findall(r'(?:src|href)="([^"]*)', html)] == ["data:image/png;"] * 2
+    assert [link[:15] for link in re.findall(r'(?:src|href)="([^"]*)', html)] == ["data:image/png;"] * 3
     assert html.count("<math") == len(dto.derive(comparison.problem).lines())
     assert f"{comparison.solutions['ipopt'].cost:.7g}" in html
 
