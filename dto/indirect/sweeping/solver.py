@@ -166,5 +166,8 @@ class SweepingSolver(LinearSolver):
         def packed(vector: Array) -> Array:
             return packing.pack(product(packing.unpack(vector)))
 
+        def count(residual: float) -> None:
+            self.steps += 1
+
         rtol = min(_ROUGHEST, max(rtol, atol / size))
-        return packing.unpack(krylov.solve(packed, rhs, rtol, _PATIENCE[whole], watch=self._count, restart=restart))
+        return packing.unpack(krylov.solve(packed, rhs, rtol, _PATIENCE[whole], watch=count, restart=restart))
