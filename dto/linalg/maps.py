@@ -55,7 +55,7 @@ class Matrix:
     entries: Any  # dense or sparse
 
     def __call__(self, values: Array) -> Array:
-        return along(self.entries, values, -1)
+        return self.entries @ values if values.ndim == 1 else along(self.entries, values, -1)
 
     def matrix(self) -> Sparse:
         return sparse.csr_array(self.entries)

@@ -163,11 +163,15 @@ class SweepingSolver(LinearSolver):
         rhs, restart = packing.pack(first), int(max(_SHORTEST[whole], _BASIS // packing.size))
         first.clear()
 
+        rtol, residuals = min(_ROUGHEST, max(rtol, atol / size)), [np.inf]
+
         def packed(vector: Array) -> Array:
+            if whole and residuals[-1] <= rtol:  # GMRES would check its solution, which Newton's next step does anyway
+                return rhs
             return packing.pack(product(packing.unpack(vector)))
 
         def count(residual: float) -> None:
             self.steps += 1
+            residuals.append(residual)
 
-        rtol = min(_ROUGHEST, max(rtol, atol / size))
         return packing.unpack(krylov.solve(packed, rhs, rtol, _PATIENCE[whole], watch=count, restart=restart))
