@@ -44,9 +44,10 @@ def floating(form: Form) -> str | None:
 
 def first_fault(point: Point, terms: Iterable[Term]) -> tuple[Basic, str] | None:
     """The innermost expression that is not finite in the first such term, and a sentence about it."""
-    for term in terms:
-        station = point.system.station(term.place, term.derivative)
-        bad = np.flatnonzero(~np.isfinite(np.broadcast_to(point.evaluate(term.expr, station), station.shape)))
+    system = point.system
+    wholes = ((each, system.station(each.place, each.derivative)) for each in terms)
+    for term, station in ((each, slab) for each, whole in wholes for slab in system.slabs(whole, each.expr)):
+        bad = np.flatnonzero(np.broadcast_to(~np.isfinite(point.evaluate(term.expr, station)), station.shape))
         if len(bad):
             culprit = _culprit(term.expr, point, station, bad[0])
             value = "NaN" if np.isnan(_value(culprit, point, station, bad[0])) else "infinite"

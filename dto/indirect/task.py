@@ -12,14 +12,16 @@ from dto.calculus.optimality import Optimality
 from dto.calculus.terms import Variable, jets, keys
 from dto.discrete.faults import first_fault, floating, slope_fault
 from dto.discrete.layout import Layout
+from dto.discrete.lean.system import system_on
 from dto.discrete.scales import estimate
-from dto.discrete.system import Point, System, Values
+from dto.discrete.system import Point, Values
 from dto.discrete.values import check_start, limits, starting_values
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.shrinkage import Shrinkage
 from dto.indirect.jacobian import Jacobian, residual
 from dto.indirect.krylov import LinearSolver
 from dto.indirect.preconditioners.choice import Choice, suitable
+from dto.indirect.sweeping.solver import SweepingSolver, sweeps_pay
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 
@@ -50,7 +52,7 @@ class Task:
         balances, definitions = (
             (optimality.balances, optimality.definitions) if optimality else (form.equations, form.definitions)
         )
-        self.system = System(layout, balances, definitions)
+        self.system = system_on(layout, balances, definitions)
         unknowns = [variable for key, variable in self.system.variables.items() if key not in self.system.defined]
         self.states, self.adjoints, self.controls, self.multipliers = (
             tuple(each.key for each in unknowns if each.role == role and each.key not in held)
@@ -135,7 +137,10 @@ class Task:
 
     def solver(self, keys: tuple[str, ...]) -> LinearSolver:
         if keys not in self._solvers:
-            self._solvers[keys] = LinearSolver(self.curvature, self.tick, self._choose)
+            if self._choose is suitable and sweeps_pay(self.system, keys):
+                self._solvers[keys] = SweepingSolver(self.curvature, self.tick, self.scales.rows)
+            else:
+                self._solvers[keys] = LinearSolver(self.curvature, self.tick, self._choose)
         return self._solvers[keys]
 
     def preconditioned(self, choose: Choice) -> Task:

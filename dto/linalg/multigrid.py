@@ -12,7 +12,8 @@ from scipy import sparse
 from dto.linalg.factorization import Solve, factorize
 from dto.linalg.maps import Array, Sparse
 
-_COARSEST = 1500  # unknowns of one field, which are factorized
+COARSEST = 1500
+"""The unknowns of one field that are factorized."""
 
 
 def _narrow(matrix: Sparse) -> Sparse:
@@ -43,7 +44,7 @@ class Hierarchy:
         # Gershgorin's weights need no estimate of an eigenvalue, which would start from a random vector.
         smoothing = ("jacobi", {"weighting": "local", "omega": 1.8})
         levels = pyamg.smoothed_aggregation_solver(
-            _narrow((block + block.T) / 2), smooth=smoothing, improve_candidates=None, max_coarse=_COARSEST
+            _narrow((block + block.T) / 2), smooth=smoothing, improve_candidates=None, max_coarse=COARSEST
         ).levels
         return [sparse.csr_array(level.P) for level in levels[:-1]]
 

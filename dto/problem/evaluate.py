@@ -29,7 +29,10 @@ def _piecewise(*pairs: tuple[Any, Any]) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    return np.asarray(base, dtype=float) ** exponent
+    base = np.asarray(base, dtype=float)
+    if isinstance(exponent, float) and exponent in (3, 4):  # NumPy has a fast path for squares only
+        return base * base * (base if exponent == 3 else base * base)
+    return base**exponent
 
 
 _OPERATIONS: Mapping[type, Callable[..., Any]] = {

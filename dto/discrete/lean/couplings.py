@@ -82,7 +82,8 @@ def product(outer: Matrices, inner: Matrices) -> Matrices:
 
 def scaled(matrix: Sparse, factors: Array, axis: int) -> Matrices:
     """A matrix with its rows (axis 0) or its columns (1) times `factors`, of shape (instants, rows or columns)."""
-    matrix = sparse.csr_array(matrix)
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.sort_indices()
     index = matrix.indices if axis else np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     if (factors == factors[0]).all():
         return Fixed(Varying(matrix, factors[:1, index] * matrix.data).at(0))

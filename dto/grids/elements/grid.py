@@ -123,6 +123,13 @@ class ElementGrid(Grid):
     def nodes(self) -> Quadrature:
         return self._nodes
 
+    def test(self, quadrature: Quadrature, axis: int | None, *, strong: bool = False) -> LinearMap:
+        sample = quadrature.sample(axis).matrix().tocsr()
+        sample.sort_indices()  # its transpose shares them, so nothing must reorder them later
+        entries = sample.data * np.repeat(quadrature.weights, np.diff(sample.indptr))
+        entries /= self.weights[sample.indices]
+        return Matrix(sparse.csc_array((entries, sample.indices, sample.indptr), sample.shape[::-1]))
+
     def boundary_nodes(self, parts: Sequence[str]) -> Array:
         return np.unique(self._facet_dofs[np.isin(self.mesh.labels, [self.domain.parts.index(p) for p in parts])])
 

@@ -13,6 +13,7 @@ from dto.calculus.optimality import Optimality, optimality
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
+from dto.indirect.active_sets.semismooth import semismooth, suits_semismooth
 from dto.indirect.active_sets.sets import Sets, initial_sets, rules_of, updated_sets
 from dto.indirect.method import IndirectMethod, InnerMethod, unregularized
 from dto.indirect.methods.newton_krylov import NewtonKrylov, Strayed
@@ -75,6 +76,10 @@ class PDAS(IndirectMethod):
 
     def run(self, task: Task, monitor: Monitor) -> None:
         search = _Search(self, task, monitor)
+        if isinstance(self.inner, NewtonKrylov) and suits_semismooth(task):
+            if (reached := semismooth(task, monitor, self.tol)).solved:
+                return
+            search.point, search.sets = reached.point, reached.sets
         keys = [each.multiplier.key for each in obstacles(task.form)]
         free = unregularized(task.form)
         flat = [each.key for each in task.form.controls if each.name in free and each.key in search.sets]

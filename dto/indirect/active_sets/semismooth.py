@@ -36,9 +36,11 @@ class Reached:
     solved: bool = False
 
 
-def applies(task: Task) -> bool:
+def suits_semismooth(task: Task) -> bool:
     """Whether the only inequalities are bounds on controls with a pointwise cost, and the grid is large."""
-    if task.multipliers or task.shrinkage or task.form.identifies or not sweeps_pay(task.system, task.keys):
+    if not task.bounds or task.multipliers or task.shrinkage or task.form.identifies:
+        return False
+    if not sweeps_pay(task.system, task.keys):
         return False
     start = Jacobian(task.start, task.keys)
     return all(

@@ -103,10 +103,11 @@ class _State:
         """Before a cost at one instant, the rate d solves −m·d′ + d² = qc backward, and so decays like m/(T − t)."""
         rates = (each for each in couplings_of(self.jacobian.point, self.key, self.key) if _is_rate(each))
         mass = sum((np.abs(each.space.at(0).diagonal()) for each in rates), np.zeros(kicks.shape[1]))
-        found, later = np.zeros((self.times, len(mass))), 0.0
+        found, later = np.zeros((self.times, len(mass))), np.zeros_like(mass)
         for k, length in reversed(list(enumerate(self.layout.time_grid.stages.weights))):
-            half = mass / length / 2
-            later = found[k] = np.sqrt(half**2 + kicks[k % len(kicks)] + 2 * half * later) - half
+            inertia = mass / length
+            carried = later * inertia / np.where(inertia > 0, inertia + later, 1.0)
+            later = found[k] = carried + np.sqrt(inertia**2 / 4 + kicks[k % len(kicks)]) - inertia / 2
         return found
 
     def gain(self, control: str, reading: Sparse, factors: Array) -> Gain:

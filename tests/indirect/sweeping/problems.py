@@ -1,4 +1,4 @@
-"""Problems of many kinds, each with a small grid. On it, the solver for large grids is compared with the general one."""
+"""Problems of many kinds, with small grids on which the solver for large grids is compared with the general one."""
 
 import numpy as np
 from sympy import Piecewise, exp, pi, sin
@@ -125,7 +125,7 @@ CASES = {
     "radiating": (wall, MESH, STEPS),
     "dirichlet": (lambda: wall("dirichlet"), MESH, Radau(3, 2)),
     "quasilinear": (quasilinear, MESH, Radau(4, 2)),
-    "nonlocal": (lambda: heat(reaction=lambda p, y: 20 * integral(y, at=p.t)), MESH, STEPS),
+    "nonlocal": (lambda: heat(reaction=lambda p, y: 20 * dto.space_integral(y)), MESH, STEPS),
     "species": (lambda: species(upper=2), MESH, STEPS),
     "start": (start, MESH, STEPS),
     "bilinear": (bilinear, MESH, STEPS),

@@ -1,0 +1,23 @@
+import pytest
+
+from dto.discrete.lean import slabs, system
+from dto.indirect.sweeping import solver, spatial
+from dto.linalg import multigrid
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    """A function after whose call every grid counts as large."""
+
+    def switch():
+        for module, name, value in [
+            (system, "LARGE", 0),
+            (system, "FEW_POINTS", 0),
+            (slabs, "VALUES", 1000),
+            (solver, "STEADY_NODES", {1: 0, 2: 0, 3: 0}),
+            (spatial, "MULTIGRID", {**spatial.MULTIGRID, 3: 0}),
+            (multigrid, "COARSEST", 30),
+        ]:
+            monkeypatch.setattr(module, name, value)
+
+    return switch
