@@ -1,7 +1,9 @@
 """Default grids and starts on problems that a first-time user brings."""
 
 import pytest
-from sympy import Heaviside, Piecewise, Rational, cos, exp, pi
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sympy import Heaviside, Piecewise, cos, exp, pi
 
 import dto
 from dto import div, dt, grad, integral, laplace, probe, time_integral
@@ -11,15 +13,17 @@ from dto.calculus.form import normal_form
 
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
 @pytest.mark.parametrize("step", [Heaviside, lambda s: Piecewise((1, s > 0), (0, True))])
-def test_a_heater_on_part_of_the_rod_is_resolved(method, step):
+@settings(max_examples=4)
+@given(a=st.floats(0.05, 0.95))
+def test_a_heater_on_part_of_the_rod_is_resolved(method, step, a):
     """−y″ = u beyond a gives ∫y = cu with c = ∫ₐ¹ x(1 − x)/2, so the least of u² − ∫y is −c²/4."""
-    problem, a = dto.Problem(dto.Box((0, 1))), Rational(3, 5)
+    problem = dto.Problem(dto.Box((0, 1)))
     y, u = problem.state("y"), problem.control("u", varies="constant")
     problem.equation(-laplace(y), u * step(problem.x[0] - a))
     problem.dirichlet(y, 0)
     problem.minimize(u**2 - integral(y))
     c = float((1 - a**2) / 4 - (1 - a**3) / 6)
-    assert dto.solve(problem, method).cost == pytest.approx(-(c**2) / 4, rel=5e-3)
+    assert dto.solve(problem, method).cost == pytest.approx(-(c**2) / 4, rel=1e-6)
 
 
 def test_the_direct_route_identifies_coefficients_from_a_uniform_start():
