@@ -108,7 +108,7 @@ def _riccati(
 
 
 def _plate(kind: str, random: np.random.Generator) -> Draw:
-    """−Δy = u with the cost ∫ (y − target)² + βu²: a mode with eigenvalue λ keeps the share βλ²/(1 + βλ²) of its miss."""
+    """−Δy = u with the cost ∫ (y − target)² + βu²: a mode of eigenvalue λ keeps βλ²/(1 + βλ²) of its miss."""
     problem, beta = dto.Problem(dto.Box((0, 1), (0, 1))), _between(random, 1e-7, 1e-4)
     centre, width = random.integers(250, 750, 2) / _TICKS, int(random.integers(10, 80)) / _TICKS
     offsets = [x - each for x, each in zip(problem.x, centre.tolist(), strict=True)]

@@ -29,7 +29,6 @@ MESH = sympy.Symbol("mesh")
 
 _RAISED = 1.7  # the most that a degree grows by at once; an element that needs more is cut
 _SMOOTH = 3.0  # the order of decay from which a higher degree gains more than a cut; a kink has 2
-_GATHERED = 0.38  # of the highest modes in a quarter of an element, where an even spread has 0.25
 _LEVEL_GAIN = 12.0  # what one geometric cut divides the error at a singularity by, about
 _MOST_LEVELS, _MOST_PIECES = 3, 4  # from one solve to the next, as the prediction is rough
 _MOST_GROWTH = 4.0  # of a mesh's cells at once, likewise
@@ -141,7 +140,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         count = usual if lowered[e] else counts[e] if cut[e] and x != TIME else raised[e]
         shares = _shares(need, e, counts[e] / count) if cut[e] or lowered[e] else np.zeros(0)
         own = merged([low, high], kinks).tolist()
-        if len(own) <= len(shares) or len(own) == 2 or max(need.shapes.ends(e)) >= _GATHERED:
+        if len(own) <= len(shares) or len(own) == 2 or any(need.shapes.singular_ends(e)):
             own = merged(own, _placed(axis, low, high, shares)).tolist()
         edges, new_counts = [*edges, *own[1:]], new_counts + [count] * (len(own) - 1)
     return Partition.of(edges, new_counts)
@@ -160,12 +159,12 @@ def _kinks(partition: Partition, need: Need, axis: AxisFeatures) -> Array:
 def _shares(need: Need, e: int, lowering: float) -> Array:
     """Where to cut an element, as shares of it. If its degree falls by `lowering`, no part of it may get coarser."""
     assert need.shapes is not None
-    excess, (start, end) = max(float(need.excess[e]), 1.0), need.shapes.ends(e)
+    excess, (start, end) = max(float(need.excess[e]), 1.0), need.shapes.singular_ends(e)
     pieces = math.ceil(lowering) + (lowering > 1)
     shares = (1 - np.cos(np.linspace(0, np.pi, pieces + 1))) / 2  # they crowd at the ends, as its nodes did
     if excess == 1:
         return shares
-    if max(start, end) < _GATHERED:
+    if not (start or end):
         more = min(math.ceil(excess ** (1 / 4)), _MOST_PIECES)
         if pieces == 1 and more <= 2:
             return np.array([np.clip(need.shapes.peak(e), 1 / 3, 2 / 3)])
@@ -176,7 +175,7 @@ def _shares(need: Need, e: int, lowering: float) -> Array:
         )
     levels = min(math.ceil(math.log(excess, _LEVEL_GAIN)), _MOST_LEVELS) + (pieces > 1)
     graded = shares[1] * GRADING ** np.arange(1, levels + 1)
-    return np.concatenate([shares, graded * (start >= _GATHERED), 1 - graded * (end >= _GATHERED)])
+    return np.concatenate([shares, graded * start, 1 - graded * end])
 
 
 def _placed(axis: AxisFeatures, low: float, high: float, shares: Array) -> list[float]:

@@ -11,6 +11,8 @@ from dto.grids.partition import Partition, tolerance
 from dto.linalg.maps import Array
 
 _ANGLES = (np.arange(32) + 0.5) * np.pi / 32  # at x = −cos θ, each polynomial spreads its square evenly
+_GATHERED = 0.38, 0.32  # of their square in the quarter at one end, or at each of both; an even spread has 0.25
+_GAP = 30  # a mode with less than this part of the square before it has vanished by symmetry, and stays so
 _FEWEST = 4  # coefficients, to tell a decay
 
 
@@ -21,10 +23,11 @@ class Shapes:
     order: Array
     gathering: Array  # (elements, angles): shares of their square, from the low end to the high one
 
-    def ends(self, element: int) -> tuple[float, float]:
-        """The shares in the first and in the last quarter of the angles."""
-        quarters = self.gathering[element].reshape(4, -1).sum(axis=1)
-        return float(quarters[0]), float(quarters[-1])
+    def singular_ends(self, element: int) -> tuple[bool, bool]:
+        """Whether they gather at its low end, and at its high end."""
+        first, _, _, last = self.gathering[element].reshape(4, -1).sum(axis=1)
+        least = _GATHERED[1] if min(first, last) >= _GATHERED[1] else _GATHERED[0]
+        return bool(first >= least), bool(last >= least)
 
     def peak(self, element: int) -> float:
         """Where they gather most, as a share of the element."""
@@ -61,7 +64,8 @@ def _shape(local: Array, values: Array) -> tuple[float, Array]:
     order /= np.log((n - band / 2) / max(n - 3 * band / 2, 1))
     # Each mode is counted alike, or the lowest of a fast decay would hide the pattern of their signs.
     high = min(max(band, 4), n - 1)
-    alike = (coefficients / np.sqrt(energy)[:, None])[-high:]
+    envelope = np.maximum(energy, np.roll(energy, 1) * (np.arange(n) > 0) / _GAP)
+    alike = (coefficients / np.sqrt(envelope)[:, None])[-high:]
     square = (((legendre.legvander(-np.cos(_ANGLES), n - 1) * norms)[:, -high:] @ alike) ** 2).sum(axis=1)
     square *= np.sin(_ANGLES)
     return float(order), square / (square.sum() or 1.0)

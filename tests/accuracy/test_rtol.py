@@ -83,7 +83,7 @@ def test_ctrl_c_keeps_the_best_grid_so_far():
 
     def press(row):
         starts.extend([row] * (row["iteration"] == 0))
-        if len(starts) == 7:
+        if len(starts) == 3:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:

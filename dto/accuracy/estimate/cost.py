@@ -42,7 +42,7 @@ class Estimate:
         self.plan = plan
         self.carrier = carrier = Carrier(optimality(plan.form), plan, solution)
         self.probes = [
-            Probe(carrier, directions, tick, lambda finer: solve(replace(finer, route=plan.route)))
+            Probe(carrier, directions, aim, tick, lambda finer: solve(replace(finer, route=plan.route)))
             for directions in carrier.groups
         ]
         usual = max((probe.task.scales.cost for probe in self.probes), default=1.0)
@@ -52,7 +52,7 @@ class Estimate:
         self.change = sum(abs(probe.change) for probe in self.probes) / self.size
         gross = sum(probe.gross for probe in self.probes) / self.size
         if gross > aim / _CLEAR:
-            gross = sum(float(np.abs(part.changes).sum()) for part in self.parts.values()) / self.size
+            gross = sum(float(part.changes.sum()) for part in self.parts.values()) / self.size
         self.error = _NET * self.change + _GROSS * gross + _SAFETY * self.defect
         changes = [each for probe in self.probes for each in probe.control_changes().items()]
         self.settings = {name: _SAFETY * change for name, (change, fixed) in changes if fixed}
@@ -90,7 +90,7 @@ class Estimate:
 
     def shares(self) -> dict[Basic, float]:
         """Of each direction in the error."""
-        sums = {x: float(np.abs(part.changes).sum()) for x, part in self.parts.items()}
+        sums = {x: float(part.changes.sum()) for x, part in self.parts.items()}
         return {x: each / (sum(sums.values()) or 1.0) for x, each in sums.items()}
 
     def error_along(self, free: Free) -> float:
@@ -117,7 +117,7 @@ class Estimate:
 
     def needs(self, free: Free, reduction: float) -> dict[Basic, Need]:
         """To divide the error of the free directions by `reduction`, with equal errors in all refined elements."""
-        errors = {x: np.abs(part.changes) + np.finfo(float).tiny for x, part in self.parts.items() if free(x)}
+        errors = {x: part.changes + np.finfo(float).tiny for x, part in self.parts.items() if free(x)}
         every = np.concatenate(list(errors.values()))
         level = threshold(every, every.sum() / max(reduction, 1))
         if MESH in errors and TIME in errors:  # a cell is no match for an element in time, so each takes its half
@@ -136,7 +136,7 @@ class Estimate:
     def where(self) -> str:
         """The worst element of the direction with the largest share."""
         x = max(shares := self.shares(), key=shares.__getitem__)
-        worst = int(np.abs(self.parts[x].changes).argmax())
+        worst = int(self.parts[x].changes.argmax())
         if x != MESH:
             low, high = self.carrier.partitions[x].edges[worst : worst + 2]
             return f"in {'time' if x == TIME else 'space'}, between {x} = {low:.4g} and {high:.4g}"

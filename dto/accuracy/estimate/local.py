@@ -37,6 +37,17 @@ def by_element(all_amounts: Iterable[Amounts], x: Basic, partition: Partition) -
     return total
 
 
+def nodewise(all_amounts: Iterable[Amounts], x: Basic, partition: Partition) -> Array:
+    """By element, the sizes of their sums at each position along x."""
+    total = np.zeros(len(partition.counts))
+    for amounts in all_amounts:
+        if (positions := _positions(amounts, x)) is not None:
+            distinct, index = np.unique(positions, return_inverse=True)
+            sizes = np.abs(np.bincount(index, amounts.values.sum(axis=int(x == TIME))))
+            total += np.bincount(partition.element(distinct), sizes, len(total))
+    return total
+
+
 def _sides(amounts: Amounts, x: Basic, count: int) -> Array:
     quadrature, k = amounts.quadrature, coordinates(amounts.quadrature.points.shape[1]).index(x)
     below = np.full(count, np.nan) if quadrature.below is None else quadrature.below[:, k]

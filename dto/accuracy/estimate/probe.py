@@ -22,6 +22,7 @@ from dto.accuracy.refinement import MESH
 from dto.accuracy.shapes import Shapes
 from dto.discrete.scales import typical
 from dto.discrete.system import Point
+from dto.discrete.values import limits
 from dto.indirect.task import Task
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
@@ -33,6 +34,8 @@ from dto.results.solution import Solution
 Solve = Callable[[Plan], Solution]
 """An optimization on a finer grid, for when no Newton step can be had there."""
 
+_MOST_STEPS = 4
+_FLAT_SPECTRUM = 0.5  # the order of decay below which neither grid resolves a layer; a jump has 1
 _NEGLIGIBLE = 1e-2  # of a control's typical size: a smaller value is judged against that, and not against itself
 
 
@@ -40,7 +43,7 @@ _NEGLIGIBLE = 1e-2  # of a control's typical size: a smaller value is judged aga
 class Part:
     """Along one direction, by element: the change of the cost, and the constraints' violation over their range."""
 
-    changes: Array
+    changes: Array  # their sizes
     violations: Array
     shapes: Shapes | None
 
@@ -48,16 +51,16 @@ class Part:
 class Probe:
     """A solution, and its correction on a grid that is finer in some directions."""
 
-    def __init__(self, carrier: Carrier, directions: list[Basic], tick: Callable[[], None], solve: Solve) -> None:
+    def __init__(
+        self, carrier: Carrier, directions: list[Basic], aim: float, tick: Callable[[], None], solve: Solve
+    ) -> None:
         self.carrier, self.directions, conditions = carrier, directions, carrier.conditions
         self.plan = carrier.finer(directions)
         self.task = Task(self.plan.layout(), conditions, carrier.solution, tick=tick)
         self.point = carrier.completed(self.plan, self.task.start)
         moving = carrier.new_nodes(self.task.layout.grid) if directions == [MESH] and carrier.is_large else None
         try:
-            self.step, rows = correction(self.task, self.point, moving)
-            moves = gains(conditions, self.point, rows, self.step).values()
-            terms = [total(lagrangian(conditions, self.point)) - carrier.cost, *(total([each]) for each in moves)]
+            terms = self._correct(moving, aim)
         except Singular:
             terms = [math.nan]
         if not math.isfinite(sum(terms)):  # as where interpolation has left the range on which a term is defined
@@ -66,6 +69,23 @@ class Probe:
             self.step = {key: reached[key] - self.point[key] for key in self.point.values}
         self.change, self.gross = sum(terms), sum(map(abs, terms))
         """From the optimal cost on the solution's own grid; and the same if its terms did not cancel."""
+
+    def _correct(self, moving: Array | None, aim: float) -> list[float]:
+        """Find the step, and the terms of the cost's change. Bounds are judged by the gradient, which a step alters."""
+        conditions, task, point, earlier = self.carrier.conditions, self.task, self.point, math.inf
+        bounded = moving is None and any(key in task.bounds and point[key].size > 1 for key in task.controls)
+        for _ in range(_MOST_STEPS if bounded else 1):
+            step, rows = correction(task, point, moving)
+            terms = [total(lagrangian(conditions, point)) - self.carrier.cost]
+            terms += [total([each]) for each in gains(conditions, point, rows, step).values()]
+            moved = task.clipped({key: point[key] + step[key] for key in task.controls})
+            moved |= {key: point[key] + step[key] for key in (*task.states, *task.adjoints)}
+            point, change = point.updated(moved), sum(terms)
+            if not abs(change - earlier) > abs(change) / 3 or sum(map(abs, terms)) < aim * abs(self.carrier.cost):
+                break
+            earlier = change
+        self.step = {key: point[key] - each for key, each in self.point.values.items()}
+        return terms
 
     def control_changes(self) -> dict[str, tuple[float, bool]]:
         """By name: how far each control moves for its size, and whether its values are the same ones on any grid."""
@@ -99,6 +119,10 @@ class Probe:
         for each in conditions.constraints:  # a multiplier gives up what it has where there is slack, and doubles else
             key = each.multiplier.key
             step[key] = 2 * np.abs(before[key]) * np.sign(rows[key]) * (each.bounds.lower != each.bounds.upper)
+        for key in (key for key in self.task.controls if key in self.task.bounds):  # a bound leaves a gradient
+            control = before.system.variables[key]
+            lower, upper = limits(before.system, control, conditions.form.bounds[control])
+            rows[key] = rows[key] + np.where((after[key] <= lower) | (after[key] >= upper), after.residual(key) / 2, 0)
         moves = gains(conditions, before, rows, step)
 
         def summed(amounts: Iterable[Amounts], point: Point) -> Array:
@@ -112,9 +136,10 @@ class Probe:
             (replace(each, values=each.values > VIOLATED / 2) for each in violations(conditions, before).values()),
             before,
         )
-        fixed_order = x == MESH or is_low_order(plan, x)
-        return Part(
-            np.nan_to_num(changes),
-            violated > 0,
-            None if fixed_order else local.shapes(after, moves, x, carrier.partitions[x]),
-        )
+        sizes, shapes = np.abs(np.nan_to_num(changes)), None
+        if x != MESH and not is_low_order(plan, x):
+            shapes = local.shapes(after, moves, x, carrier.partitions[x])
+            # Two grids that both miss a layer may agree by chance, but not node by node.
+            nodewise = local.nodewise(moves.values(), x, carrier.partitions[x])
+            sizes = np.where(shapes.order < _FLAT_SPECTRUM, np.maximum(sizes, np.nan_to_num(nodewise) / 2), sizes)
+        return Part(sizes, violated > 0, shapes)
