@@ -25,6 +25,7 @@ from dto.grids.polynomials import lagrange, lobatto
 from dto.linalg.maps import Array
 from dto.planning.breakpoints import branch_points, centres, tables
 from dto.planning.data import Datum, Interval, data_of, ranges_of
+from dto.problem.symbols import TIME
 from dto.results.measured import trapezoid
 
 _SAMPLES = 2048  # equal steps along a coordinate; a quarter of that where a datum has several
@@ -170,11 +171,22 @@ def _features(form: Form, data: list[Datum]) -> Features:
             knots[x] += [candidates, hints[x]]
             profiles[x].append(profile)
             oblique += [(datum, part, point) for part in slanted if (point := _crossing(profile, part))]
+    for term in (term for equation in form.equations for term in equation.terms):
+        for x, position in _sources(term, [x for x in ranges if x != TIME]):
+            jumps[x][position] = term.label
     axes = {}
     for x, ends in ranges.items():
         distinct = {each: jumps[x][each] for each in merged(ends, jumps[x])[1:-1].tolist()}
         axes[x] = AxisFeatures(x, ends, distinct, np.unique(np.concatenate(knots[x])), tuple(profiles[x]))
     return Features(axes, tuple(oblique))
+
+
+def _sources(term: Term, x: list[Basic]) -> list[tuple[Basic, float]]:
+    """The coordinates of a source on a point, or on a line or a plane along the axes. The state has a kink there."""
+    if (region := term.place.region) is None:
+        return []
+    planes = [(each, float(each - cut)) for cut in region.cuts for each in x if (each - cut).is_number]
+    return planes or list(zip(x, region.point, strict=False))
 
 
 def _is_plain(expr: Basic) -> bool:

@@ -10,7 +10,7 @@ from sympy import Basic
 
 from dto.accuracy.estimate.lagrangian import lagrangian, spread, total, with_conditions_met
 from dto.accuracy.refinement import MESH
-from dto.calculus.optimality import Optimality
+from dto.calculus.optimality import Optimality, optimality
 from dto.discrete.outcome import presented
 from dto.discrete.system import Point, System
 from dto.discrete.values import starting_values
@@ -31,6 +31,9 @@ class Carrier:
     """A solution on its own grid in weak form, from which it is carried to finer ones."""
 
     def __init__(self, conditions: Optimality, plan: Plan, solution: Solution) -> None:
+        self.smooth = all(each.control and not plan.form.stretch for each in plan.form.kinks)
+        """Whether a Newton step means anything: active sets stand in for the kinks of controls, and for no others."""
+        conditions = optimality(plan.form, shrink=True) if plan.form.kinks and self.smooth else conditions
         self.conditions, self.solution = conditions, solution
         self.plan = replace(in_weak_form(plan), route="otd")
         self.collocated = self.plan != replace(plan, route="otd")

@@ -12,6 +12,7 @@ from dto.accuracy.estimate.lagrangian import slacks
 from dto.calculus.optimality import Optimality
 from dto.discrete.system import Point, Values
 from dto.indirect.active_sets.sets import movable
+from dto.indirect.active_sets.shrinkage import Shrinkage
 from dto.indirect.jacobian import Jacobian, Rule
 from dto.indirect.preconditioners.pointwise import pivots
 from dto.indirect.task import Task
@@ -26,7 +27,11 @@ _FLAT = 1e-9  # of the typical curvature: what a control without a cost of its o
 
 def residuals(conditions: Optimality, point: Point) -> Values:
     balances = (*conditions.form.equations, *conditions.adjoints, *conditions.gradients)
-    return {each.variable.key: point.residual(each.variable.key) for each in balances} | slacks(conditions, point)
+    rows = {each.variable.key: point.residual(each.variable.key) for each in balances}
+    for control in {each.control for each in conditions.kinks if each.control}:
+        own = Shrinkage.of(point.system, [each for each in conditions.kinks if each.control == control], None)
+        rows[control.key] = rows[control.key] + own.slope(point[control.key], rows[control.key])
+    return rows | slacks(conditions, point)
 
 
 def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[Values, Values]:
@@ -39,7 +44,7 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
     keys, rules, damping = tuple(rows), {}, {}
     own = pivots(Jacobian(point, task.controls), {key: _FLAT * each for key, each in task.curvature.items()})
     for key in task.controls:
-        pinned, damping[key] = _stiffened_control(task, point, key, own[key])
+        pinned, damping[key] = _stiffened_control(task, point, key, rows[key], own[key])
         rules[key] = Rule(pinned)
     for key in task.multipliers:
         pinned, damping[key] = _stiffened_multiplier(task, point, key)
@@ -53,12 +58,12 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
     return (step, {key: rows[key] + each / 2 for key, each in jacobian(step).items()})
 
 
-def _stiffened_control(task: Task, point: Point, key: str, curvature: Array) -> tuple[Array, Array]:
+def _stiffened_control(task: Task, point: Point, key: str, gradient: Array, curvature: Array) -> tuple[Array, Array]:
     """Where it cannot move, and the curvature to add elsewhere."""
-    gradient, flat = point.residual(key), np.full_like(curvature, _FLAT * task.curvature[key])
-    if key not in task.bounds:
+    flat, kink = np.full_like(curvature, _FLAT * task.curvature[key]), task.shrinkage.get(key)
+    if key not in task.bounds and kink is None:
         return np.zeros(gradient.shape, dtype=bool), flat * (curvature <= flat)
-    lower, upper = task.bounds[key]
+    lower, upper = kink.branch(point[key], gradient) if kink else task.bounds[key]
     room, slope = np.where(gradient > 0, point[key] - lower, upper - point[key]), np.abs(gradient)
     pinned = room <= _TOUCHING * task.sizes(point, [key])[key]
     stopped = ~pinned & (slope > curvature * room)

@@ -63,7 +63,7 @@ class Probe:
             terms = self._correct(moving, aim)
         except Singular:
             terms = [math.nan]
-        if not math.isfinite(sum(terms)):  # as where interpolation has left the range on which a term is defined
+        if not (carrier.smooth and math.isfinite(sum(terms))):  # as where interpolation leaves the range of a root
             finer = solve(self.plan)
             reached, terms = carrier.sampled(self.task.system, finer), [finer.cost - carrier.cost]
             self.step = {key: reached[key] - self.point[key] for key in self.point.values}

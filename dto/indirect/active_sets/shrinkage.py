@@ -52,6 +52,11 @@ class Shrinkage:
         balanced = np.clip(-gradient, -np.abs(self.price), np.abs(self.price))
         return np.where(value == self.centre, balanced, np.sign(value - self.centre) * self.price)
 
+    def branch(self, value: Array, gradient: Array) -> tuple[Array, Array]:
+        """The bounds within which the slope stays as it is, for a step against a gradient that includes it."""
+        side = np.where(value == self.centre, -np.sign(gradient), np.sign(value - self.centre))
+        return np.where(side < 0, self.lower, self.centre), np.where(side > 0, self.upper, self.centre)
+
     def rule(self, side: Array, shift: float) -> Rule:
         value = np.select([side == 1, side == -1], [self.upper, self.lower], self.centre)
         return Rule(np.abs(side) != ABOVE, value, -np.sign(side) * self.price, shift)
