@@ -39,13 +39,16 @@ def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: P
     import dto.direct.transcription  # noqa: F401
 
     monitor = Monitor(method, progress)
-    if start is None and plan.form.identifies:
+    if start is None and (plan.form.identifies or (plan.form.has_pressure and plan.form.interval is None)):
         start = _consistent_states(plan.layout())
     return run_model(transcribed(problem, plan, start, {}), method, None, monitor, near=isinstance(start, Solution))
 
 
 def _consistent_states(layout: Layout) -> Start:
-    """The states that the guessed controls produce. At a uniform guess, a conductivity would have no effect at all."""
+    """The states that the guessed controls produce. At a uniform guess, a conductivity would have no effect at all.
+
+    A steady flow is reached by continuation, where an optimizer would be lost.
+    """
     task = Task(layout)
     try:
         point = task.forward(task.start, *_CONSISTENT)

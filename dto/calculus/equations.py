@@ -27,7 +27,24 @@ class Pde:
     mass: Expr
     flux: tuple[Expr, ...]  # empty for a state without derivatives in space
     source: Expr
-    advects: bool  # whether the user wrote the state's gradient outside div
+    advects: bool  # whether the user wrote the state's gradient outside div, along an axis where it diffuses
+
+    @property
+    def diffuses(self) -> tuple[bool, ...]:
+        """Along each axis, if there is a flux."""
+        return tuple(self.state.jet(k) in jets(entry) for k, entry in enumerate(self.flux))
+
+    def diffuses_along(self, axis: int) -> bool:
+        return bool(self.flux) and self.diffuses[axis]
+
+    def inertia(self, state: Variable) -> Expr:
+        """The coefficient of a state's rate. Those of the other states stand in the source."""
+        return self.mass if state == self.state else -partial(self.source, state.jet("t"))
+
+    def speed(self, state: Variable, axis: int) -> Expr:
+        """The coefficient of a state's slope along an axis, inside div or outside."""
+        inside = partial(self.flux[axis], state.jet()) if self.flux else sympy.S.Zero
+        return inside - partial(self.source, state.jet(axis))
 
     @property
     def leading(self) -> list[Expr]:
@@ -37,7 +54,8 @@ class Pde:
 
 def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
     what = f"The equation of {state.name}"
-    residual, fluxes = _set_fluxes_aside(equation.lhs - equation.rhs, lower, what)
+    residual = equation.lhs - equation.rhs
+    residual, fluxes = (residual, {}) if state.is_pressure else _set_fluxes_aside(residual, lower, what)
     residual = lower(residual, what)
     if state.support is None and (fluxes or lower.depends(residual)[0]):
         raise ProblemError(
@@ -45,10 +63,9 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
             "them with space_integral."
         )
     rate = state.jet("t")
-    if any(jet.derivative == "t" and jet != rate for jet in jets(residual)):
+    if any(jet.derivative == "t" and lower.variables[jet.key].role != "state" for jet in jets(residual)):
         raise UnsupportedError(
-            f"{what} holds the time derivative of another state, or of a control. Substitute that state's equation, "
-            "or make the control a state and its rate the control."
+            f"{what} holds the time derivative of a control. Make the control a state, and its rate the control."
         )
     factors = {symbol: partial(residual, symbol) for symbol in (rate, *fluxes)}
     if any(jets(factor) & set(factors) for factor in factors.values()):
@@ -63,14 +80,8 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
                 source += lower.total(factors[symbol], k, what) * entry
     if any(jet.derivative == "t" for entry in flux for jet in jets(entry)):
         raise UnsupportedError(f"{what} has a time derivative inside div. Give that rate a state of its own.")
-    gradient = [state.jet(k) for k in range(len(flux))]
-    advects = bool(jets(outside) & jets(source) & set(gradient))
-    diffuses = [slope in jets(entry) for slope, entry in zip(gradient, flux, strict=True)]
-    if not all(diffuses) and (fluxes or advects):
-        raise UnsupportedError(
-            f"{what} has derivatives in space, but {state.name} does not diffuse along every axis. Pure transport is "
-            f"not supported: add a diffusion such as -eps*laplace({state.name}), or drop all its space derivatives."
-        )
+    diffusing = {state.jet(k) for k, entry in enumerate(flux) if state.jet(k) in jets(entry)}
+    advects = bool(jets(outside) & jets(source) & diffusing)
     return Pde(state, factors[rate], tuple(flux) if fluxes else (), source, advects)
 
 
@@ -98,7 +109,8 @@ def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr,
 
 def orientation(pde: Pde, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
     """+1 if the PDE's flux runs down the gradient as it stands, −1 if the equation was written with the other sign."""
-    diffusion = -partial(pde.flux[0], pde.state.jet(0))
+    axis = pde.diffuses.index(True)
+    diffusion = -partial(pde.flux[axis], pde.state.jet(axis))
     sign, pace = _sign(diffusion, lower, guesses), _sign(pde.mass, lower, guesses)
     if sign * pace < 0:
         raise ProblemError(
@@ -122,11 +134,11 @@ def _sign(expr: Expr, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
     return int((values > 0).any()) - int((values < 0).any())
 
 
-def balance(pde: Pde, lower: Lowering, conditions: Sequence[Condition], sign: int) -> Balance:
-    """The PDE's weak form: ∫ (m·∂y/∂t − S) φ − F·∇φ + ∮ F·n φ, with F·n from the conditions."""
+def balance(pde: Pde, lower: Lowering, conditions: Sequence[Condition], sign: int, parts: Sequence[str]) -> Balance:
+    """The PDE's weak form: ∫ (m·∂y/∂t − S) φ − F·∇φ + ∮ F·n φ, with F·n on `parts` from the conditions."""
     state, what = pde.state, f"The equation of {pde.state.name}"
-    own = [condition for condition in conditions if condition.state == state.name]
-    _check_cover(pde, own, lower.problem.domain.parts)
+    own = [condition for condition in conditions if condition.state == state.label]
+    _check_cover(pde, own, parts)
     inside = Place(state.support and DOMAIN, lower.always)
     terms = lower.terms(inside, pde.mass * state.jet("t") - pde.source, what)
     terms += [lower.term(inside, -entry, what, k) for k, entry in enumerate(pde.flux)]
@@ -151,7 +163,7 @@ def balance(pde: Pde, lower: Lowering, conditions: Sequence[Condition], sign: in
                 sign * value if condition.kind == ConditionKind.FLUX else _neumann_outflow(pde, lower, conditions, part)
             )
             terms.append(lower.term(Place(Region("boundary", (part,)), lower.always), outflow, label))
-    return Balance(state, tuple(term for term in terms if term.expr != 0), tuple(essential), elliptic=bool(pde.flux))
+    return Balance(state, tuple(term for term in terms if term.expr != 0), tuple(essential), elliptic=any(pde.diffuses))
 
 
 def _check_cover(pde: Pde, conditions: Sequence[Condition], parts: Sequence[str]) -> None:

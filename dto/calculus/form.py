@@ -10,9 +10,11 @@ from weakref import WeakKeyDictionary
 import sympy
 from sympy import Expr
 
-from dto.calculus.equations import Pde, balance, normalize, orientation
+from dto.calculus.equations import Pde, normalize
 from dto.calculus.fits.charts import Chart, Part
 from dto.calculus.fits.combining import combined_form
+from dto.calculus.flows.pressure import with_pressures
+from dto.calculus.flows.weak import Imposed, weak_forms
 from dto.calculus.horizon import Horizon, Stretch
 from dto.calculus.initial_data import (
     bounds_and_guesses,
@@ -48,6 +50,8 @@ class Form:
     guesses: Mapping[Variable, Expr]
     conditions: Mapping[Variable, Balance] = field(default_factory=dict)  # Dirichlet and initial values of controls
     steps: tuple[float, ...] = ()  # the times that the statement names
+    imposed: tuple[Imposed, ...] = ()  # the conditions that act through boundary terms: inflows and slip walls
+    families: tuple[Mapping[Variable, int], ...] = ()  # the states that are carried, with their equations' signs
     stretch: Stretch | None = None
     """With a free final time, all of the above but `pdes` is in reference times, which this maps to true ones."""
     stated: Form | None = None
@@ -71,6 +75,16 @@ class Form:
     @property
     def controls(self) -> list[Variable]:
         return [variable for variable in self.variables.values() if variable.role == "control"]
+
+    @property
+    def has_pressure(self) -> bool:
+        return any(state.is_pressure for state in self.states)
+
+    @property
+    def diffusive(self) -> bool:
+        """Whether it has no pressure, no transport without diffusion, and no rate in another state's equation."""
+        coupled = any(jet.derivative == "t" for pde in self.pdes for jet in jets(pde.source))
+        return not (self.has_pressure or self.families or coupled)
 
     @property
     def identifies(self) -> bool:
@@ -127,17 +141,17 @@ def require_optimization(form: Form) -> None:
 
 
 def _normal_form(problem: Problem) -> Form:
+    problem = first_order(problem)
     equations, horizon = owners(problem), horizon_of(problem)
     variables = variables_of(problem, equations, horizon)
     lower = Lowering(problem, variables, horizon)
     pdes = [normalize(equation, lower.variables[f"state:{name}"], lower) for name, equation in equations.items()]
+    pdes = with_pressures(pdes, lower)
     starts = {pde.state: initial_value(pde, lower.initial.get(pde.state), lower) for pde in pdes}
     bounds, guesses = bounds_and_guesses(problem, variables, lower)
     complete_guesses(guesses, pdes, starts, bounds, lower)
-    balances = []
-    for pde in pdes:
-        weak = balance(pde, lower, problem._conditions, orientation(pde, lower, guesses) if pde.flux else 1)
-        balances.append(with_start(weak, starts[pde.state], lower))
+    weak = weak_forms(pdes, lower, guesses, bounds)
+    balances = [with_start(each, starts[each.variable], lower) for each in weak.balances]
     cost = () if problem._cost is None else cost_terms(problem._cost, lower, bounds)
     constraints = tuple(constraint_of(restriction, lower) for restriction in problem._restrictions)
     form = Form(
@@ -148,7 +162,9 @@ def _normal_form(problem: Problem) -> Form:
         equations=tuple(balances),
         definitions=tuple(lower.definitions),
         cost=cost,
-        constraints=constraints,
+        constraints=(*constraints, *weak.constraints),
+        imposed=tuple(weak.imposed),
+        families=tuple(weak.families),
         bounds=bounds,
         guesses=guesses,
         conditions=control_conditions(problem, variables, lower),
@@ -212,8 +228,9 @@ def pruned(form: Form) -> Form:
 
 def _check_index(form: Form) -> None:
     algebraic = [each for each in form.equations if each.variable.time_basis == Timing.STAGES]
+    algebraic = [each for each in algebraic if not each.variable.is_pressure]
     if any(each.variable.support is None for each in algebraic):
-        reached = {each.variable.name: form.reaches([*each.terms, *each.essential]) for each in algebraic}
+        reached = {each.variable.label: form.reaches([*each.terms, *each.essential]) for each in algebraic}
         require_index_one(
             {name: [other for other in reached if f"state:{other}" in found] for name, found in reached.items()}
         )

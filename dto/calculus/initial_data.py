@@ -114,7 +114,7 @@ def complete_guesses(
     for condition in lower.problem._conditions:  # far better than zero for a temperature in kelvin
         state = lower.variables.get(f"state:{condition.state}")
         if state and condition.kind == ConditionKind.DIRICHLET and starts[state] is None and condition.value.is_number:
-            guesses.setdefault(state, condition.value)
+            guesses.setdefault(state, condition.value if state.component is None else sympy.S.Zero)  # a flow is at rest
     for state, start in starts.items():
         if start is not None:
             given = {jet: guesses.get(lower.variables[jet.key], sympy.S.Zero) for jet in jets(start)}

@@ -81,7 +81,7 @@ class Lowering:
         if isinstance(expr, sympy.Derivative | Divergence):
             raise UnsupportedError(
                 f"{what} holds {expr} where it cannot stand. Only an equation may hold second derivatives in space, "
-                "linearly and outside div. Write higher orders, and second derivatives in time, as a system."
+                "linearly and outside div. Write higher orders as a system."
             )
         if isinstance(expr, Convolution | Reduction):
             self._admit(expr, what)
@@ -119,7 +119,9 @@ class Lowering:
             raise UnsupportedError(f"{what} holds {expr} at other arguments than its own. Use probe or integral(at=).")
         if isinstance(expr, sympy.Integral | sympy.Sum | sympy.Subs | sympy.Limit):
             raise UnsupportedError(f"{what} holds SymPy's {type(expr).__name__}. Call .doit(), or use dto.integral.")
-        stranger = expr.is_Symbol and expr != TIME and not isinstance(expr, Coordinate | sympy.Dummy | Jet)
+        stranger = (
+            expr.is_Symbol and expr not in (TIME, *NORMAL) and not isinstance(expr, Coordinate | sympy.Dummy | Jet)
+        )
         if stranger or isinstance(expr, AppliedUndef | Coefficient):
             raise ProblemError(
                 f"{what} holds the unknown symbol {expr}. Use problem.x, problem.t, this problem's states and "
@@ -186,6 +188,8 @@ class Lowering:
             expr = expr.xreplace({jet: self._at_instant(jet, place.time) for jet in ordered_jets(expr)})
         if self.interval is not None and place.time == self.interval[0]:
             expr = self._at_start(expr, what)
+        if expr.has(*NORMAL) and not (place.region and place.region.parts):
+            raise ProblemError(f"{what} holds problem.normal away from the boundary. Confine it with on=.")
         declared = {unknown.name: unknown for unknown in self.problem._controls.values()}
         for variable in (self.variables[jet.key] for jet in ordered_jets(expr)):
             control = declared[variable.name] if variable.role == "control" else None

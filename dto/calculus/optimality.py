@@ -54,7 +54,7 @@ class Optimality:
 
 
 def adjoint_of(state: Variable) -> Variable:
-    return Variable("adjoint", state.name, state.support, Timing.STAGES if state.time_basis else None)
+    return replace(state, role="adjoint", time_basis=Timing.STAGES if state.time_basis else None)
 
 
 def state_bounds(form: Form) -> list[Constraint]:
@@ -89,7 +89,7 @@ def optimality(form: Form, constraints: Iterable[Constraint] | None = None, *, s
         lagrangian, integrands = lagrangian + tested, integrands + tested
         for k, term in enumerate(equation.essential):
             if jets(value := state.jet() - term.expr):
-                dual = Variable("dual", f"{state.name}:{k}", term.place.region, adjoint.time_basis)
+                dual = Variable("dual", f"{state.label}:{k}", term.place.region, adjoint.time_basis)
                 walls.append((state, dual))
                 lagrangian.append((dual.jet(), replace(term, expr=value)))
     for equation in form.equations:

@@ -27,9 +27,12 @@ class Region:
     condition in x. A "point" has unit measure, and one that `follows` readings is at each one's own place.
     Finite differences take gradients along the axes `staggered` between the nodes.
     A "slice" has the measure that is the product of δ(g) for each g in `cuts`.
+
+    Two kinds carry terms that only keep a grid stable, and vanish for the exact solution: the "seams" between
+    elements, and the "penalty" on a part. The nodes that are `lower` are those of a pressure's smaller space.
     """
 
-    kind: Literal["domain", "boundary", "nodes", "point", "slice"]
+    kind: Literal["domain", "boundary", "nodes", "point", "slice", "seams", "penalty"]
     parts: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
     point: tuple[float, ...] = ()
@@ -37,9 +40,15 @@ class Region:
     follows: Readings | None = None
     staggered: tuple[int, ...] = ()
     cuts: tuple[Expr, ...] = ()
+    lower: bool = False
+
+    @property
+    def stabilizes(self) -> bool:
+        return self.kind in ("seams", "penalty")
 
 
 DOMAIN, NODES = Region("domain"), Region("nodes")
+SEAMS, PRESSURE = Region("seams"), Region("nodes", lower=True)
 
 
 class Timing(StrEnum):
@@ -94,7 +103,16 @@ class Variable:
 
     @property
     def key(self) -> str:
-        return f"{self.role}:{self.name}" + ("" if self.component is None else f"[{self.component}]")
+        return f"{self.role}:{self.label}"
+
+    @property
+    def label(self) -> str:
+        return self.name + ("" if self.component is None else f"[{self.component}]")
+
+    @property
+    def is_pressure(self) -> bool:
+        """Whether it is the multiplier of a restriction on slopes, or belongs to one."""
+        return self.support == PRESSURE
 
     @property
     def place(self) -> Place:

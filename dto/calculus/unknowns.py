@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Literal
 
 import sympy
 from sympy import Expr
 
 from dto.calculus.horizon import Horizon
-from dto.calculus.terms import Pieces, Region, Timing, Variable
+from dto.calculus.ownership import pressures
+from dto.calculus.terms import PRESSURE, Pieces, Region, Timing, Variable
 from dto.domains.box import Box
 from dto.errors import ProblemError
 from dto.problem.conditions import separated
@@ -28,12 +30,12 @@ def horizon_of(problem: Problem) -> Horizon | None:
 
 def variables_of(problem: Problem, equations: Mapping[str, Equation], horizon: Horizon | None) -> dict[Expr, Variable]:
     """By the user's symbols."""
-    variables = {}
+    variables, lower = {}, pressures(problem, equations)
     for unknown in (*problem._states.values(), *problem._controls.values()):
-        equation, support = equations.get(unknown.name), _support(unknown, problem)
-        timing = _control_timing(unknown, problem, horizon) if equation is None else _state_timing(unknown, equation)
+        role: Literal["state", "control"] = "state" if unknown.name in problem._states else "control"
+        support = PRESSURE if unknown.name in lower else _support(unknown, problem)
+        timing = _state_timing(unknown, problem) if role == "state" else _control_timing(unknown, problem, horizon)
         for k, symbol in enumerate(unknown.symbols):
-            role = "control" if equation is None else "state"
             variables[symbol] = Variable(role, unknown.name, support, timing, k if unknown.vector else None)
     return variables
 
@@ -46,10 +48,11 @@ def _support(unknown: Unknown, problem: Problem) -> Region | None:
     return Region("nodes", unknown.on or (), where=where)
 
 
-def _state_timing(unknown: Unknown, equation: Equation) -> Timing | None:
+def _state_timing(unknown: Unknown, problem: Problem) -> Timing | None:
     if not unknown.time:
         return None
-    return Timing.NODES if (equation.lhs - equation.rhs).has(unknown.symbols[0].diff(TIME)) else Timing.STAGES
+    rates = [symbol.diff(TIME) for symbol in unknown.symbols]
+    return Timing.NODES if any((each.lhs - each.rhs).has(*rates) for each in problem._equations) else Timing.STAGES
 
 
 def _control_timing(unknown: Unknown, problem: Problem, horizon: Horizon | None) -> Timing | Pieces | None:

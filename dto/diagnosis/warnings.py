@@ -14,6 +14,7 @@ from dto.errors import warn
 from dto.linalg.maps import Array
 from dto.printing.presentation import plain
 from dto.problem.evaluate import evaluate_data
+from dto.problem.symbols import NORMAL
 
 
 def unpriced(form: Form) -> str | None:
@@ -68,6 +69,7 @@ def check_data(layout: Layout) -> None:
     """Warn where two values are given for a state at one point, and say which of them holds."""
     for equation in layout.form.equations:
         walls = [term for term in equation.essential if jets(term.expr) == {equation.variable.jet()}]
+        walls = [term for term in walls if not term.expr.has(*NORMAL)]  # a corner has no normal
         if walls and equation.initial and len(jets(equation.initial[0].expr)) == 1:
             _check_start(layout, equation, walls)
         for later, earlier in itertools.combinations(walls, 2):  # they are kept in reverse order

@@ -36,6 +36,11 @@ def transcribe(problem: Problem, layout: Layout, start: Any = None) -> Any:
         return _Transcription(problem, layout, start).model
 
 
+def _stem(state: Variable) -> str:
+    """What the names of a state's constraints begin with."""
+    return state.name if state.component is None else f"{state.name}_{state.component}"
+
+
 class _Transcription:
     def __init__(self, problem: Problem, layout: Layout, start: Any) -> None:
         form = self.form = layout.form
@@ -163,7 +168,7 @@ class _Transcription:
         largest = abs(rows.linear[id(own)][0]).max() if id(own := self.members[state.key]) in rows.linear else 0.0
         size = max(abs(self.scales.rows[state.key]), 1e-3 * largest * self.scales.variables[state.key])
         index = [*self.index(Place(None, state.place.time)), *[free.tolist()] * (state.support is not None)]
-        added = self.components.equalities(f"{state.name}_equation", index, rows, size)
+        added = self.components.equalities(f"{_stem(state)}_equation", index, rows, size)
         self.model_grid.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
         for term in equation.essential:
             self.prescribe(state, term, "boundary")
@@ -176,12 +181,14 @@ class _Transcription:
         points = [0] if region is None else self.layout.indices(region)
         if jets(value):
             size = self.scales.variables[state.key]
-            self.components.equalities(f"{state.name}_{kind}", self.index(term.place), self.rows(term), size)
+            self.components.equalities(f"{_stem(state)}_{kind}", self.index(term.place), self.rows(term), size)
             return
         times = slice(1) if kind == "initial" else slice(int(state.time_basis == "nodes"), None)
         members = self.members[state.key].reshape(self.layout.shape(state))[times, points].ravel()
         data = self.layout.wall_data(state, term) if kind == "boundary" else None
-        numbers = (data.values[times] if data else nodal(self.layout, state, value)[times, points]).ravel()
+        numbers = (
+            data.values[times] if data else nodal(self.layout, replace(state, support=region), value)[times]
+        ).ravel()
         if state in self.form.bounds:  # `check_start` has found them within the bounds, up to rounding
             numbers = np.clip(
                 numbers, *(each[times, points].ravel() for each in limits(self.system, state, self.form.bounds[state]))

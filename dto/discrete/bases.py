@@ -118,9 +118,18 @@ class Subset(SpaceBasis):
     def nodes(self) -> Quadrature:  # type: ignore[override]
         every, chosen = self._whole.nodes, self.indices
         pick, below = Matrix(self._selection), None if every.below is None else every.below[chosen]
-        return Quadrature(
-            every.points[chosen], self._weights[chosen], lambda axis: Chain(pick, every.sample(axis)), None, below
-        )
+        points, weights = every.points[chosen], self._weights[chosen]
+        return Quadrature(points, weights, lambda axis: Chain(pick, every.sample(axis)), self._normals(), below)
+
+    def _normals(self) -> Array | None:
+        """On the boundary: the mean direction of the facets around each node."""
+        if not self._region.parts:
+            return None
+        sides = [self._whole.grid.boundary(part) for part in self._region.parts]
+        reaches = [self._whole.sample(each, None).matrix().power(2).T for each in sides]
+        sums = [reach @ (each.weights[:, None] * each.normals) for reach, each in zip(reaches, sides, strict=True)]
+        total = np.sum(sums, axis=0)[self.indices]
+        return total / np.maximum(np.linalg.norm(total, axis=1, keepdims=True), np.finfo(float).tiny)
 
     @cached_property
     def _selection(self) -> Sparse:

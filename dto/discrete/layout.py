@@ -14,6 +14,8 @@ from sympy import Basic
 from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Balance, Derivative, Pieces, Region, Term, Timing, Variable, When, jets
 from dto.discrete.bases import Nodal, SpaceBasis, Subset, TimeBasis, Uniform
+from dto.discrete.flows.pressure import Lower
+from dto.discrete.flows.stability import require_stable
 from dto.discrete.operator import Operator, row
 from dto.discrete.places.readings import PairedSampler, PairedTester, Sample
 from dto.discrete.places.staggering import Faces, corners, staggered
@@ -21,6 +23,7 @@ from dto.discrete.places.walls import Corrected, NodalData, StagedWall
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.box.tensor import TensorGrid
+from dto.grids.companions import penalized, seams
 from dto.grids.grid import Quadrature, Space
 from dto.grids.lumped import NOWHERE
 from dto.grids.slices import along_axes, level_sets, masses
@@ -42,6 +45,7 @@ class Layout:
     """
 
     def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str) -> None:
+        require_stable(form, space)
         self.form = staggered(form) if isinstance(space, FiniteDifference) else form
         self.space, self.scheme, self._route = space, time, route
         self.grid = space.on(form.domain)
@@ -65,8 +69,10 @@ class Layout:
         """That of the variables with this support."""
         return Uniform() if support is None else self._nodal(support)
 
-    def _nodal(self, region: Region) -> Nodal | Subset | Faces:
+    def _nodal(self, region: Region) -> Nodal | Subset | Faces | Lower:
         whole = self._once(NODES, lambda: Nodal(self.grid))
+        if region.lower:
+            return self._once(region, lambda: Lower(whole))
         if region.staggered:
             return self._once(region, lambda: Faces(whole, region.staggered))
         return whole if region == NODES else self._once(region, lambda: Subset(whole, region))
@@ -153,6 +159,11 @@ class Layout:
             return self.grid.interior(derivative if isinstance(derivative, int) else None)
         if region.kind == "boundary":
             return self.grid.boundary(region.parts[0])
+        if region.kind == "seams":
+            axis = derivative if isinstance(self.grid, TensorGrid) and isinstance(derivative, int) else 0
+            return self._once((region, axis), lambda: seams(self.grid, axis))
+        if region.kind == "penalty":
+            return self._once(region, lambda: penalized(self.grid, region.parts[0]))
         if region.kind == "nodes":
             return self.space_basis(region).nodes
         return self._once(region, lambda: self._singular(region))

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dto.calculus.terms import Variable
+from dto.discrete.flows.shocks import check_characteristics
 from dto.discrete.layout import Layout
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, Interrupted
@@ -21,6 +22,7 @@ _ROLES = {"states": "state", "controls": "control", "adjoints": "adjoint", "mult
 
 def presented(problem: Problem, layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Any]:
     """The parts of a `Solution` that describe a problem's fields."""
+    check_characteristics(layout, values)
     stretch = layout.form.stretch
     end = values[stretch.control].item() if stretch and stretch.control in values else None
     groups = {

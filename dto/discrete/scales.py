@@ -12,8 +12,10 @@ import numpy as np
 import sympy
 
 from dto.calculus.form import Form
-from dto.calculus.terms import NODES, Derivative, Jet, Term, jets, ordered_jets, partial
+from dto.calculus.terms import NODES, Derivative, Jet, Term, Variable, jets, ordered_jets, partial
 from dto.discrete.system import Point, System, Values
+
+Sizes = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Scales:
         # A uniform move leaves a gradient as it is, so a function of gradients, such as |∇y|², could stay flat.
         sloped = {jet.key for jet in jets(term.expr) if isinstance(jet.derivative, int) and jet.key in point.values}
         whole = (key for key in sloped if point.system.variables[key].support == NODES)
-        moved = moved.moved({key: self.variables[key] * _ripple(point.system, point[key]) for key in whole})
+        moved = moved.moved({key: self.variables[key] * _ripple(point.system, key, point[key]) for key in whole})
         size = sum(
             typical(moved.evaluate(partial(term.expr, jet), station))
             * self.variables[jet.key]
@@ -57,11 +59,12 @@ def typical(values: object, weights: object = 1.0) -> float:
     return float(np.sqrt(np.average(values[finite] ** 2, weights=weights[finite]))) if weights[finite].any() else 0.0
 
 
-def _ripple(system: System, values: np.ndarray) -> np.ndarray:
+def _ripple(system: System, key: str, values: np.ndarray) -> np.ndarray:
     """One positive wave across the domain for a state that is nearly uniform in space; else nothing."""
     if values.shape[1] == 1:
         return np.zeros(1)
-    points, extent = system.layout.grid.points, np.array(system.layout.form.domain.extent)
+    points = system.layout.quadrature(system.variables[key].support).points
+    extent = np.array(system.layout.form.domain.extent)
     wave = np.sin(np.pi * (points - extent[:, 0]) / np.ptp(extent, axis=1)) ** 2
     return wave.mean(axis=1) / 2 * (np.ptp(values, axis=1).max() <= 1e-2 * np.abs(values).max())
 
@@ -70,14 +73,20 @@ def estimate(system: System, values: Values) -> Scales:
     form = system.layout.form
     analysis = _Analysis(system, system.at(values))
     sizes = {state.key: analysis.state_size(state.key) for state in form.states}
-    known = [size for size in sizes.values() if size > 0]
+    sizes = {
+        each.key: max(sizes[other.key] for other in form.states if other.name == each.name) for each in form.states
+    }
+    stated, known = dict(sizes), [size for size in sizes.values() if size > 0]
     sizes = {key: size or (max(known) if known else 1.0) for key, size in sizes.items()}
     # A product with a state that starts at zero has no slope there, so look a little way off.
     nudged = {key: values[key] + size * (0.1 if values[key].any() else 1.0) for key, size in sizes.items()}
     analysis = _Analysis(system, system.at({**values, **nudged}))
     rows = {key: analysis.stiffness(key) * size or 1.0 for key, size in sizes.items()}
+    for pde in form.pdes:
+        if pde.state.is_pressure or (pde.state.time_basis == "nodes" and pde.mass == 0 and not pde.flux):
+            sizes[pde.state.key], rows[pde.state.key] = analysis.tied(pde.state, stated[pde.state.key], sizes, rows)
     # A control that multiplies a gradient, as a conductivity does, has no effect on a uniform state.
-    uneven = {key: value + sizes[key] * _ripple(system, value) for key, value in nudged.items()}
+    uneven = {key: value + sizes[key] * _ripple(system, key, value) for key, value in nudged.items()}
     sloped = _Analysis(system, system.at({**values, **uneven}))
     for control in form.controls:
         sizes[control.key] = sloped.control_size(control.key, rows, sizes, typical(values[control.key]))
@@ -104,6 +113,8 @@ class _Analysis:
 
     def _as_source(self, term: Term) -> float:
         """What turns a term of an equation into a source in the domain."""
+        if term.place.region is not None and term.place.region.stabilizes:
+            return 0.0
         if term.place.region is not None and term.place.region.kind in ("point", "slice"):
             layout = self.system.layout
             spread = np.sum(layout.quadrature(term.place.region).weights) / layout.grid.weights.sum()
@@ -142,6 +153,22 @@ class _Analysis:
                     values = self.point.evaluate(leading, self.system.station(term.place, term.derivative))
                     return -size if np.nanmean(values) < 0 else size
         return size
+
+    def tied(self, state: Variable, least: float, sizes: Sizes, rows: Sizes) -> tuple[float, float]:
+        """The size of a pressure or of a wave's rate, and that of its equation. Both follow from the other states."""
+
+        def slope(row: str, column: str) -> float:
+            terms = self.system.balances[row].terms
+            return sum(self._slope(term, column, through=False) * self._as_source(term) for term in terms)
+
+        others = [key for key in rows if key != state.key]
+        own = sum(slope(state.key, key) * sizes[key] for key in others) or 1.0
+        if state.is_pressure:
+            needed = [abs(rows[key]) / gain for key in others if (gain := slope(key, state.key))]
+            return max(least, min(needed, default=0.0)) or sizes[state.key], own
+        stiffness = self.stiffness(state.key) or 1.0
+        size = max(least, own / abs(stiffness))
+        return size, stiffness * size
 
     def state_size(self, key: str) -> float:
         """The largest of its guess, its boundary data and its distance from a target; else what its sources cause."""

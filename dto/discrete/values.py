@@ -21,7 +21,7 @@ from dto.errors import ProblemError
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array
 from dto.problem.expressions import Given, components, number
-from dto.problem.symbols import TIME, cartesian, coordinates
+from dto.problem.symbols import NORMAL, TIME, cartesian, coordinates
 from dto.results.field import Field
 from dto.results.solution import Solution, Value
 
@@ -31,6 +31,7 @@ def nodal(layout: Layout, variable: Variable, expr: Expr, choice: Choice | None 
     timeline, nodes = layout.timeline(variable), layout.quadrature(variable.support)
     at = dict(zip(coordinates(layout.form.domain.dimension), nodes.points.T, strict=False))
     at |= {} if timeline is None else {TIME: timeline.times[:, None]}
+    at |= {} if nodes.normals is None else dict(zip(NORMAL, nodes.normals.T, strict=False))
     with np.errstate(all="ignore"):
         values = sided(expr, at, sides_of(layout.form.domain, nodes, timeline), choice)
     return np.broadcast_to(values, layout.shape(variable)).astype(float)

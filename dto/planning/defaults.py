@@ -24,6 +24,9 @@ _TIME: dict[str, tuple[TimeScheme, ...]] = {
     "dto": (Radau(1, 24), Radau(1, 8), Radau(1, 5)),
     "otd": (Chebyshev(32), Chebyshev(24), Chebyshev(16)),
 }
+# Flows, transport and waves are factorized on both routes. By whether they are steady, and by dimension.
+_FLOW_POINTS = {True: (48, 20, 8), False: (24, 12, 6)}
+_FLOW_TIME = (Radau(4, 6), Radau(4, 3), Radau(3, 2))
 _LUMPED = Radau(16, 3)  # without a domain a step costs little, and short ones suit switches
 
 
@@ -52,7 +55,11 @@ def _space(form: Form, route: str) -> Space:
     if not form.domain.dimension:
         return NoSpace()
     if not isinstance(form.domain, Box):
-        return FiniteElement((32 if form.interval is None else 16) if isinstance(form.domain, Disc) else None)
+        degree = 2 if form.has_pressure or form.families else 1
+        cells = (32 if form.interval is None else 16) // degree
+        return FiniteElement(cells if isinstance(form.domain, Disc) else None, degree)
+    if not form.diffusive:
+        return Legendre(_FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
     if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
         points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
@@ -69,6 +76,8 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
     if _has_obstacle(form) and form.domain.dimension == 1:
         scheme = Radau(8, 4)
+    if not form.diffusive:
+        scheme = _FLOW_TIME[form.domain.dimension - 1]
     pieces = len(form.breaks) - 1
     return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
 

@@ -106,6 +106,20 @@ def components(value: Given, count: int, what: str) -> tuple[Expr, ...]:
     return tuple(converted)
 
 
+def entries(value: Given, count: int, what: str, *, sources: bool = False) -> tuple[Expr, ...]:
+    """One expression per component. For a vector, the only scalar that serves is 0."""
+    if count == 1:
+        return (scalar(value, what, sources=sources),)
+    converted = expression(value, what, sources=sources)
+    given = tuple(converted) if isinstance(converted, MatrixBase) else (converted,)
+    if len(given) == 1 and given[0].is_zero:
+        return given * count
+    if len(given) != count:
+        has = "is a scalar" if len(given) == 1 else f"has {len(given)} components"
+        raise ProblemError(f"{what} {has}, but needs {count} components: a vector has one along each axis.")
+    return given
+
+
 def number(value: Given, what: str) -> float:
     try:
         converted = float(value)

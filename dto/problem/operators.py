@@ -14,10 +14,11 @@ from sympy.printing.printer import Printer
 
 from dto.domains.domain import On
 from dto.errors import ProblemError, UnsupportedError
-from dto.problem.columns import ZeroColumnMatrix, column
+from dto.problem.columns import ColumnMatrix, ZeroColumnMatrix, column
 from dto.problem.conditions import checked_condition, indicator
 from dto.problem.expressions import Given, expression, number, scalar, unknowns
 from dto.problem.symbols import TIME, Coordinate, coordinates
+from dto.problem.tensors import hoop
 
 Formula = Expr | ImmutableMatrix
 """A scalar or a column."""
@@ -66,6 +67,10 @@ class Divergence(_Operator):
     """The divergence of its arguments. It stays unevaluated, as they are the flux."""
 
     def _eval_derivative(self, symbol: Basic) -> Expr:
+        x = _space(self)
+        if symbol in x and not self.has(sympy.Derivative, Convolution):  # ∇(div v) is the divergence of (div v)·I
+            spreading = x[0].system.power * self / x[0] if symbol == x[0] else 0
+            return Divergence(*(self if each == symbol else sympy.S.Zero for each in x)) - spreading
         return Divergence(*(each.diff(symbol) for each in self.args))
 
     def doit(self, **hints: bool) -> Expr:
@@ -163,18 +168,23 @@ def grad(f: Given) -> ImmutableMatrix:
     Parameters
     ----------
     f
-        A scalar.
+        A scalar, or a vector v.
 
     Returns
     -------
     Matrix
-        A column, in every dimension. If `f` holds no x, a zero that fits a column of any length.
+        A column, in every dimension. If `f` holds no x, a zero that fits a column of any length. For a vector, the
+        matrix ∂vᵢ/∂xⱼ, so that `grad(v) * v` is its convection.
 
     Raises
     ------
     ProblemError
-        If `f` is a column, or mixes the coordinates of different dimensions.
+        If `f` is a column without one entry per axis, or mixes the coordinates of different dimensions.
     """
+    f = expression(f, "The argument of grad")
+    if isinstance(f, MatrixBase) and len(f) > 1:
+        rows = _along_axes(f, "grad")
+        return ColumnMatrix([[each.diff(along) for along in _space(*rows) or coordinates(len(f))] for each in rows])
     (f,) = _written_alike(scalar(f, "The argument of grad"))
     x = _space(f)
     uniform = [each for each in f.atoms(Convolution) if not each.has(Coordinate) and each.args[2].is_finite]
@@ -184,17 +194,26 @@ def grad(f: Given) -> ImmutableMatrix:
     return column(f.diff(each) for each in x) if x else ZeroColumnMatrix()
 
 
-def div(flux: Given) -> Expr:
+def _along_axes(vector: Formula, operator: str) -> list[Expr]:
+    entries = _written_alike(*(vector if isinstance(vector, MatrixBase) else [vector]))
+    dimension = len(_space(*entries)) or len(entries)
+    if len(entries) != dimension:
+        raise ProblemError(f"{operator} takes a column of {dimension} components here, not {len(entries)}.")
+    return entries
+
+
+def div(flux: Given) -> Formula:
     """The divergence, in the domain's coordinates.
 
     Parameters
     ----------
     flux
-        A column with one entry per axis. In one dimension a scalar serves too.
+        A column with one entry per axis. In one dimension a scalar serves too. A matrix is taken row by row, with
+        the curvature term of a cylinder.
 
     Returns
     -------
-    Expr
+    Expr or Matrix
         It is evaluated at once only if it holds no state and no control.
 
     Raises
@@ -202,11 +221,12 @@ def div(flux: Given) -> Expr:
     ProblemError
         If the column has another length.
     """
-    flux = expression(flux, "The argument of div")
-    entries = _written_alike(*(flux if isinstance(flux, MatrixBase) else [flux]))
-    dimension = len(_space(*entries)) or len(entries)
-    if len(entries) != dimension:
-        raise ProblemError(f"div takes a column of {dimension} components here, not {len(entries)}.")
+    if isinstance(flux, MatrixBase) and min(flux.shape) > 1:
+        rows, x = [div(flux.row(k)) for k in range(flux.rows)], _space(*flux)
+        if x and x[0].system.power:
+            rows[0] -= hoop(flux, x, Divergence) / x[0]
+        return column(rows)
+    entries = _along_axes(expression(flux, "The argument of div"), "div")
     return Divergence(*entries) if any(map(unknowns, entries)) else _divergence(entries)
 
 
@@ -216,14 +236,18 @@ def laplace(f: Given) -> Formula:
     Parameters
     ----------
     f
-        A scalar, or a column, which is taken entry by entry.
+        A scalar, or a column, which is taken entry by entry. A vector's radial entry has its curvature term.
 
     Returns
     -------
     Expr or Matrix
         Of the shape of `f`.
     """
-    return _each(lambda each: div(grad(each)), expression(f, "The argument of laplace"))
+    f = expression(f, "The argument of laplace")
+    result, x = _each(lambda each: div(grad(each)), f), _space(f)
+    if isinstance(f, MatrixBase) and x and len(f) == len(x):
+        return column([result[0] - x[0].system.power * f[0] / x[0] ** 2, *result[1:]])
+    return result
 
 
 def convolve(kernel: Given, f: Given, radius: float | None = None, norm: float = 2) -> Formula:

@@ -25,6 +25,7 @@ class Unknown:
     initial: tuple[Expr, ...] | None = None
     pieces: int | tuple[float, ...] | None = None
     where: Boolean | None = None
+    rate: tuple[Expr, ...] | None = None  # the initial dt of a state
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,20 @@ class Equation:
     lhs: Expr
     rhs: Expr
     state: str | None
+    component: int | None = None  # of an equation between columns
 
 
 class ConditionKind(StrEnum):
     DIRICHLET = "dirichlet"
     NEUMANN = "neumann"
     FLUX = "flux"
+    SLIP = "slip"  # of the normal component of a vector; each component has a copy
 
 
 @dataclass(frozen=True)
 class Condition:
     kind: ConditionKind
-    state: str  # or the label of one component of a control
+    state: str  # or the label of one component of a vector or a control
     value: Expr
     parts: tuple[str, ...]
 

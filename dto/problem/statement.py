@@ -16,10 +16,10 @@ from dto.errors import ProblemError
 from dto.problem.columns import column
 from dto.problem.conditions import checked_condition
 from dto.problem.declarations import checked_pieces, data, ordered_bounds
-from dto.problem.expressions import Coefficient, Given, components, expression, number, scalar, unknowns
+from dto.problem.expressions import Coefficient, Given, components, entries, expression, number, scalar, unknowns
 from dto.problem.operators import instant
 from dto.problem.parts import Condition, ConditionKind, Equation, Restriction, Unknown
-from dto.problem.symbols import TIME, Cells, Inside, coordinates
+from dto.problem.symbols import NORMAL, TIME, Cells, Inside, coordinates
 
 if TYPE_CHECKING:
     from dto.grids.grid import Space
@@ -61,6 +61,8 @@ class Problem:
         self.arguments: dict[str, object] = {}  # those of the builder, kept with saved solutions
         self._states: dict[str, Unknown] = {}
         self._controls: dict[str, Unknown] = {}
+        self.normal = column(NORMAL[: domain.dimension])
+        """The outward normal, for boundary conditions and integrals over the boundary."""
         self._equations: list[Equation] = []
         self._conditions: list[Condition] = []
         self._restrictions: list[Restriction] = []
@@ -76,7 +78,9 @@ class Problem:
         upper: Given = None,
         guess: Given = None,
         varies: str = "both",
-    ) -> Expr:
+        vector: bool = False,
+        rate: Given = None,
+    ) -> Expr | ImmutableMatrix:
         """An unknown that an equation determines.
 
         Parameters
@@ -90,11 +94,15 @@ class Problem:
         varies
             "both" for a field, or "time" for a lumped state, such as a tank's level. Its equation may hold probes and
             integrals of fields. Without `dt` that equation is algebraic.
+        vector
+            Whether it has a component along each axis, as a velocity or a displacement does.
+        rate
+            Its `dt` at the start, if its equation has `dt(dt(y))`. The solution has that rate as the state "dt(y)".
 
         Returns
         -------
-        Expr
-            Its symbol.
+        Expr or Matrix
+            Its symbol, or a column of them.
 
         Raises
         ------
@@ -105,10 +113,15 @@ class Problem:
             raise ProblemError(f"{name} has an initial value, but the problem is steady. Pass time=(0, T) to Problem.")
         if varies not in ("both", "time") and (self.time is not None or varies not in _VARIES):
             raise ProblemError(f'A state varies in "both" space and time, or in "time" alone, not in {varies!r}.')
-        start = None if initial is None else (scalar(initial, f"The initial value of {name}"),)
-        unknown = self._declare(name, False, *_VARIES[varies], (lower, upper, guess))
-        self._states[name] = replace(unknown, initial=start)
-        return unknown.symbols[0]
+        if vector and not self.domain.dimension:
+            raise ProblemError(f"The problem has no domain, so {name} cannot be a vector.")
+        unknown = self._declare(name, bool(vector), *_VARIES[varies], (lower, upper, guess))
+        start, speed = (
+            None if value is None else entries(value, len(unknown.symbols), f"The initial {what} of {name}")
+            for value, what in ((initial, "value"), (rate, "rate"))
+        )
+        self._states[name] = replace(unknown, initial=start, rate=speed)
+        return column(unknown.symbols) if vector else unknown.symbols[0]
 
     def control(
         self,
@@ -260,10 +273,13 @@ class Problem:
         if name in {*self._states, *self._controls, *(each.name for each in self._restrictions)}:
             raise ProblemError(f"The name {name!r} is taken by another state, control or constraint. Choose another.")
 
-    def _state_name(self, state: Expr | str) -> str:
-        for name, unknown in self._states.items():
-            if state == (name if isinstance(state, str) else unknown.symbols[0]):
-                return name
+    def _labels(self, state: Given) -> list[str]:
+        """Those of a state's components, given its name or what `state` returned; or that of one component."""
+        given = list(state) if isinstance(state, MatrixBase) else [state]
+        if isinstance(state, str) and state in self._states:
+            given = list(self._states[state].symbols)
+        if all(any(each == symbol for own in self._states.values() for symbol in own.symbols) for each in given):
+            return [each.name for each in given]
         raise ProblemError(f"{state} is not a state of this problem. Its states: {', '.join(self._states) or 'none'}.")
 
     def equation(self, lhs: Given, rhs: Given = 0, state: Expr | str | None = None) -> None:
@@ -272,21 +288,27 @@ class Problem:
         Parameters
         ----------
         lhs, rhs
-            Scalars. `DiracDelta(x[0] - a)` is a source on a point, a line or a plane.
+            Scalars, or columns of which one may be 0. `DiracDelta(x[0] - a)` is a source on a point, line or plane.
         state
             Whose equation it is, where that is not evident.
 
         Raises
         ------
         ProblemError
-            If a side is not a scalar expression.
+            If a side is not an expression, or the two differ in length.
         """
-        owner = None if state is None else self._state_name(state)
-        left, right = (
-            scalar(side, f"The {which} side of an equation", sources=True)
-            for side, which in ((lhs, "left"), (rhs, "right"))
-        )
-        self._equations.append(Equation(left, right, owner))
+        whats = [f"The {which} side of an equation" for which in ("left", "right")]
+        sides = [expression(side, what, sources=True) for side, what in zip((lhs, rhs), whats, strict=True)]
+        count = max(len(side) if isinstance(side, MatrixBase) else 1 for side in sides)
+        owners = [None] * count if state is None else self._labels(state)
+        if len(owners) != count or count not in (1, self.domain.dimension):
+            needed = len(owners) if state is not None else f"1, or {self.domain.dimension} for a vector"
+            raise ProblemError(f"An equation has {count} components, but needs {needed}.")
+        left, right = (entries(side, count, what, sources=True) for side, what in zip(sides, whats, strict=True))
+        columns = count > 1 or any(isinstance(side, MatrixBase) for side in sides)
+        vector = columns and any(each.vector for each in self._states.values())
+        for k in range(count):
+            self._equations.append(Equation(left[k], right[k], owners[k], k if vector else None))
 
     def dirichlet(self, y: Given, value: Given, on: On = None) -> None:
         """y = value on the boundary. Where two such conditions meet, the later one holds.
@@ -294,9 +316,10 @@ class Problem:
         Parameters
         ----------
         y
-            A state; or a control whose gradient stands in the cost or in a constraint.
+            A state, a vector's component, or `v.dot(problem.normal)` for a wall that v slips along; or a control
+            whose gradient stands in the cost or in a constraint.
         value
-            For a state it may hold controls, and other states.
+            For a state it may hold controls, other states and `problem.normal`. A vector takes a column, or 0.
         on
             The sides; all by default.
 
@@ -313,9 +336,14 @@ class Problem:
                 ):
                     self._condition(ConditionKind.DIRICHLET, symbol.name, entry, on)
                 return
-        self._condition(ConditionKind.DIRICHLET, self._state_name(y), value, on)
+        for name, state in self._states.items():
+            if state.vector and isinstance(y, Expr) and y == column(state.symbols).dot(self.normal):
+                for symbol in state.symbols:
+                    self._condition(ConditionKind.SLIP, symbol.name, scalar(value, f"The value of {name}·n"), on)
+                return
+        self._conditions_on(ConditionKind.DIRICHLET, y, value, on)
 
-    def neumann(self, y: Expr | str, value: Given, on: On = None) -> None:
+    def neumann(self, y: Given, value: Given, on: On = None) -> None:
         """∂y/∂n = value on the boundary, along the outward normal.
 
         Parameters
@@ -323,17 +351,25 @@ class Problem:
         y, value, on
             As for `dirichlet`, but the value may hold the state itself.
         """
-        self._condition(ConditionKind.NEUMANN, self._state_name(y), value, on)
+        self._conditions_on(ConditionKind.NEUMANN, y, value, on)
 
-    def flux(self, y: Expr | str, value: Given, on: On = None) -> None:
+    def flux(self, y: Given, value: Given, on: On = None) -> None:
         """F·n = value: the total outward flux of y's equation m·∂y/∂t + div F = S.
+
+        A pressure's gradient belongs to F, so `flux(v, 0)` is a free outlet. On a slip wall it gives the friction.
 
         Parameters
         ----------
         y, value, on
             As for `dirichlet`, but the value may hold the state itself.
         """
-        self._condition(ConditionKind.FLUX, self._state_name(y), value, on)
+        self._conditions_on(ConditionKind.FLUX, y, value, on)
+
+    def _conditions_on(self, kind: ConditionKind, y: Given, value: Given, on: On) -> None:
+        labels = self._labels(y)
+        what = f"The {kind} value of {labels[0] if len(labels) == 1 else labels[0].partition('[')[0]}"
+        for label, entry in zip(labels, entries(value, len(labels), what), strict=True):
+            self._condition(kind, label, entry, on)
 
     def _condition(self, kind: ConditionKind, name: str, value: Given, on: On) -> None:
         if name in self._states and not self._states[name].space:
@@ -344,7 +380,12 @@ class Problem:
         if not parts:
             raise ProblemError(f"Every axis is periodic, so there is no boundary. Remove the condition on {name}.")
         for earlier in self._conditions:
-            if earlier.state == name and (doubled := [part for part in parts if part in earlier.parts]):
+            friction = {earlier.kind, kind} == {ConditionKind.SLIP, ConditionKind.FLUX}
+            if (
+                earlier.state == name
+                and not friction
+                and (doubled := [part for part in parts if part in earlier.parts])
+            ):
                 raise ProblemError(
                     f"{name} has two boundary conditions on {', '.join(doubled)}: {earlier.kind} and {kind}. "
                     "Remove one, or confine each to its own sides with on=."
@@ -404,15 +445,15 @@ class Problem:
         if (equals is None) == (lower is None and upper is None):
             raise ProblemError(f"The constraint {name} needs either equals=, or one or both of lower= and upper=.")
         converted = expression(expr, f"The constraint {name}")
-        entries = list(converted) if isinstance(converted, MatrixBase) else [converted]
-        names = [name] if len(entries) == 1 else [f"{name}_{k + 1}" for k in range(len(entries))]
+        rows = list(converted) if isinstance(converted, MatrixBase) else [converted]
+        names = [name] if len(rows) == 1 else [f"{name}_{k + 1}" for k in range(len(rows))]
         pair = (lower, upper) if equals is None else (equals, equals)
-        low, high = (data(value, len(entries), f"A bound of {name}") for value in pair)
+        low, high = (data(value, len(rows), f"A bound of {name}") for value in pair)
         low, high = ordered_bounds(low, high, name)
         place = None if on is None else self.domain.resolve(on), instant(at), checked_condition(where, name)
         for each in names:
             self._claim(each)
-        for k, (each, entry) in enumerate(zip(names, entries, strict=True)):
+        for k, (each, entry) in enumerate(zip(names, rows, strict=True)):
             self._restrictions.append(Restriction(each, entry, low and low[k], high and high[k], *place))
 
     def suggest(self, route: str, space: Space | str | None = None, time: TimeScheme | str | None = None) -> None:

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from dto.accuracy.verify import Verification
+    from dto.domains.domain import On
     from dto.grids.grid import Space
     from dto.grids.time.schemes import TimeScheme
+    from dto.problem.expressions import Given
     from dto.problem.statement import Problem
     from dto.results.fit import Fit
 
@@ -98,6 +100,32 @@ class Solution:
             f"<Solution by {self.method}{f' on {grids}' if grids else ''}: {self.status}, cost {self.cost:.7g}{error}, "
             f"{self.iterations} iterations, {self.seconds:.2g} s>"
         )
+
+    def evaluate(self, expr: Given, on: On = None, problem: Problem | None = None) -> Value:
+        """An expression of the statement at this solution, such as a drag, a heat flow or a vorticity.
+
+        Parameters
+        ----------
+        expr
+            A scalar or a column in the problem's states, controls, x and t, with any of dto's operators.
+        on
+            The sides to evaluate it on, for one that holds `problem.normal` outside an integral.
+        problem
+            The statement, which a loaded solution lacks.
+
+        Returns
+        -------
+        float, ndarray or Field
+            Numbers if nothing is left that varies, as of an `integral`; else a field.
+
+        Raises
+        ------
+        ProblemError
+            If the expression is not one of this problem.
+        """
+        from dto.evaluating import evaluate
+
+        return evaluate(self, expr, on, problem)
 
     def verify(self, problem: Problem | None = None) -> Verification:
         """What the controls really achieve on a finer grid. A loaded solution needs its `problem`."""

@@ -75,11 +75,9 @@ def test_a_fault_is_named(message, method):
 @pytest.mark.parametrize(
     ("message", "equation"),
     [
-        ("Pure transport", lambda y, x: dt(y) + y.diff(x)),
-        ("Pure transport", lambda y, x: dt(y) + div(sympy.Matrix([y**2]))),
+        ("linear in the gradient", lambda y, x: dt(y) + y.diff(x) ** 2),
         ("linear in dt", lambda y, x: dt(y) ** 2 - laplace(y)),
         ("linear in dt", lambda y, x: dt(y) - laplace(y) ** 3),
-        ("as a system", lambda y, x: dt(y) + dt(dt(y)) - laplace(y)),
         ("as a system", lambda y, x: dt(y) + laplace(laplace(y))),
         ("belongs inside div", lambda y, x: dt(y) - (1 + y.diff(x) ** 2) * laplace(y)),
     ],

@@ -77,6 +77,10 @@ class TensorGrid(Grid):
     def interior(self, axis: int | None = None) -> Quadrature:
         return self._quadratures[axis]
 
+    def across(self, axis: int, stencil: Stencil) -> Quadrature:
+        """The planes through some points of one axis."""
+        return self._quadrature(_but([each.sources for each in self.axes], axis, stencil))
+
     def boundary(self, part: str) -> Quadrature:
         return self._quadratures[part]
 

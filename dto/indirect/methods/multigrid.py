@@ -152,5 +152,5 @@ def _row_size(task: Task, key: str) -> float:
         return abs(task.scales.rows[key])
     if variable.role == "multiplier":
         return task.constraint_size(key)
-    varied = key if variable.role == "control" else f"state:{variable.name}"
+    varied = key if variable.role == "control" else f"state:{variable.label}"
     return task.scales.cost / task.scales.variables[varied] / task.weights(key).sum()

@@ -75,7 +75,9 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     # A constraint that is active at points breaks the structure that the cheaper ones rely on.
     if size <= small or (exact and any(system.variables[key].support for key in jacobian.role("multiplier"))):
         return [EXACT]
-    if not isinstance(layout.grid, TensorGrid) or max(layout.grid.shape) > _LONG_AXIS:
+    if not layout.form.diffusive and dimension <= 2:
+        return exact or swept or [EXACT]
+    if not (isinstance(layout.grid, TensorGrid) and layout.form.diffusive) or max(layout.grid.shape) > _LONG_AXIS:
         return swept + exact if coupled and time_grid else exact or swept or [EXACT]
     local = all(each.kernel is None for each in layout.form.definitions)
     if exact and (size <= _CHEAP_DENSE if layout.spectral else dimension <= 2 and local):

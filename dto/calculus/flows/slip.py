@@ -1,0 +1,85 @@
+"""Conditions that hold the normal: slip walls, and Dirichlet values along the normal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import sympy
+from sympy import Expr
+
+from dto.calculus.equations import Pde
+from dto.calculus.flows.samples import Samples
+from dto.calculus.terms import Place, Region, Term, Variable, partial
+from dto.problem.parts import Condition, ConditionKind
+from dto.problem.symbols import NORMAL
+
+
+def by_side(conditions: Sequence[Condition], samples: Samples) -> list[Condition]:
+    """Those that hold the normal are taken apart by side, with the normal of a flat side put in."""
+    result = []
+    for condition in conditions:
+        if condition.kind != ConditionKind.SLIP and not condition.value.has(*NORMAL):
+            result.append(condition)
+            continue
+        for part in condition.parts:
+            value = condition.value.xreplace(dict(zip(NORMAL, samples.normal(part), strict=False)))
+            result.append(replace(condition, value=value, parts=(part,)))
+    return result
+
+
+def aligned(conditions: Sequence[Condition], pdes: Sequence[Pde], samples: Samples) -> list[Condition]:
+    """On a side that faces one axis, a viscous slip wall fixes that component, and leaves the others their flux."""
+    viscous = {pde.state.label: pde.state for pde in pdes if any(pde.diffuses)}
+    walls = {(each.state, part) for each in conditions if each.kind == ConditionKind.SLIP for part in each.parts}
+    sheared = {(each.state, part) for each in conditions if each.kind == ConditionKind.FLUX for part in each.parts}
+
+    def across(state: str, part: str) -> int | None:
+        """The normal's entry for this component, if it is such a wall."""
+        if (state, part) not in walls or state not in viscous or len(samples.faces(part)) > 1:
+            return None
+        entry = samples.normal(part)[viscous[state].component or 0]
+        return int(entry) if entry.is_Integer else None
+
+    result = []
+    for each in conditions:
+        if each.kind != ConditionKind.SLIP:
+            parts = tuple(part for part in each.parts if not across(each.state, part))
+            result += [replace(each, parts=parts)] * bool(parts)
+        elif (entry := across(each.state, each.parts[0])) is None:
+            result.append(each)
+        elif entry:
+            result.append(replace(each, kind=ConditionKind.DIRICHLET, value=entry * each.value))
+        elif (each.state, each.parts[0]) not in sheared:
+            result.append(replace(each, kind=ConditionKind.FLUX, value=sympy.S.Zero))
+    return result
+
+
+def nitsche(
+    velocity: Sequence[Pde], others: Sequence[Pde], conditions: Sequence[Condition], sign: int, samples: Samples
+) -> Iterator[tuple[Variable, Term]]:
+    """The terms that impose v·n = g weakly on one side, and a tangential flux that is zero unless given.
+
+    `conditions` are the velocity's on that side. The normal stress stays in the weak form, its transpose keeps the
+    form symmetric, and a penalty keeps it positive. The `others`, its pressures, see g in place of v·n.
+    """
+    lower, (part,) = samples.lower, conditions[0].parts
+    label, normal = f"The slip condition of {velocity[0].state.name}", samples.normal(part)
+    wall, penalty = (Place(Region(kind, (part,)), lower.always) for kind in ("boundary", "penalty"))  # type: ignore[arg-type]
+    given = {(each.kind, each.state): lower(each.value, label) for each in conditions}
+
+    def along(entries: Sequence[Expr]) -> Expr:
+        return sympy.Add(*(n * entry for n, entry in zip(normal, entries, strict=True)))
+
+    gap = along([pde.state.jet() for pde in velocity]) - given[ConditionKind.SLIP, velocity[0].state.label]
+    stress = along([along(pde.flux) for pde in velocity])
+    shear = [sign * given.get((ConditionKind.FLUX, pde.state.label), sympy.S.Zero) for pde in velocity]
+    viscosity = -along([along([partial(stress, pde.state.jet(k)) for k in samples.axes]) for pde in velocity])
+    for pde, n, own in zip(velocity, normal, shear, strict=True):
+        yield pde.state, lower.term(wall, n * (stress - along(shear)) + own, label)
+        yield pde.state, lower.term(penalty, n * viscosity * gap, label)
+        for k in samples.axes:
+            yield pde.state, lower.term(wall, partial(stress, pde.state.jet(k)) * gap, label, k)
+    for pde in others:
+        through = along([along([pde.speed(each.state, k) for k in samples.axes]) for each in velocity])
+        yield pde.state, lower.term(wall, -through * gap, label)

@@ -1,0 +1,63 @@
+"""Continuation: from states that are far from a solution of their equations, to within reach of Newton's method.
+
+It follows R(z) = (1 − s)·R(z₀) from s = 0 to 1. From rest, that turns up all forces and boundary values by the
+factor s, which for Navier and Stokes's equations is continuation in the Reynolds number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dto.discrete.system import Point
+from dto.indirect.jacobian import Jacobian
+from dto.linalg.factorization import Singular
+from dto.linalg.maps import Array
+
+if TYPE_CHECKING:
+    from dto.indirect.task import Task
+
+_NEAR = 1e-2  # a relative step below this is in the range of quadratic convergence
+_LINEAR = 1e-3  # the accuracy of each linear solve
+_CORRECTIONS, _EASY = 7, 3  # steps of Newton's method at one s: more mean that s went too far, fewer that it may hurry
+_SHORTEST, _STAGES = 1e-4, 60  # a shorter advance in s, or more of them, mean a fold or a grid that is too coarse
+
+
+def continued(task: Task, start: Point) -> Point:
+    """A point near a solution of the state equations; `start` itself if the path does not get there."""
+    offsets = {key: start.residual(key) for key in task.states}
+    point, slope, reached, advance = start, {key: 0 * start[key] for key in task.states}, 0.0, 1.0
+    for _ in range(_STAGES):
+        target = min(1.0, reached + advance)
+        left = {key: (1 - target) * each for key, each in offsets.items()}
+        found = _corrected(task, point.moved(slope, target - reached), left)
+        if found is None:
+            if (advance := (target - reached) / 4) < _SHORTEST:
+                break
+            continue
+        if target == 1:
+            return found[0]
+        slope = {key: (found[0][key] - point[key]) / (target - reached) for key in task.states}
+        point, reached, advance = found[0], target, advance * (2 if found[1] <= _EASY else 1.3)
+    return start
+
+
+def _corrected(task: Task, point: Point, offsets: Mapping[str, Array]) -> tuple[Point, int] | None:
+    """Where R = offsets, and the steps that it took; None once they stop shrinking."""
+    keys, previous = task.states, np.inf
+    for count in range(1, _CORRECTIONS + 1):
+        rows = {key: point.residual(key) - offsets[key] for key in keys}
+        try:
+            step = task.solver(keys)(Jacobian(point, keys), rows, task.sizes(point, keys), _LINEAR)
+        except Singular:
+            return None
+        point = point.moved(step, -1.0)
+        size = task.relative({key: step[key] for key in keys if not task.system.variables[key].is_pressure}, point)
+        if size < _NEAR:
+            return point, count
+        if not size < previous:
+            return None
+        previous = size
+    return None
