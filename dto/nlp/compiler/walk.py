@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from pyomo.common.numeric_types import native_types
@@ -66,24 +66,26 @@ class Walk:
 def walk(expressions: Sequence[Node], ledger: Ledger) -> Walk:
     """Compile `expressions`, which become the graph's outputs. What the `ledger` wrote is taken from it."""
     reader = _Reader(ledger)
-    variables, parameters, terms, names = [], [], [], []
+    variables: list[Node] = []
+    parameters: list[Node] = []
+    terms, names = [], []
     met, roots = {id(None)}, list(expressions)
     while roots:
         operands, roots = reader.add_forms(roots), []
-        for key, node in dict(zip(map(id, operands), operands, strict=True)).items():
-            if key in met:
-                continue
-            met.add(key)
-            role = reader.roles.get(node.__class__) or reader.role(node)
+        fresh = [node for key, node in dict(zip(map(id, operands), operands, strict=True)).items() if key not in met]
+        met.update(map(id, fresh))
+        for _, group in itertools.groupby(fresh, type):  # a model's nodes come in long runs of one class
+            run = list(group)
+            role = reader.roles.get(type(run[0])) or reader.role(run[0])
             if role is Role.VARIABLE:
-                variables.append(node)
+                variables += run
             elif role is Role.PARAMETER:
-                parameters.append(node)
+                parameters += run
             else:
-                name, arguments = _term(node) if role in _TERMS else reader.shared(node, role)
-                terms.append(node)
-                names.append(name)
-                roots += arguments
+                terms += run
+                for name, arguments in map(_term if role in _TERMS else partial(reader.shared, role=role), run):
+                    names.append(name)
+                    roots += arguments
     forms = reader.forms([*variables, *parameters, None, *terms])
     return Walk(Graph.arrange(forms, len(expressions), names), variables, parameters, reader.named)
 
