@@ -34,6 +34,8 @@ _BELOW = 0.4  # of the aim: what a refinement is meant to reach, so that it is l
 _MOST_REDUCTION = 300.0  # at once; an error that large says little about the finer grid's
 _LEAST_REDUCTION = 1.3  # a solve that gains less is not worth its time
 _MOST_GRIDS = 40
+_PATIENCE = 6  # grids in a row that do not halve the error, before refining is given up
+_NEGLIGIBLE = 0.03  # of the error of a named direction
 _ARTEFACT = 0.1  # an optimum that a finer grid moves by this much may belong to its grid, and is no good start
 _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
 
@@ -69,7 +71,9 @@ def adapted(
     ConvergenceError
         If the first solve fails, or a given `rtol` is not reached. Without one, a large error draws a warning.
     """
-    if plan.route == "dto" and isinstance(plan.space, Chebyshev) and plan.form.domain.parts and rtol is not None:
+    if plan.route == "dto" and isinstance(plan.space, Chebyshev) and plan.form.domain.parts:
+        if rtol is None:
+            return run(plan, method, start)  # which warns that no grid can be trusted
         raise UnsupportedError(
             "rtol cannot vouch for Chebyshev collocation in space on the direct route, where the cost may converge "
             "to a wrong value. Use Legendre, or an indirect method."
@@ -83,6 +87,7 @@ class _Adaptation:
         self.demanded, self.aim = rtol is not None, rtol or DEFAULT_RTOL
         self.clock = Monitor(method)  # `max_seconds` is a limit on all grids together
         self.rows: list[dict[str, object]] = []
+        self.shortfalls: list[float] = []  # by grid: the factor by which its error was too large
         self.best: _Attempt | None = None
 
     def finish(self, plan: Plan, start: Start) -> Solution:
@@ -161,11 +166,13 @@ class _Adaptation:
         """The factor by which the free directions' error must fall; zero if all is met that refining can meet."""
         estimate, error = attempt.estimate, attempt.error
         if error > self.aim and not (self.free.space and (self.free.time or attempt.plan.time is None)):
-            error = estimate.error_along(self.free) * 2  # the named direction keeps its own, so this gets half the aim
+            # The named direction keeps its error. Beside that, the other needs no more than to be negligible.
+            error = estimate.error_along(self.free) * self.aim / max(self.aim / 2, _NEGLIGIBLE * error)
         settings = max(estimate.settings.values(), default=0.0) / max(self.aim, DEFAULT_RTOL)
         free = self.free.space and (self.free.time or attempt.plan.time is None)  # else the named one may be at fault
         fit = max(estimate.fit.excess.values(), default=0.0) * bool(free)
         if (excess := max(error / self.aim, settings, fit)) > 1:
+            self.shortfalls.append(excess)
             return min(excess / _BELOW, _MOST_REDUCTION)
         return float(
             bool(estimate.violated or (self.free.time and estimate.switches)) and len(self.rows) < _MOST_GRIDS / 4
@@ -174,6 +181,10 @@ class _Adaptation:
     def following(self, attempt: _Attempt, reduction: float) -> Plan:
         """The next grid, or a less ambitious one that the budget allows."""
         plan, estimate = attempt.plan, attempt.estimate
+        if len(self.shortfalls) > _PATIENCE and min(self.shortfalls[-_PATIENCE:]) > self.shortfalls[-_PATIENCE - 1] / 2:
+            raise _Spent(
+                Status.FAILED, f"{_PATIENCE} grids did not halve its error. The optimum may be singular, or not exist"
+            )
         if attempt.error - estimate.error > self.aim:
             raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         if (weak := in_weak_form(plan, self.free.space, self.free.time)) != plan and estimate.defect > estimate.change:

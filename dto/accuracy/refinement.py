@@ -32,6 +32,7 @@ _SMOOTH = 3.0  # the order of decay from which a higher degree gains more than a
 _LEVEL_GAIN = 12.0  # what one geometric cut divides the error at a singularity by, about
 _MOST_LEVELS, _MOST_PIECES = 3, 4  # from one solve to the next, as the prediction is rough
 _MOST_GROWTH = 4.0  # of a mesh's cells at once, likewise
+_BULK = 0.6  # of the error: the cells that hold this much are cut in any case, as by Dörfler's marking
 _MOST_POINTS = 160  # of one polynomial: beyond that, elements cost less
 _MOST_STAGES = {"dto": 28, "otd": 64, "forward": 64}  # the direct route factorizes all stages of an element together
 _BETWEEN_KINKS, _MOSTLY = 3, 4  # the points of an element, once the readings outnumber the old elements this much
@@ -88,7 +89,9 @@ def _mesh(plan: Plan, need: Need, may_raise: bool) -> FiniteElement:
     assert isinstance(plan.space, FiniteElement)
     order = 2 * plan.space.degree / plan.form.domain.dimension
     cuts = np.round(np.log2(_pieces(need, order, 2.0**_MOST_PIECES))).astype(int)
-    cuts[need.errors.argmax()] = max(cuts.max(), 1)
+    ranked = np.argsort(-need.errors)
+    bulk = ranked[: 1 + np.searchsorted(np.cumsum(need.errors[ranked]), _BULK * need.errors.sum())]
+    cuts[bulk] = np.maximum(cuts[bulk], 1)
     smooth = may_raise and not inequalities(plan.form) and not any(each.kernel for each in plan.form.definitions)
     if smooth and plan.space.degree == 1 and np.mean(cuts > 0) > 0.5 and np.mean(2.0**cuts) > 2:
         return replace(plan.space, degree=2, parent=None)  # for about as many nodes, where the error is everywhere
