@@ -14,6 +14,7 @@ from dto.calculus.equations import Pde, normalize
 from dto.calculus.fits.charts import Chart, Part
 from dto.calculus.fits.combining import combined_form
 from dto.calculus.flows.pressure import with_pressures
+from dto.calculus.flows.waves import first_order
 from dto.calculus.flows.weak import Imposed, weak_forms
 from dto.calculus.horizon import Horizon, Stretch
 from dto.calculus.initial_data import (
