@@ -93,7 +93,9 @@ def estimate(system: System, values: Values) -> Scales:
     for definition in form.definitions:
         key = definition.variable.key
         reach = sum(analysis.gain(key, other) * size for other, size in sizes.items())
-        sizes[key] = max(reach, typical(analysis.point[key])) or 1.0
+        # The integral of a squared control has neither a value nor a slope where the control starts, at zero.
+        moved = {name: value + sizes.get(name, 0.0) for name, value in values.items()}
+        sizes[key] = max(reach, typical(analysis.point[key])) or typical(system.at(moved)[key]) or 1.0
     costs = [abs(point.cost) for point in (system.at(values), analysis.point)]
     cost = next((each for each in costs if 0 < each < np.inf), 0.0) or analysis.cost_size(sizes) or 1.0
     return Scales(sizes, rows, cost, form)

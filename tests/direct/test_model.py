@@ -111,3 +111,10 @@ def test_a_foreign_model_has_no_fields():
     solution = dto.solve(model)
     assert (solution.cost, model.a.value) == pytest.approx((4, 1))
     assert not solution.states
+
+
+@pytest.mark.parametrize("points", [7, 8, 9])
+def test_the_integral_of_a_large_control_is_scaled_though_it_starts_at_zero(points):
+    model = dto.build(dto.catalogue["radiating-slab"](), dto.Legendre(points), dto.Radau(5, 3))
+    assert dto.solve(model, dto.Ipopt(max_iterations=40)).cost == pytest.approx(43231.25, rel=1e-5)
+    assert 0.01 < model.integral_1.value * model.scaling_factor[model.integral_1] < 100
