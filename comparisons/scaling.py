@@ -13,11 +13,10 @@ from functools import partial
 import pandas as pd
 
 import dto
+from comparisons.large import checks
+from comparisons.large.checks import Rows, growth
 from comparisons.trial import Work, measure
 from comparisons.workloads import bridge, derive, resolve, solve
-
-Rows = Iterator[tuple[str, float, float]]
-"""What was measured, its figure, and its limit or NaN."""
 
 
 def _large(dimension: int, points: int, limits: tuple[float, float], repeats: int, quick: bool) -> Rows:
@@ -28,13 +27,10 @@ def _large(dimension: int, points: int, limits: tuple[float, float], repeats: in
 
 
 def _growth(works: Sequence[Work], limits: tuple[float, float], repeats: int) -> Rows:
-    """Ratios of a large run to a small one, brought to exactly ten times the unknowns by their power law."""
     small, large = runs = measure(works, repeats)
     for run in runs:
         yield f"seconds for {run['unknowns']:,.0f} unknowns", run["seconds"], math.nan
-    exponent = 1 / math.log10(large["unknowns"] / small["unknowns"])
-    yield "time, for ten times the unknowns", (large["seconds"] / small["seconds"]) ** exponent, limits[0]
-    yield "added memory, likewise", (large["added MB"] / max(small["added MB"], 1)) ** exponent, limits[1]
+    yield from growth(small, large, limits, "seconds")
 
 
 def _bridge(repeats: int, quick: bool) -> Rows:
@@ -81,6 +77,7 @@ CHECKS: dict[str, Callable[[int, bool], Rows]] = {
     "growth-bridge": _bridge,
     "growth-multigrid": _multigrid,
     "growth-newton-krylov": _newton_krylov,
+    **checks.CHECKS,
     "help": _help,
     "sympy": _sympy,
     "warm": _warm,

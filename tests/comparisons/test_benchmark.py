@@ -3,6 +3,7 @@ import pytest
 pytest.importorskip("casadi")
 
 from comparisons import benchmark
+from comparisons.large import by_hand, checks
 
 
 @pytest.mark.parametrize("name", ["flow-1d", "flow-2d-12", "semilinear", "opinion"])
@@ -28,3 +29,7 @@ def test_the_command_prints_its_tables(capsys):
     assert benchmark.main(["--quick", "--repeats", "1", "--case", "semilinear", "--case", "growth-bridge"]) == 0
     printed = capsys.readouterr().out
     assert all(words in printed for words in ("same cost", "linear algebra", "ten times the unknowns"))
+
+
+def test_the_hand_written_heat_control_reaches_the_same_cost():
+    assert by_hand.heat(8, 8, 1e-4)["cost"] == pytest.approx(checks.square(8, 8)["cost"], rel=1e-8)

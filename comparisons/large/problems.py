@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import sympy
 
 import dto
+from comparisons.large.by_hand import moving_spot
 from dto import dt, integral, laplace
-
-
-def moving_spot(x: Any, t: Any, module: ModuleType) -> Any:
-    """The target: a warm spot that crosses the unit square or cube."""
-    return module.exp(-20 * ((x[0] - 0.3 - 0.4 * t) ** 2 + sum((each - 0.5) ** 2 for each in x[1:])))
 
 
 def heat(domain: Any = None, beta: float = 1e-4, cubic: float = 0, upper: float | None = None) -> dto.Problem:

@@ -1,0 +1,68 @@
+"""Heat control as an expert writes it with scikit-fem and SciPy. It shares no code with `dto`, and imports none.
+
+Linear elements, backward Euler with one factorization, and conjugate gradients on the control in its L² product.
+"""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import skfem
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from skfem.models.poisson import laplace
+
+_RTOL = 1e-6  # of the gradient. `dto` goes on to 1e-8 in the solution itself
+
+
+def moving_spot(x: Any, t: Any, module: ModuleType) -> Any:
+    """The target: a warm spot that crosses the unit square or cube."""
+    return module.exp(-20 * ((x[0] - 0.3 - 0.4 * t) ** 2 + sum((each - 0.5) ** 2 for each in x[1:])))
+
+
+def heat(cells: int, steps: int, beta: float) -> dict[str, float]:
+    """The least ½∫(y − target)² + βu² under yₜ − Δy = u, with y = 0 at the start and on the boundary."""
+    basis = skfem.Basis(skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2), skfem.ElementTriP1())
+    inner, length = basis.complement_dofs(basis.get_dofs()), 1 / steps
+    points, weights = basis.global_coordinates().value.reshape(2, -1), basis.dx.ravel()
+    shapes = np.array([each.value.ravel() for (each,) in basis.basis])
+    where = basis.element_dofs.repeat(basis.dx.shape[1], axis=1).ravel(), np.tile(np.arange(len(weights)), 3)
+    values = sparse.csr_array((shapes.ravel(), where))[inner]
+    mass = (values * weights @ values.T).tocsr()
+    step = (mass / length + laplace.assemble(basis)[inner][:, inner]).tocsc()
+    solve = splu(step, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+    def sweep(sources: np.ndarray) -> np.ndarray:
+        """For sources that are nodal values, so that one product with the mass matrix serves a step."""
+        states, state = np.empty_like(sources), np.zeros(len(inner))
+        for k, source in enumerate(sources):
+            state = states[k] = solve(mass @ (state / length + source))
+        return states
+
+    def weighted(field: np.ndarray) -> np.ndarray:
+        return np.array([mass @ each for each in field])
+
+    loads, idle = np.empty((steps, len(inner))), 0.0
+    for k in range(steps):
+        target = moving_spot(points, (k + 1) * length, np)
+        loads[k], idle = values @ (weights * target), idle + weights @ target**2
+    descent, adjoint = np.empty_like(loads), np.zeros(len(inner))
+    for k in reversed(range(steps)):
+        adjoint = descent[k] = solve(mass @ adjoint / length + loads[k])
+
+    gradient, control, direction = descent.copy(), np.zeros_like(loads), descent.copy()
+    pairing = weighted(direction)
+    first = size = np.vdot(gradient, pairing)
+    iterations = 0
+    while size > _RTOL**2 * first:
+        image = sweep(sweep(direction)[::-1])[::-1] + beta * direction
+        share = size / np.vdot(pairing, image)
+        control += share * direction
+        gradient -= share * image
+        dual, before, iterations = weighted(gradient), size, iterations + 1
+        size = np.vdot(gradient, dual)
+        direction, pairing = gradient + size / before * direction, dual + size / before * pairing
+    # At the minimum of a quadratic, its value is that at zero plus half its linear term.
+    return {"cost": length * (idle - np.vdot(weighted(descent), control)) / 2, "iterations": iterations}

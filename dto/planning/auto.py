@@ -1,0 +1,76 @@
+"""`method="auto"`: the methods that take a problem, the fastest first, each with the reason for its place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+from dto.calculus.form import Form
+from dto.errors import ConvergenceError, UnsupportedError
+from dto.grids.box.spaces import Chebyshev
+from dto.indirect.active_sets.obstacles import obstacles
+from dto.indirect.active_sets.pdas import PDAS
+from dto.indirect.method import unregularized
+from dto.monitor import Method, Status
+from dto.nlp.ipopt.method import Ipopt
+from dto.planning.budget import work
+from dto.planning.limits import Plan
+from dto.planning.methods import Auto, default_indirect
+from dto.results.solution import Solution
+
+_INTERIOR_STEPS, _BRIEF = 30, 60.0  # IPOPT's usual steps, and the seconds up to which it wins on a bang-bang control
+
+
+@dataclass(frozen=True)
+class Candidate:
+    method: Method
+    reason: str
+
+
+FOR_MODELS = Candidate(Ipopt(), "a Pyomo model takes only the direct route")
+
+
+def candidates(direct: Plan, max_unknowns: int | None) -> list[Candidate]:
+    """For a problem that would have the plan `direct` under IPOPT."""
+    indirect = default_indirect(direct.form)
+    ours, theirs = Candidate(indirect, _strength(indirect)), Candidate(Ipopt(), "it takes every problem")
+    if direct.excess(max_unknowns):
+        return [replace(ours, reason="the grid is too large for ipopt")]
+    if isinstance(direct.space, Chebyshev) and direct.form.domain.parts:  # on which IPOPT's cost may be wrong
+        return [ours]
+    if obstacles(direct.form):
+        return [replace(theirs, reason="an interior point method is the fastest for constraints on states"), ours]
+    if _is_bang_bang(direct.form) and work(direct, _INTERIOR_STEPS) <= _BRIEF:
+        return [replace(theirs, reason="a bounded control has no curvature in the cost, and the grid is small"), ours]
+    return [ours, theirs]
+
+
+def _strength(method: Method) -> str:
+    kind = "has inequalities" if isinstance(method, PDAS) else "has no inequalities"
+    return f"the problem {kind}, and this method need not factorize the whole system"
+
+
+def _is_bang_bang(form: Form) -> bool:
+    flat = unregularized(form)
+    return any(each.name in flat and each in form.bounds and (each.support or each.time_basis) for each in form.controls)
+
+
+def first_success(auto: Auto, ranked: list[Candidate], solve: Callable[[Method], Solution]) -> Solution:
+    """A method that refuses the problem, or fails for no fault of the problem's, makes way for the next."""
+    started, errors, reason = perf_counter(), list[ConvergenceError | UnsupportedError](), None
+    for candidate in ranked:
+        spent = perf_counter() - started
+        if errors and auto.max_seconds is not None and spent >= auto.max_seconds:
+            break
+        try:
+            solution = solve(auto.passed_to(candidate.method, spent * bool(errors)))
+        except (ConvergenceError, UnsupportedError) as error:
+            last = getattr(error, "solution", None)
+            if last is not None and last.status not in (Status.FAILED, Status.MAX_ITERATIONS):
+                raise
+            errors.append(error)
+            reason = f"{candidate.method.name} {'failed' if isinstance(error, ConvergenceError) else 'refused it'}"
+        else:
+            return replace(solution, choice=reason or candidate.reason, seconds=solution.seconds + spent)
+    raise next((each for each in errors if isinstance(each, ConvergenceError)), errors[0])
