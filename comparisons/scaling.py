@@ -7,7 +7,7 @@ import statistics
 import subprocess
 import sys
 import timeit
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import pandas as pd

@@ -28,6 +28,7 @@ from .nlp.flows.parareal import Parareal
 from .nlp.flows.rules import Adam, Euler
 from .nlp.ipopt.method import Ipopt
 from .nlp.ipopt.registration import as_ipopt
+from .planning.methods import Auto
 from .printing.presentation import derive
 from .problem.combined import combine
 from .problem.operators import convolve, div, dt, grad, integral, laplace, probe, space_integral, time_integral
@@ -43,6 +44,7 @@ __version__: str
 __all__ = [
     "PDAS",
     "Adam",
+    "Auto",
     "BackwardEuler",
     "Barrier",
     "Box",

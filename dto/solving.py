@@ -20,9 +20,10 @@ from dto.grids.grid import Space
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
 from dto.monitor import Method, Monitor, Progress, Status
+from dto.planning.auto import FOR_MODELS, Candidate, candidates, first_success
 from dto.planning.budget import Budget
 from dto.planning.limits import Plan, check_max_unknowns
-from dto.planning.methods import as_method, follows_a_path, regularizes_itself, require_suitable
+from dto.planning.methods import Auto, as_method, follows_a_path, regularizes_itself, require_suitable
 from dto.planning.starting import Free, starting_plan
 from dto.problem.statement import Problem
 from dto.progress import reporting
@@ -43,7 +44,7 @@ def solve(
     rtol: float | None = None,
     refine: bool = True,
     max_unknowns: int | None = None,
-    progress: bool | Progress = False,
+    progress: bool | Progress | None = None,
 ) -> Solution:
     """Find the optimum, on a grid that is fitted to the data and refined until the cost is accurate to about 1e-3.
 
@@ -52,7 +53,7 @@ def solve(
     problem
         A `Problem`, or a Pyomo model, which is solved as it stands.
     method
-        A method, or its name.
+        A method, or its name. "auto" takes the fastest, and the solution's `choice` says why.
     space, time
         One that is named is kept exactly, and the other is refined. With `rtol`, they are only where refining starts.
     start
@@ -65,6 +66,7 @@ def solve(
         Replaces the default limits on a grid's size, and the budget of refining.
     progress
         True shows each step on standard error. A function is called with each row of the history instead.
+        By default a solve that lasts shows its steps, on a terminal or in a notebook.
 
     Returns
     -------
@@ -82,7 +84,12 @@ def solve(
     chosen = as_method(method)
     check_max_unknowns(max_unknowns)
     check_rtol(rtol, refine)
-    if not isinstance(problem, Problem) and hasattr(problem, "component_data_objects"):
+    is_model = not isinstance(problem, Problem) and hasattr(problem, "component_data_objects")
+    if isinstance(chosen, Auto):
+        ranked = [FOR_MODELS] if is_model else _ranked(problem, space, time, max_unknowns)
+        options: dict[str, Any] = {"rtol": rtol, "refine": refine, "max_unknowns": max_unknowns, "progress": progress}
+        return first_success(chosen, ranked, partial(solve, problem, space=space, time=time, start=start, **options))
+    if is_model:
         if any(each is not None for each in (space, time, rtol)):
             raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
         with reporting(progress, chosen.name) as report, diagnosing(editable=True):
@@ -104,6 +111,13 @@ def solve(
     timings = {"derive": 0.0, **found.timings}
     timings["derive"] += deriving
     return _announced(replace(found, seconds=found.seconds + deriving, timings=timings))
+
+
+def _ranked(
+    problem: Problem, space: Space | str | None, time: TimeScheme | str | None, max_unknowns: int | None
+) -> list[Candidate]:
+    plan = starting_plan(problem, _optimizable(problem), "dto", space, time, Free(False, False), Budget(max_unknowns))
+    return candidates(plan, max_unknowns)
 
 
 def _optimizable(problem: Problem) -> Form:

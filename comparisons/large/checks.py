@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import dto
 import comparisons.workloads  # noqa: F401 (it takes the toolkit's imports off the clock)
+import dto
 from comparisons.large import by_hand, problems
 from comparisons.trial import Figures, measure
 
@@ -56,7 +56,9 @@ def _against_hand(label: str, ours: Figures, theirs: Figures, limit: float) -> R
 
 def _heat(repeats: int, quick: bool) -> Rows:
     runs = []
-    for (cells, steps), megabytes in zip(((8, 8), (16, 16)) if quick else ((64, 100), (128, 200)), (600, 1200), strict=True):
+    for (cells, steps), megabytes in zip(
+        ((8, 8), (16, 16)) if quick else ((64, 100), (128, 200)), (600, 1200), strict=True
+    ):
         ours, theirs = measure([partial(square, cells, steps), partial(by_hand.heat, cells, steps, 1e-4)], repeats)
         yield from _run(label := f"{cells}² × {steps}", ours, megabytes=megabytes)
         yield from _against_hand(label, ours, theirs, 1.5)

@@ -54,7 +54,7 @@ def list_models(json: o.Json = False) -> None:
 def solve(
     model: o.ModelName,
     settings: o.Settings = None,
-    method: Annotated[str, Option(metavar="NAME", help="Such as ipopt, newton-krylov, pdas or fixed-point.")] = "ipopt",
+    method: Annotated[str, Option(metavar="NAME", help="Such as auto, ipopt, newton-krylov or pdas.")] = "ipopt",
     option: o.MethodOptions = None,
     space: o.Space = None,
     time: o.Time = None,

@@ -72,7 +72,7 @@ def deliver_verification(current: Invocation, solution: Any) -> None:
 
 
 def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what: str) -> None:
-    names = (*_PROMISED, "status", "space", "time", "error_estimate", "violations", "arguments")
+    names = (*_PROMISED, "status", "space", "time", "error_estimate", "violations", "arguments", "choice")
     constants = {name: value for name, value in solution.controls.items() if not callable(value)}
     current.result = {name: getattr(solution, name) for name in names} | {"constants": constants}
     if not current.as_json:

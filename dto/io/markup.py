@@ -31,6 +31,7 @@ def text(value: object) -> str:
 def facts(solution: Solution) -> dict[str, object]:
     """What a reader wants to know of a solution first."""
     found = {name: getattr(solution, name) for name in ("method", "route", "status", "cost", "error_estimate")}
+    found |= {"chosen because": solution.choice} if solution.choice else {}
     for name, value in solution.controls.items():
         if not callable(value):
             found[f"control {name}"] = ", ".join(f"{each:.7g}" for each in np.ravel(value))

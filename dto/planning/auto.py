@@ -53,7 +53,9 @@ def _strength(method: Method) -> str:
 
 def _is_bang_bang(form: Form) -> bool:
     flat = unregularized(form)
-    return any(each.name in flat and each in form.bounds and (each.support or each.time_basis) for each in form.controls)
+    return any(
+        each.name in flat and each in form.bounds and (each.support or each.time_basis) for each in form.controls
+    )
 
 
 def first_success(auto: Auto, ranked: list[Candidate], solve: Callable[[Method], Solution]) -> Solution:

@@ -12,6 +12,7 @@ from numbers import Real
 import numpy as np
 
 from dto.calculus.form import Form
+from dto.calculus.optimality import state_bounds
 from dto.calculus.terms import Kernel, Pieces, Variable
 from dto.discrete.kernels import separates
 from dto.discrete.layout import Layout
@@ -22,11 +23,14 @@ from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, TimeScheme
+from dto.indirect.sweeping.solver import MOST_STAGES
 from dto.planning.methods import default_indirect
 
 # The direct route factorizes the whole system, and the fill grows with the dimension of space and time together.
 _DIRECT_UNKNOWNS = (2_000_000, 800_000, 200_000, 60_000)
 _INDIRECT_UNKNOWNS, _INDIRECT_ON_ELEMENTS = 10_000_000, 4_000_000
+_SWEPT = 40_000_000  # unknowns that are solved for by sweeps through time, at about 130 bytes each
+_SWEPT_NODES = (1_000_000, 1_000_000, 400_000)  # by dimension: the mesh itself takes memory too
 _AXIS, _STAGES = 2_000, 400  # points that one polynomial couples, in space and in time
 _BLOCK, _TERMS = 6_000, 20_000_000  # on the direct route
 _DENSE = 150_000_000  # numbers in one dense array, on the indirect route
@@ -84,11 +88,24 @@ class Plan:
         }
         return sum(map(values, [*form.states, *more[self.route]]))
 
+    @property
+    def is_swept(self) -> bool:
+        """Whether the indirect route, on a large grid of this kind, keeps nothing but trajectories and one mesh."""
+        form, stages = self.form, self.time.stages if isinstance(self.time, Radau) else 1
+        if self.route != "otd" or isinstance(self.time, Chebyshev) or stages > MOST_STAGES:
+            return False
+        if any(each.multiplier.support for each in (*state_bounds(form), *form.constraints)):
+            return False
+        local = all(each.kernel is None for each in form.definitions) and all(each.time_basis for each in form.states)
+        small = self.space.size(form.domain) <= _SWEPT_NODES[max(form.domain.dimension, 1) - 1]
+        return local and small and self.time is not None and isinstance(self.space, FiniteElement)
+
     def loads(self) -> Iterator[Load]:
         """The unknowns, and then what is dense, and so costs far more per unknown."""
         form, space, time, unknowns = self.form, self.space, self.time, self.unknowns
         points, times = space.size(form.domain), time.count if time else 1
         indirect = _INDIRECT_ON_ELEMENTS if isinstance(space, FiniteElement) else _INDIRECT_UNKNOWNS
+        indirect = _SWEPT if self.is_swept else indirect
         direct = _DIRECT_UNKNOWNS[form.domain.dimension - (time is None)]
         yield Load(unknowns, direct if self.route == "dto" else indirect, "has {} unknowns", 10 * unknowns)
         spectral = isinstance(space, Legendre | Chebyshev)
@@ -159,7 +176,7 @@ class Plan:
             return
         cures = [f"a coarser grid, such as {smaller}"] if (smaller := self.shrunk(max_unknowns)) else []
         if self.route == "dto" and not replace(self, route="otd").excess(max_unknowns):
-            cures.append(f"the method {default_indirect(self.form).name} on this grid")
+            cures.append(f'the method "auto", which takes {default_indirect(self.form).name} on this grid')
         advice = f" Use {', or '.join(cures)}." if cures else ""
         if not self.excess(self.unknowns):
             advice += f" To go ahead anyway, pass max_unknowns={self.unknowns}."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 from dto.calculus.form import Form
 from dto.errors import ProblemError, UnsupportedError
@@ -42,17 +42,44 @@ _CLASSES: tuple[type[Method], ...] = (
 METHODS = {each.name: each for each in _CLASSES}
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """The fastest method that takes the problem on its grid. If that one fails, the other route is tried.
+
+    Choose it unless you study a method, or want IPOPT's model. The solution's `method` says which one ran, and its
+    `choice` says why.
+
+    Parameters
+    ----------
+    tol, max_iterations, max_seconds
+        Passed on where they are given. `max_seconds` is for all attempts together.
+    """
+
+    name: ClassVar[str] = "auto"
+    route: ClassVar[str] = "auto"
+
+    tol: float | None = None
+    max_iterations: int | None = None  # type: ignore[assignment]
+
+    def passed_to(self, method: Method, spent: float) -> Method:
+        """A method with these options, after some seconds have been spent."""
+        left = self.max_seconds and self.max_seconds - spent
+        given: dict[str, Any] = {"tol": self.tol, "max_iterations": self.max_iterations, "max_seconds": left}
+        return dataclasses.replace(method, **{name: value for name, value in given.items() if value is not None})
+
+
 def method_named(name: str, **options: Any) -> Method:
     """A method with some of its options. Those that `ipopt` does not have itself go to IPOPT."""
-    if name not in METHODS:
-        raise ProblemError(f"There is no method {name!r}. The methods are: {', '.join(METHODS)}.")
-    own = [field.name for field in dataclasses.fields(METHODS[name])]
+    known = METHODS | {Auto.name: Auto}
+    if name not in known:
+        raise ProblemError(f"There is no method {name!r}. The methods are: {', '.join(known)}.")
+    own = [field.name for field in dataclasses.fields(known[name])]
     foreign = {key: options.pop(key) for key in list(options) if key not in own}
-    if METHODS[name] is Ipopt:
+    if known[name] is Ipopt:
         options["options"] = {**options.get("options", {}), **foreign}
     elif foreign:
         raise ProblemError(f"{name} has no option {next(iter(foreign))!r}. Its options are: {', '.join(own)}.")
-    return METHODS[name](**options)
+    return known[name](**options)
 
 
 def as_method(method: Any) -> Method:

@@ -73,6 +73,8 @@ class Solution:
     """By name, how much and where a constraint fails between the nodes, if that is over 1 % of its range."""
     fit: Fit | None = None
     """What is worked out already of `estimates`, `residuals` and `parts`."""
+    choice: str | None = None
+    """Why `method="auto"` took this method."""
 
     @property
     def converged(self) -> bool:
@@ -96,9 +98,10 @@ class Solution:
     def __repr__(self) -> str:
         grids = brief(self.space, self.time)
         error = "" if self.error_estimate is None else f", estimated error {self.error_estimate:.1e}"
+        why = f"; chosen because {self.choice}" if self.choice else ""
         return (
             f"<Solution by {self.method}{f' on {grids}' if grids else ''}: {self.status}, cost {self.cost:.7g}{error}, "
-            f"{self.iterations} iterations, {self.seconds:.2g} s>"
+            f"{self.iterations} iterations, {self.seconds:.2g} s{why}>"
         )
 
     def evaluate(self, expr: Given, on: On = None, problem: Problem | None = None) -> Value:

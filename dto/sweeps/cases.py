@@ -85,7 +85,8 @@ class Case:
         """Solve, and turn any failure into a row with its reason."""
         started = perf_counter()
         try:
-            solution = solve(build(**self.arguments), self.method, space=self.space, time=self.time, rtol=self.rtol)
+            problem = build(**self.arguments)
+            solution = solve(problem, self.method, space=self.space, time=self.time, rtol=self.rtol, progress=False)
             row = _figures(solution) | {"cost": float(solution.cost), "error_estimate": solution.error_estimate}
         except KeyboardInterrupt:
             raise

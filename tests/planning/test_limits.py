@@ -34,7 +34,7 @@ def tangled():
 @pytest.mark.parametrize(
     ("problem", "method", "space", "time", "pattern"),
     [
-        (SQUARE, "ipopt", "fd:1000", None, "has 2,000,000 unknowns.*the method newton-krylov on this grid"),
+        (SQUARE, "ipopt", "fd:1000", None, "has 2,000,000 unknowns.*auto., which takes newton-krylov on this grid"),
         (SQUARE, "multigrid", "fe:5000", None, "has 75,030,003 unknowns"),
         (SQUARE, "ipopt", "legendre:100", None, "couples 10,000 state values in one dense block"),
         (rod()[0], "newton-krylov", "chebyshev:20000", "chebyshev:5", "20,000 points on a spectral axis"),

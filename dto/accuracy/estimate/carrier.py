@@ -11,6 +11,7 @@ from sympy import Basic
 from dto.accuracy.estimate.lagrangian import lagrangian, spread, total, with_conditions_met
 from dto.accuracy.refinement import MESH
 from dto.calculus.optimality import Optimality, optimality
+from dto.discrete.lean.system import system_on
 from dto.discrete.outcome import presented
 from dto.discrete.system import Point, System
 from dto.discrete.values import starting_values
@@ -88,7 +89,7 @@ class Carrier:
 
     def point(self, plan: Plan) -> Point:
         if plan not in self._points:
-            system = System(plan.layout(), self.conditions.balances, self.conditions.definitions)
+            system = system_on(plan.layout(), self.conditions.balances, self.conditions.definitions)
             self.completed(plan, self.sampled(system, self.solution))
         return self._points[plan]
 

@@ -25,7 +25,8 @@ from dto.linalg.packing import Packing
 
 STEADY_NODES = {1: np.inf, 2: 10_000, 3: 2_000}
 """By dimension, the nodes from which two systems in space beat the factors of a steady optimality system."""
-_STAGES = 8  # in one element, beyond which the eigenvectors of a scheme are too close to parallel
+MOST_STAGES = 8
+"""In one element. Beyond these the eigenvectors of a scheme are too close to parallel."""
 _MODAL_TIMES = 40  # up to here, finite differences have a faster solver in the modes of their box
 _BASIS, _SHORTEST = 4e7, (30, 10)  # the numbers in a Krylov basis; its least length on the controls, and on all
 _PATIENCE = 600, 60  # Krylov steps on the controls, and on all unknowns
@@ -55,7 +56,7 @@ def sweeps_pay(system: System, keys: tuple[str, ...]) -> bool:
     if layout.time_grid is None:
         return elements and len(layout.grid.weights) >= STEADY_NODES[dimension]
     marches = all(each.time_basis in (Timing.NODES, Timing.STAGES) for each in fields)
-    return marches and layout.time_grid.width <= _STAGES and (elements or layout.time_grid.size > _MODAL_TIMES)
+    return marches and layout.time_grid.width <= MOST_STAGES and (elements or layout.time_grid.size > _MODAL_TIMES)
 
 
 class SweepingSolver(LinearSolver):
