@@ -34,6 +34,7 @@ from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.partition import merged
 from dto.problem.combined import Combined
+from dto.problem.readings import Readings
 from dto.problem.statement import Problem
 
 
@@ -86,6 +87,12 @@ class Form:
         """Whether it has no pressure, no transport without diffusion, and no rate in another state's equation."""
         coupled = any(jet.derivative == "t" for pde in self.pdes for jet in jets(pde.source))
         return not (self.has_pressure or self.families or coupled)
+
+    @property
+    def fits_constants(self) -> bool:
+        """Whether readings are fitted by constant controls alone."""
+        constant = all(each.support is None and each.time_basis is None for each in self.controls)
+        return constant and any(isinstance(term.place.time, Readings) for term in self.cost)
 
     @property
     def identifies(self) -> bool:

@@ -27,6 +27,8 @@ _TIME: dict[str, tuple[TimeScheme, ...]] = {
 # Flows, transport and waves are factorized on both routes. By whether they are steady, and by dimension.
 _FLOW_POINTS = {True: (48, 20, 8), False: (24, 12, 6)}
 _FLOW_TIME = (Radau(4, 6), Radau(4, 3), Radau(3, 2))
+# A few constants need no points of their own, and their standard errors watch over the refining.
+_FIT_POINTS, _FIT_TIME = (16, 12, 6), Radau(3, 5)
 _LUMPED = Radau(16, 3)  # without a domain a step costs little, and short ones suit switches
 
 
@@ -61,6 +63,8 @@ def _space(form: Form, route: str) -> Space:
     if not form.diffusive:
         return Legendre(_FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
+    if form.fits_constants and form.interval:
+        points = _FIT_POINTS[form.domain.dimension - 1]
     if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
         points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
     return Chebyshev(points) if route == "otd" and _collocates(form) else Legendre(points)
@@ -74,6 +78,8 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
     scheme = _TIME["dto" if _has_obstacle(form) else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
+    if form.fits_constants and form.domain.dimension == 1:
+        scheme = _FIT_TIME
     if _has_obstacle(form) and form.domain.dimension == 1:
         scheme = Radau(8, 4)
     if not form.diffusive:

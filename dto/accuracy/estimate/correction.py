@@ -20,6 +20,7 @@ from dto.linalg import krylov
 from dto.linalg.maps import Array, diagonal
 
 _ACCURACY = 1e-2  # of the linear solve; the gain is stationary in the step, so its own error is the square
+_FIT_ACCURACY = 1e-8  # a fit's curvature comes through the state, so a preconditioner overshoots its steps by far
 _LOCAL_STEPS = 30  # of GMRES, on a block whose condition is about ten
 _TOUCHING = 1e-7  # of a bounded quantity's size: an interior-point method leaves about this much to an active bound
 _FLAT = 1e-9  # of the typical curvature: what a control without a cost of its own gets, to have a step at all
@@ -54,7 +55,8 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
     if moving is not None:
         step = {key: _local_step(jacobian, key, right[key], moving) for key in keys}
         return (step, {key: each / 2 for key, each in rows.items()})
-    step = task.solver(keys)(jacobian, right, task.sizes(point, keys), _ACCURACY)
+    accuracy = _FIT_ACCURACY if task.form.fits_constants else _ACCURACY
+    step = task.solver(keys)(jacobian, right, task.sizes(point, keys), accuracy)
     return (step, {key: rows[key] + each / 2 for key, each in jacobian(step).items()})
 
 
