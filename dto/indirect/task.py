@@ -129,6 +129,15 @@ class Task:
         """The pairing of rows with a change of their unknowns, which is the L² product on lumped grids."""
         return float(sum(np.vdot(self.weights(key) * left[key], right[key]) for key in left))
 
+    def bending(self, point: Point, step: Mapping[str, Array]) -> float:
+        """The Lagrangian's second derivative along a step of the states and controls."""
+        primal = {key: step[key] for key in (*self.states, *self.controls)}
+        rows = point.product(primal, (*self.adjoints, *self.controls))
+        total = self.inner({key: rows[key] for key in self.controls}, step)
+        for state, adjoint in zip(self.states, self.adjoints, strict=True):
+            total += np.sum((self.weights(state) * step[state])[-len(rows[adjoint]) :] * rows[adjoint])
+        return total
+
     def clipped(self, controls: Mapping[str, Array]) -> Values:
         return {
             key: np.clip(values, *self.bounds[key]) if key in self.bounds else values

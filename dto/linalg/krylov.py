@@ -13,7 +13,7 @@ from dto.linalg.maps import Array
 MEMORY = 1e8
 """The numbers that a Krylov basis, or a preconditioner's dense factors, may hold."""
 _RESTART = 30  # a shorter basis makes GMRES stagnate
-_ROUNDING = 1e-3  # the true residual that may be left once the recurrence has converged: rounding is then the limit
+_ROUNDING = 3e-2  # the true residual that may be left once the recurrence has converged: rounding is then the limit
 
 
 class Stalled(Singular):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,34 +15,48 @@ from dto.calculus.form import Form
 from dto.calculus.optimality import Optimality, optimality
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
+from dto.indirect.active_sets.crossover import follow_path
 from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
 from dto.indirect.active_sets.semismooth import semismooth, suits_semismooth
-from dto.indirect.active_sets.sets import Sets, initial_sets, rules_of, updated_sets
+from dto.indirect.active_sets.sets import Sets, changes, count, initial_sets, rules_of, updated_sets
 from dto.indirect.method import IndirectMethod, InnerMethod, unregularized
 from dto.indirect.methods.newton_krylov import NewtonKrylov, Strayed
 from dto.indirect.task import Task
 from dto.monitor import Monitor, Status
 
-_FORMS = ("nodal", "moreau-yosida", "lavrentiev")
-_LEVELS = 22  # of the path of relaxations
+_LEVELS = 22  # of the path of relaxations, each ten times tighter: beyond them all is rounding
 _ROUGH = 1e-2  # the accuracy of an inner solve while the sets still change
+_LOOSE = 100  # times `tol`: how closely a relaxed problem can be made to agree with the true one
+_CLOSE, _STEADY = 1e-3, 0.05  # the violation, and the share by which the sets still grow, at which the bound is tried
+_NO_COST = 1e-3  # of its typical size: a cost below this is not asked to settle to its own digits
+_FEW_SETS, _MANY_SETS = 8, 12  # updates within which sets settle from nearby, and from afar, unless they struggle
+_RETREATS = 3  # from sets that cannot be solved with, each to a third of the changes
+
+
+class StateBounds(StrEnum):
+    NODAL, MOREAU_YOSIDA, LAVRENTIEV = "nodal", "moreau-yosida", "lavrentiev"
+
+
+class _Wary(NewtonKrylov):
+    """Gives up where the state equation is unstable, as the central path does not need it solved."""
+
+    setbacks = 2
 
 
 @dataclass(frozen=True)
 class PDAS(IndirectMethod):
     """Primal-dual active sets: hold the active bounds as equalities, solve the rest, update the sets, repeat.
 
-    Choose it for bounds and inequality constraints on the indirect route. A bounded control without a cost of its own
-    gets one, which shrinks until the true cost settles.
+    Choose it for bounds and inequality constraints on the indirect route. Where the sets do not settle by
+    themselves, as with a bound on a state or a control without a cost, an interior path finds them first.
 
     Parameters
     ----------
     inner : NewtonKrylov, FixedPoint, Multigrid or the name of one
         Solves each equality-constrained problem.
     state_bounds : {"nodal", "moreau-yosida", "lavrentiev"}
-        Their multipliers are measures, which active sets find only node by node, so they are relaxed and tightened
-        along a path. "moreau-yosida" penalizes the violation and "lavrentiev" bounds εu + y; both end within
-        100·`tol` of the bound. "nodal" follows the penalty too, and then meets the bound exactly at the nodes.
+        "nodal" meets a state's bound exactly at the nodes. "moreau-yosida" penalizes the violation instead, and
+        "lavrentiev" bounds εu + y; both are tightened until they are within 100·`tol` of the bound.
     """
 
     name: ClassVar[str] = "pdas"
@@ -56,13 +73,15 @@ class PDAS(IndirectMethod):
         if not isinstance(self.inner, InnerMethod):
             names = ", ".join(each.name for each in _inner_methods())
             raise ProblemError(f"PDAS: inner must be one of {names}, not {self.inner!r}.")
-        if self.state_bounds not in _FORMS:
-            raise ProblemError(f"PDAS: state_bounds must be one of {', '.join(_FORMS)}, not {self.state_bounds!r}.")
+        if self.state_bounds not in list(StateBounds):
+            raise ProblemError(
+                f"PDAS: state_bounds must be one of {', '.join(StateBounds)}, not {self.state_bounds!r}."
+            )
 
     def objection(self, form: Form, space: Space) -> str | None:
         assert isinstance(self.inner, InnerMethod)
         drivers = [driver(form, each) for each in obstacles(form)]
-        if self.state_bounds == "lavrentiev" and drivers and not any(drivers):
+        if self.state_bounds == StateBounds.LAVRENTIEV and drivers and not any(drivers):
             return 'needs a distributed source control for state_bounds="lavrentiev". Use "nodal" or "moreau-yosida"'
         centres = {(each.control, each.centre) for each in form.kinks if each.control}
         if len(centres) > len(dict(centres)) or (centres and form.stretch is not None):
@@ -75,43 +94,69 @@ class PDAS(IndirectMethod):
         return optimality(form, shrink=True)
 
     def run(self, task: Task, monitor: Monitor) -> None:
-        search = _Search(self, task, monitor)
-        if isinstance(self.inner, NewtonKrylov) and suits_semismooth(task):
-            if (reached := semismooth(task, monitor, self.tol)).solved:
-                return
-            search.point, search.sets = reached.point, reached.sets
         keys = [each.multiplier.key for each in obstacles(task.form)]
-        free = unregularized(task.form)
-        flat = [each.key for each in task.form.controls if each.name in free and each.key in search.sets]
-        flat = [key for key in flat if task.start[key].size > 1]  # a few coefficients have curvature through the state
+        free, limited = unregularized(task.form), {*task.bounds, *task.shrinkage}
+        flat = [each.key for each in task.form.controls if each.name in free]
+        flat = [key for key in flat if key in limited and task.start[key].size > 1]  # constants curve through the state
+        ways: list[Callable[[], None]] = []
+        if type(self.inner) is NewtonKrylov and (self.state_bounds == StateBounds.NODAL or not keys):
+            wary = _Search(replace(self, inner=_Wary(**vars(self.inner))), task, monitor)
+            if suits_semismooth(task):
+                if (reached := semismooth(task, monitor, self.tol)).solved:
+                    return
+                wary.point, wary.sets = reached.point, reached.sets
+            ways += [] if keys or flat else [partial(wary.settle, task, {}, final=True, patience=_MANY_SETS)]
+            ways += [partial(follow_path, task, monitor, self.tol)] * (not task.shrinkage)
+        if not any(_succeeds(way, monitor) for way in ways):
+            self._relax(task, monitor, keys, flat)
+
+    def _relax(self, task: Task, monitor: Monitor, keys: list[str], flat: list[str]) -> None:
+        """Penalize the constraints of `keys` and give the `flat` controls a cost, both ever closer to the truth."""
+        search = _Search(self, task, monitor)
         if not keys and not flat:
             search.settle(task, {}, final=True)
             return
-        lavrentiev = self.state_bounds == "lavrentiev"
+        lavrentiev = self.state_bounds == StateBounds.LAVRENTIEV
         penalized = [
             each.multiplier.key for each in obstacles(task.form) if not (lavrentiev and driver(task.form, each))
         ]
         cost, gap = np.inf, 0.0
         for level in range(_LEVELS):
-            stage, before = task, search.active
+            stage, before = task, count(search.sets)
             if lavrentiev and keys:
                 stage = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)), tick=task.tick)
             added = {key: 10.0**level / task.curvature[key] for key in flat}
             penalty = {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized}
             search.settle(stage, penalty | added, level=level)
             gap, drift, cost = search.gap(keys), abs(search.point.cost - cost), search.point.cost
-            if flat and (level < 2 or drift > 100 * self.tol * max(abs(cost), 1e-3 * task.scales.cost)):
+            if flat and (level < 2 or drift > _LOOSE * self.tol * max(abs(cost), _NO_COST * task.scales.cost)):
                 continue
             # While the path still moves the sets, the exact problem would need many steps of its own.
-            steady = abs(search.active - before) <= 0.05 * before or gap <= self.tol
-            if self.state_bounds == "nodal" and keys and gap < 1e-3 and steady and search.tries_exactly(added):
+            steady = abs(count(search.sets) - before) <= _STEADY * before or gap <= self.tol
+            if (
+                self.state_bounds == StateBounds.NODAL
+                and keys
+                and gap < _CLOSE
+                and steady
+                and search.tries_exactly(added)
+            ):
                 return
-            if gap <= (self.tol if self.state_bounds == "nodal" else 100 * self.tol):
+            if gap <= (self.tol if self.state_bounds == StateBounds.NODAL else _LOOSE * self.tol):
                 search.settle(search.stage, search.penalty, final=True, level=level)
                 return
-        if gap <= 100 * self.tol:
+        if gap <= _LOOSE * self.tol:
             raise ConvergenceError("its cost does not settle as the added regularization vanishes")
         raise monitor.stop(Status.INFEASIBLE, "the bounds on the states stay violated however hard they are penalized")
+
+
+def _succeeds(way: Callable[[], None], monitor: Monitor) -> bool:
+    try:
+        way()
+    except ConvergenceError:
+        if monitor.status is not Status.OPTIMAL:  # a limit was reached
+            raise
+        return False
+    return True
 
 
 class _Search:
@@ -123,10 +168,6 @@ class _Search:
         self.point, self.sets = task.start, initial_sets(task)
         self.stage, self.penalty = task, dict[str, float]()
 
-    @property
-    def active(self) -> int:
-        return sum(int(np.count_nonzero(side)) for side in self.sets.values())
-
     def gap(self, keys: list[str]) -> float:
         """How far some constraints are from holding with equality on their active sets, relative to their sizes."""
         point, rules = self.task.system.at(self.point.values), rules_of(self.task, self.sets)
@@ -136,14 +177,10 @@ class _Search:
     def tries_exactly(self, added: dict[str, float]) -> bool:
         """Whether the unrelaxed problem is solved from here. With too many active bounds it is singular."""
         kept = self.point, self.sets, self.stage, self.penalty
-        try:
-            self.settle(self.task, added, final=True, patience=8)
-        except ConvergenceError:
-            if self.monitor.status is not Status.OPTIMAL:  # a limit was reached
-                raise
-            self.point, self.sets, self.stage, self.penalty = kept
-            return False
-        return True
+        if _succeeds(partial(self.settle, self.task, added, final=True, patience=_FEW_SETS), self.monitor):
+            return True
+        self.point, self.sets, self.stage, self.penalty = kept
+        return False
 
     def descend(self, accuracy: float) -> tuple[Monitor, bool]:
         """Solve with the present sets. A rough solve is cut short, as beyond the bounds there may be no minimum."""
@@ -166,32 +203,32 @@ class _Search:
         if self.point.system is not task.system:
             self.point = task.system.at(self.point.values)
         seen: set[int] = set()
-        update, count, retreats = partial(_most_urgent, self.sets, self.sets, {}), 0, 3
+        update, made, retreats = partial(_most_urgent, self.sets, self.sets, {}), 0, _RETREATS
         accuracy, share = self.tol if task.is_linear(tuple(self.point.values)) else _ROUGH, 1.0
-        while len(seen) < patience:
+        for _ in itertools.takewhile(lambda done: done < patience, itertools.count()):
             previous = self.point
             try:
                 inner, solved = self.descend(accuracy)
             except ConvergenceError:
                 # Bounds that are violated together, such as one on u and one on u + y, may not hold together.
                 self.monitor.check_clock()
-                if count <= 1 or not retreats or np.isfinite(patience):
+                if made <= 1 or not retreats or np.isfinite(patience):
                     raise
-                count, retreats = -(-count // 3), retreats - 1
-                self.sets = update(count)
+                made, retreats = -(-made // 3), retreats - 1
+                self.sets = update(made)
                 continue
             self.point = point = inner.iterate
             new, urgency = updated_sets(task, point, self.sets, rules_of(task, self.sets, penalty))
-            changed = sum(int(np.count_nonzero(new[key] != self.sets[key])) for key in new)
+            changed = changes(self.sets, new)
             cycles = changed > 0 and _fingerprint(new) in seen
             # A point whose bound and multiplier both vanish may come and go without changing anything.
             moves = {key: point[key] - previous[key] for key in (*task.states, *task.controls)}
-            settled = not changed or (cycles and task.relative(moves, point) <= 100 * self.tol)
+            settled = not changed or (cycles and task.relative(moves, point) <= _LOOSE * self.tol)
             if accuracy > self.tol and (cycles or (settled and (final or not solved))):
                 accuracy, seen = self.tol, set()
                 continue
             shown = point.updated(task.clipped({key: point[key] for key in task.controls}))
-            counts: dict[str, Any] = {"active": self.active, "changed": changed, "inner": inner.iterations}
+            counts: dict[str, Any] = {"active": count(self.sets), "changed": changed, "inner": inner.iterations}
             self.monitor.record(shown, done=settled and final, cost=shown.cost, **counts, **figures)
             if settled:
                 return
@@ -200,8 +237,8 @@ class _Search:
                     raise ConvergenceError("its active sets cycle. Use ipopt, or a larger regularization")
                 share, seen = share / 3, set()
             seen.add(_fingerprint(self.sets))
-            update, count = partial(_most_urgent, self.sets, new, urgency), int(np.ceil(share * changed))
-            self.sets = update(count)
+            update, made = partial(_most_urgent, self.sets, new, urgency), int(np.ceil(share * changed))
+            self.sets = update(made)
         raise ConvergenceError("its active sets do not settle")
 
 

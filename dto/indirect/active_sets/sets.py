@@ -19,6 +19,14 @@ _FAINT = 1e-3  # of a warm start's largest multiplier: less is left by a barrier
 _SLACK = 1e-10  # relative; it keeps rounding from moving a degenerate point in and out
 
 
+def count(sets: Sets) -> int:
+    return sum(int(np.count_nonzero(side)) for side in sets.values())
+
+
+def changes(old: Sets, new: Sets) -> int:
+    return sum(int(np.count_nonzero(new[key] != old[key])) for key in new)
+
+
 def rules_of(task: Task, sets: Sets, penalty: Mapping[str, float] | None = None) -> Rules:
     """`penalty` relaxes the problem: it is γ for a constraint's γ/2·violation², and for a control's added u²/2γ."""
     rules = {}

@@ -17,7 +17,7 @@ from dto.indirect.degeneracy import flat_constraints, released
 from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, inequalities
 from dto.indirect.preconditioners.pointwise import pivots
-from dto.indirect.task import EXACT, ROUGH, TRIAL_STEPS, Task
+from dto.indirect.task import EXACT, NEWTON_STEPS, ROUGH, TRIAL_STEPS, Task
 from dto.linalg.factorization import Singular
 from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
@@ -50,13 +50,15 @@ class NewtonKrylov(InnerMethod):
 
     name: ClassVar[str] = "newton-krylov"
     rough_steps: ClassVar[int] = 2
+    setbacks: ClassVar[float] = np.inf
+    """The trial steps whose state equation may go unsolved."""
 
     def objection(self, form: Form, space: Space) -> str | None:
         bounded = inequalities(form)
         return f"takes no inequalities, but there are some on {', '.join(bounded)}" if bounded else None
 
     def descend(self, task: Task, point: Point, rules: Rules, monitor: Monitor, tol: float) -> None:
-        _Newton(task, rules, monitor, tol).run(point)
+        _Newton(task, rules, monitor, tol, self.setbacks).run(point)
 
 
 class Strayed(ConvergenceError):
@@ -72,8 +74,8 @@ def _factors(task: Task) -> dict[str, Array | float]:
 
 
 class _Newton:
-    def __init__(self, task: Task, rules: Rules, monitor: Monitor, tol: float) -> None:
-        self.task, self.rules, self.monitor, self.tol = task, rules, monitor, tol
+    def __init__(self, task: Task, rules: Rules, monitor: Monitor, tol: float, setbacks: float = np.inf) -> None:
+        self.task, self.rules, self.monitor, self.tol, self.setbacks = task, rules, monitor, tol, setbacks
         self.keys, self.solver = task.keys, task.solver(task.keys)
         self.restores = self.feasible = True  # whether the state equation can be solved by itself, and now is
         self.factors = _factors(task)
@@ -85,7 +87,7 @@ class _Newton:
         self.monitor.record(point, steps=0, cost=point.cost)
         damping, previous = 0.0, np.inf
         doubtful = not (self.rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
-        while damping < _HOPELESS:
+        while damping < _HOPELESS and self.setbacks >= 0:
             before = self.solver.steps
             step = self.step(point, damping, previous)
             if doubtful and step and self.primal_size(point, step) <= self.tol:
@@ -112,7 +114,8 @@ class _Newton:
     def started(self, guess: Point) -> Point:
         """The guess with its state equation solved, where that is possible and leaves each constraint a slope."""
         task, rules = self.task, self.rules
-        point = attempted(task.forward, guess, ROUGH)
+        point = attempted(task.forward, guess, ROUGH, NEWTON_STEPS if np.isinf(self.setbacks) else 2 * TRIAL_STEPS)
+        self.setbacks = -1 if point is None and np.isfinite(self.setbacks) else self.setbacks
         flat = flat_constraints(task, point, rules) if point else []
         if point is None or (flat and not flat_constraints(task, guess, rules)):  # as the y = 0 of an eigenproblem
             self.restores = False
@@ -161,13 +164,7 @@ class _Newton:
         task = self.task
         if task.multipliers or not self.restores:  # then the step does not stay on the constraints
             return True
-        rows = self.curved(point).product(
-            {key: step[key] for key in (*task.states, *task.controls)}, (*task.adjoints, *task.controls)
-        )
-        curvature = task.inner({key: rows[key] for key in task.controls}, step) + self.added(step)
-        for state, adjoint in zip(task.states, task.adjoints, strict=True):
-            curvature += np.sum((task.weights(state) * step[state])[-len(rows[adjoint]) :] * rows[adjoint])
-        return curvature >= 0
+        return task.bending(self.curved(point), step) + self.added(step) >= 0
 
     def step(self, point: Point, damping: float, previous: float) -> Values | None:
         task, jacobian = self.task, Jacobian(self.curved(point), self.keys, self.rules)
@@ -183,7 +180,9 @@ class _Newton:
     def restored(self, point: Point, size: float) -> Point | None:
         """The point with its state equation solved, as accurately as judging a step of this size needs."""
         tol = float(np.clip(_FORCING[1] * size**2, EXACT, _FORCING[0]))  # the cost changes with the step's square
-        return attempted(self.task.forward, point, tol, TRIAL_STEPS) if self.restores else point
+        solved = attempted(self.task.forward, point, tol, TRIAL_STEPS) if self.restores else point
+        self.setbacks -= solved is None
+        return solved
 
     def added(self, values: Mapping[str, Array]) -> float:
         """∫εu², for the controls that the rules give a cost."""

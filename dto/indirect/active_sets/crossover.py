@@ -1,0 +1,75 @@
+"""Follow the central path until it shows the active sets, then cross over to them and meet the bounds exactly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dto.discrete.system import Point
+from dto.errors import ConvergenceError
+from dto.indirect.active_sets.interior import ACCURACY, PROXIMAL, InteriorPath
+from dto.indirect.active_sets.sets import Sets, changes, count, rules_of, updated_sets
+from dto.indirect.jacobian import Jacobian, pinned, residual
+from dto.indirect.task import Task
+from dto.linalg.factorization import Singular
+from dto.monitor import Monitor
+
+_CENTRED, _FAST, _SLOW = 10, 0.1, 0.3  # μ falls once a step's curvature is below so many μ: by the first, or the second
+_LONG, _SHORT = 0.7, 0.3  # after a step of this length; after a shorter one it waits
+_BLOCKED, _RELEASE = 0.05, 3  # the bounds cut a step this short when μ has fallen too soon, so it rises again
+_PATH_STEPS, _WINDOW = 150, 10  # the path is given up after so many steps, or so many that together are blocked
+_CROSSING, _RETRY = 1e-5, 1e-2  # the relative gap at which the sets are tried first; its fall until they are again
+_STEPS, _DOUBT = 6, 0.1  # from a good guess Newton's method needs few steps, and changes a small share of the sets
+
+
+def follow_path(task: Task, monitor: Monitor, tol: float) -> None:
+    """Where the sets are degenerate, as on a singular arc, the path itself is followed until its gap is `tol`."""
+    path, due = InteriorPath(task), max(_CROSSING, tol)
+    sets = path.sets()
+    lengths: list[float] = []
+    while len(lengths) < _PATH_STEPS and (len(lengths) < _WINDOW or sum(lengths[-_WINDOW:]) > _BLOCKED):
+        length, size, curvature = path.advance()
+        lengths.append(length)
+        gap, earlier, sets = path.mu / path.unit, sets, path.sets()
+        centred = length > _SHORT and (abs(curvature) < _CENTRED * path.mu or size < tol) and not path.lags
+        done = centred and gap <= tol and path.feasible and (size < tol**0.5 or not path.damping)
+        figures = {"active": count(sets), "changed": changes(earlier, sets), "inner": 1, "gap": gap}
+        monitor.record(path.point, steps=1, done=done, cost=path.point.cost, **figures)
+        if done or (centred and gap <= due and not path.damping):
+            if crossed_over(task, path.point, sets, monitor, tol):
+                return None
+            due = gap * _RETRY
+        if done:
+            point = path.finished()
+            return monitor.record(point, steps=0, done=True, cost=point.cost, **figures | {"changed": 0, "inner": 0})
+        if centred:
+            path.aim(max(path.mu * (_FAST if length > _LONG else _SLOW), tol * path.unit / 2))
+        elif length < _BLOCKED:
+            path.aim(min(_RELEASE * path.mu, max(path.mu, path.unit)))
+    raise ConvergenceError("the bounds block its path")
+
+
+def crossed_over(task: Task, point: Point, sets: Sets, monitor: Monitor, tol: float) -> bool:
+    """Whether whole Newton steps, each with new sets, lead from nearby to the solution. Only that one is recorded."""
+    damping = {key: PROXIMAL * task.curvature[key] for key in task.controls}
+    damping |= {key: -PROXIMAL / task.curvature[key] for key in task.multipliers}
+    allowed, before = max(_STEPS, _DOUBT * count(sets)), np.inf
+    for steps in range(1, _STEPS + 1):
+        rules = rules_of(task, sets)
+        point = point.updated(pinned(point.values, rules))
+        jacobian, rows = Jacobian(point, task.keys, rules, damping), residual(point, task.keys, rules)
+        try:
+            step = task.solver(task.keys)(jacobian, rows, task.sizes(point, task.keys), ACCURACY, tol / 10)
+        except Singular:
+            return False
+        point = point.updated(pinned(point.moved(step, -1.0).values, rules))
+        size = task.relative({key: step[key] for key in (*task.states, *task.controls)}, point)
+        earlier, sets = sets, updated_sets(task, point, sets, rules)[0]
+        changed = changes(earlier, sets)
+        if not changed and size <= tol:
+            figures = {"active": count(sets), "changed": 0, "inner": steps, "gap": 0.0}
+            monitor.record(point, steps=1, done=True, cost=point.cost, **figures)
+            return True
+        if changed > allowed or not size < before:
+            return False
+        allowed, before = max(changed, 1), np.inf if changed else size
+    return False

@@ -1,0 +1,282 @@
+"""The central path of the optimality system, which finds the active sets where their own iteration does not.
+
+Each bounded control, and each inequality's slack s = c, keeps a distance d > 0 from each bound. Its multiplier z
+follows d·z = μ/|Ω|, with |Ω| the measure of where the bound holds, so that μ is the gap in the cost on any grid.
+Eliminating z and s leaves Newton's usual system, with Σ = z/d on a control's diagonal and −1/Σ on a multiplier's.
+All unknowns move at once under Fletcher and Leyffer's filter, so the state equation need not be solvable by itself.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dto.discrete.system import Point, Values
+from dto.errors import ConvergenceError
+from dto.indirect.active_sets.sets import Sets, compared, movable
+from dto.indirect.jacobian import Jacobian, Rule, pinned, residual
+from dto.indirect.task import EXACT, ROUGH, TRIAL_STEPS, Task
+from dto.linalg.factorization import Singular
+from dto.linalg.line_search import line_search
+from dto.linalg.maps import Array
+from dto.linalg.packing import Packing
+from dto.monitor import attempted
+
+_SIDES = np.array([[1.0], [-1.0]])  # how the distances from the lower and the upper bound change with the value
+_MARGIN = 0.1  # of a value's size: the start keeps this far from its bounds, unless a multiplier holds it there
+_COLD, _WARM = 0.1, 1e-3  # the first μ, relative to the cost
+_NEARBY = 0.5  # a warm start whose states would move further is unstable, and is better left as it is
+_NO_COST = 1e-6  # of its typical size: a smaller cost is a perfect fit, and no measure of the gap
+_TO_BOUNDARY, _SPREAD = 0.995, 1e6  # a step goes this share of its way to a bound; d·z stays within this factor of μ
+ACCURACY, _ROUNDING = 1e-6, 1e-12  # relative: of a linear solve, and what is left of a curvature
+PROXIMAL = 1e-10  # of the typical curvatures: it gives every control and multiplier a pivot, and hardly slows a step
+_CORRECTORS, _STRETCH, _BAND = 2, 0.3, 10  # Gondzio's: each aims this much further, with d·z within a band around μ
+_FEASIBLE, _WILD = 1e-8, 1e4  # violations that count as none; and the growth beyond 1 that no gain in cost excuses
+_LAG = 10  # the violation may exceed the relative gap by this factor, as it falls quadratically in the end
+_FALLEN, _TOUCHING = 2, 1e-5  # the fall of μ that tells active from inactive; a relative distance that none will miss
+_TRIALS = 12  # halvings of a step; beyond that a damped one points in a better direction
+_FIRST_DAMPING, _RAISE, _HOPELESS = 1e-4, 8, 1e10  # relative to a control's typical curvature; IPOPT's rule
+_LOCAL = 1e-3  # a relative step below this is taken as it is: an inexact adjoint, or rounding, may hide its gain
+
+
+@dataclass(frozen=True)
+class _Step:
+    change: Values
+    distances: Array  # their change, in the shape (2, values)
+    multipliers: Array  # that of z
+    centre: Array  # the products d·z that it aims at
+    curvature: float  # of the Lagrangian with its barrier, along the step
+
+
+class InteriorPath:
+    """A primal-dual point strictly inside the bounds, which `advance` moves towards the path at `mu`."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.solver = task, task.solver(task.keys)
+        packing = self.packing = Packing({key: task.system.shape(key) for key in task.bounds})
+        lower, upper = (packing.pack({key: each[side] for key, each in task.bounds.items()}) for side in (0, 1))
+        acts = packing.pack({key: movable(task, key) for key in task.bounds}) > 0
+        self.fixed, self.bounds = acts & (lower == upper), np.array([lower, upper])
+        self.real = np.isfinite(self.bounds) & acts & ~self.fixed
+        """Which of the two bounds of each value have a barrier. Elsewhere d is 1 and z is 0."""
+        self.slack = self.real.any(axis=0) & (packing.pack(dict.fromkeys(task.multipliers, 1.0)) > 0)
+        self.density = packing.pack({key: 1 / task.weights(key).sum() for key in task.bounds})
+        self.weights = packing.pack({key: task.weights(key) for key in task.bounds})
+        sizes = {key: task.constraint_size(key) for key in task.multipliers}
+        self.sizes = packing.pack({**task.scales.variables, **sizes})
+        held, idle, level = map(packing.unpack, (self.fixed, ~self.fixed & ~self.slack, np.where(self.fixed, lower, 0)))
+        self.rules = {
+            key: Rule(held[key], value=level[key]) if key in task.controls else Rule(idle[key], offset=level[key])
+            for key in task.bounds
+        }
+        self.damping, self._last_damping, self._filter = 0.0, _FIRST_DAMPING, list[tuple[float, float]]()
+        self._begin(task.start.updated(pinned(task.start.values, self.rules)))
+        self._passed = [(self.mu, self.d, self.z)]
+        self._limit = _WILD * max(1.0, self.violation(self.point, self.d))
+
+    def _begin(self, point: Point) -> None:
+        """Push the controls inside, solve the state equation if it lets itself be solved, and place the slacks."""
+        task, packing = self.task, self.packing
+        self.point = point
+        self.mu = _WARM * self.unit if task.warm else _COLD * task.scales.cost
+        estimates = packing.pack({key: compared(task, point, key)[1] for key in task.bounds}) * task.warm
+        pull = np.nan_to_num(np.maximum(-_SIDES * estimates, 0))
+        width = np.where(self.real.all(axis=0), self.bounds[1] - self.bounds[0], np.inf) / 2
+        margins = 1 / (
+            1 / (_MARGIN * np.minimum(self.sizes, width)) / (_MARGIN if task.warm else 1)
+            + pull / self.mu / self.density
+        )
+        low, high = np.where(self.real, self.bounds + _SIDES * margins, -_SIDES * np.inf)
+        controls = packing.unpack(np.clip(self._values(point), low, high), task.controls)
+        point = point.updated(controls)
+        solved = attempted(task.forward, point, ROUGH, 2 * TRIAL_STEPS)
+        if solved and task.warm:  # the rise of the cost shows how far the start has been thrown off
+            change = task.relative({key: solved[key] - point[key] for key in task.states}, point)
+            solved = solved if change < _NEARBY else None
+            self.mu = max(self.mu, abs(solved.cost - self.point.cost)) if solved else self.mu
+        point = solved or point
+        values = self._values(point)
+        inside = np.clip(values, low, high)
+        # A slack starts as far inside as its constraint is outside, or the first steps would be cut to nothing.
+        inside = inside + np.clip(inside - values, -width / 2, width / 2)
+        self.d = np.where(self.real, _SIDES * (inside - self.bounds), 1.0)
+        self.z = self._centre / self.d
+        multipliers = np.where(self.slack, self.z[1] - self.z[0], packing.pack(point.values))
+        self.point = point.updated(packing.unpack(multipliers, task.multipliers))
+
+    @property
+    def unit(self) -> float:
+        """What the gap is measured against."""
+        return max(abs(self.point.cost), _NO_COST * self.task.scales.cost)
+
+    @property
+    def _centre(self) -> Array:
+        return self.real * self.mu * self.density
+
+    @property
+    def feasible(self) -> bool:
+        return self.violation(self.point, self.d) <= _FEASIBLE
+
+    @property
+    def lags(self) -> bool:
+        """Whether the equations are so far from holding that a smaller μ would only jam the steps."""
+        return self.violation(self.point, self.d) > max(_LAG * self.mu / self.unit, _FEASIBLE)
+
+    def _values(self, point: Point) -> Array:
+        task = self.task
+        return self.packing.pack(
+            {key: point[key] if key in task.controls else point.residual(key) for key in task.bounds}
+        )
+
+    def _violations(self, point: Point, d: Array) -> Values:
+        """The rows of the state equations, and of c − s."""
+        rows = residual(point, (*self.task.states, *self.task.multipliers), self.rules)
+        slacks = np.where(self.real[0] & (~self.real[1] | (d[0] < d[1])), *(self.bounds + _SIDES * d))
+        given = self.packing.unpack(np.where(self.slack, slacks, 0.0), self.task.multipliers)
+        return rows | {key: rows[key] - each for key, each in given.items()}
+
+    def violation(self, point: Point, d: Array) -> float:
+        """Their mean sizes, each relative to its equation's, added up."""
+        task, sizes = self.task, {**self.task.scales.rows, **self.packing.unpack(self.sizes, self.task.multipliers)}
+        shares = {key: np.abs(rows / sizes[key]) for key, rows in self._violations(point, d).items()}
+        return max(sum(float(np.average(each, weights=task.weights(key))) for key, each in shares.items()), _FEASIBLE)
+
+    def _barrier(self, point: Point, d: Array) -> float:
+        return point.cost - self.mu * float(np.sum(self.weights * self.density * np.log(d)))
+
+    def _solve(self, violations: Values, centre: Array) -> _Step:
+        """Newton's step for the present gradient, the given violations, and d·z = `centre`. Raises `Singular`."""
+        task, point, packing = self.task, self.point, self.packing
+        sigma, push = (self.z / self.d).sum(axis=0), (_SIDES * centre / self.d).sum(axis=0)
+        give = np.divide(1, sigma, out=np.zeros_like(sigma), where=self.slack)
+        drift = give * (packing.pack(point.values) + push)  # δs = drift + give·δλ
+        rows = {
+            key: -each
+            for key, each in (residual(point, (*task.adjoints, *task.controls), self.rules) | violations).items()
+        }
+        rows |= {key: rows[key] + each for key, each in packing.unpack(np.where(self.slack, drift, push)).items()}
+        diagonal = packing.unpack(np.where(self.slack, -give, sigma))
+        proximal = {key: diagonal.get(key, 0.0) + self.damping * task.curvature[key] for key in task.controls}
+        diagonal |= {key: diagonal[key] - PROXIMAL / task.curvature[key] for key in task.multipliers}
+        jacobian = Jacobian(point, task.keys, self.rules, diagonal | proximal)
+        change = self.solver(jacobian, rows, task.sizes(point, task.keys), ACCURACY, EXACT)
+        move = np.where(self.slack, drift + give * packing.pack(change), packing.pack(change))
+        curvature = task.bending(point, change) + float(self.weights @ (self.slack * sigma * move**2))
+        curvature += task.inner({key: each * change[key] for key, each in proximal.items()}, change)
+        distances = self.real * _SIDES * move
+        return _Step(change, distances, (centre - self.z * distances) / self.d - self.z, centre, curvature)
+
+    def _lengths(self, step: _Step) -> tuple[float, float]:
+        return _longest(self.d, step.distances), _longest(np.where(self.real, self.z, 1.0), step.multipliers)
+
+    def _corrected(self, step: _Step, violations: Values) -> _Step:
+        """Steer the few products d·z that cut a step short back towards μ. That needs no new factorization."""
+        for _ in range(_CORRECTORS):
+            if min(lengths := self._lengths(step)) > 1 - _STRETCH:
+                break
+            primal, dual = np.minimum(np.add(lengths, _STRETCH), 1)
+            products = (self.d + primal * step.distances) * (self.z + dual * step.multipliers)
+            missing = np.clip(products, self._centre / _BAND, self._centre * _BAND) - products
+            other = self._solve(violations, step.centre + np.maximum(missing, -_BAND * self._centre))
+            if np.prod(self._lengths(other)) <= np.prod(lengths):
+                break
+            step = other
+        return step
+
+    def _descending(self, violations: Values) -> _Step | None:
+        """The step, unless its part along the constraints heads for a maximum."""
+        try:
+            step, flat, none = (
+                self._solve(violations, self._centre),
+                -_ROUNDING * self.unit,
+                {k: 0 * v for k, v in violations.items()},
+            )
+            convex = step.curvature >= flat or self._solve(none, self._centre).curvature >= flat
+            return self._corrected(step, violations) if convex else None
+        except Singular:
+            return None
+
+    def advance(self) -> tuple[float, float, float]:
+        """Make a step. Returns the share of it that was taken, its relative size, and its curvature."""
+        self.damping, restored = 0.0, False
+        while self.damping < _HOPELESS:
+            step = self._descending(self._violations(self.point, self.d))
+            if step and (found := self._search(step)):
+                step, length = found
+                self._last_damping = self.damping or self._last_damping
+                self._take(step, length)
+                if self.unit > self.task.scales.cost / _ROUNDING:
+                    raise ConvergenceError("the iterates diverge")
+                return length, self._size(step), step.curvature
+            if step and not restored and (solved := attempted(self.task.forward, self.point, ROUGH, 2 * TRIAL_STEPS)):
+                self.point, self._filter, restored = solved, [], True
+            else:
+                self.damping = _RAISE * self.damping or self._last_damping / 3
+        raise ConvergenceError("no step lowers the cost or the violation of the constraints")
+
+    def _size(self, step: _Step) -> float:
+        return self.task.relative(
+            {key: step.change[key] for key in (*self.task.states, *self.task.controls)}, self.point
+        )
+
+    def _search(self, step: _Step) -> tuple[_Step, float] | None:
+        """A step that no earlier point beats both in its violation and in its cost, and its length."""
+        here = self.violation(self.point, self.d), self._barrier(self.point, self.d)
+        longest, local = _longest(self.d, step.distances), self._size(step) < (_LOCAL**2 if self.damping else _LOCAL)
+
+        def accepts(trial: _Step, length: float) -> bool:
+            point, d = self.point.moved(trial.change, length), self.d + length * trial.distances
+            violation, cost = self.violation(point, d), self._barrier(point, d)
+            better = all(violation < (1 - ROUGH) * old or cost < its_cost for old, its_cost in (*self._filter, here))
+            return violation < self._limit and bool(np.isfinite(cost)) and (local or better)
+
+        def attempt(length: float) -> tuple[_Step, float] | None:
+            if accepts(step, length):
+                return step, length
+            if length < longest:
+                return None
+            # A good step can leave curved constraints by a second-order amount: undo that.
+            old = self._violations(self.point, self.d)
+            bent = self._violations(self.point.moved(step.change, length), self.d + length * step.distances)
+            try:
+                second = self._solve(
+                    {key: rows + bent[key] / length - (1 / length - 1) * rows for key, rows in old.items()}, step.centre
+                )
+            except Singular:
+                return None
+            return (second, share) if accepts(second, share := _longest(self.d, second.distances)) else None
+
+        with np.errstate(all="ignore"):
+            found = line_search(attempt, longest, _TRIALS)
+        if found and here[0] > _LOCAL:
+            self._filter.append(here)
+        return found and found[0]
+
+    def _take(self, step: _Step, length: float) -> None:
+        self.z = self.z + self._lengths(step)[1] * step.multipliers
+        self.point, self.d = self.point.moved(step.change, length), self.d + length * step.distances
+        self.z = np.clip(self.z, self._centre / self.d / _SPREAD, self._centre / self.d * _SPREAD)
+
+    def aim(self, mu: float) -> None:
+        if mu < self.mu:
+            self._passed = [*self._passed[-2:], (self.mu, self.d, self.z)]
+        self.mu, self._filter = mu, []
+
+    def sets(self) -> Sets:
+        """By Tapia's indicator: as μ has fallen, an active bound's distance has shrunk faster than its multiplier."""
+        _, d, z = next((each for each in self._passed[::-1] if each[0] > _FALLEN * self.mu), self._passed[0])
+        nearer = self.d == np.where(self.real, self.d, np.inf).min(axis=0)
+        active = self.real & nearer & (self.d * z < self.z * d)
+        return self.packing.unpack((self.fixed | active[1]).astype(np.int8) - active[0])
+
+    def finished(self) -> Point:
+        """The point with its controls on the bounds that they all but touch."""
+        touching = self.real & (self.d < _TOUCHING * self.sizes) & (self.packing.pack(self.sets()) == -_SIDES)
+        values = np.select(list(touching), list(self.bounds), self.packing.pack(self.point.values))
+        return self.point.updated(self.packing.unpack(values, self.task.controls))
+
+
+def _longest(positive: Array, change: Array) -> float:
+    """The longest step, up to 1, that keeps `positive` clear of zero."""
+    return _TO_BOUNDARY / max(_TO_BOUNDARY, float((-change / positive).max(initial=0.0)))
