@@ -36,6 +36,7 @@ Solve = Callable[[Plan], Solution]
 
 _MOST_STEPS = 4
 _FLAT_SPECTRUM = 0.5  # the order of decay below which neither grid resolves a layer; a jump has 1
+_STRETCH = 0.05  # of a free horizon: a step that changes it by more has left the reach of its linearization
 _NEGLIGIBLE = 1e-2  # of a control's typical size: a smaller value is judged against that, and not against itself
 
 
@@ -63,7 +64,8 @@ class Probe:
             terms = self._correct(moving, aim)
         except Singular:
             terms = [math.nan]
-        if not (carrier.smooth and math.isfinite(sum(terms))):  # as where interpolation leaves the range of a root
+        # The terms are not finite where interpolation has left the range on which one is defined.
+        if not (carrier.smooth and math.isfinite(sum(terms)) and self._keeps_horizon()):
             finer = solve(self.plan)
             reached, terms = carrier.sampled(self.task.system, finer), [finer.cost - carrier.cost]
             self.step = {key: reached[key] - self.point[key] for key in self.point.values}
@@ -86,6 +88,13 @@ class Probe:
             earlier = change
         self.step = {key: point[key] - each for key, each in self.point.values.items()}
         return terms
+
+    def _keeps_horizon(self) -> bool:
+        stretch = self.task.form.stretch
+        if stretch is None:
+            return True
+        span = self.point[stretch.control.key].item() - stretch.knots[0].time
+        return abs(self.step[stretch.control.key].item()) < _STRETCH * span
 
     def control_changes(self) -> dict[str, tuple[float, bool]]:
         """By name: how far each control moves for its size, and whether its values are the same ones on any grid."""

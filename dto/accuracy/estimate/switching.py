@@ -34,7 +34,10 @@ def switch_cuts(point: Point) -> list[float]:
             held = np.flatnonzero(np.abs(share - 0.5) > 0.5 - _AT_BOUND)
             turns = np.flatnonzero((np.diff(np.round(share[held])) != 0) & (np.diff(held) <= _LONGEST + 1))
             for first, last in zip(held[turns], held[turns + 1], strict=True):
-                if (taken := timeline.times[last] - timeline.times[first]) > SHARP * np.ptp(timeline.interval):
+                arcs = share[max(first - _LONGEST + 1, 0) : first + 1], share[last : last + _LONGEST]
+                lasts = all(np.ptp(each) < _AT_BOUND for each in arcs)  # else it chatters along a singular arc
+                taken = timeline.times[last] - timeline.times[first]
+                if lasts and taken > SHARP * np.ptp(timeline.interval):
                     switch = begins[first] + timeline.weights[first:last] @ (
                         1 - np.abs(share[first:last] - round(share[first]))
                     )
