@@ -13,6 +13,7 @@ from functools import partial
 import pandas as pd
 
 import dto
+from comparisons import plants
 from comparisons.large import checks
 from comparisons.large.checks import Rows, growth
 from comparisons.trial import Work, measure
@@ -81,6 +82,8 @@ CHECKS: dict[str, Callable[[int, bool], Rows]] = {
     "help": _help,
     "sympy": _sympy,
     "warm": _warm,
+    "pyomo-dae": plants.against_pyomo_dae,
+    "plants": plants.models,
 }
 
 

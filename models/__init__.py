@@ -17,6 +17,7 @@ from . import (
     materials,
     opinions,
     particles,
+    plants,
     plate,
     quench,
     state_bounds,
@@ -78,6 +79,10 @@ _BUILDERS: dict[str, Builder] = {
     "predator-prey": ecology.predator_prey,
     "harvest": ecology.harvest,
     "radiating-slab": materials.radiating_slab,
+    "fast-charge": plants.fast_charge,
+    "jacketed-reactor": plants.jacketed_reactor,
+    "sparse-heaters": plants.sparse_heaters,
+    "goddard": plants.goddard,
     "hidden-conductivity": materials.hidden_conductivity,
     "quench": quench.quench,
 }

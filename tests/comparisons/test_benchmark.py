@@ -2,7 +2,7 @@ import pytest
 
 pytest.importorskip("casadi")
 
-from comparisons import benchmark
+from comparisons import benchmark, plants
 from comparisons.large import by_hand, checks
 
 
@@ -33,3 +33,7 @@ def test_the_command_prints_its_tables(capsys):
 
 def test_the_hand_written_heat_control_reaches_the_same_cost():
     assert by_hand.heat(8, 8, 1e-4)["cost"] == pytest.approx(checks.square(8, 8)["cost"], rel=1e-8)
+
+
+def test_pyomo_dae_reaches_the_same_height():
+    assert plants.rocket_by_hand(10)["cost"] == pytest.approx(plants.rocket(10)["cost"], rel=1e-5)

@@ -37,7 +37,9 @@ def cases(rows, quick):
 
 
 def small(model):
-    return not any(word in model for word in ("2d", "3d", "swarm", "poisson", "state-bound"))
+    return not any(
+        word in model for word in ("2d", "3d", "swarm", "poisson", "state-bound", "charge", "reactor", "heaters")
+    )
 
 
 @pytest.mark.parametrize("row", cases(ROWS, small))
