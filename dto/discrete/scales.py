@@ -13,7 +13,7 @@ import sympy
 
 from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Derivative, Jet, Term, Variable, jets, ordered_jets, partial
-from dto.discrete.system import Point, System, Values
+from dto.discrete.system import Point, Station, System, Values
 
 Sizes = Mapping[str, float]
 
@@ -57,6 +57,19 @@ def typical(values: object, weights: object = 1.0) -> float:
     values, weights = np.broadcast_arrays(np.asarray(values, dtype=float), np.abs(np.asarray(weights, dtype=float)))
     finite = np.isfinite(values)
     return float(np.sqrt(np.average(values[finite] ** 2, weights=weights[finite]))) if weights[finite].any() else 0.0
+
+
+def _typical_at(point: Point, expr: sympy.Basic, station: Station) -> float:
+    """That of an expression, by the station's weights. It is never spread over more points than it varies on."""
+    squares = measure = 0.0
+    for slab in point.system.slabs(station, expr) if all(station.shape) else ():
+        values = np.atleast_2d(np.asarray(point.evaluate(expr, slab), dtype=float))
+        pairs = zip((slab.in_time, slab.quadrature.weights), values.shape, strict=True)
+        in_time, in_space = (np.abs(weights).reshape(size, -1).sum(axis=1) for weights, size in pairs)
+        finite = np.isfinite(values)
+        squares += in_time @ np.where(finite, values, 0.0) ** 2 @ in_space
+        measure += in_time @ finite @ in_space
+    return float(np.sqrt(squares / measure)) if measure else 0.0
 
 
 def _ripple(system: System, key: str, values: np.ndarray) -> np.ndarray:
@@ -111,7 +124,7 @@ class _Analysis:
         for jet in by:
             expr = partial(expr, jet)
         factor = np.prod([_per(self.form, jet.derivative) for jet in by]) * _per(self.form, term.derivative)
-        return float(factor * typical(self.point.evaluate(expr, station), station.weights))
+        return float(factor * _typical_at(self.point, expr, station))
 
     def _as_source(self, term: Term) -> float:
         """What turns a term of an equation into a source in the domain."""
