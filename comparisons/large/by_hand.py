@@ -5,6 +5,7 @@ Linear elements, backward Euler with one factorization, and conjugate gradients 
 
 from __future__ import annotations
 
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -32,7 +33,8 @@ def heat(cells: int, steps: int, beta: float) -> dict[str, float]:
     values = sparse.csr_array((shapes.ravel(), where))[inner]
     mass = (values * weights @ values.T).tocsr()
     step = (mass / length + laplace.assemble(basis)[inner][:, inner]).tocsc()
-    solve = splu(step, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    factors = splu(step, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    solve = partial(factors.solve, trans="T")  # the matrix is symmetric, and SuperLU is faster this way
 
     def sweep(sources: np.ndarray) -> np.ndarray:
         """For sources that are nodal values, so that one product with the mass matrix serves a step."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -41,19 +42,23 @@ def equilibrate(matrix: Sparse | Array) -> tuple[Sparse | Array, Array, Array]:
     return scaled, scales[0], scales[1]
 
 
-def sparse_lu(matrix: Sparse, threshold: float | None = None) -> Solve:
-    """With a `threshold`, pivots above it stay on the diagonal. That keeps a symmetric ordering, with far less fill."""
+def sparse_lu(matrix: Sparse, threshold: float | None = None, *, by_rows: bool = False) -> Solve:
+    """With a `threshold`, pivots above it stay on the diagonal. That keeps a symmetric ordering, with far less fill.
+
+    `by_rows` factorizes the transpose. SuperLU solves with that a quarter faster, for one vector at a time.
+    """
     symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": threshold, "options": {"SymmetricMode": True}}
     try:
-        return splu(matrix.tocsc(), **({} if threshold is None else symmetric)).solve
+        factors = splu((matrix.T if by_rows else matrix).tocsc(), **({} if threshold is None else symmetric))
     except (RuntimeError, SystemError) as error:
         # SuperLU's count of the bytes that it lacked can overflow, and then reads as an invalid argument.
         if re.search("alloc|memory|expand|invalid arguments", str(error), re.IGNORECASE):
             raise MemoryError(f"the factors of a matrix with {matrix.shape[0]} rows do not fit") from None
         raise Singular from None
+    return partial(factors.solve, trans="T") if by_rows else factors.solve
 
 
-def factorize(matrix: Sparse, fills: bool = False) -> Solve:
+def factorize(matrix: Sparse, fills: bool = False, *, by_rows: bool = False) -> Solve:
     """The solver of a matrix in any units. `fills` says that sparsity would not survive the elimination."""
     size, sizes = matrix.shape[0], abs(matrix)
     if not (np.isfinite(matrix.data).all() and sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
@@ -68,7 +73,9 @@ def factorize(matrix: Sparse, fills: bool = False) -> Solve:
     # On a structurally singular matrix SuperLU floods the terminal with BLAS errors, and finding the structural
     # rank can take minutes. With rounding errors on the diagonal it is the Krylov method that fails, and quietly.
     gaps = scaled.diagonal() == 0
-    solve = sparse_lu(scaled + diagonal(1e-15 * gaps)) if gaps.any() else sparse_lu(scaled, _WEAK_PIVOT)
+    solve = (
+        sparse_lu(scaled + diagonal(1e-15 * gaps)) if gaps.any() else sparse_lu(scaled, _WEAK_PIVOT, by_rows=by_rows)
+    )
     return lambda vector: columns * solve(rows * vector)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dto.discrete.system import System
+from dto.linalg.definite import symmetric_factors
 from dto.linalg.factorization import Solve, factorize
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.linalg.multigrid import Hierarchy
@@ -53,7 +54,7 @@ class Spatial:
     def _solver(self, matrix: Sparse) -> Solve:
         self.cycles = self.cycles and all(_is_elliptic(matrix[span, span]) for span in self._spans)
         if not self.cycles:
-            return factorize(matrix)
+            return symmetric_factors(matrix) or factorize(matrix, by_rows=True)
         self._hierarchy = self._hierarchy or Hierarchy(matrix, self._spans)
         return self._hierarchy.cycle(matrix)
 
