@@ -33,11 +33,13 @@ def unmet_condition(program: Program, point: Point, tol: float) -> str | None:
         errors["complementarity"] = abs(multipliers) * slacks / (1 + abs(program.objective(x)) + abs(multipliers))
 
         gradient, (z, y) = program.gradient(x), np.split(multipliers, [x.size])
-        residual = abs(gradient + jacobian.T @ y + z) * (program.lower < program.upper)
-        terms = 1 + abs(gradient) + sizes.T @ abs(y) + abs(z)
+        # Redundant rows can have huge multipliers that cancel. Those excuse nothing, and their rounding proves nothing.
+        pulls = sizes.T @ abs(y)
+        residual = (abs(gradient + jacobian.T @ y + z) + np.finfo(float).eps * pulls) * (program.lower < program.upper)
+        terms = 1 + abs(gradient) + abs(z) + np.minimum(pulls, abs(gradient).max())
         if (residual > limit * terms).any():  # terms that cancel inside the gradient show in the curvature
             with suppress(NonFinite):
-                terms += abs(program.hessian(x, y)) @ abs(x)
+                terms += abs(program.hessian(x, 0 * y)) @ abs(x)
         errors["stationarity"] = residual / terms
     for name, error in errors.items():
         if not (worst := error.max(initial=0.0)) <= limit:

@@ -37,6 +37,25 @@ def test_square_models_with_redundant_rows_and_pinned_variables(seed):
     assert solve(linear(costs, matrix, matrix @ feasible, bounds))[0].cost == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(9))
+def test_a_curved_row_that_is_stated_twice(seed):
+    model, start = pyo.ConcreteModel(), np.random.default_rng(seed).uniform(0.1, 1.5, 2)
+    model.x, model.y = (pyo.Var(initialize=each) for each in start)
+    circle = model.x**2 + model.y**2
+    model.once = pyo.Constraint(expr=circle == 1)
+    model.twice = pyo.Constraint(expr=[2 * circle == 2, circle**2 == 1, 0.3 * circle == 0.3][seed % 3])
+    model.cost = pyo.Objective(expr=model.x + model.y, sense=pyo.maximize)
+    assert solve(model)[0].cost == pytest.approx(2**0.5, rel=1e-7)
+
+
+def test_an_optimum_without_multipliers_is_still_found():
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    model.row = pyo.Constraint(expr=model.x**2 == 0)
+    model.cost = pyo.Objective(expr=model.x + model.y**2)
+    assert solve(model)[0].cost == pytest.approx(0, abs=2e-4)
+
+
 @pytest.mark.parametrize(("weight", "dual"), [(3, 3 / 4), (0, 0)])
 def test_a_regular_square_model_has_the_right_dual(weight, dual):
     model = pyo.ConcreteModel()

@@ -67,6 +67,7 @@ class Callbacks:
         jacobian, hessian = program.patterns()
         self._jacobian, self._hessian = _Layout(jacobian), _Layout(hessian, lower=True)
         self._size, self._spare = program.start.x.size, np.zeros(_spare_unknowns(program))
+        self.square = bool(self._spare.size)
         self._stop: BaseException | None = None
         self._x, self._count = program.start.x, 0
         self.fault: NonFinite | None = None

@@ -41,6 +41,7 @@ _DEFAULTS: Options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, 
 # more to correct the indefinite Hessian that they bring. A linear cost has no curvature without them.
 _GAUSS_NEWTON = {"constr_mult_init_max": 0.0}
 _LOW_BARRIER = {"mu_init": 1e-4}  # the usual 0.1 would first lead away from a good start
+_REDUNDANT = {"perturb_always_cd": "yes"}  # IPOPT can overlook that rows are redundant; this assumes it
 _NEAR = 1e-5  # stay near the last solution, but far enough from its bounds that the active set can still change
 _UNMOVED = 1e-20  # go on from the very same point
 _GAP_ITERATIONS = 50  # a smaller μ takes a dozen; more means that rounding stands in the way
@@ -81,13 +82,15 @@ def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
     # Old or zero multipliers can mislead, and must never be the cause of a failure.
     if code is None or code in _MISLED:
         code, message = run(Point(start.x), {})
+    if code == Exit.NO_STEP or (callbacks.square and code in (*_MISLED, Exit.DIVERGING)):
+        code, message = run(Point(start.x), _REDUNDANT)
     if code in _CONVERGED and not program.has_cost:  # IPOPT stops at feasibility, with whatever multipliers it has
         monitor.iterate = Point(monitor.iterate.x, np.zeros(program.row_lower.size))
-    # IPOPT scales by the slopes at the start. After a steep one, its test is met far from the optimum.
+    # IPOPT scales by the slopes at the start and by the multipliers. If they are huge, its test is met too soon.
     for _ in range(_RESTARTS):
         if code not in _CONVERGED or not unmet_condition(program, monitor.iterate, method.accuracy):
             break
-        code, message = run(Point(monitor.iterate.x), {})
+        code, message = run(Point(monitor.iterate.x), _REDUNDANT)
     if code == Exit.SOLVED and not {"tol", "compl_inf_tol", "mu_target"} & set(options):
         _close_gap(program, callbacks, method.tol, settings, options, monitor)
 
