@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -55,12 +55,7 @@ class Samples:
         carriers = [each.grid for each in fields.values() if each.grid is not None]
         grid: Any = next((each.grid if isinstance(each, Trace | Patch) else each for each in carriers), None)
         times = next((np.unique(each.times) for each in fields.values() if each.times is not None), None)
-        taken = {
-            "t",
-            "component",
-            "point",
-            *(map(str, coordinates(grid.domain.dimension, grid.domain.coordinates)) if grid else ()),
-        }
+        taken = {"t", "component", "point", *Samples(grid, times, {}, {}).axes}
         fields = {_unused(name, {*taken, *fields}) if name in taken else name: each for name, each in fields.items()}
         return Samples(grid, times, {name: _sampled(each, grid, times) for name, each in fields.items()}, fields)
 
@@ -74,11 +69,11 @@ class Samples:
         return 1 if self.times is None else len(self.times), 1 if self.grid is None else len(self.grid.points)
 
 
-def _unused(name: str, taken: Any) -> str:
+def _unused(name: str, taken: Container[str]) -> str:
     return _unused(name + "_", taken) if name in taken else name
 
 
-def _as_field(name: str, value: Any) -> Field:
+def _as_field(name: str, value: Field | float | Array) -> Field:
     if isinstance(value, Field):
         return value
     return Field(name, np.asarray(value, dtype=float).reshape(-1, 1, 1), vector=np.ndim(value) > 0)
@@ -98,11 +93,8 @@ def _sampled(field: Field, grid: Any, times: Array | None) -> Array:
 def to_frame(solution: Solution) -> pd.DataFrame:
     """A row per time and node of the states; a column per coordinate and field. Off its boundary a field is NaN."""
     if parts := solution.parts:
-        return (
-            pd.concat(map(to_frame, parts), keys=range(len(parts)), names=["part"])
-            .reset_index(0)
-            .reset_index(drop=True)
-        )
+        stacked = pd.concat(map(to_frame, parts), keys=range(len(parts)), names=["part"])
+        return stacked.reset_index(0).reset_index(drop=True)
     samples = Samples.of(solution)
     columns = {} if samples.times is None else {"t": samples.times[:, None]}
     columns |= {axis: samples.grid.points[:, k] for k, axis in enumerate(samples.axes)}
@@ -139,7 +131,7 @@ def to_xarray(solution: Solution) -> xr.Dataset:
     return xr.Dataset(variables, coords, about | {"arguments": json.dumps(dict(solution.arguments), default=str)})
 
 
-def cell_text(value: Any, column: str = "") -> str:
+def cell_text(value: object, column: str = "") -> str:
     """A value as a reader wants it: a cost to seven digits, distances and times to a few, a parameter in full."""
     if value is None or value is pd.NA or (isinstance(value, Real) and np.isnan(float(value))):
         return ""
@@ -191,7 +183,7 @@ def to_latex(table: pd.DataFrame) -> str:
     return "\n".join([begin, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""])
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """A cell that a spreadsheet would run as a formula gets an apostrophe, which marks it as text."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
@@ -203,5 +195,18 @@ def to_csv(table: pd.DataFrame) -> str:
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write a table as CSV (`.csv`), Markdown (`.md`) or LaTeX (`.tex`), by the file's extension."""
+    """Write a table for a spreadsheet or a paper. An older file is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Such as a comparison's or a sweep's. A named index becomes columns.
+    path : path
+        Its extension chooses CSV (`.csv`, with all digits), Markdown (`.md`) or LaTeX (`.tex`).
+
+    Raises
+    ------
+    DataError
+        If the extension is another, or the file cannot be written.
+    """
     write_text(path, {".csv": to_csv, ".md": to_markdown, ".tex": to_latex}[extension(path, TABLE_FORMATS)](table))

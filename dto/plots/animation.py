@@ -11,19 +11,19 @@ from PIL import Image
 from dto.errors import ProblemError
 from dto.plots.layout import compose, flow, paint
 from dto.plots.sampling import moments
-from dto.plots.solution import field_strip, titled, varies
+from dto.plots.solution import Names, field_strip, titled, varies
 from dto.results.solution import Solution
 from dto.writing import PathLike, check_writable, replacing
 
 _PALETTE = Image.Quantize.FASTOCTREE  # the default drops the rare colours at the ends of a colour bar
 
 
-def animate_solution(solution: Solution, path: PathLike, *, fields: Any = None, **options: Any) -> None:
+def animate_solution(solution: Solution, path: PathLike, *, fields: Names = None, **options: Any) -> None:
     values = titled(solution, [*solution.states, *solution.controls] if fields is None else fields)
     animate({title: each for title, each in values.items() if title.startswith(("state", "control"))}, path, **options)
 
 
-def animate(values: Mapping[str, Any], path: PathLike, *, frames: int = 25, seconds: float = 4.0) -> None:
+def animate(values: Mapping[str, object], path: PathLike, *, frames: int = 25, seconds: float = 4.0) -> None:
     """Write the fields, given by their titles, at `frames` evenly spaced times. Axes and colour scales stay fixed."""
     check_writable(path, [".gif"])
     fields = {title: value for title, value in values.items() if varies(value)}

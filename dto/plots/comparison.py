@@ -54,7 +54,7 @@ def plot_comparison(
     values = {label: titled(solutions[label], fields) for label in sorted(solutions, key=reference.__eq__)}
     pairs = []
     for name, base in values[reference].items():
-        versions = {label: each[name] for label, each in values.items() if varies(each.get(name))}
+        versions = {label: found for label, each in values.items() if varies(found := each.get(name))}
         if varies(base) and len(versions) > 1:
             pairs.append(_pair(name, versions, reference))
     closing = convergence_strips({label: solutions[label] for label in values}) if fields is None else []

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,16 +12,19 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.typing import LineStyleType
 
 from dto.domains.box import Box
 from dto.linalg.maps import Array
 from dto.plots.layout import Strip, axis_name, legend, plain, span
-from dto.plots.sampling import ACTIVE, active, bounds, horizon, moments, sample, sides
+from dto.plots.sampling import ACTIVE, ROUNDING, active, bounds, horizon, moments, sample, sides
 from dto.results.field import Field
 
+_Keys = dict[str, Line2D]
 _POINTS = 401
+_STRAIGHT = 1e-6  # of its length: an edge that bends by less was only rounded when its mesh was written
 _TIME_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))  # its pale end is lost on white
-STYLES: Sequence[Any] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+STYLES: Sequence[LineStyleType] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def _path(field: Field) -> _Path:
         position = np.linspace(*domain.extent[along], _POINTS)
         x = [position if k == along else np.full(_POINTS, points[0, k]) for k in (0, 1)]
         return _Path(f"{axis_name(along, domain)}, on {parts[0]}", position, x)
-    if np.linalg.matrix_rank(points - points[0], rtol=1e-6) == 1:  # a straight edge of a mesh
+    if np.linalg.matrix_rank(points - points[0], rtol=_STRAIGHT) == 1:  # a straight edge of a mesh
         along = int(np.argmax(np.ptp(points, axis=0)))
         points = points[np.argsort(points[:, along])]
         return _Path(f"{axis_name(along, domain)}, on {', '.join(parts)}", points[:, along], list(points.T))
@@ -66,7 +68,7 @@ def is_curve(field: Field) -> bool:
     return field.dimension <= 1 or (field.dimension == 2 and bool(sides(field)))
 
 
-def curve_strip(title: str, fields: Mapping[str, Field], times: Any = None) -> Strip:
+def curve_strip(title: str, fields: Mapping[str, Field], times: Array | None = None) -> Strip:
     """Fields of one kind over each other, told apart by the dashes. In space, there is a curve per time."""
     first = next(iter(fields.values()))
     if is_series(first):
@@ -83,42 +85,43 @@ def _component(field: Field, k: int) -> str:
     return field.name + ("₁₂₃"[k] if 1 < len(field.data) <= 3 else f"[{k}]" if len(field.data) > 3 else "")
 
 
-def _draw_profiles(fields: Mapping[str, Field], times: Any, scale: Any, component: int, axes: Axes) -> None:
+def _draw_profiles(
+    fields: Mapping[str, Field], times: Array | None, scale: ScalarMappable | None, component: int, axes: Axes
+) -> None:
     first = next(iter(fields.values()))
     path, entries = _path(first), {}
-    t = None if scale is None else times[:, None]
+    t = None if scale is None or times is None else times[:, None]
     for k, (label, field) in enumerate(fields.items()):
-        colours = [f"C{k}"] if scale is None else scale.to_rgba(times)
-        style: Any = "" if path.marker else STYLES[k % len(STYLES)]
+        colours = [f"C{k}"] if scale is None else scale.to_rgba(np.asarray(times))
+        style: LineStyleType = "" if path.marker else STYLES[k % len(STYLES)]
         curves = np.atleast_2d(sample(field, path.x, t)[component])
         for curve, colour in zip(curves, colours, strict=True):
             axes.plot(path.position, curve, color=colour, linestyle=style, marker=path.marker, linewidth=1.5)
         if label:
             entries[label] = Line2D([], [], color=colours[0], linestyle=style, marker=path.marker)
     # The range is that of all times, so that it stays put in an animation.
-    whole = [] if scale is None else [sample(first, path.x, moments(first, 33)[:, None])[component]]
-    _fix_range(axes, whole)
+    _fix_range(axes, [] if scale is None else [sample(first, path.x, moments(first, 33)[:, None])[component]])
     entries |= _draw_bounds(axes, first, path.position, path.x, t, component)
     _finish(axes, path.label, _component(first, component), entries)
 
 
-def _draw_series(fields: Mapping[str, Field], now: Any, axes: Axes) -> None:
+def _draw_series(fields: Mapping[str, Field], now: Array | None, axes: Axes) -> None:
     first = next(iter(fields.values()))
     assert first.times is not None
     t = np.union1d(moments(first, _POINTS), first.times[:: 1 + len(first.times) // 2000])
     if first.timeline is not None and first.timeline.members.shape[1] == 1:  # steps stand upright
-        t = np.union1d(t, first.timeline.edges[1:-1, None] + np.array([0, 1e-9]) * np.ptp(t))
+        t = np.union1d(t, first.timeline.edges[1:-1, None] + np.array([0, ROUNDING]) * np.ptp(t))
     ends = [()] if first.points is None else [tuple(point) for point in first.points]
     lines = [(x, component) for x in ends for component in range(len(first.data))]
     entries = {}
     for k, (label, field) in enumerate(fields.items()):
         for j, (x, component) in enumerate(lines):
-            style = {"color": f"C{j if len(lines) > 1 else k}", "linestyle": STYLES[k % len(STYLES)]}
-            (line,) = axes.plot(t, sample(field, x, t)[component], linewidth=1.5, **style)
+            colour, style = f"C{j if len(lines) > 1 else k}", STYLES[k % len(STYLES)]
+            (line,) = axes.plot(t, sample(field, x, t)[component], linewidth=1.5, color=colour, linestyle=style)
             if len(lines) > 1 and k == 0:
                 entries[_component(field, component) + "".join(f" at x = {each:g}" for each in x)] = line
         if label:
-            entries[label] = Line2D([], [], color="0.3" if len(lines) > 1 else f"C{k}", linestyle=style["linestyle"])
+            entries[label] = Line2D([], [], color="0.3" if len(lines) > 1 else f"C{k}", linestyle=style)
     _fix_range(axes, [])
     for x, component in lines:
         entries |= _draw_bounds(axes, first, t, x, t, component)
@@ -133,7 +136,7 @@ def _fix_range(axes: Axes, others: list[Array]) -> None:
     axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
 
 
-def _draw_bounds(axes: Axes, field: Field, position: Array, x: Any, t: Any, component: int) -> dict[str, Any]:
+def _draw_bounds(axes: Axes, field: Field, position: Array, x: Sequence[Array], t: object, component: int) -> _Keys:
     limits, entries = bounds(field, x, t), {}
     values, (low, high) = sample(field, x, t), axes.get_ylim()
     order = np.argsort(position)
@@ -155,7 +158,7 @@ def _draw_bounds(axes: Axes, field: Field, position: Array, x: Any, t: Any, comp
     return entries
 
 
-def _finish(axes: Axes, across: str, up: str, entries: dict[str, Any]) -> None:
+def _finish(axes: Axes, across: str, up: str, entries: _Keys) -> None:
     axes.set(xlabel=plain(across), ylabel=plain(up))
     axes.margins(x=0.01)
     axes.grid(alpha=0.25, linewidth=0.6)

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import io
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
+from numpy.typing import ArrayLike
 
 from dto.domains.domain import Domain
+from dto.plots.sampling import ROUNDING
 from dto.writing import FIGURE_FORMATS, PathLike, extension, replacing
 
 _PAGE = 13.0  # inches
@@ -54,7 +57,7 @@ def axis_name(axis: int, domain: Domain) -> str:
     return "x" if domain.dimension == 1 else "x" + "₁₂₃"[axis]
 
 
-def legend(axes: Axes, entries: dict[str, Any]) -> None:
+def legend(axes: Axes, entries: Mapping[str, Artist]) -> None:
     if entries:
         axes.legend(entries.values(), map(plain, entries), fontsize=8, framealpha=0.7, edgecolor="none", loc="best")
 
@@ -112,17 +115,16 @@ def _style(axes: Axes) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.label.set_fontsize(9)
         axis.get_offset_text().set_fontsize(8)
-        formatter: Any = axis.get_major_formatter()
-        if hasattr(formatter, "set_powerlimits"):
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
             formatter.set_powerlimits((-3, 5))
 
 
-def span(values: Sequence[Any]) -> tuple[float, float]:
+def span(values: Sequence[ArrayLike]) -> tuple[float, float]:
     """The range of the finite values, widened where it is only round-off."""
     finite = np.concatenate([np.ravel(each) for each in values])
     finite = finite[np.isfinite(finite)]
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    if high - low <= 1e-9 * max(abs(low), abs(high)):
+    if high - low <= ROUNDING * max(abs(low), abs(high)):
         return low - (0.05 * abs(low) or 1.0), high + (0.05 * abs(high) or 1.0)
     return low, high
 

@@ -11,6 +11,8 @@ from dto.problem.evaluate import evaluate_data
 from dto.results.field import Field, Patch, Trace
 
 ACTIVE = "#ff9d9d"
+ROUNDING = 1e-9  # of a range: what differs by less is drawn as one
+_SHORT, _SHORT_IF_FLAT = 1e-4, 1e-7  # an interior-point method stops this short of a bound: of the range, of the size
 
 
 def sample(field: Field, x: Sequence[Array], t: object) -> Array:
@@ -29,7 +31,7 @@ def horizon(field: Field) -> tuple[float, float]:
     assert field.timeline is not None
     (start, end), times = field.timeline.interval, field.timeline.times
     gaps = times[0] - start, end - times[-1]
-    measured = field.timeline.weights.sum() < (end - start) * (1 - 1e-12) and min(gaps) > 0
+    measured = field.timeline.weights.sum() < (end - start) * (1 - ROUNDING) and min(gaps) > 0
     return (float(times[0]), float(times[-1])) if measured else (start, end)
 
 
@@ -47,10 +49,7 @@ def bounds(field: Field, x: Sequence[Array], t: object) -> list[Array]:
 
 
 def active(field: Field, values: Array, limits: Sequence[Array]) -> Array:
-    """Where a bound is met. An interior-point method stops just short of it."""
+    """Where a bound is met."""
     finite = field.data[np.isfinite(field.data)]
-    tolerance = 1e-4 * np.ptp(finite) + 1e-7 * np.abs(finite).max() if finite.size else 0.0
-    met = np.zeros(values.shape, dtype=bool)
-    for limit in limits:
-        met |= np.abs(values - limit) <= tolerance
-    return met
+    tolerance = _SHORT * np.ptp(finite) + _SHORT_IF_FLAT * np.abs(finite).max() if finite.size else 0.0
+    return np.any([np.zeros(values.shape), *(np.abs(values - limit) <= tolerance for limit in limits)], axis=0)

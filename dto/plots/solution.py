@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -22,26 +23,25 @@ from dto.results.field import Field
 if TYPE_CHECKING:
     from dto.results.solution import Solution
 
+Names = str | Sequence[str] | None
+_Times = float | Sequence[float] | np.ndarray | None
 _SYMBOLS = {"adjoint of": "q", "multiplier of": "μ"}
 _MEASURES = ("residual", "change", "gradient", "error")
 
 
-def field_strip(title: str, field: Field, times: Any = None) -> Strip:
-    if times is not None and field.timeline is not None:
-        times = np.atleast_1d(np.asarray(times, dtype=float))
-        if not times.size or not field.timeline.covers(times).all():
-            start, end = field.timeline.interval
-            raise ProblemError(f"times must lie between {start:g} and {end:g}, not {times.tolist()}.")
-    else:
-        times = None
-    return (curve_strip if is_curve(field) else map_strip)(title, {"": field}, times)
+def field_strip(title: str, field: Field, times: _Times = None) -> Strip:
+    shown = None if times is None or field.timeline is None else np.atleast_1d(np.asarray(times, dtype=float))
+    if shown is not None and field.timeline is not None and not (shown.size and field.timeline.covers(shown).all()):
+        start, end = field.timeline.interval
+        raise ProblemError(f"times must lie between {start:g} and {end:g}, not {shown.tolist()}.")
+    return (curve_strip if is_curve(field) else map_strip)(title, {"": field}, shown)
 
 
-def varies(value: Any) -> bool:
+def varies(value: object) -> TypeGuard[Field]:
     return isinstance(value, Field) and (value.grid is not None or value.timeline is not None)
 
 
-def titled(solution: Solution, names: str | Sequence[str] | None = None) -> dict[str, Any]:
+def titled(solution: Solution, names: Names = None) -> dict[str, object]:
     """The states, controls and adjoints by their titles; with `names`, all that belongs to those, multipliers too."""
     groups = {"state": solution.states, "control": solution.controls, "adjoint of": solution.adjoints}
     if names is not None:
@@ -58,15 +58,7 @@ def titled(solution: Solution, names: str | Sequence[str] | None = None) -> dict
     }
 
 
-def constants(values: Mapping[str, Any]) -> list[str]:
-    return [
-        f"{title.split(' ', 1)[1]} = {', '.join(f'{each:.6g}' for each in np.ravel(value))}"
-        for title, value in values.items()
-        if not isinstance(value, Field) and title.startswith("control")
-    ]
-
-
-def _measures(history: Any) -> list[str]:
+def _measures(history: pd.DataFrame) -> list[str]:
     """The columns of a history that fall to zero as a method converges."""
     numeric = [name for name in history if history[name].dtype.kind == "f" and (history[name] > 0).sum() > 1]
     falling = [name for name in numeric if any(word in name for word in _MEASURES)]
@@ -80,7 +72,7 @@ def convergence_strips(solutions: Mapping[str, Solution]) -> list[Strip]:
     return [Strip("convergence", [partial(_draw_convergence, histories)])] if histories else []
 
 
-def _draw_convergence(histories: Mapping[str, Any], axes: Axes) -> None:
+def _draw_convergence(histories: Mapping[str, pd.DataFrame], axes: Axes) -> None:
     entries = {}
     for k, (label, history) in enumerate(histories.items()):
         for j, name in enumerate(_measures(history)):
@@ -95,7 +87,7 @@ def _draw_convergence(histories: Mapping[str, Any], axes: Axes) -> None:
     legend(axes, entries)
 
 
-def plot_field(field: Field, *, times: Any = None, title: str | None = None) -> Figure:
+def plot_field(field: Field, *, times: _Times = None, title: str | None = None) -> Figure:
     """Curves in 1D or over time, snapshots in 2D, slices in 3D. `times` chooses the moments shown."""
     if not varies(field):
         raise ProblemError(f"{field.name} is a constant, so there is nothing to plot.")
@@ -103,22 +95,19 @@ def plot_field(field: Field, *, times: Any = None, title: str | None = None) -> 
 
 
 def plot_solution(
-    solution: Solution, *, fields: str | Sequence[str] | None = None, times: Any = None, title: str | None = None
+    solution: Solution, *, fields: Names = None, times: _Times = None, title: str | None = None
 ) -> Figure:
     """For a fit its readings, residuals and estimates; else, or with `fields` or `times`, see `plot_fields`."""
     fit = solution._completed().fit if fields is None and times is None else None
     if fit is None or not fit.channels:
         return plot_fields(solution, fields=fields, times=times, title=title)
     controls = [field_strip(f"control {name}", each) for name, each in solution.controls.items() if varies(each)]
-    caption = (
-        fit.parameters.summary() if fit.parameters and solution.converged else f"{solution.method}: {solution.status}"
-    )
+    status = f"{solution.method}: {solution.status}"
+    caption = fit.parameters.summary() if fit.parameters and solution.converged else status
     return compose([*fit_rows(fit), *(flow(controls) if controls else ())], caption if title is None else title)[0]
 
 
-def plot_fields(
-    solution: Solution, *, fields: str | Sequence[str] | None = None, times: Any = None, title: str | None = None
-) -> Figure:
+def plot_fields(solution: Solution, *, fields: Names = None, times: _Times = None, title: str | None = None) -> Figure:
     """The states, controls and adjoints, the mesh and the convergence; or all that belongs to the named `fields`."""
     values = titled(solution, fields)
     strips = [field_strip(name, value, times) for name, value in values.items() if varies(value)]
@@ -130,6 +119,8 @@ def plot_fields(
         raise ProblemError("This solution has no field that varies and no history, so there is nothing to plot.")
     if title is None:
         grids = ", ".join(str(each) for each in (solution.space, solution.time) if each is not None)
-        facts = [f"cost {solution.cost:.7g}", *constants(values), *([] if solution.converged else [solution.status])]
+        numbers = {n: v for n, v in solution.controls.items() if f"control {n}" in values and not isinstance(v, Field)}
+        facts = [f"{name} = {', '.join(f'{each:.6g}' for each in np.ravel(value))}" for name, value in numbers.items()]
+        facts = [f"cost {solution.cost:.7g}", *facts, *([] if solution.converged else [solution.status])]
         title = f"{solution.method}{f' on {grids}' if grids else ''}: {'; '.join(facts)}"
     return compose(flow(sorted(strips, key=lambda strip: len(strip.panels) == 1)), title)[0]
