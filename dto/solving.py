@@ -8,7 +8,8 @@ from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from dto.accuracy.adaptation import adapted, check_rtol
+from dto.accuracy.adaptation import adapted
+from dto.accuracy.aims import check_rtol
 from dto.accuracy.simulation.loop import refined_simulation
 from dto.calculus.form import Form, normal_form, require_optimization
 from dto.diagnosis.causes import diagnosing, unbounded
@@ -107,7 +108,10 @@ def solve(
 
     with reporting(progress, chosen.name) as report, diagnosing():
         on_grid = partial(run, problem, progress=report)
-        found = adapted(on_grid, plan, chosen, start, free, rtol, budget) if refines else on_grid(plan, chosen, start)
+        if refines:
+            found = adapted(problem, on_grid, plan, chosen, start, free, rtol, budget)
+        else:
+            found = on_grid(plan, chosen, start)
     timings = {"derive": 0.0, **found.timings}
     timings["derive"] += deriving
     return _announced(replace(found, seconds=found.seconds + deriving, timings=timings))

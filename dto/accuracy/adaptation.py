@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import pandas as pd
 
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL
 from dto.accuracy.estimate.cost import Estimate
+from dto.accuracy.first_solve import first_solve
 from dto.accuracy.refinement import MESH, refined
 from dto.diagnosis.resolution import unresolved
-from dto.errors import ConvergenceError, Interrupted, OutOfMemory, ProblemError, UnsupportedError, warn
+from dto.errors import ConvergenceError, Interrupted, OutOfMemory, UnsupportedError, warn
 from dto.grids.box.spaces import Chebyshev
 from dto.grids.spelling import brief
 from dto.monitor import Method, Monitor, OutOfTime, Status
@@ -20,15 +21,12 @@ from dto.planning.budget import Budget
 from dto.planning.directions import in_weak_form
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
+from dto.problem.statement import Problem
 from dto.results.fit import Fit
 from dto.results.solution import Solution, Start
 
 Run = Callable[[Plan, Method, Start], Solution]
 """One solve on one grid, from a start."""
-
-DEFAULT_RTOL = 1e-3
-ALARM = 1e-2
-"""An estimate above this draws a warning."""
 
 _BELOW = 0.4  # of the aim: what a refinement is meant to reach, so that it is likely to be the last
 _MOST_REDUCTION = 300.0  # at once; an error that large says little about the finer grid's
@@ -38,15 +36,6 @@ _PATIENCE = 6  # grids in a row that do not halve the error, before refining is 
 _NEGLIGIBLE = 0.03  # of the error of a named direction
 _ARTEFACT = 0.1  # an optimum that a finer grid moves by this much may belong to its grid, and is no good start
 _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
-
-
-def check_rtol(rtol: object, refine: bool) -> None:
-    if rtol is None:
-        return
-    if isinstance(rtol, bool) or not isinstance(rtol, Real) or not 0 < float(rtol) < 1:
-        raise ProblemError(f"rtol is the relative error allowed in the result, between 0 and 1, not {rtol!r}.")
-    if not refine:
-        raise ProblemError("rtol asks for refining, which refine=False forbids. Leave one of them out.")
 
 
 class _Spent(Exception):
@@ -62,7 +51,7 @@ class _Attempt:
 
 
 def adapted(
-    run: Run, plan: Plan, method: Method, start: Start, free: Free, rtol: float | None, budget: Budget
+    problem: Problem, run: Run, plan: Plan, method: Method, start: Start, free: Free, rtol: float | None, budget: Budget
 ) -> Solution:
     """Solve on the plan's grid, and on finer ones until the estimate is below `rtol`, or else `DEFAULT_RTOL`.
 
@@ -78,7 +67,8 @@ def adapted(
             "rtol cannot vouch for Chebyshev collocation in space on the direct route, where the cost may converge "
             "to a wrong value. Use Legendre, or an indirect method."
         )
-    return _Adaptation(run, method, free, rtol, budget).finish(plan, start)
+    adaptation = _Adaptation(run, method, free, rtol, budget)
+    return adaptation.finish(*first_solve(problem, plan, start, free, budget, adaptation.solve))
 
 
 class _Adaptation:
@@ -90,8 +80,7 @@ class _Adaptation:
         self.shortfalls: list[float] = []  # by grid: the factor by which its error was too large
         self.best: _Attempt | None = None
 
-    def finish(self, plan: Plan, start: Start) -> Solution:
-        solution = self.solve(plan, start)
+    def finish(self, plan: Plan, solution: Solution) -> Solution:
         try:
             for _ in range(_MOST_GRIDS):
                 latest = self.judge(plan, solution)

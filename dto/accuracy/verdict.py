@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from dto.accuracy.adaptation import ALARM, DEFAULT_RTOL
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL
 from dto.accuracy.estimate.cost import VANISHED, percent
 from dto.accuracy.verify import Verification
 from dto.calculus.form import Form

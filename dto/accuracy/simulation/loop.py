@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dto.accuracy.adaptation import ALARM, DEFAULT_RTOL
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness

@@ -1,0 +1,70 @@
+"""The first solve. A non-linear equation may form fronts that the data do not show, and on which a method gets lost.
+
+Then an adaptive simulation at the guess gives a grid that holds them, and a start that meets the equations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from dto.accuracy.simulation.loop import refined_simulation
+from dto.discrete.faults import floating
+from dto.discrete.values import fields
+from dto.errors import ConvergenceError, Interrupted, UnsupportedError
+from dto.indirect.forward import Forward
+from dto.indirect.task import Task
+from dto.monitor import Status
+from dto.planning.budget import Budget
+from dto.planning.limits import Plan
+from dto.planning.starting import Free
+from dto.problem.statement import Problem
+from dto.results.solution import Solution, Start
+
+_ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
+_TRIAL = 1e-3, 12  # the accuracy and the Newton steps within which a grid must yield the states of the guess
+_LIMITS = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.MAX_ITERATIONS)
+
+
+def first_solve(
+    problem: Problem, plan: Plan, start: Start, free: Free, budget: Budget, solve: Callable[[Plan, Start], Solution]
+) -> tuple[Plan, Solution]:
+    """On the plan's grid if that can be done. IPOPT takes thousands of steps to fail, so its grid is tried first."""
+    if start is not None or not free.space or not plan.form.states or floating(plan.form):
+        return plan, solve(plan, start)
+    if plan.route == "dto" and not _yields_states(Task(plan.layout())):
+        plan, start = _simulated(problem, plan, free, budget) or (plan, None)
+        return plan, solve(plan, start)
+    try:
+        return plan, solve(plan, None)
+    except ConvergenceError as error:
+        if error.solution is None or error.solution.status in _LIMITS:
+            raise
+        if (found := _simulated(problem, plan, free, budget)) is None:
+            raise
+    return found[0], solve(*found)
+
+
+def _yields_states(task: Task) -> bool:
+    try:
+        return task.is_linear(task.states) or task.forward(task.start, *_TRIAL) is not None
+    except (ConvergenceError, UnsupportedError):
+        return False
+
+
+def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tuple[Plan, Start] | None:
+    """None unless the equations are non-linear, and need a finer grid that the budget allows."""
+    task, form = Task(plan.layout()), plan.form
+    if task.is_linear(task.states):
+        return None
+    guess = fields(task.layout, {control: task.start[control.key] for control in form.controls})
+    try:
+        forward = Forward(problem, form, guess)
+        found = refined_simulation(forward, forward.task(replace(plan, route="forward").layout()), free, _ROUGHLY, None)
+    except Interrupted:
+        raise
+    except (ConvergenceError, UnsupportedError):
+        return None
+    assert found.space is not None
+    finer = replace(plan, space=found.space, time=found.time)
+    return (finer, {**found.states}) if finer.unknowns > plan.unknowns and budget.fits(finer) else None
