@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -49,24 +50,30 @@ class Stretch:
         times, shares = np.array([(knot.time, knot.share) for knot in self.knots]).T
         return reference + np.interp(reference, times, shares) * (end - self.reference)
 
-    def _pieces(self, values: list[Expr]) -> Expr:
-        conditions = [knot.time >= TIME for knot in self.knots[1:-1]]
-        return sympy.Piecewise(*zip(values, [*conditions, True], strict=True))
+    @cached_property
+    def _segments(self) -> list[tuple[Knot, float]]:
+        """Where each straight part of the map starts, and the slope of its share."""
+        segments: list[tuple[Knot, float]] = []
+        for a, b in itertools.pairwise(self.knots):
+            slope = (b.share - a.share) / (b.time - a.time)
+            if not segments or not math.isclose(slope, segments[-1][1]):
+                segments.append((a, slope))
+        return segments
 
-    @property
-    def _slopes(self) -> list[float]:
-        return [(b.share - a.share) / (b.time - a.time) for a, b in itertools.pairwise(self.knots)]
+    def _piecewise(self, values: list[Expr]) -> Expr:
+        conditions = [knot.time >= TIME for knot, _ in self._segments[1:]]
+        return sympy.Piecewise(*zip(values, [*conditions, True], strict=True))
 
     def time(self, end: Expr) -> Expr:
         """t(τ), with `TIME` for τ."""
-        shares = [
-            knot.share + slope * (TIME - knot.time) for knot, slope in zip(self.knots, self._slopes, strict=False)
-        ]
-        return TIME + self._pieces(shares) * (end - self.reference)
+        shares = [knot.share + slope * (TIME - knot.time) for knot, slope in self._segments]
+        return TIME + self._piecewise(shares) * (end - self.reference)
 
     def speed(self, end: Expr) -> Expr:
         """dt/dτ."""
-        slope = self._pieces(self._slopes)
+        if len(self._segments) == 1:
+            return (end - self.knots[0].time) / (self.reference - self.knots[0].time)
+        slope = self._piecewise([slope for _, slope in self._segments])
         return 1 - slope * self.reference + slope * end
 
     def expr(self, expr: Expr) -> Expr:
@@ -74,7 +81,7 @@ class Stretch:
         end = self.control.jet()
         kept = {each: each.xreplace({end: sympy.Float(self.reference)}) for each in switches(expr, end)}
         rates = {jet: jet / self.speed(end) for jet in jets(expr) if jet.derivative == "t"}
-        return expr.xreplace(kept | rates | {TIME: self.time(end)})
+        return expr.xreplace(kept | rates | ({TIME: self.time(end)} if expr.has(TIME) else {}))
 
     def term(self, term: Term, integrated: bool) -> Term:
         """A term in τ. One that is `integrated` over time gains the factor dt/dτ."""
@@ -111,8 +118,10 @@ class Horizon:
 
     def instant(self, at: float | Expr, what: str) -> float:
         """The reference time of a number, or of an expression in the final time. `what` is followed by "is"."""
-        start, end = self.interval
-        knot = self._knot(sympy.sympify(at), what)
+        return self._placed(self._knot(sympy.sympify(at), what), what)
+
+    def _placed(self, knot: Knot, what: str) -> float:
+        (start, end), slack = self.interval, tolerance(self.interval)
         if self.control is not None and knot.share == 0 and knot.time >= self.limits[0]:
             name = self.control.name
             raise ProblemError(
@@ -120,8 +129,7 @@ class Horizon:
                 f"fixed time must precede its `lower`. For the end write at={name}, and for the middle at={name}/2."
             )
         for other in self._knots:
-            together = self.control is None or math.isclose(knot.share, other.share, abs_tol=1e-12)
-            if together and abs(knot.time - other.time) <= tolerance(self.interval):
+            if abs(knot.time - other.time) <= slack and (not self.control or math.isclose(knot.share, other.share)):
                 return other.time
         if not start <= knot.time <= end:
             raise ProblemError(f"{what} is outside the horizon from {start:g} to {end:g}.")
@@ -139,11 +147,13 @@ class Horizon:
         """The edges of a control's pieces, with both ends."""
         start, end = self.interval
         if isinstance(pieces, int):
-            last = end if self.control is None else self.control.jet()
-            named = [(start + (last - start) * k / pieces, f"The end of piece {k} of {name}") for k in range(1, pieces)]
+            shares = [(k, k / pieces) for k in range(1, pieces)]
+            named = [
+                (Knot(start + (end - start) * share, share), f"The end of piece {k} of {name}") for k, share in shares
+            ]
         else:
-            named = [(time, f"The time {time:g} in the pieces of {name}") for time in pieces]
-        return tuple(sorted({start, end, *itertools.starmap(self.instant, named)}))
+            named = [(Knot(time, 0.0), f"The time {time:g} in the pieces of {name}") for time in pieces]
+        return tuple(sorted({start, end, *itertools.starmap(self._placed, named)}))
 
     def admit(self, expr: Basic, what: str) -> None:
         """Give a knot to each time at which an expression jumps."""

@@ -49,7 +49,8 @@ class Free:
     def of(form: Form, space: object, time: object, rtol: float | None = None) -> Free:
         """With `rtol`, a named grid is only where refining starts."""
         in_time = form.interval is not None and (time is None or rtol is not None)
-        return Free(space is None or rtol is not None, in_time, kind=space is None)
+        in_space = (space is None or rtol is not None) and (form.domain.dimension > 0 or in_time)
+        return Free(in_space, in_time, kind=space is None)
 
     def __bool__(self) -> bool:
         return self.space or self.time
