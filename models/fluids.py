@@ -10,7 +10,7 @@ LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, 0.2, 0.05
 VISCOSITY, PEAK = 1e-3, 0.3
 
 
-def channel(around: int = 64) -> dto.Mesh:
+def channel(around: int = 80) -> dto.Mesh:
     """Schäfer and Turek's channel, with `around` cells on the cylinder. Sides: inlet, outlet, walls, cylinder."""
     side, rings, columns = around // 4, around // 5, around // 4
     corners = HEIGHT * np.array([1, 1 + 1j, 1j, 0, 1])
@@ -50,7 +50,7 @@ def force(x: Matrix, v: Matrix, p: Expr, axis: int) -> Expr:
     return -integral(stress + (grad(v) * v)[axis] * weight) / ((2 * PEAK / 3) ** 2 * RADIUS)
 
 
-def cylinder(beta: float = 1000, around: int = 64) -> dto.Problem:
+def cylinder(beta: float = 1000, around: int = 80) -> dto.Problem:
     """Schäfer and Turek's benchmark 2D-1, at a Reynolds number of 20. Blowing and suction reduce the drag."""
     problem = dto.Problem(channel(around))
     v, p = problem.state("v", vector=True), problem.state("p")

@@ -28,11 +28,11 @@ class Region:
     Finite differences take gradients along the axes `staggered` between the nodes.
     A "slice" has the measure that is the product of δ(g) for each g in `cuts`.
 
-    Two kinds carry terms that only keep a grid stable, and vanish for the exact solution: the "seams" between
-    elements, and the "penalty" on a part. The nodes that are `lower` are those of a pressure's smaller space.
+    Three kinds carry terms that only keep a grid stable, and vanish for the exact solution: the "seams" between
+    elements, the "penalty" on a part, and the "axis" r = 0. The nodes that are `lower` are a pressure's.
     """
 
-    kind: Literal["domain", "boundary", "nodes", "point", "slice", "seams", "penalty"]
+    kind: Literal["domain", "boundary", "nodes", "point", "slice", "seams", "penalty", "axis"]
     parts: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
     point: tuple[float, ...] = ()
@@ -44,7 +44,7 @@ class Region:
 
     @property
     def stabilizes(self) -> bool:
-        return self.kind in ("seams", "penalty")
+        return self.kind in ("seams", "penalty", "axis")
 
 
 DOMAIN, NODES = Region("domain"), Region("nodes")

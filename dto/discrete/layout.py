@@ -23,7 +23,7 @@ from dto.discrete.places.walls import Corrected, NodalData, StagedWall
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.box.tensor import TensorGrid
-from dto.grids.companions import penalized, seams
+from dto.grids.companions import centre, penalized, seams
 from dto.grids.grid import Quadrature, Space
 from dto.grids.lumped import NOWHERE
 from dto.grids.slices import along_axes, level_sets, masses
@@ -162,6 +162,8 @@ class Layout:
         if region.kind == "seams":
             axis = derivative if isinstance(self.grid, TensorGrid) and isinstance(derivative, int) else 0
             return self._once((region, axis), lambda: seams(self.grid, axis))
+        if region.kind == "axis":
+            return self._once(region, lambda: centre(self.grid))
         if region.kind == "penalty":
             return self._once(region, lambda: penalized(self.grid, region.parts[0]))
         if region.kind == "nodes":

@@ -132,6 +132,15 @@ def _seams(axis: Axis) -> Stencil:
     return Stencil(nodes.points[node], weights, selection(node, count), jump, nodes.below[node])
 
 
+def centre(grid: Grid) -> Quadrature:
+    """The line r = 0 of a box, with its length. On a mesh the term v/r² holds a vector there, so it has no weight."""
+    if not isinstance(grid, TensorGrid):
+        point = grid.interior().points[:1]
+        return Quadrature(point, np.zeros(1), lambda axis: Matrix(grid.interpolation(point, axis)))
+    radius, zero = grid.axes[0], np.zeros(1)
+    return grid.across(0, Stencil(zero, np.ones(1), radius.basis(zero), radius.slopes(zero), zero))
+
+
 def penalized(grid: Grid, part: str) -> Quadrature:
     """A side's own points, with the weights of Nitsche's penalty. A box has no need of it."""
     assert isinstance(grid, ElementGrid)

@@ -18,6 +18,7 @@ from dto.discrete.system import Point, Values
 from dto.discrete.values import check_start, limits, starting_values
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.shrinkage import Shrinkage
+from dto.indirect.continuation import continued
 from dto.indirect.jacobian import Jacobian, residual
 from dto.indirect.krylov import LinearSolver
 from dto.indirect.preconditioners.choice import Choice, suitable
@@ -100,7 +101,7 @@ class Task:
         if variable.role in ("state", "control"):
             return self.scales.variables[key]
         paired = (
-            self.constraint_size(key) if variable.role == "multiplier" else self.scales.rows[f"state:{variable.name}"]
+            self.constraint_size(key) if variable.role == "multiplier" else self.scales.rows[f"state:{variable.label}"]
         )
         return self.scales.cost / abs(paired) / self.weights(key).sum()
 
@@ -162,7 +163,14 @@ class Task:
         """The point whose states solve their equations for its controls, starting from its own states."""
         if reason := floating(self.form):
             raise ConvergenceError(reason)
+        if steps > TRIAL_STEPS and self.convects:
+            point = continued(self, point)
         return self._solve(point, self.states, tol, steps, "the state equation")
+
+    @property
+    def convects(self) -> bool:
+        """Whether it is a steady flow with inertia, which Newton's method solves only from nearby."""
+        return self.form.has_pressure and self.form.interval is None and not self.is_linear(self.states)
 
     def backward(self, point: Point, tol: float = EXACT) -> Point:
         """The point whose adjoints solve their equations."""
@@ -218,9 +226,10 @@ class Task:
     def _inertia(self, key: str) -> Array:
         """A diagonal of the size and sign of the equation's own operator, in the rows that hold the equation."""
         variable = self.system.variables[key]
-        state = f"state:{variable.name}"
+        state = f"state:{variable.label}"
         rows = np.ones(self.system.shape(key)) * self.layout.free_nodes(self.system.balances[key])
         rows[0] *= variable.time_basis != "nodes"
+        rows *= not variable.is_pressure
         return rows * self.scales.rows[state] / self.scales.variables[state] * (1 if variable.role == "state" else -1)
 
     def values(self, point: Point) -> dict[Variable, Array]:

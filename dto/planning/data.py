@@ -53,9 +53,11 @@ def data_of(form: Form, more: Iterable[Term] = ()) -> list[Datum]:
         for bound in (pair.lower, pair.upper)
     ]
     ranges, found = ranges_of(form), {}
+    # The curvature terms of a cylinder or a sphere are no data, and the states vanish where they are infinite.
+    curvature = {r**-k: sympy.S.One for r in list(ranges)[:1] for k in (1, 2) if form.domain.coordinates.power}
     for term in (*form.terms, *bounds, *more):
         region = term.place.region
-        for expr in (factor for part in _largest(term.expr) for factor in (part, *_factors(part))):
+        for expr in (factor for part in _largest(term.expr.xreplace(curvature)) for factor in (part, *_factors(part))):
             for fixed in _fixings(form, term.place):
                 used = {x: value for x, value in fixed.items() if x in expr.free_symbols}
                 free = {x: ends for x, ends in ranges.items() if x in expr.free_symbols - set(used)}

@@ -23,6 +23,7 @@ from dto.results.field import Field
 
 _PIXELS = 160
 _ARROWS = 10  # along each axis
+_SOLENOIDAL = 0.15  # of all slopes: the divergence that a coarse grid leaves in a velocity
 
 
 @dataclass(frozen=True)
@@ -139,11 +140,23 @@ def _size(cuts: Sequence[Plane], count: int) -> tuple[float, float]:
     return width, 1.0 + (width - 0.55) * min(max(plane.aspect for plane in cuts), 1.4)
 
 
+def _is_solenoidal(values: Array, across: Array, up: Array) -> bool:
+    """Whether a vector has next to no divergence, in a plane or around an axis, so that streamlines suit it."""
+    if len(values) != 2:
+        return False
+    slopes = np.array([np.gradient(each, up[:, 0], across[0]) for each in values])
+    plane = slopes[0, 1] + slopes[1, 0]
+    known, radius = np.isfinite(slopes).all(axis=(0, 1)), np.where(across > 0, across, np.inf)
+    spread = min(np.abs(each[known]).sum() for each in (plane, plane + values[0] / radius))
+    return bool(np.nansum(np.abs(values)) > 0 and spread <= _SOLENOIDAL * np.abs(slopes[..., known]).sum())
+
+
 def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale: Any, axes: Axes) -> None:
     x = plane.pixels()
     across, up = (x[k] for k in plane.shown)
     corners: Any = [end for k in plane.shown for end in plane.extent[k]]
     shade = _shade(values, field.vector)
+    streams = field.vector and _is_solenoidal(values, across, up)
     if (
         field.grid is not None and sides(field) and not isinstance(field.grid.domain, Box)
     ):  # a curved surface, seen from outside
@@ -154,7 +167,11 @@ def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale
         caption = "" if t is None else f"t = {t:.3g}"
     else:
         axes.imshow(shade, cmap=scale.cmap, norm=scale.norm, origin="lower", extent=corners, aspect="auto")
-    if field.vector and len(values) == field.dimension:
+    if streams and len(values) == field.dimension == 2:
+        widths = 0.3 + np.nan_to_num(shade) / scale.norm.vmax
+        flow = np.ma.masked_invalid(values)
+        axes.streamplot(across, up, *flow, density=(0.8, 0.8), color="0.1", linewidth=widths, arrowsize=0.7)
+    elif field.vector and len(values) == field.dimension:
         some = (slice(_PIXELS // _ARROWS // 2, None, _PIXELS // _ARROWS),) * 2
         cell = min(np.ptp(plane.extent[k]) for k in plane.shown) / _ARROWS
         arrows = [across[some], up[some], *(values[k][some] for k in plane.shown)]

@@ -41,6 +41,8 @@ def prose(text: str) -> Words:
 
 
 def _named(name: str) -> Words:
+    if name.startswith("dt(") and name.endswith(")"):  # the rate of a wave
+        return Words(name, rf"\dot{{{_named(name[3:-1]).latex}}}")
     letters = re.sub(r"[^\w]", "", name).replace("_", r"\_")
     return Words(
         name, rf"\{name} " if name in greek_letters_set else letters if len(name) == 1 else rf"\mathrm{{{letters}}}"

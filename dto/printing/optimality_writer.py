@@ -11,7 +11,20 @@ from sympy import Expr
 
 from dto.calculus.horizon import Stretch
 from dto.calculus.optimality import Optimality
-from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Pieces, Place, Region, Term, Timing, jets, partial
+from dto.calculus.terms import (
+    DOMAIN,
+    NODES,
+    Balance,
+    Constraint,
+    Pieces,
+    Place,
+    Region,
+    Term,
+    Timing,
+    Variable,
+    jets,
+    partial,
+)
 from dto.printing.notation import Words, joined, prose
 from dto.printing.writer import EQUALS, Writer, confined, solved
 from dto.problem.symbols import NORMAL, TIME
@@ -80,10 +93,12 @@ class OptimalityWriter(Writer):
             terms=tuple(replace(term, expr=-term.expr) for term in balance.terms if term not in final),
             essential=tuple(each for term in balance.essential for each in self.wall_values(balance, term)),
         )
+        state = balance.varied or balance.variable
+        bounded = balance.elliptic or (bool(own.region) and self.is_of_first_order(state))
         inside = [
             term
             for term in balance.terms
-            if term not in final and not (balance.elliptic and term.place.region and term.place.region.parts)
+            if term not in final and not (bounded and term.place.region and term.place.region.parts)
         ]
         leading = [
             term
@@ -97,10 +112,28 @@ class OptimalityWriter(Writer):
         yield lhs + EQUALS + say(self.strong(sources, own))
         if balance.elliptic:
             yield from self.conditions(flipped, say.outflow(flux))
+        if bounded:
+            yield from self.characteristic_conditions(flipped)
+        if balance.elliptic and state.component == self.axes[-1] and (walls := self.slip_walls(state)):
+            yield self.equation(self.normal_component(balance.variable), 0, self.sides(walls))
         if evolves:
             factor, rate = (-sympy.Add(*(term.expr for term in inside if term.derivative == "t"))).as_coeff_Mul()
             value = self.strong([replace(term, place=Place(term.place.region, None)) for term in final], own)
             yield self.equation(rate, value / factor, f"at t = {self.moment(end or 0.0)}")
+
+    def is_of_first_order(self, state: Variable) -> bool:
+        return any(state in family for family in self.form.families)
+
+    def characteristic_conditions(self, balance: Balance) -> Iterable[Words]:
+        """On the sides through which nothing diffuses: the boundary terms that integrating by parts leaves."""
+        values: dict[Expr, list[str]] = {}
+        for part in (part for part in self.form.domain.parts if not self.diffuses(balance, part)):
+            values.setdefault(sympy.expand_mul(self.outflow(balance, part) - self.on_part(balance, part)), []).append(
+                part
+            )
+        for value, parts in values.items():
+            if value != 0:
+                yield self.equation(*solved(value, sympy.S.Zero), self.sides(parts))
 
     def wall_values(self, balance: Balance, essential: Term) -> list[Term]:
         """On a Dirichlet wall q = 0, unless the Lagrangian has a term g·∇y there. Then (n·Dn) q + g·n = 0."""

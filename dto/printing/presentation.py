@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from sympy import Basic
 
+from dto.calculus.flows.reading import readable
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.calculus.terms import Variable, jets
@@ -55,8 +56,8 @@ def present_problem(problem: Problem) -> Writeup:
     form = normal_form(problem)
     if isinstance(problem, Combined):
         return Writeup((_combination(problem), *_labelled(present_problem(each).rows for each in problem.parts)))
-    shown = form.stated or form
-    return Writeup(tuple(Writer(shown, shown.variables, shown.definitions, form.stretch).statement()))
+    shown, centred = readable(form.stated or form)
+    return Writeup(tuple(Writer(shown, shown.variables, shown.definitions, form.stretch).statement(centred)))
 
 
 def _labelled(parts: Iterable[Iterable[tuple[str, Words]]]) -> list[tuple[str, Words]]:
@@ -98,6 +99,7 @@ def derive(problem: Problem) -> Writeup:
         rows = [derive(each).rows[len(present_problem(each).rows) :] for each in problem.parts]
         note = prose("for a shared control, add up the weighted left sides of its gradient equations")
         return Writeup((*stated, *_labelled(rows), ("Together", note)))
-    system = optimality(form.stated or form)
+    shown, centred = readable(form.stated or form)
+    system = optimality(shown)
     writer = OptimalityWriter(system.form, system.variables, system.definitions, form.stretch)
-    return Writeup((*writer.statement(), *writer.optimality(system)))
+    return Writeup((*writer.statement(centred), *writer.optimality(system)))

@@ -15,6 +15,7 @@ from dto.calculus.form import Form
 from dto.calculus.horizon import Stretch
 from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Pieces, Place, Region, Term, Variable, When
 from dto.printing.notation import Notation, Words, joined, prose
+from dto.problem.parts import ConditionKind
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
 from dto.problem.symbols import NORMAL, coordinates
 
@@ -109,18 +110,24 @@ class Writer:
             for term in (*reversed(given.essential), *given.initial[:1]):
                 yield self.equation(control.jet(), control.jet() - term.expr, self.where(term.place))
 
-    def statement(self) -> Iterable[tuple[str, Words]]:
+    def statement(self, centred: Sequence[str]) -> Iterable[tuple[str, Words]]:
+        """`centred` are the pressures whose mean is zero."""
         say, form = self.say, self.form
         if form.cost:
             total = sympy.Add(*(self.integrated(term.expr, term.place, Place(None, None)) for term in form.cost))
             yield "Minimize", Words("J = ", "J = ") + say(total)
         for pde, balance in zip(form.pdes, form.equations, strict=True):
             label = f"State equation of {pde.state.name}"
-            lhs = [pde.mass * pde.state.jet("t"), *(say.divergence(pde.flux) if pde.flux else ())]
-            yield label, say.in_order(*lhs) + EQUALS + say(pde.source) if any(lhs) else self.equation(-pde.source, 0)
+            rates = {state.jet("t"): pde.inertia(state) for state in form.states}
+            lhs = [*(mass * rate for rate, mass in rates.items()), *(say.divergence(pde.flux) if pde.flux else ())]
+            source = pde.source.xreplace(dict.fromkeys(rates, sympy.S.Zero))
+            yield label, say.in_order(*lhs) + EQUALS + say(source) if any(lhs) else self.equation(-source, 0)
+            if pde.state.name in centred:
+                yield label, self.equation(self.integrated(pde.state.jet(), Place(DOMAIN, None), Place(None, None)), 0)
             if pde.flux:
                 yield label, self.placed(Words("F = ", "F = ") + say(say.vector(pde.flux)), "is its flux")
             yield from ((label, words) for words in self.conditions(balance, say.symbol(Words("F·n", r"F\cdot n"))))
+            yield from ((label, words) for words in self.imposed(pde.state))
             for term in balance.initial[:1]:
                 yield label, self.equation(pde.state.jet(), pde.state.jet() - term.expr, self.where(term.place))
         yield from (("Non-local terms", self.definition(each)) for each in form.definitions if each.variable.support)
@@ -244,9 +251,38 @@ class Writer:
         for term in reversed(balance.essential):
             fixed |= set(term.place.region.parts if term.place.region else ())
             yield self.equation(balance.variable.jet(), balance.variable.jet() - term.expr, self.where(term.place))
-        values: dict[Expr, list[str]] = {}
+        values: dict[tuple[Expr, bool], list[str]] = {}
+        slipping = self.slip_walls(balance.varied or balance.variable)
         for part in self.form.domain.parts if balance.elliptic else ():
-            if part not in fixed:
-                values.setdefault(self.on_part(balance, part), []).append(part)
-        for value, parts in values.items():
-            yield self.equation(*solved(outflow, value), self.where(Place(Region("nodes", tuple(parts)), None)))
+            if part not in fixed and self.diffuses(balance, part):
+                values.setdefault((self.on_part(balance, part), part in slipping), []).append(part)
+        for (value, slips), parts in values.items():
+            yield self.equation(*solved(outflow, value), self.sides(parts) + ", along the wall only" * slips)
+
+    def sides(self, parts: Iterable[str]) -> str:
+        return self.where(Place(Region("nodes", tuple(parts)), None))
+
+    def diffuses(self, balance: Balance, part: str) -> bool:
+        """Whether the flux of a balance's state holds a slope across a side."""
+        pde = next(each for each in self.form.pdes if each.state == (balance.varied or balance.variable))
+        normal = self.form.domain.normal(part) or NORMAL
+        return any(normal[k] != 0 and pde.diffuses_along(k) for k in self.axes)
+
+    def slip_walls(self, state: Variable) -> list[str]:
+        own = (each for each in self.form.imposed if each.state == state and each.kind == ConditionKind.SLIP)
+        return [part for each in own for part in each.parts]
+
+    def normal_component(self, variable: Variable) -> Expr:
+        return self.say.symbol(self.say.name(variable).within("%·n", r"%\cdot n"))
+
+    def imposed(self, state: Variable) -> Iterable[Words]:
+        """The conditions that act through boundary terms. That of a slip wall comes with the last component."""
+        carried = any(state in family for family in self.form.families)
+        for each in (each for each in self.form.imposed if each.state == state):
+            where = self.sides(each.parts)
+            if each.kind == ConditionKind.DIRICHLET:
+                yield self.equation(state.jet(), each.value, where + ", where characteristics enter" * carried)
+            elif each.kind == ConditionKind.SLIP and state.component == self.axes[-1]:
+                yield self.equation(self.normal_component(state), each.value, where)
+            elif each.kind == ConditionKind.FLUX and carried:
+                yield self.equation(self.say.symbol(Words("F·n", r"F\cdot n")), each.value, where)

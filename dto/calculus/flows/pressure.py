@@ -17,6 +17,7 @@ from dto.calculus.terms import DOMAIN, Balance, Bounds, Constraint, Place, Term,
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.parts import Condition, ConditionKind
 
+MEAN = "The mean of a pressure"
 _IMBALANCE = 5e-3  # of all that crosses the boundary: a net inflow below this may be the error of its own quadrature
 _FIRM = 1e4  # by this factor the mean pressure stays below what the grid's error in the net inflow would make it
 
@@ -106,7 +107,7 @@ class Level:
         total = Variable("nonlocal", str(len(lower.definitions) + 1), None, timing)
         lower.variables[total.key] = total
         lower.definitions.append(Balance(total, (Term(inside, p.jet(), label=self.what),)))
-        term = Term(inside, sympy.Float(self._firmness()) * total.jet(), label=self.what)
+        term = Term(inside, sympy.Float(self._firmness()) * total.jet(), label=MEAN)
         if not any(map(self._steers, {jet for each in self._balance.values() for jet in jets(each)})):
             self._require_balance()
             return term, []
@@ -164,9 +165,7 @@ class Level:
     def _firmness(self) -> float:
         """κ, from the pressure that it takes to drive a unit velocity across the domain."""
         size, pde, p = self.samples.size, self.velocity[0], self.pde.state
-        length, axes, v = float(np.ptp(self.samples.domain.extent, axis=1).max()), self.samples.axes, pde.state
-        resistance = max(size(partial(pde.flux[k], v.jet(k))) for k in axes) / length**2
-        resistance += size(partial(pde.source, v.jet())) + size(pde.mass) / np.ptp(self.lower.problem.time or (0, 1))
+        length, axes, v = self.samples.length, self.samples.axes, pde.state
         coupling = max(size(self.pde.speed(v, k)) for k in axes) * max(size(pde.speed(p, k)) for k in axes)
         volume = self.samples.points().weights.sum()
-        return float(f"{_FIRM * (coupling or 1) / ((resistance or 1) * length**2 * volume):.1g}")
+        return float(f"{_FIRM * (coupling or 1) / (self.samples.resistance(pde) * length**2 * volume):.1g}")

@@ -9,8 +9,9 @@ import numpy as np
 import sympy
 from sympy import Basic, Expr
 
+from dto.calculus.equations import Pde
 from dto.calculus.lowering import Lowering
-from dto.calculus.terms import Bounds, Jet, Timing, Variable, jets
+from dto.calculus.terms import Bounds, Jet, Timing, Variable, jets, partial
 from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.grids.box.spaces import FiniteDifference, Legendre
@@ -97,6 +98,17 @@ class Samples:
     def size(self, expr: Expr) -> float:
         """The mean of its magnitude in the domain."""
         return float(np.abs(self(expr)).mean())
+
+    @property
+    def length(self) -> float:
+        return float(np.ptp(self.domain.extent, axis=1).max())
+
+    def resistance(self, pde: Pde) -> float:
+        """The size of an equation's own operator, on a state that varies across the domain and the horizon."""
+        state, duration = pde.state, np.ptp(self.lower.interval or (0, 1))
+        viscosity = max((self.size(each) for each in pde.leading[1:]), default=0.0)
+        drag = float(np.median(np.abs(self(partial(pde.source, state.jet())))))
+        return viscosity / self.length**2 + drag + self.size(pde.mass) / duration or 1.0
 
     def tell(self, expr: Expr) -> bool:
         """Whether the samples show what an expression really is at some time: data, or made of initial values."""

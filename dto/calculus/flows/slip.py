@@ -14,6 +14,8 @@ from dto.calculus.terms import Place, Region, Term, Variable, partial
 from dto.problem.parts import Condition, ConditionKind
 from dto.problem.symbols import NORMAL
 
+NITSCHE = "A slip condition"
+
 
 def by_side(conditions: Sequence[Condition], samples: Samples) -> list[Condition]:
     """Those that hold the normal are taken apart by side, with the normal of a flat side put in."""
@@ -76,10 +78,11 @@ def nitsche(
     shear = [sign * given.get((ConditionKind.FLUX, pde.state.label), sympy.S.Zero) for pde in velocity]
     viscosity = -along([along([partial(stress, pde.state.jet(k)) for k in samples.axes]) for pde in velocity])
     for pde, n, own in zip(velocity, normal, shear, strict=True):
-        yield pde.state, lower.term(wall, n * (stress - along(shear)) + own, label)
-        yield pde.state, lower.term(penalty, n * viscosity * gap, label)
+        yield pde.state, lower.term(wall, own - n * along(shear), label)
+        yield pde.state, lower.term(wall, n * stress, NITSCHE)
+        yield pde.state, lower.term(penalty, n * viscosity * gap, NITSCHE)
         for k in samples.axes:
-            yield pde.state, lower.term(wall, partial(stress, pde.state.jet(k)) * gap, label, k)
+            yield pde.state, lower.term(wall, partial(stress, pde.state.jet(k)) * gap, NITSCHE, k)
     for pde in others:
         through = along([along([pde.speed(each.state, k) for k in samples.axes]) for each in velocity])
-        yield pde.state, lower.term(wall, -through * gap, label)
+        yield pde.state, lower.term(wall, -through * gap, NITSCHE)

@@ -16,10 +16,12 @@ from dto.calculus.flows.samples import Samples
 from dto.calculus.flows.slip import aligned, by_side, nitsche
 from dto.calculus.flows.waves import rate_of, require_real_speeds
 from dto.calculus.lowering import Lowering
-from dto.calculus.terms import Balance, Bounds, Constraint, Term, Variable
+from dto.calculus.terms import Balance, Bounds, Constraint, Place, Region, Term, Variable
 from dto.errors import ProblemError
 from dto.problem.parts import Condition, ConditionKind
 from dto.problem.symbols import TIME
+
+_HELD = 1e6  # times an equation's own size: more would drown its other terms in rounding
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ def weak_forms(
     _refuse_on_pressures(conditions, pdes, taken)
     added = [pair for each in carried for pair in each.terms()]
     added += _slip_terms(pdes, conditions, signs, samples)
+    added += _axis_terms(pdes, signs, samples)
     constraints = []
     for level in (Level(pde, pdes, conditions, samples) for pde in pdes if pde.state.is_pressure):
         if level.floats:
@@ -106,6 +109,20 @@ def _refuse_on_pressures(conditions: Sequence[Condition], pdes: Sequence[Pde], t
                 f"For a side at the pressure p0, write problem.flux({velocity}, p0 * problem.normal, on=...). In a "
                 "closed domain its mean is zero."
             )
+
+
+def _axis_terms(
+    pdes: Sequence[Pde], signs: Mapping[Variable, int], samples: Samples
+) -> Iterable[tuple[Variable, Term]]:
+    """A penalty on a vector's radial component at r = 0, where no node lies. Quadrature is exact for v/r only then."""
+    power = samples.domain.coordinates.power
+    if not power or samples.domain.extent[0][0] > 0:
+        return
+    driven = [each for pde in pdes if pde.state.is_pressure for each in velocities(pde, pdes)]
+    for pde in (pde for pde in pdes if pde.state.component == 0 and (pde.state in signs or pde in driven)):
+        factor = signs.get(pde.state, 1) * _HELD * samples.resistance(pde) * samples.domain.extent[0][1] ** (1 + power)
+        place = Place(Region("axis"), samples.lower.always)
+        yield pde.state, Term(place, factor * pde.state.jet(), label=f"The equation of {pde.state.name}")
 
 
 def _slip_terms(
