@@ -76,7 +76,7 @@ def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
     if start.multipliers is not None:
         code, message = run(start, _warm(_NEAR, _NEAR))
     elif program.cost_row[program.leaves.size :].any():
-        code, message = run(start, _GAUSS_NEWTON | (_LOW_BARRIER if program.near else {}))
+        code, message = run(start, (_GAUSS_NEWTON | _LOW_BARRIER) if program.near else _GAUSS_NEWTON)
     elif program.near:
         code, message = run(start, _LOW_BARRIER)
     # Old or zero multipliers can mislead, and must never be the cause of a failure.
