@@ -33,6 +33,7 @@ STUDIES = (
     "barrier",
     "adaptive",
     "error_estimates",
+    "coverage",
 )
 
 

@@ -18,7 +18,7 @@ from typing import Any
 
 import pandas as pd
 
-from comparisons import peer, scaling
+from comparisons import fits, peer, scaling
 from comparisons.trial import Figures, Work, measure
 from comparisons.workloads import party_target, solve
 
@@ -109,7 +109,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--quick", action="store_true", help="tiny grids: it checks the costs, not the speed")
     options = parser.parse_args(arguments)
     contests = cases(options.quick)
-    known = [*contests, *scaling.CHECKS]
+    known = [*contests, *scaling.CHECKS, *fits.CHECKS]
     chosen = options.case or known
     if unknown := [name for name in chosen if name not in known]:
         parser.error(f"there is no case {unknown[0]!r}. The cases are: {', '.join(known)}.")
@@ -122,6 +122,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _show("Our seconds by phase", table[["case", *PHASES, "other"]].dropna(axis=1, how="all"))
     if checks := [name for name in chosen if name in scaling.CHECKS]:
         _show("Scale", scaling.table(checks, options.repeats, options.quick))
+    if checks := [name for name in chosen if name in fits.CHECKS]:
+        _show("Fits", fits.table(checks, options.repeats, options.quick))
     return int(not table.empty and not table["same cost"].all())
 
 
