@@ -29,7 +29,7 @@ class _Sampled(Layout):
     def __init__(self, form: Form, solution: Solution, places: Mapping[Readings, Array]) -> None:
         assert solution.space is not None
         super().__init__(form, solution.space, solution.time, "dto" if solution.route == "dto" else "otd")
-        self._samples = {key: Sample(each, *np.ones((2, len(each)))) for key, each in places.items()}
+        self._samples = {key: Sample(each, *np.ones((3, len(each)))) for key, each in places.items()}
 
     def sample(self, readings: Readings) -> Sample:
         return self._samples[readings]

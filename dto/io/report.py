@@ -7,6 +7,7 @@ import io
 import os
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from html import escape
 from importlib.metadata import version
 from pathlib import PurePath
@@ -91,7 +92,7 @@ def _fit_sections(solution: Solution) -> Iterator[tuple[str, str]]:
             content += table_html(correlation.rename_axis("correlation").reset_index(allow_duplicates=True))
         yield "Estimates", content
     if fit.channels:
-        figure = _image(compose(fit_rows(fit))[0], "The readings as points on the fitted curves, and their residuals")
+        figure = _image(compose(fit_rows(replace(fit, parameters=None)))[0], "The readings as points on the fitted curves, and their residuals")
         yield "Readings and residuals", figure + table_html(channel_table(fit.channels))
 
 

@@ -161,5 +161,6 @@ def _draw_bounds(axes: Axes, field: Field, position: Array, x: Sequence[Array], 
 def _finish(axes: Axes, across: str, up: str, entries: _Keys) -> None:
     axes.set(xlabel=plain(across), ylabel=plain(up))
     axes.margins(x=0.01)
+    axes.locator_params(axis="x", nbins=5)
     axes.grid(alpha=0.25, linewidth=0.6)
     legend(axes, entries)

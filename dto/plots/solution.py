@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dto.errors import ProblemError
+from dto.grids.spelling import brief
 from dto.plots.curves import STYLES, curve_strip, is_curve
 from dto.plots.fit import fit_rows
 from dto.plots.layout import Strip, compose, flow, legend
@@ -118,7 +119,7 @@ def plot_fields(solution: Solution, *, fields: Names = None, times: _Times = Non
     if not strips:
         raise ProblemError("This solution has no field that varies and no history, so there is nothing to plot.")
     if title is None:
-        grids = ", ".join(str(each) for each in (solution.space, solution.time) if each is not None)
+        grids = brief(solution.space, solution.time)
         numbers = {n: v for n, v in solution.controls.items() if f"control {n}" in values and not isinstance(v, Field)}
         facts = [f"{name} = {', '.join(f'{each:.6g}' for each in np.ravel(value))}" for name, value in numbers.items()]
         facts = [f"cost {solution.cost:.7g}", *facts, *([] if solution.converged else [solution.status])]

@@ -27,7 +27,7 @@ def test_a_few_readings_per_element_give_the_whole_sum(seed, stages, kind):
     condensed = sample.weights @ (line.interpolation(sample.places[:, 0]) @ state - sample.values) ** 2 / 2
     whole = readings.weights @ (line.interpolation(t) @ state - readings.values) ** 2 / 2
     assert len(sample.values) <= 4 * (stages + 1)
-    assert condensed + sample.scatter == pytest.approx(whole, rel=1e-9)
+    assert condensed + sample.weights @ sample.scatter == pytest.approx(whole, rel=1e-9)
 
 
 def test_the_model_does_not_grow_with_the_readings():

@@ -11,7 +11,7 @@ where d̂ is the readings' least-squares polynomial. The last sum is a constant,
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -37,14 +37,13 @@ class Sample:
     places: Array
     values: Array
     weights: Array
-    scatter: float = 0.0  # what the misfit keeps even where all m are met
+    scatter: Array  # per unit of weight: what the misfit keeps of the readings near each, even where all m are met
 
     @staticmethod
     def of(readings: Readings) -> Sample:
         columns = [np.zeros(len(readings.values)) if readings.times is None else readings.times, readings.points]
-        return Sample(
-            np.column_stack([each for each in columns if each is not None]), readings.values, readings.weights
-        )
+        places = np.column_stack([each for each in columns if each is not None])
+        return Sample(places, readings.values, readings.weights, np.zeros(len(places)))
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -73,11 +72,10 @@ class Sample:
         parts = [self._part(order[np.repeat(~crowded, np.diff(cuts))])]
         for start, end in zip(cuts[:-1][crowded], cuts[1:][crowded], strict=True):
             parts.append(self._part(order[start:end])._gauss_rule(column, sizes[element[order[start]]]))
-        joined = (np.concatenate([getattr(each, name) for each in parts]) for name in ("places", "values", "weights"))
-        return Sample(*joined, self.scatter + sum(each.scatter for each in parts))
+        return Sample(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(Sample)))
 
     def _part(self, rows: Array) -> Sample:
-        return Sample(self.places[rows], self.values[rows], self.weights[rows])
+        return Sample(self.places[rows], self.values[rows], self.weights[rows], self.scatter[rows])
 
     def _gauss_rule(self, column: int, size: int) -> Sample:
         """By Lanczos's method, whose vectors are the measure's orthonormal polynomials times √w (Golub and Welsch)."""
@@ -100,7 +98,8 @@ class Sample:
         places = np.tile(self.places[0], (len(main), 1))
         places[:, column] = origin + span * nodes.clip(0, 1)
         roots = rotation[0] * np.sqrt(total)
-        return Sample(places, coefficients @ rotation / roots, roots**2, float(rest @ rest) / 2)
+        scatter = (rest @ rest / 2 + self.weights @ self.scatter) / total
+        return Sample(places, coefficients @ rotation / roots, roots**2, np.full(len(main), scatter))
 
 
 class PairedSampler(Operator):
