@@ -99,7 +99,7 @@ class Layout:
     def measurements(self, quadrature: Quadrature, readings: Readings) -> dict[Basic, Array]:
         """The data that readings give a term, with the coordinates of a point that follows them."""
         sample = self.sample(readings)
-        found = {MEASURED: sample.values[:, None], SCATTER: sample.scatter / sample.weights.sum()}
+        found = {MEASURED: sample.values[:, None], SCATTER: sample.scatter[:, None]}
         if readings.times is not None:
             found[AT_START] = self._in_time(readings, Timing.NODES, False)[:, [0]].toarray()
         if self._follower(quadrature, readings):

@@ -92,7 +92,10 @@ def _fit_sections(solution: Solution) -> Iterator[tuple[str, str]]:
             content += table_html(correlation.rename_axis("correlation").reset_index(allow_duplicates=True))
         yield "Estimates", content
     if fit.channels:
-        figure = _image(compose(fit_rows(replace(fit, parameters=None)))[0], "The readings as points on the fitted curves, and their residuals")
+        figure = _image(
+            compose(fit_rows(replace(fit, parameters=None)))[0],
+            "The readings as points on the fitted curves, and their residuals",
+        )
         yield "Readings and residuals", figure + table_html(channel_table(fit.channels))
 
 

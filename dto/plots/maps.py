@@ -12,10 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
 
 from dto.domains.box import Box
 from dto.domains.domain import Domain
+from dto.grids.elements.grid import ElementGrid
 from dto.linalg.maps import Array
 from dto.plots.layout import Strip, axis_name, plain, span
 from dto.plots.sampling import active, bounds, moments, sample, sides
@@ -154,6 +157,7 @@ def _is_solenoidal(values: Array, across: Array, up: Array) -> bool:
 def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale: Any, axes: Axes) -> None:
     x = plane.pixels()
     across, up = (x[k] for k in plane.shown)
+    outline = _outline(field.grid) if isinstance(field.grid, ElementGrid) and field.dimension == 2 else None
     corners: Any = [end for k in plane.shown for end in plane.extent[k]]
     shade = _shade(values, field.vector)
     streams = field.vector and _is_solenoidal(values, across, up)
@@ -166,7 +170,10 @@ def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale
         axes.scatter(points[:, plane.shown[0]], points[:, plane.shown[1]], c=colours, s=12)
         caption = "" if t is None else f"t = {t:.3g}"
     else:
-        axes.imshow(shade, cmap=scale.cmap, norm=scale.norm, origin="lower", extent=corners, aspect="auto")
+        shown = shade if outline is None else _continued(shade)
+        image = axes.imshow(shown, cmap=scale.cmap, norm=scale.norm, origin="lower", extent=corners, aspect="auto")
+        if outline is not None:
+            image.set_clip_path(outline, axes.transData)
     if streams and len(values) == field.dimension == 2:
         widths = 0.3 + np.nan_to_num(shade) / scale.norm.vmax
         flow = np.ma.masked_invalid(values)
@@ -179,19 +186,38 @@ def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale
         axes.quiver(*arrows, angles="xy", scale_units="xy", scale=scale.norm.vmax / cell / 1.4, pivot="mid", **style)
     met = active(field, values, bounds(field, x, t)).any(axis=0)
     if met.any():
-        region = axes.contourf(across, up, met.astype(float), levels=[0.5, 1.5], colors="none", hatches=["////"])
-        region.set(edgecolor="0.1", linewidth=0.6, hatch_linewidth=0.5)
+        # A bound is at one end of the colour scale, where either a dark line or a light one alone would vanish.
+        for colour, width in (("white", 1.6), ("0.1", 0.5)):
+            region = axes.contourf(across, up, met.astype(float), levels=[0.5, 1.5], colors="none", hatches=["///"])
+            region.set(edgecolor=colour, linewidth=width, hatch_linewidth=width)
     plane.frame(axes)
     axes.set_title(plain(caption))
 
 
+def _corners(grid: ElementGrid) -> Array:
+    """Shape (cells, 3 or 4, 2)."""
+    return grid.points[grid.cells[:, : 4 if grid.cell_type.startswith("quad") else 3]]
+
+
+def _outline(grid: ElementGrid) -> Path:
+    """All cells as one shape, which cuts an image along the mesh's own edges. They turn one way, to leave no seams."""
+    corners = _corners(grid)
+    turn = np.linalg.det(corners[:, 1:3] - corners[:, :1])
+    return Path.make_compound_path_from_polys(np.where(turn[:, None, None] > 0, corners, corners[:, ::-1]))
+
+
+def _continued(pixels: Array) -> Array:
+    """With the nearest value outside the domain, for the pixels that its boundary cuts."""
+    return pixels[tuple(ndimage.distance_transform_edt(np.isnan(pixels), return_distances=False, return_indices=True))]
+
+
 def mesh_strip(grid: Any) -> Strip:
     plane = Plane(grid.domain)
-    corners = grid.cells[:, : 4 if grid.cell_type.startswith("quad") else 3]
+    corners = _corners(grid)
 
     def draw(axes: Axes) -> None:
         width = float(np.clip(12 / np.sqrt(len(corners)), 0.1, 0.6))
-        axes.add_collection(PolyCollection(grid.points[corners], facecolors="none", edgecolors="0.2", linewidths=width))
+        axes.add_collection(PolyCollection(corners, facecolors="none", edgecolors="0.2", linewidths=width))
         plane.frame(axes)
 
     return Strip(f"mesh: {len(corners):,} cells", [draw], size=_size([plane], 1))

@@ -185,7 +185,7 @@ class Writer:
         elif region is not None and region.parts and own.region is not None and not own.region.parts:
             expr *= say.symbol(prose(",".join(region.parts)).within("δ_%", r"\delta_{%}"))
         for name, value in marks:
-            expr *= say.symbol(Words(f"δ({name} - {value})", rf"\delta({name} - {value})"))
+            expr *= say.symbol(Words(f"δ({name} - {value})", rf"\delta({name} - {value})".replace("ᵢ", "_i")))
         if not signs and not limits:
             return expr
         words = (
@@ -196,7 +196,7 @@ class Writer:
             words = sign + words + measure
         if limits:
             at = ", ".join(f"{name}={value}" for name, value in limits)
-            words = words.within(f"%|({at})", rf"\left.%\right|_{{{at}}}")
+            words = words.within(f"%|({at})", rf"\left.%\right|_{{{at}}}".replace("ᵢ", "_i"))
         return say.symbol(words)
 
     def _summand(self, expr: Expr, readings: Readings, unweighted: bool) -> Expr:
