@@ -45,9 +45,8 @@ class Worst:
 @dataclass(frozen=True, eq=False)
 class Norm:
     dimension: int
-    interval: tuple[float, float] | None
+    onsets: Array  # the start, and the times at which the data jump
     duration: float  # of what happens: the horizon, or less
-    jumps: Array  # the times at which the data jump
     sizes: Mapping[str, float]  # by state: a typical size, beside which rounding is nothing
     sharp: frozenset[str]  # the states that may carry fronts
 
@@ -80,9 +79,8 @@ class Norm:
     def counted(self, name: str, errors: Array, weights: Array, times: Array | None) -> Array:
         """Errors of shape (times, places) as they count, given the places' measures."""
         weights, age = weights / weights.sum(), np.ones(len(errors))
-        if times is not None and self.interval is not None and self.grace:
-            starts = np.append(self.interval[0], self.jumps)
-            age = (times - starts[np.maximum(np.searchsorted(starts, times) - 1, 0)]) / self.grace
+        if times is not None and self.grace:
+            age = (times - self.onsets[np.maximum(np.searchsorted(self.onsets, times) - 1, 0)]) / self.grace
         graced = age < 1
         share = np.where(graced, self.layers, (_FRONTS if name in self.sharp else _POINTS)[self.dimension])
         counted = errors * np.clip(age, _EARLIEST[self.dimension], 1)[:, None]

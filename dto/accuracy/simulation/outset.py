@@ -8,7 +8,6 @@ import numpy as np
 
 from dto.accuracy.simulation.norm import Norm
 from dto.accuracy.simulation.spaces import has_kinks, monotone
-from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Place, jets
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
@@ -61,7 +60,7 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     sizes = {each.name: max(forward.sizes[k.key] for k in form.states if k.name == each.name) for each in form.states}
     sharp = degenerate | {pde.state.name for pde in form.pdes if not any(pde.leading[1:])}
     jumps = np.array(sorted(features_of(form).axes[TIME].jumps) if form.interval else [])
-    norm = Norm(form.domain.dimension, form.interval, _duration(form), jumps, sizes, frozenset(sharp))
+    norm = Norm(form.domain.dimension, *_in_true_time(forward, jumps), sizes, frozenset(sharp))
     pace = None
     if forward.marches and free.time:
         kinks = degenerate or has_kinks(form)
@@ -79,12 +78,17 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     return replace(outset, plan=replace(outset.plan, space=space)) if fits else outset
 
 
-def _duration(form: Form) -> float:
-    """The horizon, or the time in which a single state diffuses through the domain if that is far shorter."""
+def _in_true_time(forward: Forward, jumps: Array) -> tuple[Array, float]:
+    """The start and the jumps; and the horizon, or the time in which a single state diffuses if that is far shorter."""
+    form = forward.closed
     if form.interval is None:
-        return 0.0
-    span = form.interval[1] - form.interval[0]
-    return float(np.clip(10 * layers_of(form)[TIME].after, span / 100, span)) if len(form.pdes) == 1 else span
+        return jumps, 0.0
+    times = np.array([form.interval[0], *jumps, form.interval[1]])
+    if form.stretch is not None:
+        times = form.stretch.times(times, forward.controls[form.stretch.control.name])
+    span = times[-1] - times[0]
+    diffusion = 10 * layers_of(form)[TIME].after if len(form.pdes) == 1 else span
+    return times[:-1], float(np.clip(diffusion, span / 100, span))
 
 
 def _pace(task: Task, jumps: Array, norm: Norm, stages: int, unknowns: float) -> Pace:
