@@ -19,7 +19,7 @@ from dto.accuracy.aims import ALARM, DEFAULT_RTOL
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness
-from dto.accuracy.simulation.smooth import spectral_error
+from dto.accuracy.simulation.smooth import error_in_time
 from dto.accuracy.simulation.spaces import finer, finer_everywhere, monotone
 from dto.discrete.layout import Layout
 from dto.errors import ConvergenceError, Interrupted, warn
@@ -34,7 +34,7 @@ from dto.results.solution import Solution
 
 _GOAL = 0.4  # of rtol: what an element's own error is brought down to
 _PLAINLY = 0.8  # of rtol: a spectral solution whose series lack less needs no second one to confirm it
-_TELLING = 0.1  # up to this error in time, it still shows where the space is too coarse
+_NEGLIGIBLE = 1e-5  # of rtol: a confirmed space with smaller errors is not what a change comes from
 _GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last must lower every error
 _LESSER_GAINS = 10.0, 3.0  # that are tried where the budget allows no more
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
@@ -103,10 +103,10 @@ class _Loop:
             raise
         except ConvergenceError:
             return False
-        error = spectral_error(layout.form, solution, self.norm, outset.free.space)
-        if error <= _TELLING or (solution.time is None and np.isfinite(error)):
-            self.rough = roughness(solution, self.norm) if outset.free.space else self.rough
-            self.best, self.worst = solution, replace(self.rough.worst, error=error)
+        rough = roughness(solution, self.norm) if outset.free.space else self.rough
+        error = max(error_in_time(layout.form, solution, self.norm), rough.worst.error)
+        if error <= max(_NEAR * self.rtol, rough.worst.error):  # else its error in time would mislead
+            self.best, self.rough, self.worst = solution, rough, replace(rough.worst, error=error)
             self.record(solution)
         return error <= _PLAINLY * self.rtol
 
@@ -166,8 +166,9 @@ class _Loop:
                 if remedy is None and self.best is None:
                     raise
                 if remedy is None:
-                    cure = "Raise max_unknowns" if status == Status.MAX_UNKNOWNS else "Check the problem there"
-                    raise _Spent(status, f"on the next grid, {error} {cure}") from None
+                    spent = f"the next grid would take too many steps. {self.cure(grid)}"
+                    failed = f"on the next grid, {str(error).rstrip('.')}"
+                    raise _Spent(status, spent if status == Status.MAX_UNKNOWNS else failed) from None
                 grid = remedy
 
     def remedy(self, grid: _Grid, failed: Solution | None, failures: int) -> _Grid | None:
@@ -210,7 +211,7 @@ class _Loop:
         if grid.tol / gain < _FINEST:
             raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         space, time = grid.space, grid.time
-        if self.outset.free.space:
+        if self.outset.free.space and not (grid.confirms and local < _NEGLIGIBLE * self.rtol):
             space = finer_everywhere(space, self.forward.closed, self.rough, min(_GOAL * self.rtol, local / gain))
         if time is not None and self.outset.free.time:
             time = time.refined(1.5)
@@ -229,10 +230,13 @@ class _Loop:
             )
             if self.excess(last, lesser, work) is None:
                 return lesser
-        unknowns = _GAIN * self.best.unknowns * grid.space.size(form.domain) / last.space.size(form.domain)
-        raise _Spent(
-            Status.MAX_UNKNOWNS, f"{excess}. To go on, pass max_unknowns={10 ** math.ceil(math.log10(unknowns)):_}"
-        )
+        raise _Spent(Status.MAX_UNKNOWNS, f"{excess}. {self.cure(grid)}")
+
+    def cure(self, grid: _Grid) -> str:
+        assert self.best is not None and self.best.space is not None
+        growth = grid.space.size(domain := self.forward.form.domain) / self.best.space.size(domain)
+        unknowns = max(_GAIN * growth * self.best.unknowns, 2 * (self.max_unknowns or 0))
+        return f"To go on, pass max_unknowns={10 ** math.ceil(math.log10(unknowns)):_}"
 
     def excess(self, last: _Grid, grid: _Grid, work: float) -> str | None:
         assert self.best is not None

@@ -58,6 +58,10 @@ class Norm:
     def layers(self) -> float:
         return _LAYERS[self.dimension]
 
+    def share(self, name: str) -> float:
+        """Of the domain: where a state's errors count by their integral, at any time."""
+        return (_FRONTS if name in self.sharp else _POINTS)[self.dimension]
+
     def range(self, field: Field) -> float:
         """A state's range, or its size if it is constant."""
         known = field.data[np.isfinite(field.data)]
@@ -82,7 +86,7 @@ class Norm:
         if times is not None and self.grace:
             age = (times - self.onsets[np.maximum(np.searchsorted(self.onsets, times) - 1, 0)]) / self.grace
         graced = age < 1
-        share = np.where(graced, self.layers, (_FRONTS if name in self.sharp else _POINTS)[self.dimension])
+        share = np.where(graced, self.layers, self.share(name))
         counted = errors * np.clip(age, _EARLIEST[self.dimension], 1)[:, None]
         for row in np.flatnonzero(share >= weights.min()):
             order = np.argsort(-errors[row])

@@ -8,21 +8,23 @@ import numpy as np
 
 from dto.accuracy.simulation.norm import Norm
 from dto.accuracy.simulation.spaces import has_kinks, monotone
+from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Place, jets
+from dto.discrete.sides import switches
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
-from dto.grids.partition import merged
+from dto.grids.partition import Partition, merged
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
 from dto.indirect.marching.stepping import Pace
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
-from dto.planning.features import features_of
+from dto.planning.features import AxisFeatures, features_of
 from dto.planning.layers import layers_of
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
-from dto.problem.symbols import TIME
+from dto.problem.symbols import TIME, Coordinate
 from dto.results.solution import Solution
 
 # By dimension, the values at one time that refining may reach unasked. A mesh has to be factorized.
@@ -58,13 +60,13 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     free = replace(free, space=free.space and any(state.support for state in form.states))
     degenerate = _degenerate(task)
     sizes = {each.name: max(forward.sizes[k.key] for k in form.states if k.name == each.name) for each in form.states}
-    sharp = degenerate | {pde.state.name for pde in form.pdes if not any(pde.leading[1:])}
+    sharp = degenerate | {pde.state.name for pde in form.pdes if 0 in (pde.leading[1:] or [0]) or _has_events(form)}
     jumps = np.array(sorted(features_of(form).axes[TIME].jumps) if form.interval else [])
     norm = Norm(form.domain.dimension, *_in_true_time(forward, jumps), sizes, frozenset(sharp))
     pace = None
     if forward.marches and free.time:
         kinks = degenerate or has_kinks(form)
-        pace = _pace(task, jumps, norm, _STAGES[not kinks], most or _STORED)
+        pace = _pace(task, features_of(form).axes[TIME], norm, _STAGES[not kinks], most or _STORED)
     outset = Outset(Plan(form, "forward", space, task.layout.scheme), free, norm, pace, guess)
     if not free.space:
         return outset
@@ -91,13 +93,28 @@ def _in_true_time(forward: Forward, jumps: Array) -> tuple[Array, float]:
     return times[:-1], float(np.clip(diffusion, span / 100, span))
 
 
-def _pace(task: Task, jumps: Array, norm: Norm, stages: int, unknowns: float) -> Pace:
+def _pace(task: Task, data: AxisFeatures, norm: Norm, stages: int, unknowns: float) -> Pace:
     """Steps end where the starting grid's elements do, and sample the data at least as densely."""
-    grid = task.layout.time_grid
-    edges = merged(grid.nodes.edges, jumps)
-    longest = np.diff(edges) * min(1.0, (stages + 2) / grid.width)
+    grid, jumps = task.layout.time_grid, np.array(sorted(data.jumps))
+    starting = Partition.of(grid.nodes.edges, grid.width)
+    edges = merged(merged(starting.edges, jumps), data.kinks)
+    longest = starting.widths[starting.element(edges[1:])] * min(1.0, (stages + 2) / grid.width)
+    always = np.array([3 * norm.share(state.name) for state in task.form.states])
     ranges = _UNKNOWN * np.array([norm.sizes[state.name] for state in task.form.states])
-    return Pace(edges, longest, jumps, 0.0, ranges, norm.grace, 3 * norm.layers, stages, unknowns=unknowns)
+    return Pace(
+        edges, longest, jumps, 0.0, ranges, norm.grace, 3 * norm.layers, always, data.knots, stages, unknowns=unknowns
+    )
+
+
+def _has_events(form: Form) -> bool:
+    """Whether a term jumps at times and places that no grid can have edges on: with a state, or along a path."""
+    found = (
+        each
+        for equation in form.equations
+        for term in (*equation.terms, *equation.essential)
+        for each in switches(term.expr)
+    )
+    return form.interval is not None and any(jets(each) or (each.has(TIME) and each.has(Coordinate)) for each in found)
 
 
 def _degenerate(task: Task) -> set[str]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from sympy import Expr
 
 from dto.accuracy.simulation.norm import Norm
-from dto.accuracy.simulation.roughness import coefficients, roughness, tail
+from dto.accuracy.simulation.roughness import coefficients, tail
 from dto.calculus.form import Form
 from dto.calculus.terms import jets
 from dto.problem.evaluate import evaluate_data
@@ -13,9 +14,9 @@ from dto.results.field import Field
 from dto.results.solution import Solution
 
 
-def spectral_error(form: Form, solution: Solution, norm: Norm, in_space: bool) -> float:
-    """What the series in time, and `in_space`, lack, and by how much the states miss their initial values."""
-    errors = [roughness(solution, norm).worst.error if in_space else 0.0]
+def error_in_time(form: Form, solution: Solution, norm: Norm) -> float:
+    """What the series in time lack, and by how much the states miss their initial values."""
+    errors = [0.0]
     for equation in form.equations:
         state = equation.variable
         field = solution.states[state.name]
@@ -28,10 +29,10 @@ def spectral_error(form: Form, solution: Solution, norm: Norm, in_space: bool) -
             errors.append(
                 np.abs(values[0] - _initial(field, state.jet() - equation.initial[0].expr) / norm.range(field)).max()
             )
-    return float(np.max(errors))
+    return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 
-def _initial(field: Field, value: object) -> np.ndarray:
+def _initial(field: Field, value: Expr) -> np.ndarray:
     """A layer too fast for the polynomial shows only as a jump from here. Infinite if the value is no datum."""
     return (
         np.array(np.inf) if jets(value) else evaluate_data(value, () if field.grid is None else tuple(field.points.T))

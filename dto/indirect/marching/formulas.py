@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 from sympy import Basic
 
 from dto.calculus.terms import Jet, jets
 from dto.discrete.system import Station
+from dto.grids.time.timeline import Timeline
 from dto.indirect.marching.branches import is_root
 from dto.linalg.maps import Array
-from dto.problem.evaluate import operation
+from dto.problem.evaluate import evaluate_data, operation
 from dto.problem.symbols import TIME, Data
+from dto.results.field import Field
 
+_KEPT = 20_000_000  # values of a field that are interpolated to a station beforehand
 _Step = tuple[int, Callable[..., Any], list[int]]
 
 
@@ -47,6 +52,8 @@ class Formulas:
         elif jets(expr):
             function = _root if is_root(expr) else operation(expr)
             self._moving.append((slot, function, [self._slot(each, station) for each in expr.args]))
+        elif isinstance(expr, Data) and (series := _Series.of(expr, station)):
+            self._timed.append((slot, series, [self._slot(expr.args[-1], station)]))
         elif expr.has(TIME):
             arguments = expr.args[isinstance(expr, Data) :]
             self._timed.append((slot, operation(expr), [self._slot(each, station) for each in arguments]))
@@ -69,6 +76,40 @@ class Formulas:
         values = self._values
         for slot, function, arguments in steps:
             values[slot] = function(*[values[each] for each in arguments])
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    """A field at a station's points, as a function of time alone. A call of the field would find the points anew."""
+
+    timeline: Timeline
+    values: Array  # (times, points)
+    lower: Array | float
+    upper: Array | float
+
+    @staticmethod
+    def of(call: Data, station: Station) -> _Series | None:
+        """None unless it is a plain field, at points that stand still, with bounds that do too."""
+        source, *place, time = call.args
+        field, k = source.field, source.component
+        if type(field) is not Field or field.timeline is None or source.derivatives or time.free_symbols != {TIME}:
+            return None
+        bounds = [each[k] if each else sign * sympy.oo for each, sign in ((field.lower, -1), (field.upper, 1))]
+        if any(each.has(TIME) for each in (*place, *bounds)) or len(field.times) * station.shape[1] > _KEPT:
+            return None
+        x, values = [np.ravel(each) for each in np.broadcast_arrays(*map(station.data, place))], field.data[k]
+        values = field.grid.interpolate(values, np.column_stack(x)) if field.grid is not None else values
+        return _Series(field.timeline, values, *(evaluate_data(each, x) for each in bounds))
+
+    def __call__(self, times: Array) -> Array:
+        line, t = self.timeline, np.ravel(times)
+        members = line.members[np.searchsorted(line.edges[1:-1], t)]
+        nodes = line.times[members]
+        with np.errstate(all="ignore"):
+            factors = (t[:, None, None] - nodes[:, None]) / (nodes[:, :, None] - nodes[:, None])
+        basis = np.where(np.eye(nodes.shape[1], dtype=bool), 1.0, factors).prod(axis=2)
+        values = np.clip((basis[:, None] @ self.values[members])[:, 0], self.lower, self.upper)
+        return np.where(line.covers(t)[:, None], values, np.nan)
 
 
 def _root(base: Array, exponent: float) -> Array:

@@ -8,7 +8,7 @@ So the result is accurate at all times, and not at the steps' ends alone.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from dto.monitor import Status
 _JUMP = 1e-8  # of the horizon: the length of the step in which an algebraic unknown jumps
 _FIRST = 1e-4  # of the horizon: the first step that is tried, at the start and after a jump
 _NEWTON = 0.04  # the share of the tolerance that is left to Newton's method
-_SEED = 1e-3  # of its range: down to this size a growing state keeps its relative accuracy
+_SEED = 1e-3  # of its range: from this size, or from its initial one, a growing state keeps its relative accuracy
 _ROUNDING = 1e-13  # of a value: below this no error can be told
 
 
@@ -41,6 +41,8 @@ class Pace:
     ranges: Array  # by state: what they are expected to be
     grace: float = 0.0
     share: float = 0.0
+    always: Array | float = 0.0  # by state: a share that is overlooked at all times
+    knots: Array = field(default_factory=lambda: np.zeros(0))  # where the data bend: good ends for a step
     stages: int = 4
     budget: float = math.inf  # of work, in entries of a residual
     unknowns: float = math.inf  # the most values that may be kept
@@ -98,10 +100,9 @@ class _March:
         self.span = float(pace.edges[-1] - pace.edges[0])
         self.slack = tolerance(pace.edges.tolist())  # a step reads data this far before an edge, where they may jump
         self.edges, self.values = [float(pace.edges[0])], [start[None]]
-        self.low, self.high = (
-            np.minimum.reduceat(start, self.lines.starts),
-            np.maximum.reduceat(start, self.lines.starts),
-        )
+        self.low, self.high = (each.reduceat(start, lines.starts) for each in (np.minimum, np.maximum))
+        seeds = np.maximum(np.abs(self.low), np.abs(self.high))
+        self.seeds = np.minimum(_SEED * pace.ranges, np.where(seeds > 0, seeds, np.inf))
         self.newton = Newton(lines, lines.spread(pace.ranges))
         self.fresh = self.edges[0]  # the last time at which the data may have jumped
         self.last: tuple[float, Array] | None = None  # the previous step's length and polynomial, if it goes on
@@ -170,6 +171,9 @@ class _March:
         now, length = self.edges[-1], min(self.length, longest)
         steps = math.ceil((limit - now) / length - 0.05)
         end = limit if steps <= 1 else now + ((limit - now) / steps if steps <= 3 else length)
+        knots = self.pace.knots[slice(*np.searchsorted(self.pace.knots, [now + (end - now) / 3, end], side="right"))]
+        if len(knots) and end < limit - (end - now) / 3 and (self.cautious or len(knots) < 3):
+            end = float(knots[-1])
         if end - now < max(200 * np.spacing(abs(now)), 1e-30 * self.span):
             return "Newton's method found no solution of the state equation, however short the step. It may blow up"
         element, graced = self.element(end, limit), end - self.fresh < self.pace.grace / 10
@@ -191,7 +195,7 @@ class _March:
         # Factors are kept while the length stays, and that is worth some steps.
         kept = 0.9 < change < (2.5 if self.newton.kind.costly else 1.25) or error > 1
         self.length = element.length * (1.0 if kept else change)
-        if end == limit and change >= 1:  # an edge cut this step short, and not its error
+        if (end == limit or len(knots)) and change >= 1:  # an edge cut this step short, and not its error
             self.length = max(self.length, length)
         self.cautious = False
         self.newton.settle()
@@ -206,7 +210,7 @@ class _March:
 
     def sizes(self, low: Array, high: Array, graced: bool) -> Array:
         """Each state's range so far, since an error in a seed grows with it."""
-        least = self.pace.ranges * (1.0 if graced else _SEED)
+        least = self.pace.ranges if graced else self.seeds
         rounding = np.maximum(np.abs(low), np.abs(high)) * _ROUNDING / (_NEWTON * self.pace.tol)
         return self.lines.spread(np.maximum(high - low, np.maximum(least, rounding)))
 
@@ -223,12 +227,10 @@ class _March:
         if not np.isfinite(defect).all():
             return math.inf, False
         errors = self.newton.damped(defect).max(axis=0) / self.sizes(*self.bounds(stages), graced) / self.pace.tol
-        worst = int(errors.argmax())
-        error = float(errors[worst]) if np.isfinite(errors[worst]) else math.inf
-        if graced:
-            error = min(
-                error, float(np.add.reduceat(errors * lines.weights, self.lines.starts).max()) / self.pace.share
-            )
+        worst, shares = int(errors.argmax()), np.maximum(self.pace.always, self.pace.share * graced)
+        means = np.add.reduceat(errors * lines.weights, lines.starts)
+        error = float(np.fmin(np.maximum.reduceat(errors, lines.starts), means / shares).max())
+        error = error if np.isfinite(error) else math.inf
         assert self.newton.pencil is not None
         return error, element.length <= _JUMP * self.span and self.newton.pencil.inertia[worst] == 0
 

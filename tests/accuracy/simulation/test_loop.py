@@ -1,0 +1,118 @@
+"""What `simulate` keeps, refines and says."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from sympy import Piecewise, pi, sin, sqrt, tanh
+
+import dto
+from dto import Box, Problem, dt, laplace, time_integral
+
+pytestmark = pytest.mark.filterwarnings("error::dto.DtoWarning")
+
+
+def rod(initial=0, k=1e-3):
+    problem = Problem(Box((0, 1)), time=(0, 1))
+    y, u = problem.state("y", initial=initial), problem.control("u", varies="time")
+    problem.equation(dt(y), k * laplace(y))
+    problem.dirichlet(y, u, on="left")
+    problem.flux(y, 0, on="right")
+    return problem
+
+
+def stepped(**options):
+    problem = rod()
+    return dto.simulate(problem, {"u": Piecewise((0, problem.t < 0.5), (1, True))}, **options)
+
+
+def shock():
+    problem = Problem(Box((0, 1)), time=(0, 1))
+    y = problem.state("y", initial=(1 - tanh((problem.x[0] - 0.2) / 4e-3)) / 2)
+    problem.equation(dt(y) + y * y.diff(problem.x[0]), 1e-3 * laplace(y))
+    problem.dirichlet(y, 1 - problem.x[0])
+    return problem
+
+
+def test_a_smooth_problem_takes_one_solve():
+    problem = rod(sin(pi * Problem(Box((0, 1))).x[0] / 2), k=1)
+    solution = dto.simulate(problem)
+    assert len(solution.grids) == 1
+    assert solution.error_estimate < 1e-8
+    assert solution["y"](1, t=1) == pytest.approx(np.exp(-(np.pi**2) / 4), rel=1e-8)
+
+
+def test_rtol_is_met():
+    solution, x, t = stepped(rtol=1e-5), np.linspace(0, 0.3, 200), np.array([[0.501], [0.6], [1]])
+    assert solution["y"](x, t=t) == pytest.approx(special.erfc(x / np.sqrt(4e-3 * (t - 0.5))), abs=1e-5)
+    assert solution.error_estimate == solution.grids["error_estimate"].iloc[-1] <= 1e-5
+
+
+def test_a_named_direction_is_kept_and_the_other_refined():
+    space, time = dto.FiniteDifference(201), dto.Radau(edges=[0, 0.5, 0.51, 0.55, 0.7, 1])
+    in_time, in_space = stepped(space=space), stepped(time=time)
+    assert (in_time.space, in_space.time) == (space, time)
+    for solution in (in_time, in_space):
+        assert len(solution.grids) > 1
+        assert solution["y"](0.02, t=1) == pytest.approx(special.erfc(0.02 / np.sqrt(2e-3)), abs=3e-3)
+
+
+@pytest.mark.parametrize("options", [{"refine": False}, {"space": "legendre:20", "time": "radau:4"}])
+def test_there_is_one_solve_on_request(options):
+    solution = stepped(**options)
+    assert solution.grids is None
+    assert solution.error_estimate is None
+
+
+def test_a_spent_budget_warns_or_raises():
+    with pytest.warns(dto.DtoWarning, match=r"not resolved.* of y near x = .*, t = .*pass max_unknowns=\d"):
+        assert dto.simulate(shock(), max_unknowns=30_000).error_estimate > 1e-2
+    with pytest.raises(dto.ConvergenceError, match=r"rtol=0\.001 was not reached") as caught:
+        dto.simulate(shock(), rtol=1e-3, max_unknowns=30_000)
+    assert caught.value.solution.status == "max_unknowns"
+
+
+def test_a_blow_up_is_reported_with_its_time():
+    problem = Problem(time=(0, 2))
+    y = problem.state("y", initial=1)
+    problem.equation(dt(y), y**2)
+    with pytest.raises(dto.ConvergenceError, match=r"at t = (1|1\.0000\d*|0\.9999\d*) .*blow up") as caught:
+        dto.simulate(problem)
+    assert caught.value.solution["y"](t=np.array([0.5, 1.5])) == pytest.approx([2, np.nan], rel=1e-3, nan_ok=True)
+
+
+def test_a_root_of_a_negative_state_is_refused():
+    problem = Problem(time=(0, 5))
+    y = problem.state("y", initial=1)
+    problem.equation(dt(y), -sqrt(y) - 1)
+    with pytest.raises(dto.ConvergenceError, match=r"sqrt\(y\), which is NaN"):
+        dto.simulate(problem)
+
+
+def test_an_equation_that_looks_ahead_is_solved_at_once():
+    problem = Problem(Box((0, 1)), time=(0, 1))
+    y = problem.state("y", initial=1)
+    problem.equation(dt(y), laplace(y) - time_integral(y) * sin(40 * problem.t))
+    problem.flux(y, 0)
+    t, mean = np.linspace(0, 1, 99), 1 / (1 + (1 - np.sin(40) / 40) / 40)
+    assert dto.simulate(problem)["y"](0.3, t=t) == pytest.approx(1 - mean * (1 - np.cos(40 * t)) / 40, abs=5e-5)
+
+
+def test_a_noisy_record_is_followed_reading_by_reading(tmp_path):
+    t = np.linspace(0, 1, 81)
+    readings = np.random.default_rng(0).uniform(size=len(t)) * (t > 0)
+    pd.DataFrame({"t": t, "u": readings}).to_csv(tmp_path / "log.csv", index=False)
+    solution = dto.simulate(rod(k=0.05), {"u": dto.read_field(tmp_path / "log.csv")})
+    bends, age = np.diff(np.diff(readings) / np.diff(t), prepend=0), 0.9 - t[:72]
+    depth = 0.05 / np.sqrt(0.2 * age)
+    ramps = age * ((1 + 2 * depth**2) * special.erfc(depth) - 2 * depth * np.exp(-(depth**2)) / np.sqrt(np.pi))
+    assert solution["y"](0, t=t) == pytest.approx(readings, abs=1e-6)
+    assert solution["y"](0.05, t=0.9) == pytest.approx(bends[:72] @ ramps, abs=1e-3)
+
+
+def test_a_solution_is_replayed_with_the_jumps_of_its_control():
+    problem = rod(k=0.1)
+    earlier = dto.simulate(
+        problem, {"u": Piecewise((1, problem.t > 0.5), (0, True))}, space="legendre:9", time="radau:2"
+    )
+    assert dto.simulate(problem, earlier)["y"](0.02, t=0.51) == pytest.approx(special.erfc(np.sqrt(0.1)), abs=1e-3)
