@@ -13,6 +13,7 @@ from dto.discrete.faults import floating
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, Interrupted, UnsupportedError
 from dto.indirect.forward import Forward
+from dto.indirect.method import inequalities
 from dto.indirect.task import Task
 from dto.monitor import Status
 from dto.planning.budget import Budget
@@ -29,10 +30,10 @@ _LIMITS = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.MAX_ITERATIONS)
 def first_solve(
     problem: Problem, plan: Plan, start: Start, free: Free, budget: Budget, solve: Callable[[Plan, Start], Solution]
 ) -> tuple[Plan, Solution]:
-    """On the plan's grid if that can be done. IPOPT takes thousands of steps to fail, so its grid is tried first."""
+    """On the plan's grid if that can be done. Interior paths are slow to fail, so their grid is tried first."""
     if start is not None or not free.space or not plan.form.states or floating(plan.form):
         return plan, solve(plan, start)
-    if plan.route == "dto" and not _yields_states(Task(plan.layout())):
+    if (plan.route == "dto" or inequalities(plan.form)) and not _yields_states(Task(plan.layout())):
         plan, start = _simulated(problem, plan, free, budget) or (plan, None)
         return plan, solve(plan, start)
     try:

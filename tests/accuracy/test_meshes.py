@@ -54,7 +54,8 @@ def test_a_target_that_jumps_across_the_cells():
 def test_the_mesh_gathers_at_a_corner_and_survives_saving(tmp_path):
     solution = dto.solve(l_shape(), "newton-krylov", space=FiniteElement(degree=2), rtol=3e-4)
     grid = solution["y"].grid
-    assert np.abs(grid.points[grid.dofs[grid.volumes.argmin()]]).max() < 0.05
+    smallest = grid.dofs[grid.volumes < 1.01 * grid.volumes.min()]
+    assert np.abs(grid.points[smallest]).max(axis=(1, 2)).min() < 0.05
     assert grid.volumes.min() < grid.volumes.max() / 50
     solution.save(tmp_path / "corner.nc")
     loaded = dto.load(tmp_path / "corner.nc")

@@ -35,9 +35,10 @@ def test_only_the_direction_that_limits_the_accuracy_is_refined():
 
 @pytest.mark.parametrize("method", ["ipopt", "pdas"])
 @pytest.mark.parametrize("space", ["legendre:12", "fd:15", pytest.param("fe:8", marks=pytest.mark.slow)])
-def test_with_bounds_the_true_error_is_within_three_times_the_estimate(method, space):
+def test_with_bounds_the_true_error_is_within_the_estimate(method, space):
     solution = dto.solve(dto.catalogue["exact-bounds"](), method, space=space, rtol=1e-3)
-    assert abs(solution.cost / 0.0003845178 - 1) <= 3 * solution.error_estimate <= 3e-3
+    assert abs(solution.cost / 0.0003845178 - 1) <= solution.error_estimate + 1.3e-7  # the reference's rounding
+    assert solution.error_estimate <= 1e-3
 
 
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])

@@ -61,21 +61,22 @@ class Probe:
         self.point = carrier.completed(self.plan, self.task.start)
         moving = carrier.new_nodes(self.task.layout.grid) if directions == [MESH] and carrier.is_large else None
         try:
-            terms = self._correct(moving, aim)
+            terms, gross = self._correct(moving, aim)
         except Singular:
-            terms = [math.nan]
+            terms, gross = [math.nan], 0.0
         # The terms are not finite where interpolation has left the range on which one is defined.
         if not (carrier.smooth and math.isfinite(sum(terms)) and self._keeps_horizon()):
             finer = solve(self.plan)
             reached, terms = carrier.sampled(self.task.system, finer), [finer.cost - carrier.cost]
             self.step = {key: reached[key] - self.point[key] for key in self.point.values}
-        self.change, self.gross = sum(terms), sum(map(abs, terms))
+        self.change, self.gross = sum(terms), max(gross, sum(map(abs, terms)))
         """From the optimal cost on the solution's own grid; and the same if its terms did not cancel."""
 
-    def _correct(self, moving: Array | None, aim: float) -> list[float]:
-        """Find the step, and the terms of the cost's change. Bounds are judged by the gradient, which a step alters."""
+    def _correct(self, moving: Array | None, aim: float) -> tuple[list[float], float]:
+        """Find the step, the terms of the change, and their size. Bounds go by the gradient, which a step alters."""
         conditions, task, point, earlier = self.carrier.conditions, self.task, self.point, math.inf
         bounded = moving is None and any(key in task.bounds and point[key].size > 1 for key in task.controls)
+        gross = 0.0
         for _ in range(_MOST_STEPS if bounded else 1):
             step, rows = correction(task, point, moving)
             terms = [total(lagrangian(conditions, point)) - self.carrier.cost]
@@ -83,11 +84,12 @@ class Probe:
             moved = task.clipped({key: point[key] + step[key] for key in task.controls})
             moved |= {key: point[key] + step[key] for key in (*task.states, *task.adjoints)}
             point, change = point.updated(moved), sum(terms)
-            if not abs(change - earlier) > abs(change) / 3 or sum(map(abs, terms)) < aim * abs(self.carrier.cost):
+            gross = max(gross, sum(map(abs, terms)))
+            if not abs(change - earlier) > abs(change) / 3 or gross < aim * abs(self.carrier.cost):
                 break
             earlier = change
         self.step = {key: point[key] - each for key, each in self.point.values.items()}
-        return terms
+        return terms, gross
 
     def _keeps_horizon(self) -> bool:
         stretch = self.task.form.stretch
