@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dto.linalg.factorization import factorize
+from dto.linalg.factorization import Singular, factorize, inverses
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -14,3 +14,31 @@ def test_more_rows_than_their_columns_can_serve_fail_in_silence(seed, capfd):
     solution = factorize(sparse.csr_array(matrix))(np.ones(300))
     assert abs(solution).max() > 1e10
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("size", [30, 300])
+def test_the_units_of_rows_and_columns_do_not_matter(size):
+    random = np.random.default_rng(size)
+    rows, columns = 10 ** random.uniform(-9, 9, (2, size))
+    plain = 4 * np.eye(size) + np.eye(size, k=1) - np.eye(size, k=-1)
+    matrix, exact = rows[:, None] * plain * columns, random.uniform(1, 2, size) / columns
+    assert factorize(sparse.csr_array(matrix))(matrix @ exact) == pytest.approx(exact, rel=1e-6, abs=0)
+    assert inverses(matrix[None])[0] @ (matrix @ exact) == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("reported", "raised"),
+    [
+        (MemoryError(), MemoryError),
+        (RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()"), MemoryError),
+        (SystemError("gstrf was called with invalid arguments"), MemoryError),
+        (RuntimeError("Factor is exactly singular"), Singular),
+    ],
+)
+def test_a_lack_of_memory_is_not_taken_for_a_singular_matrix(reported, raised, monkeypatch):
+    def splu(*_, **__):
+        raise reported
+
+    monkeypatch.setattr("dto.linalg.factorization.splu", splu)
+    with pytest.raises(raised):
+        factorize(sparse.eye_array(300, format="csr"))

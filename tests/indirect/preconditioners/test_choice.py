@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from sympy import Matrix, Piecewise
+
+import dto
+from dto import div, dt, grad, integral, time_integral
+from dto.indirect.krylov import LinearSolver
+
+EDGES = [0, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.5, 0.9, 0.99, 0.999, 1]
+
+
+def rod(contrast=1, speed=0, lumped=False):
+    problem = dto.Problem(dto.Box((0, 1)), time=(0, 1))
+    x, y = problem.x[0], problem.state("y", initial=0)
+    u = problem.control("u", varies="time") if lumped else problem.control("u")
+    k = Piecewise((contrast, (x > 0.3) & (x < 0.5)), (1, True))
+    problem.equation(dt(y) + div(Matrix([speed * y]) - k * grad(y)), 0 if lumped else u)
+    problem.flux(y, -u if lumped else 0, on="left")
+    problem.dirichlet(y, 0, on="right")
+    problem.minimize(integral((y - 1) ** 2) + 1e-6 * (time_integral if lumped else integral)(u**2))
+    return problem
+
+
+@pytest.mark.parametrize("options", [{}, {"contrast": 100}, {"speed": 1000}, {"lumped": True}], ids=str)
+def test_no_krylov_steps_are_wasted_on_a_graded_grid(options, monkeypatch):
+    solvers, made = [], LinearSolver.__init__
+    monkeypatch.setattr(LinearSolver, "__init__", lambda self, *given: solvers.append(self) or made(self, *given))
+    grid = {"space": dto.Legendre(6, edges=EDGES), "time": dto.Radau(edges=[0, *np.geomspace(1e-4, 1, 13)], stages=4)}
+    assert dto.solve(rod(**options), "newton-krylov", **grid).converged
+    assert 0 < sum(each.steps for each in solvers) <= 10
