@@ -5,6 +5,8 @@ Linear elements, backward Euler with one factorization, and conjugate gradients 
 
 from __future__ import annotations
 
+import math
+import time
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -15,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from skfem.models.poisson import laplace
 
-_RTOL = 1e-6  # of the gradient. `dto` goes on to 1e-8 in the solution itself
+_ROUGH = 1e-6  # of the gradient: the seconds up to there are noted too
 
 
 def moving_spot(x: Any, t: Any, module: ModuleType) -> Any:
@@ -23,8 +25,9 @@ def moving_spot(x: Any, t: Any, module: ModuleType) -> Any:
     return module.exp(-20 * ((x[0] - 0.3 - 0.4 * t) ** 2 + sum((each - 0.5) ** 2 for each in x[1:])))
 
 
-def heat(cells: int, steps: int, beta: float) -> dict[str, float]:
+def heat(cells: int, steps: int, beta: float, rtol: float = 1e-8) -> dict[str, float]:
     """The least ½∫(y − target)² + βu² under yₜ − Δy = u, with y = 0 at the start and on the boundary."""
+    started = time.process_time()
     basis = skfem.Basis(skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2), skfem.ElementTriP1())
     inner, length = basis.complement_dofs(basis.get_dofs()), 1 / steps
     points, weights = basis.global_coordinates().value.reshape(2, -1), basis.dx.ravel()
@@ -57,8 +60,8 @@ def heat(cells: int, steps: int, beta: float) -> dict[str, float]:
     gradient, control, direction = descent.copy(), np.zeros_like(loads), descent.copy()
     pairing = weighted(direction)
     first = size = np.vdot(gradient, pairing)
-    iterations = 0
-    while size > _RTOL**2 * first:
+    iterations, rough = 0, math.inf
+    while size > rtol**2 * first:
         image = sweep(sweep(direction)[::-1])[::-1] + beta * direction
         share = size / np.vdot(pairing, image)
         control += share * direction
@@ -66,5 +69,7 @@ def heat(cells: int, steps: int, beta: float) -> dict[str, float]:
         dual, before, iterations = weighted(gradient), size, iterations + 1
         size = np.vdot(gradient, dual)
         direction, pairing = gradient + size / before * direction, dual + size / before * pairing
-    # At the minimum of a quadratic, its value is that at zero plus half its linear term.
-    return {"cost": length * (idle - np.vdot(weighted(descent), control)) / 2, "iterations": iterations}
+        rough = min(rough, time.process_time() - started) if size <= _ROUGH**2 * first else rough
+    # A quadratic changes by the mean of its slopes at both ends of the way.
+    cost = length * (idle - np.vdot(weighted(descent + gradient), control)) / 2
+    return {"cost": cost, "iterations": iterations, "rough": rough}

@@ -51,6 +51,7 @@ def growth(small: Figures, large: Figures, limits: tuple[float, float] = (15, 12
 def _against_hand(label: str, ours: Figures, theirs: Figures, limit: float) -> Rows:
     yield f"{label}: seconds by hand, in {theirs['iterations']:.0f} steps", theirs["cpu"], math.nan
     yield f"{label}: our time over that", ours["cpu"] / theirs["cpu"], limit
+    yield f"{label}: over its time to a gradient of 1e-6", ours["cpu"] / theirs["rough"], math.nan
     yield f"{label}: difference of the costs", abs(ours["cost"] / theirs["cost"] - 1), 1e-4
 
 
@@ -68,7 +69,7 @@ def _heat(repeats: int, quick: bool) -> Rows:
 
 def _small_beta(repeats: int, quick: bool) -> Rows:
     grid = (8, 8) if quick else (64, 100)
-    ours, theirs = measure([partial(square, *grid, beta=1e-8), partial(by_hand.heat, *grid, 1e-8)], 1)
+    ours, theirs = measure([partial(square, *grid, beta=1e-8), partial(by_hand.heat, *grid, 1e-8, rtol=1e-6)], 1)
     yield from _run("β = 1e-8", ours)
     yield from _against_hand("β = 1e-8", ours, theirs, 1)
 

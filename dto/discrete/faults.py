@@ -47,8 +47,8 @@ def first_fault(point: Point, terms: Iterable[Term]) -> tuple[Basic, str] | None
     system = point.system
     wholes = ((each, system.station(each.place, each.derivative)) for each in terms)
     for term, station in ((each, slab) for each, whole in wholes for slab in system.slabs(whole, each.expr)):
-        bad = np.flatnonzero(np.broadcast_to(~np.isfinite(point.evaluate(term.expr, station)), station.shape))
-        if len(bad):
+        finite = np.isfinite(point.evaluate(term.expr, station))
+        if not finite.all() and len(bad := np.flatnonzero(np.broadcast_to(~finite, station.shape))):
             culprit = _culprit(term.expr, point, station, bad[0])
             value = "NaN" if np.isnan(_value(culprit, point, station, bad[0])) else "infinite"
             where = f" at {place}" if (place := station.where(bad[0])) else ""

@@ -32,6 +32,13 @@ def selection(indices: Array, size: int) -> Sparse:
     return sparse.csr_array((np.ones(len(indices)), (np.arange(len(indices)), indices)), shape=(len(indices), size))
 
 
+def narrowed(matrix: Sparse) -> Sparse:
+    """By rows and with 32-bit indices, which PyAMG's kernels need, and which are read faster."""
+    matrix = sparse.csr_array(matrix)
+    indices, starts = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
+    return sparse.csr_array((matrix.data, indices, starts), matrix.shape)
+
+
 def dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 

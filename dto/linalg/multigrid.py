@@ -10,17 +10,11 @@ from pyamg.relaxation.relaxation import gauss_seidel
 from scipy import sparse
 
 from dto.linalg.factorization import Solve, factorize
-from dto.linalg.maps import Array, Sparse
+from dto.linalg.maps import Array, Sparse, diagonal, narrowed
 
 COARSEST = 1500
 """The unknowns of one field that are factorized."""
-
-
-def _narrow(matrix: Sparse) -> Sparse:
-    """With the 32-bit indices that PyAMG's kernels take."""
-    matrix = sparse.csr_array(matrix)
-    indices, starts = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
-    return sparse.csr_array((matrix.data, indices, starts), matrix.shape)
+_STRONG = 0.04  # of the diagonal: nodes with a weaker link, as across a jump in a coefficient, are not aggregated
 
 
 class Hierarchy:
@@ -34,9 +28,9 @@ class Hierarchy:
                 own[level] if level < len(own) else sparse.eye_array(size)
                 for own, size in zip(each, sizes, strict=True)
             ]
-            self.prolongations.append(_narrow(sparse.block_diag(blocks, format="csr")))
+            self.prolongations.append(narrowed(sparse.block_diag(blocks, format="csr")))
             sizes = [block.shape[1] for block in blocks]
-        self.restrictions = [_narrow(each.T) for each in self.prolongations]
+        self.restrictions = [narrowed(each.T) for each in self.prolongations]
 
     @staticmethod
     def _prolongations(block: Sparse) -> list[Sparse]:
@@ -44,15 +38,20 @@ class Hierarchy:
         # Gershgorin's weights need no estimate of an eigenvalue, which would start from a random vector.
         smoothing = ("jacobi", {"weighting": "local", "omega": 1.8})
         levels = pyamg.smoothed_aggregation_solver(
-            _narrow((block + block.T) / 2), smooth=smoothing, improve_candidates=None, max_coarse=COARSEST
+            narrowed((block + block.T) / 2),
+            strength=("symmetric", {"theta": _STRONG}),
+            smooth=smoothing,
+            improve_candidates=None,
+            max_coarse=COARSEST,
         ).levels
         return [sparse.csr_array(level.P) for level in levels[:-1]]
 
     def cycle(self, matrix: Sparse) -> Solve:
         """One V-cycle from zero, with Gauss–Seidel forward on the way down and backward on the way up."""
-        matrices = [_narrow(matrix)]
+        matrices = [narrowed(matrix)]
         for down, up in zip(self.restrictions, self.prolongations, strict=True):
-            matrices.append(_narrow(down @ (matrices[-1] @ up)))
+            coarse = down @ (matrices[-1] @ up)  # with no strong link at all, the one aggregate is empty
+            matrices.append(narrowed(coarse + diagonal(coarse.diagonal() == 0)))
         coarsest = factorize(matrices.pop())
         levels = list(zip(matrices, self.restrictions, self.prolongations, strict=True))
 

@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dto.linalg.maps import Array, Sparse
+from dto.linalg.maps import Array, Sparse, narrowed
 
+_WIDE, _BATCH = 10, 16  # a matrix with more entries in a row is read once for so many times, which must be transposed
 _Entries = list[tuple[int, float]]
 
 
@@ -32,7 +33,12 @@ class Fixed:
     matrix: Sparse
 
     def apply(self, instant: int, vector: Array) -> Array:
-        return self.matrix @ vector
+        return self._narrow @ vector
+
+    @cached_property
+    def _narrow(self) -> Sparse:
+        """A product is as fast as its matrix can be read."""
+        return narrowed(self.matrix)
 
     def at(self, instant: int) -> Sparse:
         return self.matrix
@@ -42,7 +48,8 @@ class Varying:
     """With one pattern, and `entries` of shape (instants, non-zeros)."""
 
     def __init__(self, pattern: Sparse, entries: Array) -> None:
-        self.pattern, self.entries = pattern, entries
+        pattern = self.pattern = narrowed(pattern)
+        self.entries = entries
         self._scratch = sparse.csr_array((entries[0], pattern.indices, pattern.indptr), pattern.shape)
 
     def apply(self, instant: int, vector: Array) -> Array:
@@ -121,12 +128,23 @@ class Coupling:
             vector = values[first] if factor == 1 else factor * values[first]
             for source, weight in others:
                 vector = vector + weight * values[source]
-            rows += self.space.apply(instant, vector)
+            if not others or vector.any():  # a sweep's first guess has no rate
+                rows += self.space.apply(instant, vector)
 
     def add(self, values: Array, rows: Array) -> None:
         """Add the product with `values` to `rows`. Both have the shape (times, points)."""
+        space = self.space
+        if isinstance(space, Fixed) and space.matrix.nnz > _WIDE * max(space.matrix.shape) and len(rows) > 1:
+            for span, time in self._batches:
+                rows[span] += space.apply(0, np.ascontiguousarray((time @ values).T)).T
+            return
         for time, each in enumerate(rows):
             self.add_at(time, values, each)
+
+    @cached_property
+    def _batches(self) -> list[tuple[slice, Sparse]]:
+        spans = [slice(start, start + _BATCH) for start in range(0, self.time.shape[0], _BATCH)]
+        return [(span, self.time[span]) for span in spans if self.time[span].nnz]
 
 
 def _by_rows(matrix: Sparse) -> list[_Entries]:

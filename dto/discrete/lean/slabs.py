@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,19 @@ from sympy import Basic
 
 from dto.calculus.terms import Jet
 from dto.discrete.operator import Operator
+from dto.discrete.sides import switches
 from dto.discrete.system import Station, System
 from dto.linalg.maps import Array
+from dto.problem.evaluate import operation
 from dto.problem.symbols import TIME, Data
 
-VALUES = 60_000
+VALUES = 40_000
 """In one slab, unless a single time has more."""
+_KEPT = 3_000_000  # values at all times, up to which formulas in t are kept too
 
 
 class Slab(Station):
-    """Some of a station's times. Formulas in t are evaluated anew each time; measured data are dear, and are kept."""
+    """Some of a station's times. On a large one, formulas in t are evaluated anew; only measured data are kept."""
 
     def __init__(self, system: System, whole: Station, rows: slice) -> None:
         super().__init__(system, whole.quadrature, "all", rows)
@@ -33,12 +37,20 @@ class Slab(Station):
     def data(self, expr: Basic) -> Any:
         if not expr.has(TIME):
             return self._whole.data(expr)
-        return super().data(expr) if expr.has(Data) else self.sided(expr)
+        if expr.has(Data) or math.prod(self._whole.shape) <= _KEPT:
+            return super().data(expr)
+        if expr == TIME or switches(expr):
+            return self.sided(expr)
+        with np.errstate(all="ignore"):  # what depends on x alone is then evaluated once
+            return operation(expr)(*map(self.data, expr.args))
 
 
 class _TimeFirst(Operator):
     def __call__(self, values: Array) -> Array:
-        return np.array([self.space(each) for each in self.time @ values])
+        starts, times = self.time.indptr, self.time.indices
+        picks = len(times) == len(starts) - 1 and (np.diff(starts) == 1).all() and (self.time.data == 1).all()
+        samples = [self.space(each) for each in (map(values.__getitem__, times) if picks else self.time @ values)]
+        return samples[0][None] if len(samples) == 1 else np.array(samples)
 
 
 def slabs_of(system: System, station: Station) -> list[Station]:

@@ -31,6 +31,7 @@ _MODAL_TIMES = 40  # up to here, finite differences have a faster solver in the 
 _BASIS, _SHORTEST = 4e7, (30, 10)  # the numbers in a Krylov basis; its least length on the controls, and on all
 _PATIENCE = 600, 60  # Krylov steps on the controls, and on all unknowns
 _NEGLIGIBLE, _ROUGHEST = 0.01, 0.1  # of `atol`, a solution that needs no steps; and the least gain of a solve
+_COLD = 100  # a change of so many times an unknown's size shows that it starts from nothing
 _GENERAL = 2_000_000  # unknowns, beyond which the general solver's matrices would not fit
 
 
@@ -154,11 +155,14 @@ class SweepingSolver(LinearSolver):
         whole: int,
     ) -> Values:
         """Solve product(x) = first, in which the inverse has been applied already, so that sizes can scale it."""
-        shares = {key: float(np.sqrt(np.vdot(each, each) / each.size)) / sizes[key] for key, each in first.items()}
+        shares = _shares(first, sizes)
         if not np.isfinite(list(shares.values())).all():
             raise Singular
         if (size := float(np.linalg.norm(list(shares.values())))) <= _NEGLIGIBLE * atol:
             return first
+        if whole and max(shares.values()) > _COLD > 1 > min(shares.values()):
+            # At a cold start some unknowns have no change yet, and so no size to measure their errors by.
+            shares = {key: max(shares[key], each) for key, each in _shares(product(first), sizes).items()}
         units = {key: sizes[key] * max(1.0, shares[key]) * np.sqrt(first[key].size) for key in first}
         packing = Packing({key: each.shape for key, each in first.items()}, units)
         rhs, restart = packing.pack(first), int(max(_SHORTEST[whole], _BASIS // packing.size))
@@ -176,3 +180,7 @@ class SweepingSolver(LinearSolver):
             residuals.append(residual)
 
         return packing.unpack(krylov.solve(packed, rhs, rtol, _PATIENCE[whole], watch=count, restart=restart))
+
+
+def _shares(change: Values, sizes: Mapping[str, float]) -> dict[str, float]:
+    return {key: float(np.sqrt(np.vdot(each, each) / each.size)) / sizes[key] for key, each in change.items()}
