@@ -11,6 +11,7 @@ import sympy
 from sympy import Basic, Expr, MatrixBase
 
 from dto.calculus.form import normal_form
+from dto.calculus.terms import Role
 from dto.discrete.layout import Layout
 from dto.discrete.system import System
 from dto.discrete.values import fields, starting_values
@@ -68,7 +69,7 @@ def _scalar(solution: Solution, problem: Problem, expr: Expr, on: On) -> Value:
     known = starting_values(system, [*form.states, *form.controls], solution)
     station = system.station(constraint.term.place)
     values = np.broadcast_to(system.at(known).evaluate(constraint.term.expr, station), station.shape)
-    variable = replace(constraint.multiplier, role="nonlocal")
+    variable = replace(constraint.multiplier, role=Role.NONLOCAL)
     end = known[form.stretch.control.key].item() if form.stretch else None
     return fields(layout, {variable: values.astype(float)}, end)[name]
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
+from dto.calculus.terms import Role
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point, Values
 from dto.discrete.values import fields, given, prescribed
@@ -91,7 +92,7 @@ def _read(task: Task, data: object, what: str, end: float | None = None) -> Valu
 
 def _by_name(task: Task, gradient: Values, end: float | None) -> dict[str, Any]:
     """As fields like their controls, but without the bounds, to which those are clipped."""
-    return fields(task.layout, {replace(each, role="dual"): gradient[each.key] for each in task.form.controls}, end)
+    return fields(task.layout, {replace(each, role=Role.DUAL): gradient[each.key] for each in task.form.controls}, end)
 
 
 def _cost(task: Task, point: Point) -> float:

@@ -11,7 +11,7 @@ from sympy import Expr
 
 from dto.calculus.jumps import require_continuous_factor
 from dto.calculus.lowering import Lowering
-from dto.calculus.terms import DOMAIN, Balance, Jet, Place, Region, Term, Variable, jets, partial
+from dto.calculus.terms import DOMAIN, Balance, Jet, Kind, Place, Region, Role, Term, Variable, jets, partial
 from dto.errors import ProblemError, UnsupportedError, warn
 from dto.problem.evaluate import evaluate
 from dto.problem.operators import Convolution, Divergence, Reduction
@@ -63,7 +63,7 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
             "them with space_integral."
         )
     rate = state.jet("t")
-    if any(jet.derivative == "t" and lower.variables[jet.key].role != "state" for jet in jets(residual)):
+    if any(jet.derivative == "t" and lower.variables[jet.key].role != Role.STATE for jet in jets(residual)):
         raise UnsupportedError(
             f"{what} holds the time derivative of a control. Make the control a state, and its rate the control."
         )
@@ -150,7 +150,7 @@ def balance(pde: Pde, lower: Lowering, conditions: Sequence[Condition], sign: in
             if state.key in {jet.key for jet in jets(value)} or any(jet.derivative is not None for jet in jets(value)):
                 raise UnsupportedError(f"{label} holds {state.name} or a derivative. State it with neumann or flux.")
             later = tuple(part for term in essential for part in term.place.region.parts)  # type: ignore[union-attr]
-            place = Place(Region("nodes", condition.parts, later), lower.always)
+            place = Place(Region(Kind.NODES, condition.parts, later), lower.always)
             essential.append(lower.term(place, state.jet() - value, label))
             continue
         if condition.kind == ConditionKind.FLUX and pde.advects:
@@ -162,7 +162,7 @@ def balance(pde: Pde, lower: Lowering, conditions: Sequence[Condition], sign: in
             outflow = (
                 sign * value if condition.kind == ConditionKind.FLUX else _neumann_outflow(pde, lower, conditions, part)
             )
-            terms.append(lower.term(Place(Region("boundary", (part,)), lower.always), outflow, label))
+            terms.append(lower.term(Place(Region(Kind.BOUNDARY, (part,)), lower.always), outflow, label))
     return Balance(state, tuple(term for term in terms if term.expr != 0), tuple(essential), elliptic=any(pde.diffuses))
 
 

@@ -28,7 +28,7 @@ from dto.calculus.kinks import Kink, kink_of
 from dto.calculus.lowering import COST, Lowering
 from dto.calculus.objective import constraint_of, cost_terms
 from dto.calculus.ownership import owners, require_index_one
-from dto.calculus.terms import Balance, Bounds, Constraint, Pieces, Term, Timing, Variable, jets, keys, partial
+from dto.calculus.terms import Balance, Bounds, Constraint, Pieces, Role, Term, Timing, Variable, jets, keys, partial
 from dto.calculus.unknowns import horizon_of, variables_of
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
@@ -76,7 +76,7 @@ class Form:
 
     @property
     def controls(self) -> list[Variable]:
-        return [variable for variable in self.variables.values() if variable.role == "control"]
+        return [variable for variable in self.variables.values() if variable.role == Role.CONTROL]
 
     @property
     def has_pressure(self) -> bool:
@@ -98,7 +98,10 @@ class Form:
     def identifies(self) -> bool:
         """Whether a control stands in the coefficient of a highest derivative, as a conductivity does."""
         return any(
-            self.variables[jet.key].role == "control" for pde in self.pdes for each in pde.leading for jet in jets(each)
+            self.variables[jet.key].role == Role.CONTROL
+            for pde in self.pdes
+            for each in pde.leading
+            for jet in jets(each)
         )
 
     @property
@@ -229,7 +232,7 @@ def pruned(form: Form) -> Form:
     used = form.reaches(replace(form, definitions=()).terms)
     return replace(
         form,
-        variables={key: each for key, each in form.variables.items() if each.role != "nonlocal" or key in used},
+        variables={key: each for key, each in form.variables.items() if each.role != Role.NONLOCAL or key in used},
         definitions=tuple(each for each in form.definitions if each.variable.key in used),
     )
 

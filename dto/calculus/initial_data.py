@@ -14,8 +14,10 @@ from dto.calculus.objective import moves_with_horizon
 from dto.calculus.terms import (
     Balance,
     Bounds,
+    Kind,
     Place,
     Region,
+    Role,
     Term,
     Timing,
     Variable,
@@ -104,7 +106,7 @@ def complete_guesses(
     """
     for pde in pdes:
         for coefficient in pde.leading:
-            controls = [jet for jet in jets(coefficient) if lower.variables[jet.key].role == "control"]
+            controls = [jet for jet in jets(coefficient) if lower.variables[jet.key].role == Role.CONTROL]
             if coefficient.xreplace(dict.fromkeys(controls, sympy.S.Zero)) in (0, sympy.zoo, sympy.nan):
                 for control in (lower.variables[jet.key] for jet in controls):
                     limits = bounds.get(control, Bounds())
@@ -118,7 +120,7 @@ def complete_guesses(
     for state, start in starts.items():
         if start is not None:
             given = {jet: guesses.get(lower.variables[jet.key], sympy.S.Zero) for jet in jets(start)}
-            if all(lower.variables[jet.key].role == "control" for jet in given):
+            if all(lower.variables[jet.key].role == Role.CONTROL for jet in given):
                 guesses.setdefault(state, start.xreplace(given))
 
 
@@ -166,7 +168,7 @@ def control_conditions(
                         "the cost or in a constraint. Remove it."
                     )
                 later = tuple(part for term in essential if term.place.region for part in term.place.region.parts)
-                place = replace(control.place, region=Region("nodes", condition.parts, later))
+                place = replace(control.place, region=Region(Kind.NODES, condition.parts, later))
                 essential.append(Term(place, control.jet() - _datum(condition.value, control, what, lower), label=what))
             start = unknown.initial and _datum(
                 unknown.initial[k], control, f"The initial value of {unknown.name}", lower

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import sympy
 from sympy import Expr
 
-from dto.calculus.terms import Bounds, Jet, Term, Timing, Variable, jets, partial, split
+from dto.calculus.terms import Bounds, Jet, Role, Term, Timing, Variable, jets, partial, split
 from dto.problem.conditions import indicator
 from dto.problem.symbols import TIME, Coordinate
 
@@ -34,7 +34,7 @@ def apart(term: Term, bounds: Mapping[Variable, Bounds]) -> list[Term]:
     """A term of the cost, with each absolute value that has a positive weight in a term of its own."""
     expr = term.expr
     for control, limits in bounds.items():  # a bound may settle the sign
-        if control.role == "control" and (limits.lower.is_nonnegative or limits.upper.is_nonpositive):
+        if control.role == Role.CONTROL and (limits.lower.is_nonnegative or limits.upper.is_nonpositive):
             expr = expr.xreplace({sympy.Abs(control.jet()): control.jet() * (1 if limits.lower.is_nonnegative else -1)})
     parts = split(expr) if expr.has(sympy.Abs) else {}
     kinks = [atom for atom, weight in parts.items() if isinstance(atom, sympy.Abs) and not weight.is_nonpositive]
@@ -55,7 +55,7 @@ def kink_of(term: Term, variables: Mapping[str, Variable], constants: Collection
         return None
     jet, *others = jets(argument)
     control, slope = variables[jet.key], partial(argument, jet)
-    if others or control.role != "control" or jet.derivative is not None or jets(slope):
+    if others or control.role != Role.CONTROL or jet.derivative is not None or jets(slope):
         return Kink(term, weight, argument)
     centre = -argument.xreplace({jet: sympy.S.Zero}) / slope
     if control.support is not None and control.support.where is not None:

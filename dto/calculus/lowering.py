@@ -20,8 +20,10 @@ from dto.calculus.terms import (
     Derivative,
     Jet,
     Kernel,
+    Kind,
     Place,
     Region,
+    Role,
     Term,
     Timing,
     Variable,
@@ -135,12 +137,12 @@ class Lowering:
             variable = self.variables[jet.key]
             if (variable.time_basis if along == "t" else variable.support) is None:
                 continue
-            if jet.derivative is not None or (along == "t" and variable.role == "nonlocal"):
+            if jet.derivative is not None or (along == "t" and variable.role == Role.NONLOCAL):
                 raise UnsupportedError(
                     f"{what} needs a derivative of {variable.name} that dto does not form. Time derivatives are for "
                     "states and controls, and a coefficient that depends on a gradient belongs inside div."
                 )
-            if along == "t" and variable.time_basis == Timing.STAGES and variable.role == "state":
+            if along == "t" and variable.time_basis == Timing.STAGES and variable.role == Role.STATE:
                 raise ProblemError(f"{what} holds dt({variable.name}), which is in no equation of {variable.name}.")
             result += partial(expr, jet) * variable.jet(along)
         return result
@@ -192,7 +194,7 @@ class Lowering:
             raise ProblemError(f"{what} holds problem.normal away from the boundary. Confine it with on=.")
         declared = {unknown.name: unknown for unknown in self.problem._controls.values()}
         for variable in (self.variables[jet.key] for jet in ordered_jets(expr)):
-            control = declared[variable.name] if variable.role == "control" else None
+            control = declared[variable.name] if variable.role == Role.CONTROL else None
             # One that is the same all along its side may be priced by an integral over the domain too.
             parts = control.on if control and (control.space or what != COST) else None
             region = place.region
@@ -206,7 +208,7 @@ class Lowering:
     def _acting(self, jet: Jet, place: Place) -> Expr:
         """A control is zero away from its region."""
         variable = self.variables[jet.key]
-        where = self.confined.get(variable.name) if variable.role == "control" else None
+        where = self.confined.get(variable.name) if variable.role == Role.CONTROL else None
         in_space = None if where is None or place.region in (None, variable.support) else separated(where)[0]
         return jet if in_space is None else jet * indicator(in_space)
 
@@ -214,7 +216,7 @@ class Lowering:
         """A non-local term at one time is formed from the states at that time, not extrapolated from the stages."""
         variable = self.variables[jet.key]
         own = time if isinstance(time, Readings) else None
-        if variable.role != "nonlocal" or variable.time_basis is None or (own and variable.support):
+        if variable.role != Role.NONLOCAL or variable.time_basis is None or (own and variable.support):
             return jet
         if (variable, time) not in self._instants:
             always = next(each for each in self.definitions if each.variable == variable)
@@ -261,11 +263,13 @@ class Lowering:
             return [None]
         if extent.point is None:
             return (
-                [DOMAIN] if extent.on is None else [Region("boundary", (part,)) for part in domain.resolve(extent.on)]
+                [DOMAIN]
+                if extent.on is None
+                else [Region(Kind.BOUNDARY, (part,)) for part in domain.resolve(extent.on)]
             )
         if len(extent.point) != domain.dimension or not domain.contains(extent.point):
             raise ProblemError(f"{what} has a probe at {extent.point}, which is not a point of {domain!r}.")
-        return [Region("point", point=extent.point)]
+        return [Region(Kind.POINT, point=extent.point)]
 
     def _define(self, expr: Convolution | Reduction, what: str) -> Variable:
         kernel = None
@@ -279,7 +283,7 @@ class Lowering:
             in_space = not expr.extent.space and terms[0].place.region is not None
             in_time = not expr.extent.time and terms[0].place.time is not None
         name = str(len(self.definitions) + 1)
-        variable = Variable("nonlocal", name, NODES if in_space else None, Timing.STAGES if in_time else None)
+        variable = Variable(Role.NONLOCAL, name, NODES if in_space else None, Timing.STAGES if in_time else None)
         self.variables[variable.key] = variable
         self.definitions.append(Balance(variable, tuple(terms), kernel=kernel))
         return variable

@@ -15,9 +15,11 @@ from dto.calculus.terms import (
     Bounds,
     Constraint,
     Jet,
+    Kind,
     Pieces,
     Place,
     Region,
+    Role,
     Term,
     Timing,
     Variable,
@@ -75,11 +77,11 @@ def constraint_of(restriction: Restriction, lower: Lowering) -> Constraint:
         )
         bounds = _only(bounds, where)
     in_space, in_time = lower.depends(expr, bounds.lower, bounds.upper)
-    parts, controls = restriction.on, [each for each in used if each.role == "control"]
+    parts, controls = restriction.on, [each for each in used if each.role == Role.CONTROL]
     if parts is None:  # an expression in a control exists only where that control does
         parts = min(filter(None, (lower.problem._controls[each.name].on for each in controls)), default=())
     regions = [each.support.where for each in controls if each.support and each.support.where is not None]
-    region = Region("nodes", parts, where=sympy.Or(*regions) if regions else None) if in_space else None
+    region = Region(Kind.NODES, parts, where=sympy.Or(*regions) if regions else None) if in_space else None
     time = lower.instant(restriction.at, what) if in_time or restriction.at is not None else None
     timings = {each.time_basis for each in used} - {None}
     if time == "all" and len(timings) == 1 and isinstance(pieces := timings.pop(), Pieces):
@@ -88,7 +90,7 @@ def constraint_of(restriction: Restriction, lower: Lowering) -> Constraint:
         if all(jet.derivative == "t" for jet in jets(expr)):  # the first piece has no rate
             bounds = _only(bounds, pieces.edges[1] < TIME) if lower.horizon and not lower.horizon.control else bounds
     timing = Timing.STAGES if time == "all" else time if isinstance(time, Pieces) else None
-    multiplier = Variable("multiplier", restriction.name, region, timing)
+    multiplier = Variable(Role.MULTIPLIER, restriction.name, region, timing)
     return Constraint(multiplier, lower.term(Place(region, time), expr, what), bounds)
 
 

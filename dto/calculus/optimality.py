@@ -18,6 +18,7 @@ from dto.calculus.terms import (
     Constraint,
     Derivative,
     Place,
+    Role,
     Term,
     Timing,
     Variable,
@@ -54,14 +55,14 @@ class Optimality:
 
 
 def adjoint_of(state: Variable) -> Variable:
-    return replace(state, role="adjoint", time_basis=Timing.STAGES if state.time_basis else None)
+    return replace(state, role=Role.ADJOINT, time_basis=Timing.STAGES if state.time_basis else None)
 
 
 def state_bounds(form: Form) -> list[Constraint]:
     """The bounds of states, as constraints."""
     return [
         Constraint(
-            replace(adjoint_of(state), role="multiplier"),
+            replace(adjoint_of(state), role=Role.MULTIPLIER),
             Term(state.place, state.jet(), label=f"The bound of {state.name}"),
             form.bounds[state],
         )
@@ -89,7 +90,7 @@ def optimality(form: Form, constraints: Iterable[Constraint] | None = None, *, s
         lagrangian, integrands = lagrangian + tested, integrands + tested
         for k, term in enumerate(equation.essential):
             if jets(value := state.jet() - term.expr):
-                dual = Variable("dual", f"{state.label}:{k}", term.place.region, adjoint.time_basis)
+                dual = Variable(Role.DUAL, f"{state.label}:{k}", term.place.region, adjoint.time_basis)
                 walls.append((state, dual))
                 lagrangian.append((dual.jet(), replace(term, expr=value)))
     for equation in form.equations:
@@ -163,7 +164,7 @@ def _dual(definition: Balance, terms: tuple[Term, ...], form: Form) -> tuple[lis
     variable = definition.variable
     if not terms or not keys(definition.terms):
         return [], sympy.S.Zero
-    dual = replace(variable, role="dual")
+    dual = replace(variable, role=Role.DUAL)
     if definition.kernel is None:
         pointwise = variable.support is None and all(term.place == variable.place for term in terms)
         return ([], terms[0].expr) if pointwise else ([Balance(dual, terms)], dual.jet())

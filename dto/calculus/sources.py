@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from dto.calculus.terms import DOMAIN, Region, jets
+from dto.calculus.terms import DOMAIN, Kind, Region, jets
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.expressions import point_masses
@@ -65,5 +65,5 @@ def _located(cuts: tuple[Expr, ...], factor: Expr, domain: Domain, what: str) ->
             f"q*DiracDelta(r)/({'2*pi*r' if system.power == 1 else '4*pi*r**2'})."
         )
     if len(fixed) == len(x):
-        return Region("point", point=tuple(fixed.values())), factor
-    return Region("slice", cuts=cuts), factor
+        return Region(Kind.POINT, point=tuple(fixed.values())), factor
+    return Region(Kind.SLICE, cuts=cuts), factor

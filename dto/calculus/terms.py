@@ -18,6 +18,27 @@ Derivative = int | Literal["t"] | None
 """Along an axis, in time, or none."""
 
 
+class Kind(StrEnum):
+    """Of a `Region`."""
+
+    DOMAIN = "domain"
+    BOUNDARY = "boundary"
+    NODES = "nodes"
+    POINT = "point"
+    SLICE = "slice"
+
+
+class Role(StrEnum):
+    """Of a `Variable`."""
+
+    STATE = "state"
+    CONTROL = "control"
+    ADJOINT = "adjoint"
+    MULTIPLIER = "multiplier"  # of a bound or a constraint
+    NONLOCAL = "nonlocal"  # an integral, a probe or a convolution
+    DUAL = "dual"  # the multiplier of a non-local term or of a Dirichlet condition
+
+
 @dataclass(frozen=True)
 class Region:
     """A set of points in space, with its measure.
@@ -32,7 +53,7 @@ class Region:
     elements, the "penalty" on a part, and the "axis" r = 0. The nodes that are `lower` are a pressure's.
     """
 
-    kind: Literal["domain", "boundary", "nodes", "point", "slice", "seams", "penalty", "axis"]
+    kind: Kind
     parts: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
     point: tuple[float, ...] = ()
@@ -47,8 +68,8 @@ class Region:
         return self.kind in ("seams", "penalty", "axis")
 
 
-DOMAIN, NODES = Region("domain"), Region("nodes")
-SEAMS, PRESSURE = Region("seams"), Region("nodes", lower=True)
+DOMAIN, NODES = Region(Kind.DOMAIN), Region(Kind.NODES)
+SEAMS, PRESSURE = Region("seams"), Region(Kind.NODES, lower=True)
 
 
 class Timing(StrEnum):
@@ -95,7 +116,7 @@ class Jet(sympy.Symbol):
 class Variable:
     """One scalar field of the optimality system."""
 
-    role: Literal["state", "control", "adjoint", "multiplier", "nonlocal", "dual"]
+    role: Role
     name: str  # that of the user's field, where there is one
     support: Region | None  # None if it is constant in space
     time_basis: Timing | Pieces | Readings | None  # None if it is constant in time

@@ -10,7 +10,7 @@ from sympy import Expr
 
 from dto.calculus.horizon import Horizon
 from dto.calculus.ownership import pressures
-from dto.calculus.terms import PRESSURE, Pieces, Region, Timing, Variable
+from dto.calculus.terms import PRESSURE, Kind, Pieces, Region, Role, Timing, Variable
 from dto.domains.box import Box
 from dto.errors import ProblemError
 from dto.problem.conditions import separated
@@ -25,7 +25,7 @@ def horizon_of(problem: Problem) -> Horizon | None:
     end = problem._controls[problem._final_time]
     assert end.lower is not None
     limits = float(end.lower[0]), float(end.upper[0] if end.upper else sympy.oo)
-    return Horizon(problem.time, Variable("control", end.name, None, None), limits)
+    return Horizon(problem.time, Variable(Role.CONTROL, end.name, None, None), limits)
 
 
 def variables_of(problem: Problem, equations: Mapping[str, Equation], horizon: Horizon | None) -> dict[Expr, Variable]:
@@ -45,7 +45,7 @@ def _support(unknown: Unknown, problem: Problem) -> Region | None:
     if not unknown.space or at_end:  # one end of an interval is a single point
         return None
     where = None if unknown.where is None else separated(cartesian(unknown.where))[0]
-    return Region("nodes", unknown.on or (), where=where)
+    return Region(Kind.NODES, unknown.on or (), where=where)
 
 
 def _state_timing(unknown: Unknown, problem: Problem) -> Timing | None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.expr import EqualityExpression
@@ -26,14 +25,14 @@ class Components:
         self.model.metric_weight = pyo.Suffix(direction=pyo.Suffix.LOCAL)
         self.ledger = Ledger.of(self.model)
 
-    def _add(self, name: str, component: Any, size: float) -> Any:
+    def _add(self, name: str, component: pyo.Component, size: float) -> pyo.Component:
         while hasattr(self.model, name) or name in _KEPT_FREE or name in self.model._Block_reserved_words:
             name += "_"
         self.model.add_component(name, component)
         self.model.scaling_factor.set_value(component, 1 / size, expand=False)
         return component
 
-    def variable(self, name: str, index: Index, values: Array, size: float) -> tuple[Any, Array]:
+    def variable(self, name: str, index: Index, values: Array, size: float) -> tuple[pyo.Var, Array]:
         """A `Var` of typical `size`, and its members in C order."""
         component = self._add(name, pyo.Var(*map(_set, index)), size)
         members = objects(component.values())
@@ -41,12 +40,14 @@ class Components:
             member.set_value(value, skip_validation=True)
         return component, members
 
-    def equalities(self, name: str, index: Index, rows: Rows, size: float) -> Any:
+    def equalities(self, name: str, index: Index, rows: Rows, size: float) -> pyo.Constraint:
         """rows = 0."""
         sides = zip(rows.bodies(self.ledger, with_constant=False), (0.0 - rows.constant).tolist(), strict=True)
         return self._constraint(name, index, map(EqualityExpression, sides), size)
 
-    def inequalities(self, name: str, index: Index, rows: Rows, bounds: tuple[Array, Array], size: float) -> Any:
+    def inequalities(
+        self, name: str, index: Index, rows: Rows, bounds: tuple[Array, Array], size: float
+    ) -> pyo.Constraint:
         lower, upper = (each.ravel().tolist() for each in bounds)
         relations = (
             EqualityExpression((body, low)) if low == high else (low, body, high)
@@ -54,7 +55,7 @@ class Components:
         )
         return self._constraint(name, index, relations, size)
 
-    def _constraint(self, name: str, index: Index, relations: Any, size: float) -> Any:
+    def _constraint(self, name: str, index: Index, relations: Iterable[object], size: float) -> pyo.Constraint:
         if not index:
             return self._add(name, pyo.Constraint(expr=next(iter(relations))), size)
         # Pyomo would check each key of a dictionary against the index; a rule it calls in the index's own order.
@@ -65,6 +66,6 @@ def _next(relations: Iterator[object], *_: object) -> object:
     return next(relations)
 
 
-def _set(values: Sequence[int]) -> Any:
+def _set(values: Sequence[int]) -> pyo.Set:
     contiguous = len(values) > 0 and list(values) == list(range(values[0], values[-1] + 1))
     return pyo.RangeSet(values[0], values[-1]) if contiguous else pyo.Set(initialize=values)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from dto.discrete.layout import Layout
 from dto.linalg.maps import Array
@@ -22,7 +21,7 @@ class ModelGrid:
     """The name of the `Constraint` of each state's equation and of each multiplier, by their keys."""
     timings: dict[str, float] = field(default_factory=dict)
 
-    def __deepcopy__(self, memo: Any) -> ModelGrid:
+    def __deepcopy__(self, memo: object) -> ModelGrid:
         return self
 
     @property

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from pyomo.core import ConcreteModel
 
 from dto.calculus.optimality import adjoint_of
-from dto.calculus.terms import Variable
+from dto.calculus.terms import Role, Timing, Variable
 from dto.direct.model_grid import ModelGrid
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
@@ -19,17 +19,17 @@ from dto.linalg.maps import Array
 from dto.monitor import Monitor
 from dto.nlp.method import NlpMethod
 from dto.nlp.solve import ModelResult, solve_model
-from dto.results.solution import Solution
+from dto.results.solution import Solution, Start
 
 _AT_KINK = 1e-6  # of a control's size: about what the solvers' default tolerances leave
 
 
-def model_grid_of(model: Any) -> ModelGrid | None:
+def model_grid_of(model: ConcreteModel) -> ModelGrid | None:
     found = getattr(model, "grid", None)
     return found if isinstance(found, ModelGrid) else None
 
 
-def solve_directly(model: Any, method: NlpMethod, monitor: Monitor, near: bool = False) -> Solution:
+def solve_directly(model: ConcreteModel, method: NlpMethod, monitor: Monitor, near: bool = False) -> Solution:
     result = solve_model(model, method, monitor, near=near)
     if monitor.status == "infeasible" and "no free variable" not in str(monitor.failure):
         monitor.failure = f"{monitor.failure}{_violated(model, result)}"
@@ -40,7 +40,7 @@ def solve_directly(model: Any, method: NlpMethod, monitor: Monitor, near: bool =
     return conclude(monitor, result.cost, result.unknowns, timings=timings, **parts)
 
 
-def _violated(model: Any, result: ModelResult) -> str:
+def _violated(model: ConcreteModel, result: ModelResult) -> str:
     """The worst rows, and for a built model the constraints added to it, since its equations give way to those."""
     worst = ", ".join(f"{row.name} by {amount:.3g}" for row, amount in result.violations()[:3])
     sentence = f" The rows most violated are {worst}." if worst else ""
@@ -51,7 +51,7 @@ def _violated(model: Any, result: ModelResult) -> str:
     return sentence
 
 
-def restart(model: Any, start: Any) -> None:
+def restart(model: ConcreteModel, start: Start) -> None:
     """Put an earlier solution into the free variables of a built model."""
     if (model_grid := model_grid_of(model)) is None:
         raise ProblemError("`start` needs a problem or a model from dto.build. Set this model's values instead.")
@@ -69,7 +69,7 @@ def _own(flat: Array, variable: Variable, layout: Layout) -> Array:
     return flat.reshape(-1, *layout.shape(variable))[variable.component or 0]
 
 
-def _read(model: Any, model_grid: ModelGrid, result: ModelResult) -> dict[Variable, Array]:
+def _read(model: ConcreteModel, model_grid: ModelGrid, result: ModelResult) -> dict[Variable, Array]:
     """States and controls, and their duals as densities."""
     layout, form = model_grid.layout, model_grid.layout.form
     values: dict[Variable, Array] = {}
@@ -79,8 +79,8 @@ def _read(model: Any, model_grid: ModelGrid, result: ModelResult) -> dict[Variab
         values[variable] = _own(np.array([each.value for each in component.values()], dtype=float), variable, layout)
         loads = _own(result.bound_multipliers(component), variable, layout)
         if variable.name in bounded or loads.any():  # a bound may also have been added to the model
-            multiplier = replace(variable, role="multiplier")
-            if variable.time_basis == "nodes" and layout.time_grid.nodes.weights[0] == 0:
+            multiplier = replace(variable, role=Role.MULTIPLIER)
+            if variable.time_basis == Timing.NODES and layout.time_grid.nodes.weights[0] == 0:
                 multiplier, loads = replace(multiplier, time_basis="stages"), loads[1:]
             values[multiplier] = loads / layout.weights(multiplier)
 

@@ -42,7 +42,7 @@ def _choice(condition: Any, then: Any, otherwise: Any) -> Any:
     return nodes.Expr_if(IF=condition, THEN=then, ELSE=otherwise)
 
 
-def objects(items: Iterable[Any]) -> Array:
+def objects(items: Iterable[object]) -> Array:
     """An array that can be indexed by arrays, without NumPy looking inside its items."""
     return np.fromiter(items, dtype=object)
 
@@ -70,7 +70,7 @@ class Rows:
         groups = self.linear if linear else self.nonlinear
         groups[id(items)] = (groups[id(items)][0] + matrix if id(items) in groups else matrix, items)
 
-    def include(self, matrix: Any, other: Rows) -> None:
+    def include(self, matrix: Sparse, other: Rows) -> None:
         """Add a matrix times other rows."""
         self.constant = self.constant + matrix @ other.constant
         for groups in (other.linear, other.nonlinear):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -26,12 +25,14 @@ from dto.linalg.maps import Array, Sparse, diagonal, selection
 from dto.nlp.compiler.compiled import collector_paused
 from dto.problem.readings import Readings
 from dto.problem.statement import Problem
+from dto.results.solution import Start
 
 _WIDE = 12  # terms beyond which a linear form inside a non-linear term would make the Hessian dense
+_LARGEST_ENTRY = 1e-3  # a row's size is at least this share of it, so that its rounding stays below the tolerance
 _PRICED = 1e-12  # of the largest: a basis function with a smaller integral cannot carry an absolute value
 
 
-def transcribe(problem: Problem, layout: Layout, start: Any = None) -> Any:
+def transcribe(problem: Problem, layout: Layout, start: Start = None) -> pyo.ConcreteModel:
     with collector_paused():
         return _Transcription(problem, layout, start).model
 
@@ -42,7 +43,7 @@ def _stem(state: Variable) -> str:
 
 
 class _Transcription:
-    def __init__(self, problem: Problem, layout: Layout, start: Any) -> None:
+    def __init__(self, problem: Problem, layout: Layout, start: Start) -> None:
         form = self.form = layout.form
         self.layout, self.system = layout, System(layout, form.equations, form.definitions)
         values = starting_values(self.system, [*form.states, *form.controls], start)
@@ -163,10 +164,12 @@ class _Transcription:
         state = equation.variable
         free = np.flatnonzero(self.layout.free_nodes(equation))
         kept = np.arange(np.prod(self.layout.shape(state))).reshape(self.layout.shape(state))
-        rows = self.weak_rows(equation, selection(kept[int(state.time_basis == "nodes") :, free].ravel(), kept.size))
+        rows = self.weak_rows(
+            equation, selection(kept[int(state.time_basis == Timing.NODES) :, free].ravel(), kept.size)
+        )
         # On a fine grid the entries far exceed the equation's terms, and so would its rounding errors.
         largest = abs(rows.linear[id(own)][0]).max() if id(own := self.members[state.key]) in rows.linear else 0.0
-        size = max(abs(self.scales.rows[state.key]), 1e-3 * largest * self.scales.variables[state.key])
+        size = max(abs(self.scales.rows[state.key]), _LARGEST_ENTRY * largest * self.scales.variables[state.key])
         index = [*self.index(Place(None, state.place.time)), *[free.tolist()] * (state.support is not None)]
         added = self.components.equalities(f"{_stem(state)}_equation", index, rows, size)
         self.model_grid.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
@@ -183,7 +186,7 @@ class _Transcription:
             size = self.scales.variables[state.key]
             self.components.equalities(f"{_stem(state)}_{kind}", self.index(term.place), self.rows(term), size)
             return
-        times = slice(1) if kind == "initial" else slice(int(state.time_basis == "nodes"), None)
+        times = slice(1) if kind == "initial" else slice(int(state.time_basis == Timing.NODES), None)
         members = self.members[state.key].reshape(self.layout.shape(state))[times, points].ravel()
         data = self.layout.wall_data(state, term) if kind == "boundary" else None
         numbers = (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import sympy
@@ -41,7 +40,7 @@ def separates(kernel: terms.Kernel, dimension: int) -> bool:
     return not ball and _separated(kernel.expr, coordinates(dimension)) is not None
 
 
-def _function(expr: Expr, x: Expr) -> Callable[[Array], Any]:
+def _function(expr: Expr, x: Expr) -> Callable[[Array], Array]:
     return lambda s: np.broadcast_to(evaluate(expr, {x: s}), s.shape)
 
 

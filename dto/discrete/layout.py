@@ -12,7 +12,20 @@ from scipy import sparse
 from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.terms import NODES, Balance, Derivative, Pieces, Region, Term, Timing, Variable, When, jets
+from dto.calculus.terms import (
+    NODES,
+    Balance,
+    Derivative,
+    Kind,
+    Pieces,
+    Region,
+    Role,
+    Term,
+    Timing,
+    Variable,
+    When,
+    jets,
+)
 from dto.discrete.bases import Nodal, SpaceBasis, Subset, TimeBasis, Uniform
 from dto.discrete.flows.pressure import Lower
 from dto.discrete.flows.stability import require_stable
@@ -153,11 +166,11 @@ class Layout:
             return NOWHERE
         if region.follows:
             return self._once(("follower", region.follows), lambda: masses(self.grid, np.array([region.point])))
-        if region.kind == "domain" and region.staggered:
+        if region.kind == Kind.DOMAIN and region.staggered:
             return self._once("corners", lambda: corners(cast(TensorGrid, self.grid)))
-        if region.kind == "domain":
+        if region.kind == Kind.DOMAIN:
             return self.grid.interior(derivative if isinstance(derivative, int) else None)
-        if region.kind == "boundary":
+        if region.kind == Kind.BOUNDARY:
             return self.grid.boundary(region.parts[0])
         if region.kind == "seams":
             axis = derivative if isinstance(self.grid, TensorGrid) and isinstance(derivative, int) else 0
@@ -166,7 +179,7 @@ class Layout:
             return self._once(region, lambda: centre(self.grid))
         if region.kind == "penalty":
             return self._once(region, lambda: penalized(self.grid, region.parts[0]))
-        if region.kind == "nodes":
+        if region.kind == Kind.NODES:
             return self.space_basis(region).nodes
         return self._once(region, lambda: self._singular(region))
 
@@ -273,7 +286,7 @@ class Layout:
         axis = term.derivative if isinstance(term.derivative, int) else None
         if region == support and axis is None:
             return identity(len(quadrature.weights))
-        inside = region is not None and region.kind == "domain"
+        inside = region is not None and region.kind == Kind.DOMAIN
         if self.grid.strong and axis is not None and not inside:
             raise UnsupportedError(
                 "Collocation cannot form the adjoint of a gradient that is taken on a boundary, at a point or in a "
@@ -301,7 +314,7 @@ class Layout:
         if time == "all" and term.derivative != "t" and (not evolves or self._stages_are_nodes):
             return diagonal(np.ones(time_grid.size))
         sample = self._in_time(time, Timing.NODES if evolves else Timing.STAGES, term.derivative == "t")
-        if wall := balance.variable.role == "dual" and self.staged_wall(balance.varied):  # a wall's multiplier
+        if wall := balance.variable.role == Role.DUAL and self.staged_wall(balance.varied):  # a wall's multiplier
             sample = self._on_wall(wall, time, term.derivative == "t")
         loads = sample[:, int(evolves) :].T @ (time_grid.mass if time == "all" else diagonal(self.instants(time)[1]))
         if evolves and not wall and not self._stages_are_nodes:  # these rows stay at the nodes, which keeps them sparse

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +21,7 @@ class Operator:
     space: LinearMap
 
     @cached_property
-    def _in_time(self) -> Any:
+    def _in_time(self) -> slice | Array | Sparse:
         """A slice where the matrix only picks rows; else the matrix, in its faster form."""
         rows, columns = self.time.shape
         if rows <= columns and (self.time != sparse.eye_array(rows, columns, k=columns - rows)).nnz == 0:

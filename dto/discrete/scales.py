@@ -12,10 +12,13 @@ import numpy as np
 import sympy
 
 from dto.calculus.form import Form
-from dto.calculus.terms import NODES, Derivative, Jet, Term, Variable, jets, ordered_jets, partial
+from dto.calculus.terms import NODES, Derivative, Jet, Kind, Term, Timing, Variable, jets, ordered_jets, partial
 from dto.discrete.system import Point, Station, System, Values
 
 Sizes = Mapping[str, float]
+
+_UNIFORM = 1e-2  # of its size: a state that varies by less has no gradient to judge a conductivity by
+_NUDGE = 0.1  # of its size: far enough from a guess for a product to have a slope, and near enough to stay defined
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ def _ripple(system: System, key: str, values: np.ndarray) -> np.ndarray:
     points = system.layout.quadrature(system.variables[key].support).points
     extent = np.array(system.layout.form.domain.extent)
     wave = np.sin(np.pi * (points - extent[:, 0]) / np.ptp(extent, axis=1)) ** 2
-    return wave.mean(axis=1) / 2 * (np.ptp(values, axis=1).max() <= 1e-2 * np.abs(values).max())
+    return wave.mean(axis=1) / 2 * (np.ptp(values, axis=1).max() <= _UNIFORM * np.abs(values).max())
 
 
 def estimate(system: System, values: Values) -> Scales:
@@ -92,11 +95,11 @@ def estimate(system: System, values: Values) -> Scales:
     stated, known = dict(sizes), [size for size in sizes.values() if size > 0]
     sizes = {key: size or (max(known) if known else 1.0) for key, size in sizes.items()}
     # A product with a state that starts at zero has no slope there, so look a little way off.
-    nudged = {key: values[key] + size * (0.1 if values[key].any() else 1.0) for key, size in sizes.items()}
+    nudged = {key: values[key] + size * (_NUDGE if values[key].any() else 1.0) for key, size in sizes.items()}
     analysis = _Analysis(system, system.at({**values, **nudged}))
     rows = {key: analysis.stiffness(key) * size or 1.0 for key, size in sizes.items()}
     for pde in form.pdes:
-        if pde.state.is_pressure or (pde.state.time_basis == "nodes" and pde.mass == 0 and not pde.flux):
+        if pde.state.is_pressure or (pde.state.time_basis == Timing.NODES and pde.mass == 0 and not pde.flux):
             sizes[pde.state.key], rows[pde.state.key] = analysis.tied(pde.state, stated[pde.state.key], sizes, rows)
     # A control that multiplies a gradient, as a conductivity does, has no effect on a uniform state.
     uneven = {key: value + sizes[key] * _ripple(system, key, value) for key, value in nudged.items()}
@@ -130,11 +133,11 @@ class _Analysis:
         """What turns a term of an equation into a source in the domain."""
         if term.place.region is not None and term.place.region.stabilizes:
             return 0.0
-        if term.place.region is not None and term.place.region.kind in ("point", "slice"):
+        if term.place.region is not None and term.place.region.kind in (Kind.POINT, Kind.SLICE):
             layout = self.system.layout
             spread = np.sum(layout.quadrature(term.place.region).weights) / layout.grid.weights.sum()
             return float(spread)
-        on_boundary = term.place.region is not None and term.place.region.kind == "boundary"
+        on_boundary = term.place.region is not None and term.place.region.kind == Kind.BOUNDARY
         return max(_per(self.form, k) for k in range(self.form.domain.dimension)) if on_boundary else 1.0
 
     def _slope(self, term: Term, key: str, through: bool = True) -> float:

@@ -5,13 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from sympy import Basic, Expr
 
 from dto.calculus.jumps import ranges_of
-from dto.calculus.terms import NODES, Balance, Derivative, Jet, Place, Term, Variable, When, jets, ordered_jets, partial
+from dto.calculus.terms import (
+    NODES,
+    Balance,
+    Derivative,
+    Jet,
+    Kernel,
+    Place,
+    Term,
+    Variable,
+    When,
+    jets,
+    ordered_jets,
+    partial,
+)
 from dto.discrete.kernels import convolution
 from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator
@@ -40,8 +52,8 @@ class Station:
         times, in_time = system.layout.instants(time)
         self.times, self.in_time = None if times is None else times[rows], in_time[rows]
         self.shape = len(self.in_time), len(quadrature.weights)
-        self._data: dict[Basic, Any] = {}
-        self._coordinates: dict[Basic, Any] = {} if self.times is None else {TIME: self.times[:, None]}
+        self._data: dict[Basic, Array] = {}
+        self._coordinates: dict[Basic, Array] = {} if self.times is None else {TIME: self.times[:, None]}
         if quadrature.points.shape[1]:
             self._coordinates |= zip(coordinates(quadrature.points.shape[1]), quadrature.points.T[:, None], strict=True)
         if quadrature.normals is not None:
@@ -64,7 +76,7 @@ class Station:
             self._samplers[jet] = self._layout.sampler(self.quadrature, self.time, variable, jet.derivative)
         return self._samplers[jet]
 
-    def data(self, expr: Basic) -> Any:
+    def data(self, expr: Basic) -> Array:
         """An expression without variables, as an array that broadcasts to `shape`."""
         if expr not in self._data:
             self._data[expr] = self.sided(expr)
@@ -114,7 +126,7 @@ class System:
         self.variables |= {key: each.variable for key, each in self.balances.items()}
         self._stations: dict[tuple[Quadrature, When], Station] = {}
         self._pieces: dict[str, list[Piece]] = {}
-        self._convolutions: dict[Any, LinearMap] = {}
+        self._convolutions: dict[Kernel, LinearMap] = {}
 
     def station(self, place: Place, derivative: Derivative = None) -> Station:
         key = self.layout.quadrature(place.region, derivative), place.time
@@ -165,16 +177,16 @@ class System:
         return Point(self, values)
 
 
-class Known(dict[Basic, Any]):
+class Known(dict[Basic, Array]):
     """Values at a station, for `evaluate`: data come from the station, and jets are sampled on demand."""
 
     def __init__(self, station: Station, value: Callable[[str], Array]) -> None:
         self._station, self._value = station, value
 
-    def __contains__(self, expr: Any) -> bool:
+    def __contains__(self, expr: object) -> bool:
         return super().__contains__(expr) or not jets(expr)
 
-    def __missing__(self, expr: Any) -> Any:
+    def __missing__(self, expr: Basic) -> Array:
         return self._station.sampler(expr)(self._value(expr.key)) if jets(expr) else self._station.data(expr)
 
 
@@ -209,7 +221,7 @@ class Point:
         self._lookup = _Lookup(system, values)
         self._known: dict[Station, Known] = {}
         self._residuals: Values = {}
-        self._coefficients: dict[Piece, list[tuple[str, Jet, Any]]] = {}
+        self._coefficients: dict[Piece, list[tuple[str, Jet, Array]]] = {}
 
     def __getitem__(self, key: str) -> Array:
         return self._lookup[key]
@@ -225,7 +237,7 @@ class Point:
             self._known[station] = Known(station, self._lookup.__getitem__)
         return self._known[station]
 
-    def evaluate(self, expr: Basic, station: Station) -> Any:
+    def evaluate(self, expr: Basic, station: Station) -> Array:
         """A pointwise expression, as an array that broadcasts to the station's shape."""
         with np.errstate(all="ignore"):
             return evaluate(expr, self._at(station))
@@ -244,7 +256,7 @@ class Point:
             self._residuals[key] = _rows(self.system, key, self._at)
         return self._residuals[key]
 
-    def coefficients(self, piece: Piece) -> list[tuple[str, Jet, Any]]:
+    def coefficients(self, piece: Piece) -> list[tuple[str, Jet, Array]]:
         """f′: a piece's derivative by each of its jets, after the key of that jet's variable."""
         if piece not in self._coefficients:
             self._coefficients[piece] = [(jet.key, jet, self.evaluate(f, piece.station)) for jet, f in piece.partials]

@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Bounds, Constraint, Place, Term, Timing, Variable, jets
+from dto.calculus.terms import Bounds, Constraint, Place, Role, Term, Timing, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
 from dto.discrete.places.charts import own_field
@@ -24,6 +24,9 @@ from dto.problem.expressions import Given, components, number
 from dto.problem.symbols import NORMAL, TIME, cartesian, coordinates
 from dto.results.field import Field
 from dto.results.solution import Solution, Value
+
+_ROUNDING = 1e-12  # relative: given values that pass a bound by less are on it
+_MET_ON_WALL = 1e-9  # the same for a constraint, whose expression adds rounding of its own
 
 
 def nodal(layout: Layout, variable: Variable, expr: Expr, choice: Choice | None = None) -> Array:
@@ -43,7 +46,7 @@ def limits(system: System, variable: Variable, bounds: Bounds, place: Place | No
     station = system.station(place or variable.place)
     pair = (bounds.lower, bounds.upper)
     # A state is continuous, so where its bound jumps, both sides hold.
-    tighter = (None, None) if variable.role == "control" else (np.maximum, np.minimum)
+    tighter = (None, None) if variable.role == Role.CONTROL else (np.maximum, np.minimum)
     lower, upper = (np.broadcast_to(each, station.shape) for each in map(station.sided, pair, tighter))
     form = system.layout.form
     own = [each.term for each in form.constraints if each.multiplier == variable]
@@ -137,12 +140,12 @@ def starting_values(
     values, end = {}, final_time(form, by_role["control"])
     for variable in variables:
         guess = nodal(layout, variable, form.guesses.get(variable, sympy.S.Zero))
-        chart = form.chart(variable) if variable.role in ("adjoint", "multiplier") else None
+        chart = form.chart(variable) if variable.role in (Role.ADJOINT, Role.MULTIPLIER) else None
         warm = given(system, [variable], by_role.get(variable.role, {}), strict=False, end=end).get(variable.key, guess)
-        if variable.role == "multiplier":
+        if variable.role == Role.MULTIPLIER:
             warm = warm * _in_true_time(layout, variable, end)[1][:, None]
         value = np.where(np.isfinite(warm), warm * chart.measure(variable.place) if chart else warm, guess)
-        if variable in form.bounds and variable.role == "control":
+        if variable in form.bounds and variable.role == Role.CONTROL:
             value = np.clip(value, *limits(system, variable, form.bounds[variable]))
         values[variable.key] = np.where(np.isnan(fixed := prescribed(layout, variable)), value, fixed)
     return values
@@ -192,7 +195,7 @@ def _require_met_on_wall(system: System, values: Values, constraint: Constraint,
     excess = np.maximum(lower - data, data - upper)
     inside = system.station(constraint.term.place)
     around = (system.at(values).evaluate(constraint.term.expr, inside), *map(inside.data, given[1:]))
-    if excess.size and excess.max() > 1e-9 * max(map(typical, (data, *around))):
+    if excess.size and excess.max() > _MET_ON_WALL * max(map(typical, (data, *around))):
         raise ProblemError(
             f"The problem is infeasible. {constraint.term.label} is violated by {excess.max():.3g} at "
             f"{station.where(int(excess.argmax()))}, where Dirichlet data fix the state. Change one or the other."
@@ -206,7 +209,7 @@ def _require_within_bounds(system: System, state: Variable, term: Term, size: fl
     station, bounds = system.station(term.place), system.layout.form.bounds[state]
     data, lower, upper = (np.broadcast_to(station.data(e), station.shape) for e in (value, bounds.lower, bounds.upper))
     excess = np.maximum(lower - data, data - upper)
-    if excess.size and excess.max() > 1e-12 * max(np.abs(data).max(), typical(lower), typical(upper), size):
+    if excess.size and excess.max() > _ROUNDING * max(np.abs(data).max(), typical(lower), typical(upper), size):
         index = int(excess.argmax())
         raise ProblemError(
             f"The problem is infeasible. {term.label} is {data.flat[index]:g} at {station.where(index)}, outside the "
@@ -233,20 +236,20 @@ def _field(layout: Layout, parts: Mapping[Variable, Array], end: float | None) -
     vector = first.component is not None
     basis = layout.space_basis(first.support)
     carrier, data = basis.carrier, basis.shown(data)
-    for values, wall in zip(data, map(layout.staged_wall, parts) if first.role == "state" else (), strict=False):
+    for values, wall in zip(data, map(layout.staged_wall, parts) if first.role == Role.STATE else (), strict=False):
         if wall:
             values[:, wall.points] = wall.to_nodes @ values[:, wall.points]
-    if first.role == "multiplier" and carrier is layout.grid:
+    if first.role == Role.MULTIPLIER and carrier is layout.grid:
         data = layout.grid.density(data)
     timeline, speed = _in_true_time(layout, first, end)
-    data = data / speed[:, None] if first.role == "multiplier" else data
-    if timeline is None and carrier is None:
+    data = data / speed[:, None] if first.role == Role.MULTIPLIER else data
+    if timeline is None and carrier is None and first.role != Role.STATE:
         return data[:, 0, 0] if vector else float(data[0, 0, 0])
     if timeline is not None:
         timeline, kept = timeline.compact()
         data = data[:, kept]
     field = Field(first.name, data, carrier, timeline, vector)
-    if first.role == "control" and first in layout.form.bounds:
+    if first.role == Role.CONTROL and first in layout.form.bounds:
         bounds = [layout.form.bounds[each] for each in parts]
         field = replace(field, lower=tuple(each.lower for each in bounds), upper=tuple(each.upper for each in bounds))
     return own_field(chart, first, field, layout.space) if (chart := layout.form.chart(first)) else field

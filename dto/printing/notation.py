@@ -13,11 +13,12 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from dto.calculus.terms import Derivative, Variable, jets, partial, split
+from dto.calculus.terms import Derivative, Role, Variable, jets, partial, split
 from dto.domains.coordinates import Coordinates
 from dto.problem.conditions import indicator
 from dto.problem.symbols import NORMAL, Inside, Source, coordinates
 
+_WHOLE = 1e6  # a larger whole number reads better with an exponent
 _LETTERS = {"adjoint": ("q", "q"), "multiplier": ("mu", r"\mu"), "nonlocal": ("c", "c"), "dual": ("p", "p")}
 
 
@@ -132,15 +133,15 @@ class Notation:
 
     def name(self, variable: Variable) -> Words:
         """That of the whole field, without a component."""
-        if variable.role in ("state", "control"):
+        if variable.role in (Role.STATE, Role.CONTROL):
             return _named(variable.name)
         leader = self._grouped.get(variable, (variable,))[0]
         letter = Words(*_LETTERS[variable.role])
         peers = list(dict.fromkeys(self._grouped.get(v, (v,))[0].name for v in self._all if v.role == variable.role))
-        taken = any(other.name == letter.text for other in self._all if other.role in ("state", "control"))
+        taken = any(other.name == letter.text for other in self._all if other.role in (Role.STATE, Role.CONTROL))
         if len(peers) == 1 and not taken:
             return letter
-        numbered = variable.role in ("nonlocal", "dual")
+        numbered = variable.role in (Role.NONLOCAL, Role.DUAL)
         index = _named(str(peers.index(leader.name) + 1) if numbered else variable.name)
         return letter + index.within("_%", "_{%}")
 
@@ -184,7 +185,7 @@ class Notation:
 
     def tidy(self, expr: Expr) -> Expr:
         """Whole floats become integers, and Σ aₖbₖ becomes a·b."""
-        expr = expr.xreplace({f: sympy.Integer(f) for f in expr.atoms(sympy.Float) if abs(f) < 1e6 and f % 1 == 0})
+        expr = expr.xreplace({f: sympy.Integer(f) for f in expr.atoms(sympy.Float) if abs(f) < _WHOLE and f % 1 == 0})
         expr = _distributed(expr) if self._families else expr
         expr = expr.replace(lambda each: each.is_Mul and each.could_extract_minus_sign(), _fewer_minuses)
         present = [whole for whole, members in self._families.items() if expr.has(members[0])]

@@ -16,9 +16,11 @@ from dto.calculus.terms import (
     NODES,
     Balance,
     Constraint,
+    Kind,
     Pieces,
     Place,
     Region,
+    Role,
     Term,
     Timing,
     Variable,
@@ -36,7 +38,7 @@ class OptimalityWriter(Writer):
             yield from (
                 (f"Adjoint equation of {balance.variable.name}", words) for words in self.adjoint(self.spelled(balance))
             )
-        duals = [each for each in system.definitions if each.variable.role == "dual" and each not in self.walls]
+        duals = [each for each in system.definitions if each.variable.role == Role.DUAL and each not in self.walls]
         for each in sorted(duals, key=lambda each: int(each.variable.name)):
             yield "Non-local adjoint terms", self.definition(self.spelled(each))
         for name, group in itertools.groupby(system.gradients, key=lambda balance: balance.variable.name):
@@ -139,7 +141,7 @@ class OptimalityWriter(Writer):
         """On a Dirichlet wall q = 0, unless the Lagrangian has a term g·∇y there. Then (n·Dn) q + g·n = 0."""
         adjoint, values = balance.variable, {}
         for part in essential.place.region.parts if essential.place.region else ():
-            normal, own = self.form.domain.normal(part) or NORMAL, Place(Region("nodes", (part,)), self.always)
+            normal, own = self.form.domain.normal(part) or NORMAL, Place(Region(Kind.NODES, (part,)), self.always)
             there = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
             pull = [Term(t.place, t.expr * normal[t.derivative]) for t in there if isinstance(t.derivative, int)]
             diffusion = sum(normal[k] * partial(self.outflow(balance, part), adjoint.jet(k)) for k in self.axes)
@@ -181,7 +183,7 @@ class OptimalityWriter(Writer):
             sides.setdefault(self.strong(here, control.place), []).append(part)
         for value, names in sides.items():
             region = control.support and control.support.where
-            where = self.where(Place(Region("nodes", tuple(filter(None, names)), where=region), control.place.time))
+            where = self.where(Place(Region(Kind.NODES, tuple(filter(None, names)), where=region), control.place.time))
             if (bounds := self.form.bounds.get(control)) is None:
                 yield self.equation(value, 0, where)
                 continue
@@ -209,7 +211,7 @@ class OptimalityWriter(Writer):
             flux = {term.derivative: term.expr for term in balance.terms if term.place.region == DOMAIN}
             yield self.equation(
                 *solved(say.outflow([flux.get(k, sympy.S.Zero) for k in self.axes]), sympy.S.Zero),
-                self.where(Place(Region("nodes", free), None)),
+                self.where(Place(Region(Kind.NODES, free), None)),
             )
 
     def unwalled(self, term: Term, part: str) -> Term:
@@ -222,7 +224,7 @@ class OptimalityWriter(Writer):
                 if len(sides) > 1 and not part:  # one formula for several sides needs the general normal
                     general = {t.derivative: t.expr for t in wall.terms if t.place == Place(DOMAIN, self.always)}
                     value = self.on_part(wall, side) + sympy.Add(*(NORMAL[k] * general.get(k, 0) for k in self.axes))
-                adjoint = replace(wall.varied, role="adjoint").jet()
+                adjoint = replace(wall.varied, role=Role.ADJOINT).jet()
                 expr = term.expr.xreplace({wall.variable.jet(): value.xreplace({adjoint: sympy.S.Zero})})
                 term = self.unwalled(replace(term, expr=expr), part)
         return term

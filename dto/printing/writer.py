@@ -13,7 +13,7 @@ from sympy.logic.boolalg import Boolean
 
 from dto.calculus.form import Form
 from dto.calculus.horizon import Stretch
-from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Pieces, Place, Region, Term, Variable, When
+from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Kind, Pieces, Place, Region, Role, Term, Variable, When
 from dto.printing.notation import Notation, Words, joined, prose
 from dto.problem.parts import ConditionKind
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
@@ -28,9 +28,9 @@ def _vectors(definitions: Sequence[Balance], dimension: int) -> list[list[Variab
     """Runs of `dimension` convolutions of one function, which are a vector kernel's components, and their duals."""
     runs = itertools.groupby(definitions, key=lambda each: (each.kernel is not None, each.terms))
     found = [[each.variable for each in run] for (convolved, _), run in runs if convolved]
-    groups = [run for run in found if len(run) == dimension > 1 and run[0].role == "nonlocal"]
+    groups = [run for run in found if len(run) == dimension > 1 and run[0].role == Role.NONLOCAL]
     defined = {each.variable for each in definitions}
-    duals = [[replace(variable, role="dual") for variable in group] for group in groups]
+    duals = [[replace(variable, role=Role.DUAL) for variable in group] for group in groups]
     return groups + [group for group in duals if set(group) <= defined]
 
 
@@ -66,7 +66,7 @@ class Writer:
         self.form, self.axes, self.stretch = form, range(form.domain.dimension), stretch
         self.walls = [each for each in definitions if each.varied is not None]
         shown = [each for each in variables.values() if each not in [wall.variable for wall in self.walls]]
-        shown.sort(key=lambda each: int(each.name) if each.role in ("nonlocal", "dual") else 0)
+        shown.sort(key=lambda each: int(each.name) if each.role in (Role.NONLOCAL, Role.DUAL) else 0)
         self.say = Notation(shown, len(self.axes), _vectors(definitions, len(self.axes)), form.domain.coordinates)
         self.always: When = None if form.interval is None else "all"
         for each in form.definitions:
@@ -150,15 +150,15 @@ class Writer:
         marks: list[tuple[str, str]] = []
         limits: list[tuple[str, str]] = []
         system = self.form.domain.coordinates
-        if region is not None and region.kind == "slice":
+        if region is not None and region.kind == Kind.SLICE:
             masses = (say.symbol(say(cut).within("δ(%)", r"\delta\left(%\right)")) for cut in region.cuts)
             expr, region = sympy.Mul(expr, *masses), DOMAIN
         if system.power and place.region is not None and (place.region.cuts or (place.region.point and own.region)):
             expr /= system.factor * coordinates(len(self.axes))[0] ** system.power  # their measure is Cartesian
         if region is not None and own.region is None and len(self.axes) == len(region.parts) == 1 and not system.power:
             normal = self.form.domain.normal(region.parts[0])  # an interval's end is a point
-            region = Region("point", point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region
-        if region is not None and region.kind == "point":
+            region = Region(Kind.POINT, point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region
+        if region is not None and region.kind == Kind.POINT:
             point = "xᵢ" if region.follows else ", ".join(f"{each:g}" for each in region.point)
             point = f"({point})" if "," in point else point
             (marks if own.region else limits).append(
@@ -175,7 +175,7 @@ class Writer:
                 (limits if own.time is place.time else marks).append(("t", "tᵢ"))
         if place.time == "all" and (own.time is None or isinstance(own.time, Pieces)):
             signs.append((Words("∫", r"\int "), Words(" dt", r"\,dt")))
-        if region is not None and region.kind != "point" and own.region is None:
+        if region is not None and region.kind != Kind.POINT and own.region is None:
             side = prose(",".join(region.parts)).within("∫_% ", r"\int_{%} ")
             signs.append(
                 (side, Words(" ds", r"\,ds"))
@@ -243,7 +243,7 @@ class Writer:
 
     def on_part(self, balance: Balance, part: str) -> Expr:
         terms = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
-        return self.strong(terms, Place(Region("nodes", (part,)), self.always))
+        return self.strong(terms, Place(Region(Kind.NODES, (part,)), self.always))
 
     def conditions(self, balance: Balance, outflow: Expr) -> Iterable[Words]:
         """The boundary conditions, with sides that read the same taken together."""
@@ -260,7 +260,7 @@ class Writer:
             yield self.equation(*solved(outflow, value), self.sides(parts) + ", along the wall only" * slips)
 
     def sides(self, parts: Iterable[str]) -> str:
-        return self.where(Place(Region("nodes", tuple(parts)), None))
+        return self.where(Place(Region(Kind.NODES, tuple(parts)), None))
 
     def diffuses(self, balance: Balance, part: str) -> bool:
         """Whether the flux of a balance's state holds a slope across a side."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import sympy
 from sympy import Expr, ImmutableMatrix, MatrixBase
+from sympy.polys.matrices import DomainMatrix
 
 
 class ColumnMatrix(ImmutableMatrix):
@@ -14,11 +14,11 @@ class ColumnMatrix(ImmutableMatrix):
 
     _class_priority = ImmutableMatrix._class_priority + 1  # so that sums with other matrices are columns too
 
-    def dot(self, b: Any, *options: Any, **named: Any) -> Expr:
+    def dot(self, b: MatrixBase, *options: object, **named: object) -> Expr:
         return sympy.S.Zero if isinstance(b, ZeroColumnMatrix) else super().dot(b, *options, **named)
 
 
-def column(entries: Iterable[Any]) -> ColumnMatrix:
+def column(entries: Iterable[Expr | float]) -> ColumnMatrix:
     return ColumnMatrix(list(entries))
 
 
@@ -27,19 +27,19 @@ class ZeroColumnMatrix(ImmutableMatrix):
 
     _op_priority = ImmutableMatrix._op_priority + 1
 
-    def __new__(cls, *_: Any) -> ZeroColumnMatrix:
+    def __new__(cls, *_: object) -> ZeroColumnMatrix:
         return cls._new(1, 1, [0])
 
     @classmethod
-    def _fromrep(cls, rep: Any) -> ImmutableMatrix:
+    def _fromrep(cls, rep: DomainMatrix) -> ImmutableMatrix:
         """Whatever SymPy computes from it is an ordinary matrix, unless it is zero again."""
         stays = rep.shape == (1, 1) and rep.is_zero_matrix
         return super()._fromrep(rep) if stays else ColumnMatrix._fromrep(rep)
 
-    def __getitem__(self, key: Any) -> Expr:
+    def __getitem__(self, key: object) -> Expr:
         return sympy.S.Zero if isinstance(key, int) and key < 3 else super().__getitem__(key)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Expr]:
         return iter([sympy.S.Zero])
 
     def __add__(self, other: MatrixBase) -> MatrixBase:
@@ -50,8 +50,8 @@ class ZeroColumnMatrix(ImmutableMatrix):
     def __sub__(self, other: MatrixBase) -> MatrixBase:
         return -other if isinstance(other, MatrixBase) else NotImplemented
 
-    def __rmul__(self, other: Any) -> MatrixBase:
+    def __rmul__(self, other: object) -> MatrixBase:
         return column([0] * other.rows) if isinstance(other, MatrixBase) else self
 
-    def dot(self, b: Any, *options: Any, **named: Any) -> Expr:
+    def dot(self, b: MatrixBase, *options: object, **named: object) -> Expr:
         return sympy.S.Zero

@@ -9,33 +9,38 @@ from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 from sympy import Basic
 
 from dto.errors import UnsupportedError
+from dto.linalg.maps import Array
 from dto.problem.symbols import TIME, Cells, Data, Inside, coordinates
 
 _ROUNDING = 1e-13  # the imaginary part that complex arithmetic may leave on a real value
 
+Operation = Callable[..., Any]
+"""From arrays or numbers to another, as the functions of NumPy."""
 
-def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+
+def _fold(function: Operation) -> Operation:
     return lambda *values: reduce(function, values)
 
 
-def _piecewise(*pairs: tuple[Any, Any]) -> Any:
-    result: Any = np.nan
+def _piecewise(*pairs: tuple[Array, Array]) -> Array:
+    result = np.array(np.nan)
     for value, condition in reversed(pairs):
         result = np.where(condition, value, result)
     return result
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Array, exponent: Array) -> Array:
     base = np.asarray(base, dtype=float)
     if isinstance(exponent, float) and exponent in (3, 4):  # NumPy has a fast path for squares only
         return base * base * (base if exponent == 3 else base * base)
     return base**exponent
 
 
-_OPERATIONS: Mapping[type, Callable[..., Any]] = {
+_OPERATIONS: Mapping[type, Operation] = {
     sympy.Add: _fold(operator.add),
     sympy.Mul: _fold(operator.mul),
     sympy.Pow: _power,
@@ -62,7 +67,7 @@ _OPERATIONS: Mapping[type, Callable[..., Any]] = {
 
 
 @cache
-def _special(function: type, arguments: int) -> Callable[..., Any]:
+def _special(function: type, arguments: int) -> Operation:
     """Any other function, as SymPy translates it to SciPy."""
     symbols = sympy.symbols(f"a:{arguments}", real=True)
     try:
@@ -83,7 +88,7 @@ def _real(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values.imag) <= _ROUNDING * (1 + np.abs(values.real)), values.real, np.nan)
 
 
-def operation(expr: Basic) -> Callable[..., Any]:
+def operation(expr: Basic) -> Operation:
     """What gives an expression's value from those of its arguments; for a field, from its coordinates."""
     if isinstance(expr, Data):
         source = expr.args[0]
@@ -112,7 +117,7 @@ def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
     return value
 
 
-def evaluate_data(expr: Basic, x: Sequence[Any] = (), t: Any = None) -> np.ndarray:
+def evaluate_data(expr: Basic, x: Sequence[ArrayLike] | Array = (), t: ArrayLike | None = None) -> np.ndarray:
     """An expression in x and t alone, at coordinates that broadcast together. Faults give NaN, silently."""
     known: dict[Basic, Any] = dict(zip(coordinates(len(x)), x, strict=True)) if len(x) else {}
     if t is not None:

@@ -129,10 +129,10 @@ class Source(AtomicExpr):
         source.field, source.component, source.derivatives = field, component, tuple(sorted(derivatives))
         return source
 
-    def __getnewargs__(self) -> tuple[Any, ...]:
+    def __getnewargs__(self) -> tuple[object, ...]:
         return self.field, self.component, self.derivatives
 
-    def _hashable_content(self) -> tuple[Any, ...]:
+    def _hashable_content(self) -> tuple[object, ...]:
         return id(self.field), self.component, self.derivatives
 
     def _sympystr(self, printer: Printer) -> str:

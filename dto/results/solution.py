@@ -82,7 +82,9 @@ class Solution:
         return self.status == "optimal"
 
     def __getitem__(self, name: str) -> Value:
-        return _named({**self.states, **self.controls}, name, "state or control")
+        value = _named({**self.states, **self.controls}, name, "state or control")
+        steady = isinstance(value, Field) and value.grid is None and value.timeline is None
+        return value() if steady else value  # a lumped state of a steady problem is a number
 
     def __contains__(self, name: str) -> bool:
         return name in self.states or name in self.controls

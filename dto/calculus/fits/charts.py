@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Basic
 
-from dto.calculus.terms import Derivative, Place, Term
+from dto.calculus.terms import Derivative, Kind, Place, Term
 from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import UnsupportedError
@@ -78,7 +78,7 @@ class Chart:
     def measure(self, place: Place) -> float:
         """The part's own measure of a place, over the common one."""
         region, in_time = place.region, self.scales[0] if isinstance(place.time, str) else 1.0
-        if region is None or region.kind == "point" or not self.moves(slice(1, None)):
+        if region is None or region.kind == Kind.POINT or not self.moves(slice(1, None)):
             return in_time
         assert isinstance(self.domain, Box)
         volume = float(np.prod(self.scales[1:])) * self.scales[1] ** self.domain.coordinates.power

@@ -16,7 +16,7 @@ from sympy import Basic
 
 from dto.calculus.equations import Pde
 from dto.calculus.fits.charts import Chart, Part
-from dto.calculus.terms import Balance, Bounds, Jet, Pieces, Place, Region, Term, Variable, jets
+from dto.calculus.terms import Balance, Bounds, Jet, Pieces, Place, Region, Role, Term, Variable, jets
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.combined import Combined
 from dto.problem.readings import Readings
@@ -143,9 +143,9 @@ class _Mover:
         return moved if factor == 1 else replace(moved, expr=factor * moved.expr)
 
     def _name(self, variable: Variable) -> str:
-        if variable.role == "nonlocal":
+        if variable.role == Role.NONLOCAL:
             return str(int(variable.name) + self._numbered)
-        shared = variable.role == "control" and variable.name in self._shared
+        shared = variable.role == Role.CONTROL and variable.name in self._shared
         name = variable.name if shared else f"{variable.name}[{self._index}]"
         self.names[name] = variable.name
         return name

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from sympy import Expr
 
-from dto.calculus.terms import Balance, Jet, Place, Region, Term, Variable
+from dto.calculus.terms import Balance, Jet, Kind, Place, Region, Role, Term, Variable
 from dto.domains.box import Box
 from dto.errors import DataError, ProblemError, UnsupportedError
 from dto.linalg.maps import Array
@@ -25,11 +25,11 @@ def misfit_term(misfit: Misfit, lower: Lowering, what: str) -> Term:
         raise UnsupportedError(f"{what} holds a misfit, whose readings need a fixed horizon. Use probe(..., at=).")
     expr = lower(misfit.args[0], what)
     readings = _placed(misfit.readings, expr, lower)
-    region = None if readings.points is None else Region("point", point=tuple(readings.points[0]), follows=readings)
+    region = None if readings.points is None else Region(Kind.POINT, point=tuple(readings.points[0]), follows=readings)
     term = lower.term(Place(region, readings), expr, what)
     fitted = term.expr
     if not (isinstance(fitted, Jet) and lower.variables[fitted.key].time_basis is readings):
-        variable = Variable("nonlocal", str(len(lower.definitions) + 1), None, readings)
+        variable = Variable(Role.NONLOCAL, str(len(lower.definitions) + 1), None, readings)
         lower.variables[variable.key] = variable
         lower.definitions.append(Balance(variable, (term,)))
         fitted = variable.jet()

@@ -17,7 +17,7 @@ from sympy import Expr
 
 from dto.calculus.equations import Pde
 from dto.calculus.flows.samples import ROUNDING, Samples
-from dto.calculus.terms import SEAMS, Place, Region, Term, Variable, jets, partial
+from dto.calculus.terms import SEAMS, Kind, Place, Region, Term, Variable, jets, partial
 from dto.errors import ProblemError, UnsupportedError
 from dto.linalg.maps import Array
 from dto.problem.parts import Condition, ConditionKind
@@ -119,7 +119,7 @@ class Family:
         for part in self.parts:
             given, fluxes = self._given(part)
             self._check(part, given, fluxes)
-            place = Place(Region("boundary", (part,)), self.lower.always)
+            place = Place(Region(Kind.BOUNDARY, (part,)), self.lower.always)
             for pde in self.pdes:
                 label = given[0].label if given else f"The outflow of {pde.state.name}"
                 outflow = fluxes[pde.state] if pde.state in fluxes else self._upwind(pde, part, given)

@@ -13,7 +13,7 @@ from dto.calculus.equations import Pde
 from dto.calculus.flows.samples import ROUNDING, Samples
 from dto.calculus.jumps import require_continuous_factor
 from dto.calculus.lowering import Lowering
-from dto.calculus.terms import DOMAIN, Balance, Bounds, Constraint, Place, Term, Timing, Variable, jets, partial
+from dto.calculus.terms import DOMAIN, Balance, Bounds, Constraint, Place, Role, Term, Timing, Variable, jets, partial
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.parts import Condition, ConditionKind
 
@@ -104,7 +104,7 @@ class Level:
         """
         lower, p = self.lower, self.pde.state
         inside, timing = Place(DOMAIN, lower.always), Timing.STAGES if lower.always else None
-        total = Variable("nonlocal", str(len(lower.definitions) + 1), None, timing)
+        total = Variable(Role.NONLOCAL, str(len(lower.definitions) + 1), None, timing)
         lower.variables[total.key] = total
         lower.definitions.append(Balance(total, (Term(inside, p.jet(), label=self.what),)))
         term = Term(inside, sympy.Float(self._firmness()) * total.jet(), label=MEAN)
@@ -113,7 +113,9 @@ class Level:
             return term, []
         name = f"net inflow of {self.velocity[0].state.name}"
         bound = Term(Place(None, lower.always), total.jet(), label=f"The {name}")
-        return term, [Constraint(Variable("multiplier", name, None, timing), bound, Bounds(sympy.S.Zero, sympy.S.Zero))]
+        return term, [
+            Constraint(Variable(Role.MULTIPLIER, name, None, timing), bound, Bounds(sympy.S.Zero, sympy.S.Zero))
+        ]
 
     @property
     def _balance(self) -> dict[str | None, Expr]:

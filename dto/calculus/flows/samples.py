@@ -11,7 +11,7 @@ from sympy import Basic, Expr
 
 from dto.calculus.equations import Pde
 from dto.calculus.lowering import Lowering
-from dto.calculus.terms import Bounds, Jet, Timing, Variable, jets, partial
+from dto.calculus.terms import Bounds, Jet, Role, Timing, Variable, jets, partial
 from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.grids.box.spaces import FiniteDifference, Legendre
@@ -114,7 +114,7 @@ class Samples:
         """Whether the samples show what an expression really is at some time: data, or made of initial values."""
 
         def known(variable: Variable) -> bool:
-            if variable.role == "control":  # its guess is in its bounds, and has their sign if they have one
+            if variable.role == Role.CONTROL:  # its guess is in its bounds, and has their sign if they have one
                 bounds = self._bounds.get(variable, Bounds())
                 return bool(bounds.lower.is_positive or bounds.upper.is_negative)
             return variable.time_basis == Timing.NODES

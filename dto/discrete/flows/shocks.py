@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from dto.calculus.equations import Pde
-from dto.calculus.terms import NODES, Place, Region, Variable, jets
+from dto.calculus.terms import NODES, Kind, Place, Region, Variable, jets
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point, Station, System
 from dto.errors import UnsupportedError, warn
@@ -75,7 +75,7 @@ def _check_sides(point: Point, pde: Pde, sign: int) -> None:
     axes = [k for k in range(form.domain.dimension) if not pde.diffuses_along(k)]
     flows = {}
     for part in form.domain.parts:
-        station = point.system.station(Place(Region("boundary", (part,)), "all" if form.interval else None))
+        station = point.system.station(Place(Region(Kind.BOUNDARY, (part,)), "all" if form.interval else None))
         across = sign * _sampled(point, sum(NORMAL[k] * pde.speed(pde.state, k) for k in axes), station)
         flows[part] = [np.nansum(np.maximum(way * across, 0) * station.weights) for way in (-1, 1)]
     least = _BACKFLOW * np.sum(list(flows.values()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from dto.calculus.fits.charts import Chart
-from dto.calculus.terms import Variable
+from dto.calculus.terms import Role, Variable
 from dto.errors import UnsupportedError
 from dto.grids.box.spaces import BoxSpace
 from dto.grids.grid import Space
@@ -32,7 +32,9 @@ def _own_space(chart: Chart, space: Space) -> Space:
 
 def own_field(chart: Chart, variable: Variable, field: Field, space: Space) -> Field:
     """An adjoint or a multiplier is a density, and so changes with the measure."""
-    data = field.data / chart.measure(variable.place) if variable.role in ("adjoint", "multiplier") else field.data
+    data = (
+        field.data / chart.measure(variable.place) if variable.role in (Role.ADJOINT, Role.MULTIPLIER) else field.data
+    )
     timeline = field.timeline
     if timeline is not None and chart.moves(slice(1)):
         times, edges, weights = chart.own(timeline.times, 0), chart.own(timeline.edges, 0), timeline.weights

@@ -16,7 +16,7 @@ from scipy import sparse
 from sympy import Expr
 
 from dto.calculus.form import Form
-from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Term, jets, split
+from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Role, Term, jets, split
 from dto.discrete.bases import Nodal, SpaceBasis
 from dto.grids.box.axes import Axis, Stencil
 from dto.grids.box.tensor import TensorGrid, lattice, outer
@@ -61,7 +61,7 @@ def _constraint(constraint: Constraint, form: Form) -> Constraint:
     """One that also limits a control's own values stays at the nodes: their means on the faces would hide a zigzag."""
     term = constraint.term
     plain = (form.variables[jet.key] for jet in jets(term.expr) if jet.derivative is None)
-    if term.place.region != NODES or not _axes(term.expr) or any(v.role == "control" and v.support for v in plain):
+    if term.place.region != NODES or not _axes(term.expr) or any(v.role == Role.CONTROL and v.support for v in plain):
         return constraint
     region = replace(NODES, staggered=_axes(term.expr))
     moved = replace(term, place=replace(term.place, region=region))

@@ -111,7 +111,7 @@ def updated_sets(task: Task, point: Point, sets: Sets, rules: Rules) -> tuple[Se
         pull = -side * multiplier / (np.abs(side * multiplier).max(initial=0) or 1.0)
         entering = np.where(value > upper, 1, -1) * (excess > _SLACK)
         result[key] = _admissible(task, key, np.where(side == 0, entering, side * (pull <= _SLACK)))
-        urgency[key] = np.where(side == 0, excess, pull) * (result[key] != side)
+        urgency[key] = np.where(result[key] != side, np.where(side == 0, excess, pull), 0.0)
     for key in sets.keys() & task.multipliers:
         _keep_tighter(task, point, key, sets, result, urgency)
     return result, urgency

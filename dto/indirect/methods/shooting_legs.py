@@ -10,7 +10,7 @@ from sympy import Add
 
 from dto.calculus.form import Form, pruned
 from dto.calculus.optimality import optimality
-from dto.calculus.terms import DOMAIN, NODES, Place, Term, Variable, jets
+from dto.calculus.terms import DOMAIN, NODES, Place, Role, Term, Variable, jets
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point, Values
 from dto.grids.time.schemes import TimeGrid
@@ -29,7 +29,7 @@ _RESPONSE, _ROUNDING = 1e-7, 1e-12  # accuracies: of a product that GMRES takes 
 
 def joint(state: Variable, end: int) -> Variable:
     """What a leg is given: a state's value s at its start (0), or that state's price p at its end (1)."""
-    return Variable("control", f"{state.name} at the {('start', 'end')[end]}", NODES, None)
+    return Variable(Role.CONTROL, f"{state.name} at the {('start', 'end')[end]}", NODES, None)
 
 
 def summands(form: Form) -> list[Term]:
