@@ -65,7 +65,7 @@ def assemble(contents: Contents, marker: str | None) -> tuple[Tessellation, Nami
         shown = ", ".join([name for name in lost if name not in aliases] or lost)
         warn(f"These groups of the mesh hold neither cells nor boundary facets, and cannot be used: {shown}.")
     if contents.unread:
-        warn(f"These parts of the mesh's file are not understood, and name nothing: {', '.join(contents.unread)}.")
+        warn(f"These parts of the mesh's file are not understood, and are left out: {', '.join(contents.unread)}.")
     return mesh, naming, parts
 
 

@@ -78,7 +78,7 @@ class Contents:
     titles: dict[tuple[int, int], str] = field(default_factory=dict)  # the name for a dimension and a number
     markers: list[Marker] = field(default_factory=list)
     node_sets: dict[str, Array] = field(default_factory=dict)
-    unread: list[str] = field(default_factory=list)  # what may name cells, and is not understood
+    unread: list[str] = field(default_factory=list)  # what may matter, and is not understood
     axisymmetric: bool = False
 
     def admit(self, count: float, what: str) -> int:

@@ -117,6 +117,9 @@ def read(content: bytes, path: Path, contents: Contents) -> None:
     for (kind, rows, tags), part in zip(blocks, np.split(found, np.cumsum([b[1].size for b in blocks])), strict=False):
         contents.blocks.append(cells := Cells.of(kind, part.reshape(rows.shape)))
         contents.groups += [(abs(tag), cells) for tag in tags if tag]
+    filled = {(cells.dimension, tag) for tag, cells in contents.groups}
+    contents.unread += [f"the empty group {name}" for key, name in contents.titles.items() if key not in filled]
+    contents.unread += ["its periodic links"] * (b"$Periodic" in content)
 
 
 def _type(number: int) -> tuple[str, int]:

@@ -156,6 +156,11 @@ def test_gmsh_with_a_long_version_and_a_code_page(read):
     assert side(read("a.msh", GMSH.replace("2.2", "2.200000").replace("top", "Tür").encode("cp1252")), "Tür") == TOP
 
 
+def test_gmsh_groups_without_cells_and_periodic_links_are_named(read):
+    with pytest.warns(DtoWarning, match="empty group top, its periodic links"):
+        read("a.msh", GMSH.replace(" 2 7 1 ", " 2 0 1 ") + "$Periodic\n0\n$EndPeriodic\n")
+
+
 def test_gmsh_names_that_are_numerals(read):
     text = GMSH.replace('1\n1 7 "top"', '2\n1 7 "8"\n1 8 "7"').replace("1 1 2 7", "1 1 2 8")
     with pytest.warns(DtoWarning, match="means the group named"):
