@@ -26,6 +26,7 @@ from dto.results.field import Field
 
 _PIXELS = 160
 _ARROWS = 10  # along each axis
+_SIGNED = 0.05  # a field with this share of its range on each side of 0 gets colours that diverge from it
 _SOLENOIDAL = 0.15  # of all slopes: the divergence that a coarse grid leaves in a velocity
 
 
@@ -125,7 +126,7 @@ def map_strip(
     low, high = span(shades)
     if first.vector:
         scale = ScalarMappable(Normalize(0, high), "YlGnBu")
-    elif min(-low, high) > 0.05 * (high - low):
+    elif min(-low, high) > _SIGNED * (high - low):
         scale = ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
     else:
         scale = ScalarMappable(Normalize(low, high), "viridis")
@@ -154,18 +155,15 @@ def _is_solenoidal(values: Array, across: Array, up: Array) -> bool:
     return bool(np.nansum(np.abs(values)) > 0 and spread <= _SOLENOIDAL * np.abs(slopes[..., known]).sum())
 
 
-def _draw(caption: str, field: Field, plane: Plane, t: Any, values: Array, scale: Any, axes: Axes) -> None:
+def _draw(caption: str, field: Field, plane: Plane, t: object, values: Array, scale: Any, axes: Axes) -> None:
     x = plane.pixels()
     across, up = (x[k] for k in plane.shown)
     outline = _outline(field.grid) if isinstance(field.grid, ElementGrid) and field.dimension == 2 else None
     corners: Any = [end for k in plane.shown for end in plane.extent[k]]
     shade = _shade(values, field.vector)
     streams = field.vector and _is_solenoidal(values, across, up)
-    if (
-        field.grid is not None and sides(field) and not isinstance(field.grid.domain, Box)
-    ):  # a curved surface, seen from outside
-        points = field.grid.points
-        points = points[np.argsort(points[:, 3 - sum(plane.shown)])]
+    if field.points is not None and sides(field) and not isinstance(plane.domain, Box):  # a curved surface
+        points = field.points[np.argsort(field.points[:, 3 - sum(plane.shown)])]  # the nearest are drawn last
         colours = scale.to_rgba(_shade(sample(field, list(points.T), t), field.vector))
         axes.scatter(points[:, plane.shown[0]], points[:, plane.shown[1]], c=colours, s=12)
         caption = "" if t is None else f"t = {t:.3g}"
