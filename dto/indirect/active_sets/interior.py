@@ -3,6 +3,7 @@
 Each bounded control, and each inequality's slack s = c, keeps a distance d > 0 from each bound. Its multiplier z
 follows d·z = μ/|Ω|, with |Ω| the measure of where the bound holds, so that μ is the gap in the cost on any grid.
 Eliminating z and s leaves Newton's usual system, with Σ = z/d on a control's diagonal and −1/Σ on a multiplier's.
+A cost α·|u − c| is α(a + b) with u − c = a − b, so that a and b are two more distances, with the multipliers α ∓ w.
 All unknowns move at once under Fletcher and Leyffer's filter, so the state equation need not be solvable by itself.
 """
 
@@ -43,7 +44,7 @@ _LOCAL = 1e-3  # a relative step below this is taken as it is: an inexact adjoin
 @dataclass(frozen=True)
 class _Step:
     change: Values
-    distances: Array  # their change, in the shape (2, values)
+    distances: Array  # their change, in the shape (4, values): the two bounds, then a and b
     multipliers: Array  # that of z
     centre: Array  # the products d·z that it aims at
     curvature: float  # of the Lagrangian with its barrier, along the step
@@ -54,21 +55,24 @@ class InteriorPath:
 
     def __init__(self, task: Task) -> None:
         self.task, self.solver = task, task.solver(task.keys)
-        packing = self.packing = Packing({key: task.system.shape(key) for key in task.bounds})
-        lower, upper = (packing.pack({key: each[side] for key, each in task.bounds.items()}) for side in (0, 1))
-        acts = packing.pack({key: movable(task, key) for key in task.bounds}) > 0
+        limits = task.bounds | {key: (each.lower, each.upper) for key, each in task.shrinkage.items()}
+        packing = self.packing = Packing({key: task.system.shape(key) for key in limits})
+        lower, upper = (packing.pack({key: each[side] for key, each in limits.items()}) for side in (0, 1))
+        acts = packing.pack({key: movable(task, key) for key in limits}) > 0
+        self.kinks = packing.pack({key: each.centre for key, each in task.shrinkage.items()})
+        self.price = packing.pack({key: each.price for key, each in task.shrinkage.items()})
         self.fixed, self.bounds = acts & (lower == upper), np.array([lower, upper])
-        self.real = np.isfinite(self.bounds) & acts & ~self.fixed
-        """Which of the two bounds of each value have a barrier. Elsewhere d is 1 and z is 0."""
+        self.real = np.array([*np.isfinite(self.bounds), self.price > 0, self.price > 0]) & acts & ~self.fixed
+        """Which distances exist. Elsewhere d is 1 and z is 0."""
         self.slack = self.real.any(axis=0) & (packing.pack(dict.fromkeys(task.multipliers, 1.0)) > 0)
-        self.density = packing.pack({key: 1 / task.weights(key).sum() for key in task.bounds})
-        self.weights = packing.pack({key: task.weights(key) for key in task.bounds})
+        self.density = packing.pack({key: 1 / task.weights(key).sum() for key in packing.shapes})
+        self.weights = packing.pack({key: task.weights(key) for key in packing.shapes})
         sizes = {key: task.constraint_size(key) for key in task.multipliers}
         self.sizes = packing.pack({**task.scales.variables, **sizes})
         held, idle, level = map(packing.unpack, (self.fixed, ~self.fixed & ~self.slack, np.where(self.fixed, lower, 0)))
         self.rules = {
             key: Rule(held[key], value=level[key]) if key in task.controls else Rule(idle[key], offset=level[key])
-            for key in task.bounds
+            for key in packing.shapes
         }
         self.damping, self._last_damping, self._filter = 0.0, _FIRST_DAMPING, list[tuple[float, float]]()
         self._begin(task.start.updated(pinned(task.start.values, self.rules)))
@@ -80,14 +84,14 @@ class InteriorPath:
         task, packing = self.task, self.packing
         self.point = point
         self.mu = _WARM * self.unit if task.warm else _COLD * task.scales.cost
-        estimates = packing.pack({key: compared(task, point, key)[1] for key in task.bounds}) * task.warm
+        estimates = packing.pack({key: compared(task, point, key)[1] for key in packing.shapes}) * task.warm
         pull = np.nan_to_num(np.maximum(-_SIDES * estimates, 0))
-        width = np.where(self.real.all(axis=0), self.bounds[1] - self.bounds[0], np.inf) / 2
+        width = np.where(self.real[:2].all(axis=0), self.bounds[1] - self.bounds[0], np.inf) / 2
         margins = 1 / (
             1 / (_MARGIN * np.minimum(self.sizes, width)) / (_MARGIN if task.warm else 1)
             + pull / self.mu / self.density
         )
-        low, high = np.where(self.real, self.bounds + _SIDES * margins, -_SIDES * np.inf)
+        low, high = np.where(self.real[:2], self.bounds + _SIDES * margins, -_SIDES * np.inf)
         controls = packing.unpack(np.clip(self._values(point), low, high), task.controls)
         point = point.updated(controls)
         solved = attempted(task.forward, point, ROUGH, 2 * TRIAL_STEPS)
@@ -100,7 +104,8 @@ class InteriorPath:
         inside = np.clip(values, low, high)
         # A slack starts as far inside as its constraint is outside, or the first steps would be cut to nothing.
         inside = inside + np.clip(inside - values, -width / 2, width / 2)
-        self.d = np.where(self.real, _SIDES * (inside - self.bounds), 1.0)
+        parts = np.maximum(_SIDES * (inside - self.kinks), 0) + self._centre[2] / np.where(self.real[2], self.price, 1)
+        self.d = np.where(self.real, [*_SIDES * (inside - self.bounds), *parts], 1.0)
         self.z = self._centre / self.d
         multipliers = np.where(self.slack, self.z[1] - self.z[0], packing.pack(point.values))
         self.point = point.updated(packing.unpack(multipliers, task.multipliers))
@@ -126,13 +131,13 @@ class InteriorPath:
     def _values(self, point: Point) -> Array:
         task = self.task
         return self.packing.pack(
-            {key: point[key] if key in task.controls else point.residual(key) for key in task.bounds}
+            {key: point[key] if key in task.controls else point.residual(key) for key in self.packing.shapes}
         )
 
     def _violations(self, point: Point, d: Array) -> Values:
         """The rows of the state equations, and of c − s."""
         rows = residual(point, (*self.task.states, *self.task.multipliers), self.rules)
-        slacks = np.where(self.real[0] & (~self.real[1] | (d[0] < d[1])), *(self.bounds + _SIDES * d))
+        slacks = np.where(self.real[0] & (~self.real[1] | (d[0] < d[1])), *(self.bounds + _SIDES * d[:2]))
         given = self.packing.unpack(np.where(self.slack, slacks, 0.0), self.task.multipliers)
         return rows | {key: rows[key] - each for key, each in given.items()}
 
@@ -143,12 +148,20 @@ class InteriorPath:
         return max(sum(float(np.average(each, weights=task.weights(key))) for key, each in shares.items()), _FEASIBLE)
 
     def _barrier(self, point: Point, d: Array) -> float:
-        return point.cost - self.mu * float(np.sum(self.weights * self.density * np.log(d)))
+        overlap = 2 * self.weights @ (self.price * self.real[2] * d[2:].min(axis=0))  # of α(a + b) over α·|a − b|
+        return point.cost + overlap - self.mu * float(np.sum(self.weights * self.density * np.log(d)))
 
     def _solve(self, violations: Values, centre: Array) -> _Step:
         """Newton's step for the present gradient, the given violations, and d·z = `centre`. Raises `Singular`."""
         task, point, packing = self.task, self.point, self.packing
-        sigma, push = (self.z / self.d).sum(axis=0), (_SIDES * centre / self.d).sum(axis=0)
+        # With w = (δu − lead)·stiffness, the changes of a and b are rest ± spring·w.
+        spring, rest = (
+            np.divide(each, self.z[2:], out=np.zeros_like(each), where=self.real[2:])
+            for each in (self.d[2:], centre[2:] - self.d[2:] * self.price)
+        )
+        stiffness, lead = self.real[2] / np.where(self.real[2], spring.sum(axis=0), 1), rest[0] - rest[1]
+        sigma = (self.z / self.d)[:2].sum(axis=0) + stiffness
+        push = (_SIDES * (centre / self.d)[:2]).sum(axis=0) + stiffness * lead
         give = np.divide(1, sigma, out=np.zeros_like(sigma), where=self.slack)
         drift = give * (packing.pack(point.values) + push)  # δs = drift + give·δλ
         rows = {
@@ -164,7 +177,7 @@ class InteriorPath:
         move = np.where(self.slack, drift + give * packing.pack(change), packing.pack(change))
         curvature = task.bending(point, change) + float(self.weights @ (self.slack * sigma * move**2))
         curvature += task.inner({key: each * change[key] for key, each in proximal.items()}, change)
-        distances = self.real * _SIDES * move
+        distances = self.real * np.vstack([_SIDES * move, rest + _SIDES * spring * stiffness * (move - lead)])
         return _Step(change, distances, (centre - self.z * distances) / self.d - self.z, centre, curvature)
 
     def _lengths(self, step: _Step) -> tuple[float, float]:
@@ -263,18 +276,29 @@ class InteriorPath:
             self._passed = [*self._passed[-2:], (self.mu, self.d, self.z)]
         self.mu, self._filter = mu, []
 
-    def sets(self) -> Sets:
-        """By Tapia's indicator: as μ has fallen, an active bound's distance has shrunk faster than its multiplier."""
+    def _active(self) -> Array:
+        """By Tapia's indicator: as μ has fallen, an active distance has shrunk faster than its multiplier.
+
+        The rows tell which values are at their lower bound, at their upper one, and at their kink.
+        """
         _, d, z = next((each for each in self._passed[::-1] if each[0] > _FALLEN * self.mu), self._passed[0])
-        nearer = self.d == np.where(self.real, self.d, np.inf).min(axis=0)
-        active = self.real & nearer & (self.d * z < self.z * d)
-        return self.packing.unpack((self.fixed | active[1]).astype(np.int8) - active[0])
+        active = self.real & (self.d * z < self.z * d)
+        nearer = self.d[:2] == np.where(self.real, self.d, np.inf)[:2].min(axis=0)
+        return np.vstack([active[:2] & nearer, active[2:].all(axis=0)])
+
+    def _snapped(self, active: Array) -> Values:
+        values = np.select(list(active), [*self.bounds, self.kinks], self.packing.pack(self.point.values))
+        return self.packing.unpack(values, self.task.controls)
+
+    def sets(self) -> Sets:
+        active = self._active()
+        sets, values = self.packing.unpack((self.fixed | active[1]).astype(np.int8) - active[0]), self._snapped(active)
+        return sets | {key: each.sides(values[key], held=True) for key, each in self.task.shrinkage.items()}
 
     def finished(self) -> Point:
-        """The point with its controls on the bounds that they all but touch."""
-        touching = self.real & (self.d < _TOUCHING * self.sizes) & (self.packing.pack(self.sets()) == -_SIDES)
-        values = np.select(list(touching), list(self.bounds), self.packing.pack(self.point.values))
-        return self.point.updated(self.packing.unpack(values, self.task.controls))
+        """The point with its controls on the bounds and kinks that they all but touch."""
+        distances = np.vstack([self.d[:2], self.d[2:].max(axis=0)])
+        return self.point.updated(self._snapped(self._active() & (distances < _TOUCHING * self.sizes)))
 
 
 def _longest(positive: Array, change: Array) -> float:

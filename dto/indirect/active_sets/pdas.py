@@ -106,7 +106,9 @@ class PDAS(IndirectMethod):
                     return
                 wary.point, wary.sets = reached.point, reached.sets
             ways += [] if keys or flat else [partial(wary.settle, task, {}, final=True, patience=_MANY_SETS)]
-            ways += [partial(follow_path, task, monitor, self.tol)] * (not task.shrinkage)
+            ways += [partial(follow_path, task, monitor, self.tol)] * all(
+                each.price.min() >= 0 for each in task.shrinkage.values()
+            )
         if not any(_succeeds(way, monitor) for way in ways):
             self._relax(task, monitor, keys, flat)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sympy import cos, exp, pi, sin
+from sympy import Abs, cos, exp, pi, sin
 
 import dto
 from dto import dt, grad, integral, laplace, time_integral
@@ -115,3 +115,15 @@ def test_random_problems_with_bounds(seed):
     target = 0.6 + sin(random.uniform(2, 9) * problem.x[0]) / 2
     problem.minimize(integral((y / unit - target) ** 2 + random.choice([0, 1e-8, 1e-3]) * u**2))
     check(problem, 12)
+
+
+@pytest.mark.parametrize(("lower", "upper", "beta"), [(-8, 9, 0), (0, 9, 0), (None, None, 1e-5)])
+def test_an_absolute_value_with_a_bound_on_the_state_has_exact_zeros(lower, upper, beta):
+    problem = dto.Problem(dto.Box((0, 1)))
+    y, u = problem.state("y", upper=0.15), problem.control("u", lower=lower, upper=upper)
+    problem.equation(-laplace(y) + y**3, u)
+    problem.dirichlet(y, 0)
+    problem.minimize(integral((y - 0.3 * sin(2 * pi * problem.x[0])) ** 2 + 1e-3 * Abs(u) + beta * u**2))
+    solution = check(problem, 24)
+    assert solution.history["gap"].notna().all()
+    assert (solution["u"].values == 0).sum() >= 5
