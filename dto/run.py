@@ -51,7 +51,7 @@ def _consistent_states(layout: Layout) -> Start:
     """
     task = Task(layout)
     try:
-        point = task.forward(task.start, *_CONSISTENT)
+        point = task.forward(task.start) if task.convects else task.forward(task.start, *_CONSISTENT)
     except (ConvergenceError, UnsupportedError):
         return None
     return fields(layout, {state: point[state.key] for state in layout.form.states})

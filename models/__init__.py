@@ -13,6 +13,7 @@ from . import (
     ecology,
     elliptic,
     exact,
+    fluids,
     heat,
     materials,
     opinions,
@@ -22,6 +23,7 @@ from . import (
     quench,
     state_bounds,
     swarm,
+    transport,
 )
 
 Builder = Callable[..., Problem]
@@ -84,6 +86,10 @@ _BUILDERS: dict[str, Builder] = {
     "sparse-heaters": plants.sparse_heaters,
     "goddard": plants.goddard,
     "hidden-conductivity": materials.hidden_conductivity,
+    "cylinder": fluids.cylinder,
+    "diffuser": fluids.diffuser,
+    "plug-flow": transport.plug_flow,
+    "string": transport.string,
     "quench": quench.quench,
 }
 

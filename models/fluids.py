@@ -50,7 +50,7 @@ def force(x: Matrix, v: Matrix, p: Expr, axis: int) -> Expr:
     return -integral(stress + (grad(v) * v)[axis] * weight) / ((2 * PEAK / 3) ** 2 * RADIUS)
 
 
-def cylinder(beta: float = 1000, around: int = 80) -> dto.Problem:
+def cylinder(beta: float = 1e4, around: int = 80) -> dto.Problem:
     """Schäfer and Turek's benchmark 2D-1, at a Reynolds number of 20. Blowing and suction reduce the drag."""
     problem = dto.Problem(channel(around))
     v, p = problem.state("v", vector=True), problem.state("p")

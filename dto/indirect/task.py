@@ -163,7 +163,7 @@ class Task:
         """The point whose states solve their equations for its controls, starting from its own states."""
         if reason := floating(self.form):
             raise ConvergenceError(reason)
-        if steps > TRIAL_STEPS and self.convects:
+        if steps >= NEWTON_STEPS and self.convects:
             point = continued(self, point)
         return self._solve(point, self.states, tol, steps, "the state equation")
 

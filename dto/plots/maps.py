@@ -27,6 +27,7 @@ from dto.results.field import Field
 _PIXELS = 160
 _ARROWS = 10  # along each axis
 _SIGNED = 0.05  # a field with this share of its range on each side of 0 gets colours that diverge from it
+_STILL = 2e-3  # of the largest speed: slower fluid has no streamlines, as its direction may be noise
 _SOLENOIDAL = 0.15  # of all slopes: the divergence that a coarse grid leaves in a velocity
 
 
@@ -174,7 +175,7 @@ def _draw(caption: str, field: Field, plane: Plane, t: object, values: Array, sc
             image.set_clip_path(outline, axes.transData)
     if streams and len(values) == field.dimension == 2:
         widths = 0.3 + np.nan_to_num(shade) / scale.norm.vmax
-        flow = np.ma.masked_invalid(values)
+        flow = np.ma.masked_invalid(np.where(shade > _STILL * scale.norm.vmax, values, np.nan))
         axes.streamplot(across, up, *flow, density=(0.8, 0.8), color="0.1", linewidth=widths, arrowsize=0.7)
     elif field.vector and len(values) == field.dimension:
         some = (slice(_PIXELS // _ARROWS // 2, None, _PIXELS // _ARROWS),) * 2
