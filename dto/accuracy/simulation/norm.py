@@ -18,6 +18,7 @@ from dto.results.solution import Solution
 # Shares of the domain, by its dimension.
 _POINTS = (0.0, 1e-6, 1e-5, 1e-3)  # around singular points, or the edges of a solid
 _FRONTS = (0.0, 2e-3, 2e-2, 5e-2)  # around the jumps and kinks of a state whose diffusion is absent, or vanishes
+_CARRIED = (0.0, 0.1, 0.3, 0.5)  # around a jump that is carried along, with the wiggles that follow it
 _LAYERS = (0.0, 1e-2, 0.3, 0.5)  # in the layers that start when the data jump,
 _GRACE = (0.0, 1e-4, 1e-2, 2e-2)  # for this share of the duration
 _EARLIEST = (1.0, 1.0, 0.1, 0.1)  # the weight of all other errors at the start of that time, which rises to 1
@@ -49,6 +50,7 @@ class Norm:
     duration: float  # of what happens: the horizon, or less
     sizes: Mapping[str, float]  # by state: a typical size, beside which rounding is nothing
     sharp: frozenset[str]  # the states that may carry fronts
+    jumping: frozenset[str] = frozenset()  # those that carry a jump of the data along their characteristics
 
     @property
     def grace(self) -> float:
@@ -60,7 +62,7 @@ class Norm:
 
     def share(self, name: str) -> float:
         """Of the domain: where a state's errors count by their integral, at any time."""
-        return (_FRONTS if name in self.sharp else _POINTS)[self.dimension]
+        return (_CARRIED if name in self.jumping else _FRONTS if name in self.sharp else _POINTS)[self.dimension]
 
     def range(self, field: Field) -> float:
         """A state's range, or its size if it is constant."""

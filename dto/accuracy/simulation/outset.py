@@ -9,7 +9,7 @@ import numpy as np
 from dto.accuracy.simulation.norm import Norm
 from dto.accuracy.simulation.spaces import has_kinks, monotone
 from dto.calculus.form import Form
-from dto.calculus.terms import DOMAIN, Place, jets
+from dto.calculus.terms import DOMAIN, Place, Region, Timing, jets
 from dto.discrete.sides import switches
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
@@ -24,6 +24,7 @@ from dto.planning.features import AxisFeatures, features_of
 from dto.planning.layers import layers_of
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
+from dto.problem.parts import ConditionKind
 from dto.problem.symbols import TIME, Coordinate
 from dto.results.solution import Solution
 
@@ -62,7 +63,7 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     sizes = {each.name: max(forward.sizes[k.key] for k in form.states if k.name == each.name) for each in form.states}
     sharp = degenerate | {pde.state.name for pde in form.pdes if 0 in (pde.leading[1:] or [0]) or _has_events(form)}
     jumps = np.array(sorted(features_of(form).axes[TIME].jumps) if form.interval else [])
-    norm = Norm(form.domain.dimension, *_in_true_time(forward, jumps), sizes, frozenset(sharp))
+    norm = Norm(form.domain.dimension, *_in_true_time(forward, jumps), sizes, frozenset(sharp), _jumping(task))
     pace = None
     if forward.marches and free.time:
         kinks = degenerate or has_kinks(form)
@@ -78,6 +79,30 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
         space = Legendre(space.n)
     fits = outset.fits(space, task.layout.scheme, most)
     return replace(outset, plan=replace(outset.plan, space=space)) if fits else outset
+
+
+def _jumping(task: Task) -> frozenset[str]:
+    """The states that nothing smooths, if the data jump or the boundary values do not continue the initial ones."""
+    form, features = task.form, features_of(task.form)
+    waves = {pde.state.name for pde in form.pdes if pde.state.time_basis == Timing.NODES and pde.mass == 0}
+    carried = waves | {state.name for family in form.families for state in family}
+    if not carried:
+        return frozenset()
+    walls = [(each.variable, term.place.region, term.expr) for each in form.equations for term in each.essential]
+    walls += [
+        (each.state, Region("nodes", each.parts), each.state.jet() - each.value)
+        for each in form.imposed
+        if each.kind == ConditionKind.DIRICHLET
+    ]
+    gaps = (
+        np.abs(task.start.evaluate(gap, task.system.station(Place(region, form.interval[0])))).max()
+        > _UNKNOWN * task.scales.variables[state.key]
+        for state, region, gap in walls
+        if form.interval and state.name in carried
+    )
+    if not (features.oblique or any(axis.jumps for axis in features.axes.values()) or any(gaps)):
+        return frozenset()
+    return frozenset(carried | {pde.state.name for pde in form.pdes if not (pde.flux or pde.state.is_pressure)})
 
 
 def _in_true_time(forward: Forward, jumps: Array) -> tuple[Array, float]:

@@ -19,6 +19,7 @@ from dto.results.solution import Solution
 
 _OUTSIDE = {1: 1.0, 2: 3.0}  # by degree: a cell's error at the centre of a neighbour, over its largest error inside
 _SUMMED = 0.4  # a slower decay comes from an end of the element, where the missing terms largely cancel
+_GIBBS = 0.3  # the mean error of an element that holds a jump, over the error that its series shows
 _FASTEST_DECAY = 0.1  # from one coefficient to the next: no faster one is taken on trust
 
 
@@ -56,7 +57,7 @@ def _on_box(field: Field, norm: Norm) -> Roughness:
     errors, lines, worst = [], [], Worst(0.0)
     for k, axis in enumerate(grid.axes):
         along_axis = np.moveaxis(values, 2 + k, -1)
-        local = _along(axis, along_axis).max(axis=0)
+        local = _along(axis, along_axis).max(axis=0) * (_GIBBS if field.name in norm.jumping else 1)
         others, edges = [each.nodes for each in grid.axes if each is not axis], np.array(axis.partition.edges)
         weights = outer([*(each.weights for each in others), np.diff(edges)])
         local = norm.counted(field.name, local.reshape(len(local), weights.size), weights, times)

@@ -54,6 +54,7 @@ def closed(form: Form, controls: Mapping[Variable, Expr]) -> Form:
         equations=tuple(map(balance, form.equations)),
         definitions=tuple(map(balance, form.definitions)),
         cost=terms(form.cost),
+        imposed=tuple(replace(each, value=put(each.value)) for each in form.imposed),
         constraints=(),
         bounds={},
         guesses=guesses,

@@ -159,12 +159,22 @@ class _March:
         if stages is None and (stages := self.newton.full(element, guess, tol)) is None:
             # A capacity that vanishes at these values alone looks algebraic too, and short steps may still get on.
             return None if self.lines.evolves.all() else "Newton's method found no solution of the algebraic equations"
+        if self.lines.system.layout.form.has_pressure:
+            stages = self.without_impulse(element, stages, tol)
         if len(self.edges) == 1:
             self.values[0] = np.where(self.lines.evolves, self.state, stages[0])[None]
             self.low, self.high = np.full_like(self.low, np.inf), np.full_like(self.low, -np.inf)
         self.accept(end, stages)
         self.last = None
         return None
+
+    def without_impulse(self, element: Element, stages: Array, tol: float) -> Array:
+        """With the pressure of a second tiny step. In the first it is the impulse that makes the velocity jump."""
+        second = Element(element.tableau, element.length, element.times + element.length, stages[-1])
+        guess = np.tile(np.where(self.lines.evolves, stages[-1], self.state), (self.pace.stages, 1))
+        settled = self.newton.simplified(second, guess, tol)
+        settled = self.newton.full(second, guess, tol) if settled is None else settled
+        return stages if settled is None else np.where(self.lines.evolves, stages, settled)
 
     def attempt(self, limit: float, longest: float) -> str | None:
         """Try one step, and choose the next one's length. Returns the reason if no step is left to try."""
