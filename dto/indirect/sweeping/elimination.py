@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from dto.calculus.terms import Timing
 from dto.discrete.lean.couplings import Coupling, product, scaled
 from dto.discrete.lean.system import LeanSystem, couplings_of
 from dto.discrete.system import Values
@@ -14,6 +15,20 @@ from dto.indirect.sweeping.feedback import Gain
 from dto.indirect.sweeping.own_blocks import own_inverse
 from dto.indirect.sweeping.sweep import Blocks, Sweep
 from dto.linalg.maps import Array, diagonal
+
+
+def _loops(system: LeanSystem, keys: tuple[str, ...]) -> list[str]:
+    """The non-local terms through which some variables act on their own rows."""
+    used = {each for key in keys for each in (*system.columns(key), *system.through(key))} & system.defined
+    return sorted(key for key in used if {*system.columns(key), *system.through(key)} & set(keys))
+
+
+def _border(system: LeanSystem, keys: tuple[str, ...]) -> list[str]:
+    """Those that a sweep takes as further unknowns. It needs the mean that fixes a pressure, and leaves out others."""
+    if not any(each.is_pressure for each in system.layout.form.states):
+        return []
+    timing = Timing.STAGES if system.layout.time_grid else None
+    return [key for key in _loops(system, keys) if system.variables[key].time_basis == timing]
 
 
 class Elimination:
@@ -33,21 +48,23 @@ class Elimination:
         assert isinstance(system, LeanSystem)
         self.states, self.adjoints = jacobian.role("state"), jacobian.role("adjoint")
         self.local = jacobian.role("control", "multiplier")
-        self._sweeps = {keys: sweep(keys, self._blocks(keys)) for keys in (self.states, self.adjoints) if keys}
+        swept = {keys: (*keys, *_border(system, keys)) for keys in (self.states, self.adjoints) if keys}
+        self._sweeps = {keys: sweep(every, self._blocks(every)) for keys, every in swept.items()}
         self._own = {key: own_inverse(jacobian, key, curvature[key]) for key in self.local}
-        self.complete = not any(system.through(key) & set(keys) for keys in self._sweeps for key in keys)
-        """Whether the sweeps see every term. They leave out those that are not local, such as a state's integral."""
-        self.exact = self.complete and all(each.exact for each in self._sweeps.values())
+        complete = all(set(_loops(system, keys)) <= set(every) for keys, every in swept.items())
+        self.exact = complete and all(each.exact for each in self._sweeps.values())
+        """Whether the sweeps solve their rows to rounding."""
 
     def _blocks(self, keys: tuple[str, ...]) -> Blocks:
         jacobian, point = self.jacobian, self.jacobian.point
         blocks = {(row, column): list(couplings_of(point, row, column)) for row in keys for column in keys}
         for key in keys:
-            if np.any(shift := jacobian.shift(key)):
+            defined = key in jacobian.system.defined
+            if np.any(shift := -1.0 if defined else jacobian.shift(key)):
                 times, points = (diagonal(np.ones(size)) for size in jacobian.system.shape(key))
                 shift = np.broadcast_to(shift, jacobian.system.shape(key))
                 blocks[key, key].append(Coupling(times, scaled(points, shift, 0), times))
-            for gain in self.gains:
+            for gain in () if defined else self.gains:
                 if gain.state in keys:
                     blocks[key, gain.state] += [
                         Coupling(each.time, product(each.space, gain.forward.space), gain.forward.right)

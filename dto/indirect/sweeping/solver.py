@@ -78,7 +78,7 @@ class SweepingSolver(LinearSolver):
             return super().__call__(jacobian, rows, sizes, rtol, atol)
         if not all(np.isfinite(each).all() for each in rows.values()):
             raise Singular
-        if not jacobian.coupled and not any(each.any() for each in rows.values()):
+        if atol and not (jacobian.coupled or jacobian.damping) and not any(each.any() for each in rows.values()):
             return {key: np.zeros_like(each) for key, each in rows.items()}
         for effort in [each for each in Effort if self.effort.value <= each.value < Effort.GENERAL.value]:
             if effort is Effort.FACTORIZED and self.effort is not effort:

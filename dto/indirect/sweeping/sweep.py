@@ -56,6 +56,8 @@ class Sweeper:
         self.starts = {key: int(variables[key].time_basis == Timing.NODES) for key in keys}
         """The first of each variable's times that lies in an element."""
         self.spatial = Spatial(system, self.packing.slices, direct=direct)
+        self.border = [key for key in keys if key in system.defined]
+        """Non-local terms, whose own rows have no right-hand side."""
         self.inverses: dict[int, _Inverse] = {}
         self._probe: Array | None = None
 
@@ -63,7 +65,8 @@ class Sweeper:
         """Smooth and rough at once, so that it shows a change of a reaction as well as of a diffusion."""
         if self._probe is None:
             noise = np.random.default_rng(0).uniform(0.5, 1, (self.width, self.packing.size))
-            self._probe = noise * self.packing.pack(sizes)
+            largest = max(sizes[key] for key in self.starts if key not in self.border)
+            self._probe = noise * self.packing.pack({**sizes, **dict.fromkeys(self.border, largest)})
         return self._probe
 
     def trajectory(self) -> tuple[Array, Values]:
@@ -197,9 +200,9 @@ class Sweep:
         sweeper, width = self._sweeper, self._sweeper.width
         sweeper.tick()
         (whole, values), scratch = sweeper.trajectory(), sweeper.trajectory() if self._strict else None
+        nearest, rows = whole[0], {**rows, **{key: np.zeros_like(values[key]) for key in sweeper.border}}
         for key, start in sweeper.starts.items():
             values[key][:start] = rows[key][:start]
-        nearest = whole[0]
         for element in self._order:
             (solve, exact), own = self._steps[element], whole[1 + element * width :][:width]
             if not exact:
@@ -210,7 +213,7 @@ class Sweep:
                 np.subtract(rows[key][sweeper.starts[key] + element * width :][:width], part, out=part)
             own += solve(left) if exact or scratch is None else self._iterated(element, scratch, solve, left)
             nearest = own[0 if sweeper.backward else -1]
-        return values
+        return {key: each for key, each in values.items() if key not in sweeper.border}
 
     def _iterated(self, element: int, scratch: tuple[Array, Values], solve: Solve, rows: Array) -> Array:
         def product(vector: Array) -> Array:

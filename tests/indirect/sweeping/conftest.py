@@ -14,6 +14,7 @@ def as_large(monkeypatch):
             (system, "LARGE", 0),
             (system, "FEW_POINTS", 0),
             (slabs, "VALUES", 1000),
+            (slabs, "_KEPT", 0),
             (solver, "STEADY_NODES", {1: 0, 2: 0, 3: 0}),
             (spatial, "MULTIGRID", {**spatial.MULTIGRID, 3: 0}),
             (multigrid, "COARSEST", 30),

@@ -1,7 +1,7 @@
 """Problems of many kinds, with small grids on which the solver for large grids is compared with the general one."""
 
 import numpy as np
-from sympy import Piecewise, exp, pi, sin
+from sympy import Matrix, Piecewise, exp, pi, sin
 
 import dto
 from dto import BackwardEuler, CrankNicolson, FiniteDifference, FiniteElement, Radau, div, dt, grad, integral, laplace
@@ -106,6 +106,53 @@ def bilinear():
     return p
 
 
+def flow(time=(0, 1), upper=None):
+    """Navier and Stokes's equations, under a force in the whole domain."""
+    p = dto.Problem(SQUARE, time=time)
+    v, pressure = p.state("v", vector=True, initial=0 if time else None), p.state("p")
+    u, (a, b) = p.control("u", vector=True, upper=upper), p.x
+    inertia = grad(v) * v + dt(v) if time else grad(v) * v
+    p.equation(inertia - 0.05 * laplace(v) + grad(pressure), u)
+    p.equation(div(v), 0)
+    p.dirichlet(v, 0)
+    stream = (sin(pi * a) * sin(pi * b)) ** 2 / pi
+    miss = v - Matrix([stream.diff(b), -stream.diff(a)])
+    p.minimize(integral(miss.dot(miss) + 1e-3 * u.dot(u)))
+    return p
+
+
+def bath():
+    """A plate in a stirred bath, whose valve is set three times."""
+    p = dto.Problem(SQUARE, time=(0, 1))
+    y, water = p.state("y", initial=0), p.state("water", initial=0, varies="time")
+    u = p.control("u", lower=0, upper=4, varies="time", pieces=3)
+    p.equation(dt(y), laplace(y))
+    p.neumann(y, water - y)
+    p.equation(dt(water), u - water + dto.probe(y, 0.5, 0.5))
+    p.minimize(integral((y - p.t) ** 2) + 1e-2 * dto.time_integral(u**2))
+    return p
+
+
+def membrane():
+    p = dto.Problem(SQUARE, time=(0, 1))
+    y, v = p.state("y", initial=sin(pi * p.x[0]) * sin(pi * p.x[1])), p.state("v", initial=0)
+    u = p.control("u", where=p.x[0] < 0.5)
+    p.equation(dt(y), v)
+    p.equation(dt(v), laplace(y) + u)
+    p.dirichlet(y, 0)
+    p.minimize(integral(y**2 + v**2 + 1e-2 * u**2))
+    return p
+
+
+def conductivity():
+    p = dto.Problem(SQUARE, time=(0, 1))
+    y, u = p.state("y", initial=0), p.control("u", varies="space", lower=0.1, guess=1)
+    p.equation(dt(y), div(u * grad(y)) + 10)
+    p.dirichlet(y, 0)
+    p.minimize(integral((y - spot(p)) ** 2 + 1e-2 * (u - 1) ** 2))
+    return p
+
+
 MESH, STEPS, CUBE = FiniteElement(8), BackwardEuler(8), dto.Box((0, 1), (0, 1), (0, 1))
 CASES = {
     "heat": (heat, MESH, STEPS),
@@ -129,4 +176,9 @@ CASES = {
     "species": (lambda: species(upper=2), MESH, STEPS),
     "start": (start, MESH, STEPS),
     "bilinear": (bilinear, MESH, STEPS),
+    "flow": (lambda: flow(upper=3), FiniteElement(4, degree=2), BackwardEuler(4)),
+    "steady-flow": (lambda: flow(None), FiniteElement(4, degree=2), None),
+    "bath": (bath, MESH, Radau(3, 2)),
+    "membrane": (membrane, MESH, CrankNicolson(8)),
+    "conductivity": (conductivity, MESH, STEPS),
 }
