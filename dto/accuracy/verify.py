@@ -79,7 +79,7 @@ def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool 
         raise ProblemError(f"The solution has no {lacks}, so it is not this problem's. Pass the one that was solved.")
     plan = _finer(form, solution.space, solution.time)
     try:
-        conditions = optimality(form) if adjoint and form.controls and form.cost else None
+        conditions = optimality(form, shrink=not form.stretch) if adjoint and form.controls and form.cost else None
     except UnsupportedError:
         conditions = None
     task = Task(plan.layout(), conditions, solution)
@@ -122,7 +122,7 @@ def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
 
 
 def _residual(task: Task, point: Point) -> float:
-    """The root mean square of u − P(u − g/c) over that of u, with the projection P and c = |J|/‖u‖²."""
+    """The root mean square of u − P(u − g/c) over that of u, with the proximal map P and c = |J|/‖u‖²."""
     try:
         gradient = task.gradient(task.backward(point))
     except (ConvergenceError, UnsupportedError):
@@ -133,6 +133,9 @@ def _residual(task: Task, point: Point) -> float:
         weights = task.weights(key)
         size = max(typical(point[other], weights) for other in names if names[other] == names[key])
         size = size or task.scales.variables[key]
-        step = task.clipped({key: point[key] - slope * size**2 * weights.sum() / cost})[key] - point[key]
+        reach = size**2 * weights.sum() / cost
+        moved = point[key] - slope * reach
+        moved = task.shrinkage[key].shrunk(moved, reach) if key in task.shrinkage else moved
+        step = task.clipped({key: moved})[key] - point[key]
         shares.append(typical(step, weights) / size)
     return max(shares)

@@ -94,12 +94,14 @@ class Station:
         with np.errstate(all="ignore"):
             return sided(bound, self._coordinates, sides, choice)
 
-    def where(self, index: int) -> str:
-        """The point with a flat index, in the user's words."""
+    def where(self, index: int, end: float | None = None) -> str:
+        """The point with a flat index, in the user's words. A free horizon has the final time `end`."""
+        stretch, times = self._layout.form.stretch, self.times
+        times = stretch.times(times, end) if stretch and times is not None and end is not None else times
         when, point = np.unravel_index(index, self.shape)
         x = ", ".join(f"{each:.6g}" for each in self.quadrature.points[point])
         words = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
-        return ", ".join(words + ([] if self.times is None else [f"t = {self.times[when]:.6g}"]))
+        return ", ".join(words + ([] if times is None else [f"t = {times[when]:.6g}"]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,8 +36,9 @@ def excess(point: Point, constraint: Constraint) -> Array:
 def violations(point: Point) -> dict[str, Violation]:
     """By the name of each constraint, and of each bounded state."""
     form, found = point.system.layout.form, {}
+    end = None if form.stretch is None else point[form.stretch.control.key].item()
     for constraint in (*state_bounds(form), *form.constraints):
         amounts = np.abs(excess(point, constraint))
-        place = point.system.station(constraint.term.place).where(int(amounts.argmax()))
+        place = point.system.station(constraint.term.place).where(int(amounts.argmax()), end)
         found[constraint.multiplier.name] = Violation(constraint, float(amounts.max()), place and f"at {place}")
     return found

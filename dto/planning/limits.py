@@ -84,7 +84,7 @@ class Plan:
         more = {
             "dto": [*form.controls, *(each.variable for each in form.definitions)],
             "otd": [*form.controls, *form.states, *multipliers],
-            "forward": [],
+            "forward": [] if form.states else form.controls,
         }
         return sum(map(values, [*form.states, *more[self.route]]))
 

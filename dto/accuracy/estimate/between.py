@@ -27,8 +27,14 @@ def violations(conditions: Optimality, point: Point) -> dict[str, Amounts]:
 
 
 def span(point: Point, constraint: Constraint) -> float:
-    """The largest change that the range of one of its variables makes in a constraint's expression."""
+    """The largest change that the range of one of its variables makes in a constraint's expression.
+
+    It is infinite for a limit on a control's rate. That rate jumps, and so overshoots between the stages on any grid.
+    """
     station, expr = point.system.station(constraint.term.place), constraint.term.expr
+    variables = point.system.variables
+    if any(jet.derivative == "t" and variables[jet.key].role == "control" for jet in jets(expr)):
+        return np.inf
     spans = [0.0]
     for jet in jets(expr):
         values = point[jet.key] if jet.derivative is None else point.evaluate(jet, station)

@@ -139,6 +139,8 @@ class Estimate:
         worst = int(self.parts[x].changes.argmax())
         if x != MESH:
             low, high = self.carrier.partitions[x].edges[worst : worst + 2]
+            if x == TIME and (stretch := self.plan.form.stretch):
+                low, high = stretch.times(np.array([low, high]), self.carrier.solution[stretch.control.name])
             return f"in {'time' if x == TIME else 'space'}, between {x} = {low:.4g} and {high:.4g}"
         grid = self.carrier.mesh_grid
         return f"in space, near x = ({', '.join(f'{each:.4g}' for each in grid.points[grid.dofs[worst]].mean(axis=0))})"

@@ -128,6 +128,8 @@ def _keep_tighter(task: Task, point: Point, key: str, old: Sets, new: Sets, urge
         len(own) != 1
         or (control := own[0].key) not in new.keys() - task.shrinkage.keys()
         or task.system.variables[control].place != term.place
+        or new[control].shape != new[key].shape
+        or own[0].derivative is not None
     ):
         return
     slope = point.evaluate(partial(term.expr, own[0]), task.system.station(term.place))

@@ -52,6 +52,11 @@ class Shrinkage:
         balanced = np.clip(-gradient, -np.abs(self.price), np.abs(self.price))
         return np.where(value == self.centre, balanced, np.sign(value - self.centre) * self.price)
 
+    def shrunk(self, value: Array, length: float) -> Array:
+        """The proximal map: each value moved towards the centre by `length`·α, but not past it."""
+        reach = length * np.abs(self.price)
+        return value - np.clip(value - self.centre, -reach, reach)
+
     def branch(self, value: Array, gradient: Array) -> tuple[Array, Array]:
         """The bounds within which the slope stays as it is, for a step against a gradient that includes it."""
         side = np.where(value == self.centre, -np.sign(gradient), np.sign(value - self.centre))
