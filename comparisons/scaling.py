@@ -13,7 +13,7 @@ from functools import partial
 import pandas as pd
 
 import dto
-from comparisons import plants
+from comparisons import flows, plants
 from comparisons.large import checks
 from comparisons.large.checks import Rows, growth
 from comparisons.trial import Work, measure
@@ -84,6 +84,7 @@ CHECKS: dict[str, Callable[[int, bool], Rows]] = {
     "warm": _warm,
     "pyomo-dae": plants.against_pyomo_dae,
     "plants": plants.models,
+    "cylinder": flows.cylinder,
 }
 
 
