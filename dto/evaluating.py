@@ -64,6 +64,7 @@ def _scalar(solution: Solution, problem: Problem, expr: Expr, on: On) -> Value:
     time, position = solution.time, [each.multiplier.name for each in form.constraints].index(name)
     if time is not None and form.constraints[position].multiplier.time_basis is not None:
         time = time.refined(_FINER)
+    assert solution.space is not None
     layout = Layout(form, solution.space, time, "dto" if solution.route == "dto" else "otd")
     system, constraint = System(layout, (), layout.form.definitions), layout.form.constraints[position]
     known = starting_values(system, [*form.states, *form.controls], solution)

@@ -26,6 +26,9 @@ class Kind(StrEnum):
     NODES = "nodes"
     POINT = "point"
     SLICE = "slice"
+    SEAMS = "seams"
+    PENALTY = "penalty"
+    AXIS = "axis"
 
 
 class Role(StrEnum):
@@ -65,11 +68,11 @@ class Region:
 
     @property
     def stabilizes(self) -> bool:
-        return self.kind in ("seams", "penalty", "axis")
+        return self.kind in (Kind.SEAMS, Kind.PENALTY, Kind.AXIS)
 
 
 DOMAIN, NODES = Region(Kind.DOMAIN), Region(Kind.NODES)
-SEAMS, PRESSURE = Region("seams"), Region(Kind.NODES, lower=True)
+SEAMS, PRESSURE = Region(Kind.SEAMS), Region(Kind.NODES, lower=True)
 
 
 class Timing(StrEnum):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Literal
 
 import sympy
 from sympy import Expr
@@ -32,9 +31,9 @@ def variables_of(problem: Problem, equations: Mapping[str, Equation], horizon: H
     """By the user's symbols."""
     variables, lower = {}, pressures(problem, equations)
     for unknown in (*problem._states.values(), *problem._controls.values()):
-        role: Literal["state", "control"] = "state" if unknown.name in problem._states else "control"
+        role = Role.STATE if unknown.name in problem._states else Role.CONTROL
         support = PRESSURE if unknown.name in lower else _support(unknown, problem)
-        timing = _state_timing(unknown, problem) if role == "state" else _control_timing(unknown, problem, horizon)
+        timing = _state_timing(unknown, problem) if role == Role.STATE else _control_timing(unknown, problem, horizon)
         for k, symbol in enumerate(unknown.symbols):
             variables[symbol] = Variable(role, unknown.name, support, timing, k if unknown.vector else None)
     return variables

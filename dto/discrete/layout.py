@@ -172,12 +172,12 @@ class Layout:
             return self.grid.interior(derivative if isinstance(derivative, int) else None)
         if region.kind == Kind.BOUNDARY:
             return self.grid.boundary(region.parts[0])
-        if region.kind == "seams":
+        if region.kind == Kind.SEAMS:
             axis = derivative if isinstance(self.grid, TensorGrid) and isinstance(derivative, int) else 0
             return self._once((region, axis), lambda: seams(self.grid, axis))
-        if region.kind == "axis":
+        if region.kind == Kind.AXIS:
             return self._once(region, lambda: centre(self.grid))
-        if region.kind == "penalty":
+        if region.kind == Kind.PENALTY:
             return self._once(region, lambda: penalized(self.grid, region.parts[0]))
         if region.kind == Kind.NODES:
             return self.space_basis(region).nodes

@@ -166,7 +166,8 @@ def _meshed(plan: Plan, features: Features) -> Plan:
         return plan
     if any(each.kernel for each in plan.form.definitions):  # its dense matrix forbids many nodes
         return plan
-    return replace(plan, space=FiniteElement(_CELLS[domain.dimension - 2][plan.time is not None]))
+    degree = 2 if plan.form.has_pressure else 1
+    return replace(plan, space=FiniteElement(_CELLS[domain.dimension - 2][plan.time is not None] // degree, degree))
 
 
 def _on_mesh(plan: Plan, features: Features, fits: Callable[[Plan], bool]) -> Plan:

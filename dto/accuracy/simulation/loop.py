@@ -174,11 +174,11 @@ class _Loop:
     def remedy(self, grid: _Grid, failed: Solution | None, failures: int) -> _Grid | None:
         if failed is None or failures > _MOST_FAILURES:
             return None
-        domain, rough = self.forward.form.domain, roughness(failed, self.norm)
+        rough = roughness(failed, self.norm)
         if not (self.outset.free.space and rough.worst.error > DEFAULT_RTOL):  # the space is not to blame
             return replace(grid, tol=grid.tol / 30) if self.outset.pace and failures <= 2 else None
         space = finer(grid.space, self.forward.closed, rough, max(DEFAULT_RTOL, min(rough.worst.error, 1) / 100))
-        space = monotone(space, domain) if failures > 1 else space
+        space = monotone(space, self.forward.form) if failures > 1 else space
         return replace(grid, space=space) if self.outset.fits(space, grid.time, self.max_unknowns) else None
 
     def judge(self, grid: _Grid, solution: Solution) -> None:

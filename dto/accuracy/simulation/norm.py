@@ -92,6 +92,8 @@ class Norm:
         counted = errors * np.clip(age, _EARLIEST[self.dimension], 1)[:, None]
         for row in np.flatnonzero(share >= weights.min()):
             order = np.argsort(-errors[row])
+            if name in self.jumping:  # a wide element must not use up the share of the narrow ones at the jump
+                order = order[weights[order] <= share[row] / 4]
             exempt = order[: np.searchsorted(np.cumsum(weights[order]), share[row], side="right")]
             worst = errors[row, exempt]
             # A layer's integral over so short a time is nothing, and what it leaves behind shows later.

@@ -9,7 +9,7 @@ import numpy as np
 from dto.accuracy.simulation.norm import Norm
 from dto.accuracy.simulation.spaces import has_kinks, monotone
 from dto.calculus.form import Form
-from dto.calculus.terms import DOMAIN, Place, Region, Timing, jets
+from dto.calculus.terms import DOMAIN, Kind, Place, Region, Timing, jets
 from dto.discrete.sides import switches
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
@@ -74,7 +74,7 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     if isinstance(space, FiniteElement):
         space = replace(space, degree=2, parent=None)  # degree 1 would need ten times the nodes
     elif degenerate and form.interval:
-        space = monotone(space, form.domain)
+        space = monotone(space, form)
     elif isinstance(space, Chebyshev):
         space = Legendre(space.n)
     fits = outset.fits(space, task.layout.scheme, most)
@@ -90,7 +90,7 @@ def _jumping(task: Task) -> frozenset[str]:
         return frozenset()
     walls = [(each.variable, term.place.region, term.expr) for each in form.equations for term in each.essential]
     walls += [
-        (each.state, Region("nodes", each.parts), each.state.jet() - each.value)
+        (each.state, Region(Kind.NODES, each.parts), each.state.jet() - each.value)
         for each in form.imposed
         if each.kind == ConditionKind.DIRICHLET
     ]

@@ -9,7 +9,6 @@ from dto.accuracy.shapes import Shapes, shapes_of
 from dto.accuracy.simulation.roughness import Roughness
 from dto.calculus.form import Form
 from dto.calculus.terms import jets
-from dto.domains.domain import Domain
 from dto.grids.box.spaces import BoxSpace, FiniteDifference, Legendre
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.grid import Space
@@ -75,10 +74,10 @@ def finer_everywhere(space: Space, form: Form, rough: Roughness, goal: float) ->
     return Legendre.of([Partition.of(*each) for each in grown])
 
 
-def monotone(space: Space, domain: Domain) -> Space:
+def monotone(space: Space, form: Form) -> Space:
     """Differences on about the same points. Unlike polynomials, they do not undershoot at the foot of a front."""
-    if not isinstance(space, BoxSpace):
+    if not isinstance(space, BoxSpace) or form.has_pressure:
         return space
-    partitions = space.partitions(domain)
+    partitions = space.partitions(form.domain)
     cells = [subdivided(each.edges, np.array(each.counts) - 1) for each in partitions]
     return FiniteDifference.of([Partition.of(each, 2) for each in cells])

@@ -225,7 +225,7 @@ class Family:
         speed = speed.xreplace({state.jet(): each.value for each in given if len(each.direction) == 1})
         values = self.samples(speed, part)
         least = ROUNDING * max(self.samples.size(pde.speed(state, k)) for k in self.axes)
-        enters, leaves = (values < -least).any(), (values > least).any()
+        enters, leaves = bool((values < -least).any()), bool((values > least).any())
         if state in fluxes and (enters or leaves) and partial(self._outflow(pde, part), state.jet()) == 0:
             if not enters:
                 self._refuse_outflow(name, part, leaves)

@@ -50,7 +50,7 @@ def with_pressures(pdes: Sequence[Pde], lower: Lowering) -> list[Pde]:
             if any(jet.key == p.key for factor in factors for jet in jets(factor)):
                 raise UnsupportedError(f"{what} must be linear in the gradient of the pressure {p.name}.")
             for k, factor in enumerate(factors):
-                require_continuous_factor(factor, k, state.name, lower.problem.domain, lower.interval)
+                require_continuous_factor(factor, k, state.name, lower.problem.domain, lower.problem.time)
             flux = tuple(
                 entry + factor * p.jet() for entry, factor in zip(pde.flux or [0] * len(slopes), factors, strict=True)
             )
@@ -67,7 +67,7 @@ class Level:
         self.pde, self.samples, self.lower = pressure, samples, samples.lower
         self.velocity, self.what = velocities(pressure, pdes), f"The equation of {pressure.state.name}"
         inflows = {part: self._outflow(part, conditions) for part in samples.domain.parts}
-        self.outflows = {part: value for part, value in inflows.items() if value is not None}
+        self.outflows: dict[str | None, Expr] = {part: value for part, value in inflows.items() if value is not None}
         self.floats = len(self.outflows) == len(inflows) and not any(map(self._feels, pdes))
 
     def _outflow(self, part: str, conditions: Sequence[Condition]) -> Expr | None:

@@ -34,7 +34,8 @@ class Samples:
         self.lower, self._guesses, self._bounds = lower, guesses, bounds
         self.domain, self.axes = lower.problem.domain, range(len(lower.x))
         self._sides: dict[str, Quadrature] = {}
-        self.times = np.linspace(*(lower.interval or (0, 0)), _TIMES if lower.interval else 1)
+        self.interval = lower.problem.time
+        self.times = np.linspace(self.interval[0], self.interval[1], _TIMES) if self.interval else np.zeros(1)
 
     @cached_property
     def _grid(self) -> Grid:
@@ -105,7 +106,7 @@ class Samples:
 
     def resistance(self, pde: Pde) -> float:
         """The size of an equation's own operator, on a state that varies across the domain and the horizon."""
-        state, duration = pde.state, np.ptp(self.lower.interval or (0, 1))
+        state, duration = pde.state, np.ptp(self.interval or (0, 1))
         viscosity = max((self.size(each) for each in pde.leading[1:]), default=0.0)
         drag = float(np.median(np.abs(self(partial(pde.source, state.jet())))))
         return viscosity / self.length**2 + drag + self.size(pde.mass) / duration or 1.0

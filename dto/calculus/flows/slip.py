@@ -10,7 +10,7 @@ from sympy import Expr
 
 from dto.calculus.equations import Pde
 from dto.calculus.flows.samples import Samples
-from dto.calculus.terms import Place, Region, Term, Variable, partial
+from dto.calculus.terms import Kind, Place, Region, Term, Variable, partial
 from dto.problem.parts import Condition, ConditionKind
 from dto.problem.symbols import NORMAL
 
@@ -67,7 +67,7 @@ def nitsche(
     """
     lower, (part,) = samples.lower, conditions[0].parts
     label, normal = f"The slip condition of {velocity[0].state.name}", samples.normal(part)
-    wall, penalty = (Place(Region(kind, (part,)), lower.always) for kind in ("boundary", "penalty"))  # type: ignore[arg-type]
+    wall, penalty = (Place(Region(kind, (part,)), lower.always) for kind in (Kind.BOUNDARY, Kind.PENALTY))
     given = {(each.kind, each.state): lower(each.value, label) for each in conditions}
 
     def along(entries: Sequence[Expr]) -> Expr:

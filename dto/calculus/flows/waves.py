@@ -26,7 +26,7 @@ def first_order(problem: Problem) -> Problem:
     waves = [unknown for unknown in problem._states.values() if _accelerates(unknown, twice)]
     if not waves:
         return problem
-    system, rates = copy(problem), {}
+    system, rates = copy(problem), dict[Expr, Expr]()
     system._states = dict(problem._states)
     for unknown in waves:
         name = f"dt({unknown.name})"
@@ -69,10 +69,9 @@ def _with_rates(expr: Expr, rates: dict[Expr, Expr]) -> Expr:
 
 
 def _rewrite(system: Problem, change: Callable[[Expr], Expr]) -> None:
-    owner = {name: f"dt({unknown.name})" for unknown in system._states.values() if unknown.rate is not None
-             for name in map(label, unknown.symbols)}  # fmt: skip
+    waves = {label(each) for own in system._states.values() if own.rate is not None for each in own.symbols}
     system._equations = [
-        replace(each, lhs=change(each.lhs), rhs=change(each.rhs), state=None if each.state in owner else each.state)
+        replace(each, lhs=change(each.lhs), rhs=change(each.rhs), state=None if each.state in waves else each.state)
         for each in system._equations
     ]
     system._conditions = [replace(each, value=change(each.value)) for each in system._conditions]

@@ -16,7 +16,7 @@ from dto.calculus.flows.samples import Samples
 from dto.calculus.flows.slip import aligned, by_side, nitsche
 from dto.calculus.flows.waves import rate_of, require_real_speeds
 from dto.calculus.lowering import Lowering
-from dto.calculus.terms import Balance, Bounds, Constraint, Place, Region, Term, Variable
+from dto.calculus.terms import Balance, Bounds, Constraint, Kind, Place, Region, Term, Variable
 from dto.errors import ProblemError
 from dto.problem.parts import Condition, ConditionKind
 from dto.problem.symbols import TIME
@@ -121,7 +121,7 @@ def _axis_terms(
     driven = [each for pde in pdes if pde.state.is_pressure for each in velocities(pde, pdes)]
     for pde in (pde for pde in pdes if pde.state.component == 0 and (pde.state in signs or pde in driven)):
         factor = signs.get(pde.state, 1) * _HELD * samples.resistance(pde) * samples.domain.extent[0][1] ** (1 + power)
-        place = Place(Region("axis"), samples.lower.always)
+        place = Place(Region(Kind.AXIS), samples.lower.always)
         yield pde.state, Term(place, factor * pde.state.jet(), label=f"The equation of {pde.state.name}")
 
 
