@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Container, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dto.discrete.layout import Layout
 from dto.discrete.lean.system import system_on
 from dto.discrete.scales import estimate
 from dto.discrete.system import Point, Values
-from dto.discrete.values import check_start, limits, starting_values
+from dto.discrete.values import check_start, limits, prescribed, starting_values
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.shrinkage import Shrinkage
 from dto.indirect.continuation import continued
@@ -140,10 +141,16 @@ class Task:
         return total
 
     def clipped(self, controls: Mapping[str, Array]) -> Values:
-        return {
-            key: np.clip(values, *self.bounds[key]) if key in self.bounds else values
-            for key, values in controls.items()
-        }
+        return {key: np.clip(each, *self.room[key]) if key in self.room else each for key, each in controls.items()}
+
+    @cached_property
+    def room(self) -> dict[str, tuple[Array, Array]]:
+        """The bounds, which meet where a control has a Dirichlet or an initial value."""
+        room = dict(self.bounds)
+        for control in self.form.conditions:
+            given, (lower, upper) = prescribed(self.layout, control), room.get(control.key, (-np.inf, np.inf))
+            room[control.key] = np.where(np.isnan(given), lower, given), np.where(np.isnan(given), upper, given)
+        return room
 
     def solver(self, keys: tuple[str, ...]) -> LinearSolver:
         if keys not in self._solvers:

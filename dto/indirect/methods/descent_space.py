@@ -43,7 +43,7 @@ class ControlSpace(Packing):
         self.task, self.keys = task, (*task.controls, *task.multipliers)
         shapes = {key: task.system.shape(key) for key in self.keys}
         super().__init__(shapes)
-        bounds = {key: task.bounds.get(key, (-np.inf, np.inf)) for key in shapes}
+        bounds = {key: task.room.get(key, (-np.inf, np.inf)) for key in shapes}
         self.lower, self.upper = (self.pack({key: bounds[key][side] for key in shapes}) for side in (0, 1))
         controls = task.form.controls
         # With its typical curvature as a weight, each control counts by its effect on the cost, whatever its unit.
