@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from dto.calculus.form import Form
-from dto.calculus.terms import DOMAIN, jets
+from dto.calculus.terms import DOMAIN, Timing, jets
 from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.errors import ProblemError
@@ -75,7 +75,9 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
         return _LUMPED
     if isinstance(space, FiniteElement):
         return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
-    scheme = _TIME["dto" if _has_obstacle(form) else route][form.domain.dimension - 1]
+    # On Chebyshev points a control that should be continuous is so only weakly, which misleads the estimate.
+    rates = any(control.time_basis == Timing.CONTINUOUS for control in form.controls)
+    scheme = _TIME["dto" if rates or _has_obstacle(form) else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
     if form.fits_constants and form.domain.dimension == 1:

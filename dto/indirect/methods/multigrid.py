@@ -73,6 +73,8 @@ class Multigrid(InnerMethod):
             return "takes no convolution, nor any other non-local field"
         if any(jets(term.expr) != {each.variable.jet()} for each in form.equations for term in each.essential):
             return "takes no Dirichlet value that holds a control or a state"
+        if not form.states or any(each.support is None for each in form.states):
+            return "needs states, all of which are fields"
         fields = {each.key: each.name for each in form.controls if each.support is not None}
         if bare := [name for name in unregularized(form) if name in fields.values()]:
             return f"needs a cost on the control {bare[0]}"

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dto.calculus.terms import Timing
 from dto.discrete.layout import Layout
 from dto.grids.box.tensor import TensorGrid
 from dto.indirect.jacobian import Jacobian
@@ -72,8 +73,11 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     exact = [EXACT] if size <= feasible and (coupled or not _freezes(layout)) else []
     factors = (len(layout.form.states) * len(layout.grid.weights)) ** 2 * (time_grid.size if time_grid else 1)
     swept = [] if layout.spectral and factors > krylov.MEMORY else [Preconditioner(_swept, _LAST_RESORT)]
-    # A constraint that is active at points breaks the structure that the cheaper ones rely on.
-    if size <= small or (exact and any(system.variables[key].support for key in jacobian.role("multiplier"))):
+    # A constraint that is active at points, or a control's rate, breaks the structure that the cheaper ones rely on.
+    rates = any(system.variables[key].time_basis == Timing.CONTINUOUS for key in jacobian.role("control"))
+    if size <= small or (
+        exact and (rates or any(system.variables[key].support for key in jacobian.role("multiplier")))
+    ):
         return [EXACT]
     if not layout.form.diffusive and dimension <= 2:
         return exact or swept or [EXACT]
