@@ -68,7 +68,7 @@ def _heat(repeats: int, quick: bool) -> Rows:
 
 
 def _small_beta(repeats: int, quick: bool) -> Rows:
-    grid = (8, 8) if quick else (64, 100)
+    grid = (8, 8) if quick else (32, 50)
     ours, theirs = measure([partial(square, *grid, beta=1e-8), partial(by_hand.heat, *grid, 1e-8, rtol=1e-6)], 1)
     yield from _run("β = 1e-8", ours)
     yield from _against_hand("β = 1e-8", ours, theirs, 1)

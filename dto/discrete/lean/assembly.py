@@ -7,24 +7,37 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from dto.linalg.maps import Array, LinearMap, Sparse
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse
 
-_POINTS = 200_000  # of a quadrature that are expanded at once, into all their pairs of nodes
+_POINTS = 200_000  # of a quadrature that are assembled at once
 
 
 def assembled(tester: LinearMap, coefficient: Array | float, sampler: LinearMap) -> Sparse:
-    left, right = tester.matrix().tocsr(), sampler.matrix().tocsr()
-    if np.ndim(coefficient) == 0:
-        return sparse.csr_array(left @ right) * float(coefficient)
-    entries = left.data * np.broadcast_to(np.ravel(coefficient), left.shape[1])[left.indices]
-    return sparse.csr_array((entries, left.indices, left.indptr), left.shape) @ right
+    """In shares of the points that fit into the cache, as a mesh from a file may number its cells in any order."""
+    left, right = _by_columns(tester), sampler.matrix().tocsr()
+    factors, shares = np.broadcast_to(np.ravel(coefficient), right.shape[0]), []
+    for span in _spans(right.shape[0]):
+        part = left[:, span].tocsr()
+        part.data = part.data * factors[span][part.indices]
+        shares.append(part @ right[span])
+    while len(shares) > 1:
+        shares = [sum(shares[k + 1 : k + 2], shares[k]) for k in range(0, len(shares), 2)]
+    return sparse.csr_array(shares[0]).sorted_indices()
+
+
+def _by_columns(tester: LinearMap) -> Sparse:
+    return sparse.csc_array(tester.entries if isinstance(tester, Matrix) else tester.matrix())
+
+
+def _spans(points: int) -> list[slice]:
+    return [slice(start, start + _POINTS) for start in range(0, max(points, 1), _POINTS)]
 
 
 class Assembler:
     """For Σ Tᵢ·diag(cᵢ)·Bᵢ: its `pattern`, and the `maps` from each cᵢ to its share of the pattern's entries."""
 
     def __init__(self, pairs: Sequence[tuple[LinearMap, LinearMap]]) -> None:
-        matrices = [(tester.matrix().tocsc(), sampler.matrix().tocsr()) for tester, sampler in pairs]
+        matrices = [(_by_columns(tester), sampler.matrix().tocsr()) for tester, sampler in pairs]
         patterns = [sparse.csr_array(abs(left) @ abs(right)) for left, right in matrices]
         self.pattern = sum(patterns[1:], patterns[0])
         self.pattern.sort_indices()
@@ -33,7 +46,7 @@ class Assembler:
         self.maps = [self._map(*each) for each in matrices]
 
     def _map(self, left: Sparse, right: Sparse) -> Sparse:
-        spans = [slice(start, start + _POINTS) for start in range(0, left.shape[1], _POINTS)]
+        spans = _spans(left.shape[1])
         return sparse.hstack([self._pairs(left[:, span], right[span]) for span in spans], format="csc").tocsr()
 
     def _pairs(self, left: Sparse, right: Sparse) -> Sparse:

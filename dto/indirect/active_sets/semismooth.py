@@ -77,7 +77,7 @@ def semismooth(task: Task, monitor: Monitor, tol: float) -> Reached:
         solved = not changed and size * min(max(size / previous, rtol), 1) <= tol
         active = sum(int(np.count_nonzero(side)) for side in sets.values())
         figures = {"active": active, "changed": changed, "inner": 1, "residual": size, "krylov": solver.steps - before}
-        monitor.record(shown, done=solved, cost=shown.cost, **figures)
+        monitor.record(shown, steps=1, done=solved, cost=shown.cost, **figures)
         if solved:
             return Reached(shown, sets, solved=True)
         best = Reached(point, new) if size < _NEAR else best

@@ -51,7 +51,8 @@ class Sweeper:
     def __init__(self, system: System, keys: Sequence[str], tick: Callable[[], None], *, direct: bool) -> None:
         grid, variables = system.layout.time_grid, system.variables
         self.tick, self.backward = tick, variables[keys[0]].role == "adjoint"
-        self.width, self.count = (grid.width, grid.size // grid.width) if grid else (1, 1)
+        self.width: int = grid.width if grid else 1
+        self.count: int = grid.size // grid.width if grid else 1
         self.packing = Packing({key: system.shape(key)[1:] for key in keys})
         self.starts = {key: int(variables[key].time_basis == Timing.NODES) for key in keys}
         """The first of each variable's times that lies in an element."""
@@ -128,8 +129,8 @@ class Sweep:
             options = [each for each in (last, earlier.pop(element, None)) if each]
             same = [each for each in options if np.all(np.abs(image - each.image) <= _SAME * _largest(image, sweeper))]
             similar = (each for each in options if self._is_similar(each, image))
-            # A steady problem's solves are worth an inverse of their own.
-            inverse = same[0] if same else next(similar, None) if sweeper.count > 1 else None
+            fussy = sweeper.count == 1 and not sweeper.spatial.cycles  # exact factors repay a steady problem's solves
+            inverse = same[0] if same else None if fussy else next(similar, None)
             if inverse is None and room < 0:
                 self._steps[element] = partial(self._afresh, element), not sweeper.spatial.cycles
                 continue
@@ -186,7 +187,7 @@ class Sweep:
             return None
         if isinstance(coupling.space, Fixed):
             return row, column, time, coupling.space.matrix
-        matrices = [shares[k] / shares.sum() * coupling.space.at(k) for k in np.flatnonzero(shares)]
+        matrices = [shares[k] / shares.sum() * coupling.space.at(k) for k in np.flatnonzero(shares).tolist()]
         return row, column, time, sum(matrices[1:], matrices[0])
 
     def _stacked(self, parts: list[tuple[str, str, Array, Sparse]], factors: Sequence[complex] | Array) -> Sparse:
