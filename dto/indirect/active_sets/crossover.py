@@ -16,7 +16,7 @@ from dto.monitor import Monitor
 _CENTRED, _FAST, _SLOW = 10, 0.1, 0.3  # μ falls once a step's curvature is below so many μ: by the first, or the second
 _LONG, _SHORT = 0.7, 0.3  # after a step of this length; after a shorter one it waits
 _BLOCKED, _RELEASE = 0.05, 3  # the bounds cut a step this short when μ has fallen too soon, so it rises again
-_PATH_STEPS, _WINDOW = 150, 10  # the path is given up after so many steps, or so many that together are blocked
+_PATIENCE, _PROGRESS = 25, 0.7  # the path is given up after so many steps that lower neither μ nor the violation
 _CROSSING, _RETRY = 1e-5, 1e-2  # the relative gap at which the sets are tried first; its fall until they are again
 _STEPS, _DOUBT = 6, 0.1  # from a good guess Newton's method needs few steps, and changes a small share of the sets
 
@@ -25,10 +25,12 @@ def follow_path(task: Task, monitor: Monitor, tol: float) -> None:
     """Where the sets are degenerate, as on a singular arc, the path itself is followed until its gap is `tol`."""
     path, due = InteriorPath(task), max(_CROSSING, tol)
     sets = path.sets()
-    lengths: list[float] = []
-    while len(lengths) < _PATH_STEPS and (len(lengths) < _WINDOW or sum(lengths[-_WINDOW:]) > _BLOCKED):
+    lows, waited = np.full(2, np.inf), 0
+    while waited < _PATIENCE:
         length, size, curvature = path.advance()
-        lengths.append(length)
+        present = np.array([path.mu, path.violation(path.point, path.d)])
+        gained = present < _PROGRESS * lows
+        lows, waited = np.where(gained, present, lows), 0 if gained.any() else waited + 1
         gap, earlier, sets = path.mu / path.unit, sets, path.sets()
         centred = length > _SHORT and (abs(curvature) < _CENTRED * path.mu or size < tol) and not path.lags
         done = centred and gap <= tol and path.feasible and (size < tol**0.5 or not path.damping)

@@ -30,7 +30,9 @@ _COLD, _WARM = 0.1, 1e-3  # the first μ, relative to the cost
 _NEARBY = 0.5  # a warm start whose states would move further is unstable, and is better left as it is
 _NO_COST = 1e-6  # of its typical size: a smaller cost is a perfect fit, and no measure of the gap
 _TO_BOUNDARY, _SPREAD = 0.995, 1e6  # a step goes this share of its way to a bound; d·z stays within this factor of μ
-ACCURACY, _ROUNDING = 1e-6, 1e-12  # relative: of a linear solve, and what is left of a curvature
+_ROUNDING = 1e-12  # relative: what is left of a curvature
+ACCURACY = 1e-4  # of a linear solve: the next step mends what is left
+_CHEAP = 10  # Krylov steps: a dearer solve is better spent on a new step than on a corrector
 PROXIMAL = 1e-10  # of the typical curvatures: it gives every control and multiplier a pivot, and hardly slows a step
 _CORRECTORS, _STRETCH, _BAND = 2, 0.3, 10  # Gondzio's: each aims this much further, with d·z within a band around μ
 _FEASIBLE, _WILD = 1e-8, 1e4  # violations that count as none; and the growth beyond 1 that no gain in cost excuses
@@ -199,14 +201,12 @@ class InteriorPath:
 
     def _descending(self, violations: Values) -> _Step | None:
         """The step, unless its part along the constraints heads for a maximum."""
+        before, flat = self.solver.steps, -_ROUNDING * self.unit
         try:
-            step, flat, none = (
-                self._solve(violations, self._centre),
-                -_ROUNDING * self.unit,
-                {k: 0 * v for k, v in violations.items()},
-            )
+            step, none = self._solve(violations, self._centre), {key: 0 * rows for key, rows in violations.items()}
+            cheap = self.solver.steps - before <= _CHEAP
             convex = step.curvature >= flat or self._solve(none, self._centre).curvature >= flat
-            return self._corrected(step, violations) if convex else None
+            return None if not convex else self._corrected(step, violations) if cheap else step
         except Singular:
             return None
 
