@@ -17,6 +17,7 @@ _CENTRED, _FAST, _SLOW = 10, 0.1, 0.3  # μ falls once a step's curvature is bel
 _LONG, _SHORT = 0.7, 0.3  # after a step of this length; after a shorter one it waits
 _BLOCKED, _RELEASE = 0.05, 3  # the bounds cut a step this short when μ has fallen too soon, so it rises again
 _PATIENCE, _PROGRESS = 25, 0.7  # the path is given up after so many steps that lower neither μ nor the violation
+_NEARLY_MET, _PATH_STEPS = 1e-4, 200  # below this violation it may be passing saddles, and gets this many steps
 _CROSSING, _RETRY = 1e-5, 1e-2  # the relative gap at which the sets are tried first; its fall until they are again
 _STEPS, _DOUBT = 6, 0.1  # from a good guess Newton's method needs few steps, and changes a small share of the sets
 
@@ -25,12 +26,12 @@ def follow_path(task: Task, monitor: Monitor, tol: float) -> None:
     """Where the sets are degenerate, as on a singular arc, the path itself is followed until its gap is `tol`."""
     path, due = InteriorPath(task), max(_CROSSING, tol)
     sets = path.sets()
-    lows, waited = np.full(2, np.inf), 0
-    while waited < _PATIENCE:
+    lows, waited, last = np.full(2, np.inf), 0, monitor.iterations + _PATH_STEPS
+    while waited < _PATIENCE and monitor.iterations < last:
         length, size, curvature = path.advance()
         present = np.array([path.mu, path.violation(path.point, path.d)])
         gained = present < _PROGRESS * lows
-        lows, waited = np.where(gained, present, lows), 0 if gained.any() else waited + 1
+        lows, waited = np.where(gained, present, lows), 0 if gained.any() or present[1] < _NEARLY_MET else waited + 1
         gap, earlier, sets = path.mu / path.unit, sets, path.sets()
         centred = length > _SHORT and (abs(curvature) < _CENTRED * path.mu or size < tol) and not path.lags
         done = centred and gap <= tol and path.feasible and (size < tol**0.5 or not path.damping)
