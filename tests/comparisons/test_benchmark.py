@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 
 pytest.importorskip("casadi")
 
-from comparisons import benchmark, plants
+from comparisons import benchmark, fits, plants
 from comparisons.large import by_hand, checks
 
 
@@ -10,6 +11,14 @@ from comparisons.large import by_hand, checks
 def test_the_peer_reaches_the_same_cost(name):
     case = benchmark.cases(quick=True)[name]
     assert case.peer({})["cost"] == pytest.approx(case.ours()["cost"], rel=1e-6)
+
+
+def test_the_peer_of_a_fit_can_be_as_accurate_as_is_asked():
+    log = fits.logged(fits.HALF, fits.SECONDS, 50, fits.NOISE, np.random.default_rng(0))
+    truth = fits.closed_form(log)
+    assert (
+        fits.error(fits.peer(log, 40, "LSODA", 1e-8), truth) < 1 < fits.error(fits.peer(log, 5, "LSODA", 1e-8), truth)
+    )
 
 
 def test_different_costs_are_noticed():

@@ -22,6 +22,14 @@ def test_every_study_has_a_test():
     assert [name for name in STUDIES if f"test_{name}" not in globals()] == []
 
 
+@pytest.mark.slow
+def test_coverage(quick):
+    """Of 20 intervals, fewer than 16 cover the truth in one run out of 400."""
+    table = quick("coverage")
+    assert (table["covered"] >= 0.8).all()
+    assert (table["scatter"] / table["standard_error"]).between(0.6, 1.5).all()
+
+
 def test_the_runner_prints_and_writes(tmp_path, capsys):
     main(["particles", "--quick", "--out", str(tmp_path / "new")])
     assert "ddft-source-1d" in capsys.readouterr().out
