@@ -172,6 +172,11 @@ class _Transcription:
         size = max(abs(self.scales.rows[state.key]), _LARGEST_ENTRY * largest * self.scales.variables[state.key])
         index = [*self.index(Place(None, state.place.time)), *[free.tolist()] * (state.support is not None)]
         added = self.components.equalities(f"{_stem(state)}_equation", index, rows, size)
+        if self.form.identifies:  # then the stiff entries are not linear, and on a graded grid they span many decades
+            block = self.point.blocks(state.key, [state.key])[state.key]
+            entries = abs(block).max(axis=1).toarray()[kept[int(state.time_basis == Timing.NODES) :, free].ravel()]
+            sizes = np.maximum(size, _LARGEST_ENTRY * entries * self.scales.variables[state.key])
+            self.model.scaling_factor.update(zip(added.values(), (1 / sizes).tolist(), strict=True))
         self.model_grid.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
         for term in equation.essential:
             self.prescribe(state, term, "boundary")
