@@ -28,7 +28,8 @@ _TIME: dict[str, tuple[TimeScheme, ...]] = {
 _FLOW_POINTS = {True: (48, 20, 8), False: (24, 12, 6)}
 _FLOW_TIME = (Radau(4, 6), Radau(4, 3), Radau(3, 2))
 # A few constants need no points of their own, and their standard errors watch over the refining.
-_FIT_POINTS, _FIT_TIME = (16, 12, 6), Radau(3, 5)
+_FIT_POINTS, _FIT_STAGES = (16, 12, 6), 6
+_FIT_EDGES = (0, 0.006, 0.03, 0.12, 0.4, 1)  # shares of the horizon: an experiment tends to begin with a step
 _LUMPED = Radau(16, 3)  # without a domain a step costs little, and short ones suit switches
 
 
@@ -80,8 +81,9 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
     scheme = _TIME["dto" if rates or _has_obstacle(form) else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
-    if form.fits_constants and form.domain.dimension == 1:
-        scheme = _FIT_TIME
+    if form.fits_constants and form.domain.dimension == 1 and form.interval:
+        start, end = form.interval
+        scheme = Radau(edges=tuple(start + share * (end - start) for share in _FIT_EDGES), stages=_FIT_STAGES)
     if _has_obstacle(form) and form.domain.dimension == 1:
         scheme = Radau(8, 4)
     if not form.diffusive:

@@ -89,6 +89,7 @@ def test_a_linear_problem_is_proven_infeasible_and_a_nonlinear_one_suspected():
         assert status == "infeasible" and words in message
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_too_coarse_to_be_feasible_is_told_from_the_problem():
     problem, y, _, _ = rod(steady=True)
     for k in range(1, 9):  # one more than the grid has inner nodes

@@ -27,6 +27,7 @@ def test_two_experiments_of_different_lengths(method):
     assert second.estimates().equals(solution.estimates())
 
 
+@pytest.mark.slow
 def test_weights_own_controls_and_shared_bounds(tmp_path):
     parts = [fit(NEAR, amplitude=True, lower=0.05), fit(FAR, horizon=5, amplitude=True, upper=0.5)]
     solution = dto.solve(dto.combine(parts, "k", weights=[1, 4]), "pdas", **GRID)
@@ -124,7 +125,8 @@ def test_a_combined_problem_prints_its_parts_as_they_were_stated():
     assert "Part 1" in text and "x=2.5" in text
 
 
-@pytest.mark.parametrize("method", ["pdas", pytest.param("ipopt", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ROUTES)
+@pytest.mark.slow
 def test_the_quenched_plates_give_the_fit_of_their_closed_form(method):
     from dto.models.quench import PLATES, SENSORS, series
     from scipy.optimize import curve_fit

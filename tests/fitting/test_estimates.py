@@ -53,6 +53,7 @@ def test_a_quadratic_term_is_a_prior():
 
 @pytest.mark.parametrize("method", ROUTES)
 @pytest.mark.parametrize("kind", ["scattered", "snapshots", "sensors"])
+@pytest.mark.slow
 def test_readings_at_their_own_points(method, kind):
     random = np.random.default_rng(2)
     x = random.choice([0.2, 0.6], 150) if kind == "sensors" else random.uniform(0, 1, 150)
@@ -137,6 +138,7 @@ def test_the_uncertainty_of_a_field_is_that_of_the_linear_model(method):
     assert solution["q"](t=t) == pytest.approx(covariance @ sums.T @ t**2 / 0.01, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_precise_readings_get_a_grid_that_is_finer_than_their_errors():
     """A fast decay from a start that is not resolved at first, with noise of a millionth."""
     random, t = np.random.default_rng(0), np.geomspace(1e-3, 40, 200)

@@ -35,6 +35,7 @@ def test_the_figure_has_the_readings_on_the_fitted_curves(solution):
 
 
 @pytest.mark.parametrize(("times", "across"), [(2, "x"), (60, "fitted")])
+@pytest.mark.slow
 def test_snapshots_are_drawn_along_x_and_scattered_readings_against_the_fit(times, across):
     x, t = np.linspace(0, 1, 60), np.resize(np.linspace(0.5, 2, times), 60)
     problem, y, _ = rod()

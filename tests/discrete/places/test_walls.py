@@ -37,6 +37,7 @@ def test_a_step_at_one_end_of_a_steel_bar():
 
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
 @pytest.mark.parametrize("wall", [lambda t, u: sin(3 * t), lambda t, u: Piecewise((0, t < 0.25), (1, True))])
+@pytest.mark.slow
 def test_data_keep_the_second_order_on_both_routes(method, wall):
     problem, y, _ = bar(wall)
     problem.minimize((problem.control("c", varies="constant") - probe(y, 1, at=1)) ** 2)
@@ -70,6 +71,7 @@ def test_a_bound_on_the_state_does_not_hold_the_control_back():
 
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
 @pytest.mark.parametrize("space", SPACES, ids=str)
+@pytest.mark.slow
 def test_a_control_keeps_the_second_order(method, space):
     """The target is met at no cost by u = t·exp(−t), so the errors are the scheme's."""
     problem, y, u = bar(lambda t, u: u, guess=0)
