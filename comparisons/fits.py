@@ -1,7 +1,7 @@
 """The benchmark's fits: against the number of readings, and against SciPy's `least_squares` around `solve_ivp`.
 
 Both fit the conductivity and the heat transfer of the thin plate of the model `quench`, from the same guess. The right
-answer is the fit of the closed form. The peer gets the cheapest of some grids and integrators that is as close to it as
+answer is the fit of the closed form. With each integrator, the peer gets the cheapest grid that is as close to it as
 `dto` promises to be: a tenth of a standard error, and 1e-3.
 """
 
@@ -20,6 +20,7 @@ from scipy import integrate, optimize, sparse
 from threadpoolctl import threadpool_limits
 
 import dto
+from comparisons.measure import Row
 
 CHECKS = ("fit-readings", "fit-scipy")
 (HALF, SECONDS), NOISE, GUESS = PLATES[0], 3.0, (20.0, 500.0)
@@ -82,7 +83,7 @@ def _log(readings: int) -> pd.DataFrame:
     return logged(HALF, SECONDS, readings // len(SENSORS), NOISE, np.random.default_rng(0))
 
 
-def _row(case: str, method: str, mine: tuple[float, float], other: tuple[float, float], against: str) -> dict:
+def _row(case: str, method: str, mine: tuple[float, float], other: tuple[float, float], against: str) -> Row:
     limit = 2 if case == "fit-readings" else 1
     times = {"dto s": mine[0], "against": against, "its s": other[0], "share": mine[0] / other[0], "target": limit}
     return {"case": case, "method": method, **times, "met": mine[0] <= limit * other[0], "error": mine[1]}
@@ -93,7 +94,7 @@ def table(names: Sequence[str], repeats: int, quick: bool = False) -> pd.DataFra
     logs = {count: _log(count) for count in (1000, 4000 if quick else 100_000)}
     truths = {count: closed_form(log) for count, log in logs.items()}
 
-    def judged(work: Callable[[pd.DataFrame], np.ndarray], count: int, repeats: int = repeats) -> tuple[float, float]:
+    def judged(work: Callable[[pd.DataFrame], np.ndarray], count: int) -> tuple[float, float]:
         seconds, found = timed(partial(work, logs[count]), repeats)
         return seconds, error(found, truths[count])
 
@@ -103,10 +104,11 @@ def table(names: Sequence[str], repeats: int, quick: bool = False) -> pd.DataFra
         for method in mine if "fit-readings" in names else ():
             large = judged(partial(ours, method=method), many)
             rows.append(_row("fit-readings", method, large, mine[method], f"{few} readings, not {many}"))
-        if "fit-scipy" in names:
-            choices = itertools.product((20, 40, 80), ("LSODA", "BDF"), (1e-6, 1e-8))
-            peers = {each: judged(lambda log, each=each: peer(log, *each), few, 1) for each in choices}  # type: ignore[misc]
-            best = min((each for each in peers if peers[each][1] <= 1), key=peers.__getitem__)
-            words = "SciPy: {} cells, {}, rtol={:g}".format(*best)
-            rows += [_row("fit-scipy", method, mine[method], peers[best], words) for method in mine]
+        for integrator in ("LSODA", "BDF") if "fit-scipy" in names else ():
+            for cells, rtol in itertools.product((20, 40, 80), (1e-6, 1e-8)):  # the cheapest first
+                work = partial(peer, cells=cells, integrator=integrator, rtol=rtol)
+                if error(work(logs[few]), truths[few]) <= 1:
+                    break
+            other, words = judged(work, few), f"SciPy: {integrator}, {cells} cells, rtol={rtol:g}"
+            rows += [_row("fit-scipy", method, mine[method], other, words) for method in mine]
     return pd.DataFrame(rows)

@@ -126,7 +126,7 @@ class _Adaptation:
     def solve_finer(self, plan: Plan, coarse: _Attempt) -> Solution:
         """From the coarse grid's answer, or from the guess, whichever promises more; if that fails, from the other."""
         starts = [coarse.solution, None]
-        if coarse.error > _ARTEFACT and not coarse.estimate.is_convex:
+        if coarse.error > _ARTEFACT and not coarse.estimate.is_convex and not plan.form.fits_constants:
             starts.reverse()
         try:
             return self.solve(plan, starts[0])
