@@ -1,12 +1,17 @@
 """Each variable's own basis in space and in time."""
 
+import itertools
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import dto
 from dto.calculus.form import normal_form
 from dto.calculus.terms import DOMAIN, NODES, Balance, Pieces, Place, Region, Term, Timing, Variable
 from dto.discrete.layout import Layout
+from dto.grids.slices import level_sets
 from dto.problem.symbols import coordinates
 
 X1, X2 = coordinates(2)
@@ -56,3 +61,18 @@ def test_the_rate_of_pieces_is_their_difference_quotient():
     layout, variable = layout_of(*GRIDS[0]), Variable("control", "u", None, TIMINGS[-1])
     rates = layout.sampler(layout.quadrature(None), TIMINGS[-1], variable, "t")(np.array([[1.0], [4.0]]))
     assert rates.ravel() == pytest.approx([0, 2])
+
+
+@given(st.integers(0, 10**6), st.integers(2, 3))
+@settings(max_examples=10)
+def test_a_plane_through_a_mesh_has_the_measure_that_its_volume_grows_by(seed, dimension):
+    """The volume of the unit cube below n·x = c is a sum over its corners, and ∫ δ(n·x − c) is its slope."""
+    random = np.random.default_rng(seed)
+    normal = random.uniform(0.3, 2, dimension)
+    level = random.uniform(0.1, 0.9) * normal.sum()
+    corners = np.array(list(itertools.product((0, 1), repeat=dimension)))
+    slope = (-1) ** corners.sum(axis=1) @ np.maximum(level - corners @ normal, 0) ** (dimension - 1)
+    grid = dto.FiniteElement(3).on(dto.Box(*[(0, 1)] * dimension))
+    cut = level_sets(grid, [lambda x: x @ normal - level])
+    assert cut.weights.sum() == pytest.approx(slope / normal.prod() / (dimension - 1))
+    assert cut.points @ normal == pytest.approx(level)

@@ -17,6 +17,8 @@ from dto.linalg.maps import Array, Sparse, diagonal
 from dto.linalg.packing import Packing
 
 _SAME = 1e-13  # blocks that differ by rounding share their factors
+_DECADES = 16  # between blocks: beyond the digits of a float, and so beyond what equilibration mends
+_SAMPLED = 1000  # entries, which tell a block's size
 _FEW_ELEMENTS = 4  # in time: with fewer, dense blocks fill the whole matrix
 
 Blocks = dict[str, dict[str, Sparse]]
@@ -40,9 +42,13 @@ class Factorization:
             return
         matrix = sparse.block_array([[blocks[row].get(column) for column in blocks] for row in blocks], format="csr")
         matrix.eliminate_zeros()
+        rows, columns = (units.repeat([math.prod(system.shape(key)) for key in blocks]) for units in _units(blocks))
+        if np.ptp(rows) or np.ptp(columns):
+            matrix = diagonal(rows) @ matrix @ diagonal(columns)
         elements = np.concatenate([_elements(jacobian, key) for key in blocks])
         spectral = system.layout.spectral and any(system.balances[key].elliptic for key in blocks)
-        self._solve = _marching(matrix, elements, spectral)
+        solve = _marching(matrix, elements, spectral)
+        self._solve = lambda vector: columns * solve(rows * vector)
 
     def _eliminate(self, blocks: Blocks, key: str) -> None:
         own = blocks[key][key]
@@ -68,6 +74,25 @@ class Factorization:
         for key, _, row, _ in reversed(self._eliminated):
             flat[key] = flat[key] - sum(block @ flat[other] for other, block in row.items())
         return {key: flat[key].reshape(self._shapes[key]) for key in self._keys}
+
+
+def _units(blocks: Blocks) -> tuple[Array, Array]:
+    """A factor for each row and each column of blocks, which brings them all near 1 if their units are far apart.
+
+    Equilibration alone cannot: what it ends on depends on the units that it starts from. This least-squares fit of the
+    logarithms, after Curtis and Reid, does not.
+    """
+    place, unit = {key: k for k, key in enumerate(blocks)}, np.eye(2 * len(blocks))
+    sizes = {
+        (place[row], len(blocks) + place[column]): np.log10(np.abs(entries[:: 1 + len(entries) // _SAMPLED])).mean()
+        for row in blocks
+        for column, block in blocks[row].items()
+        if len(entries := block.data[(block.data != 0) & np.isfinite(block.data)])
+    }
+    logs = np.zeros(len(unit))
+    if sizes and np.ptp(list(sizes.values())) > _DECADES:
+        logs = np.linalg.lstsq(np.array([unit[a] + unit[b] for a, b in sizes]), list(sizes.values()))[0]
+    return 10.0 ** -logs[: len(blocks)], 10.0 ** -logs[len(blocks) :]
 
 
 def _elements(jacobian: Jacobian, key: str) -> Array:
