@@ -14,8 +14,8 @@ from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.grid import Space
 from dto.grids.partition import Partition, subdivided, tolerance
 from dto.linalg.maps import Array
-from dto.planning.features import features_of
 from dto.planning.limits import Plan
+from dto.planning.starting import Free
 from dto.problem.symbols import coordinates
 
 _MOST_PIECES, _MOST_CUTS = 8, 4  # of a cell of differences, and of one of a mesh, between two passes
@@ -44,7 +44,7 @@ def finer(space: Space, form: Form, rough: Roughness, goal: float) -> Space:
         needs[x] = Need(errors, errors / goal, shapes)
         if has_kinks(form):  # they sweep over whole elements, where only cuts help, and each by little
             needs[x] = Need(errors, (errors / goal) ** 2, Shapes(0 * shapes.order, 0 * shapes.gathering))
-    return refined(Plan(form, "forward", space, None), needs, features_of(form)).space
+    return refined(Plan(form, "forward", space, None), needs, Free(time=False)).space
 
 
 def _cells(partition: Partition, excess: Array) -> Partition:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -179,7 +179,7 @@ class _Rows:
         self._values = _Samples(lines, Formulas([(piece.term.expr, piece.station) for _, piece in pieces]))
         self._spans = _spans([piece.station.shape[1] for _, piece in pieces])
         if lines.system.balances[keys[0]].kernel is not None:  # a box convolves without a matrix
-            self._test = pieces[0][1].tester.space
+            self._test: Callable[[Array], Array] = pieces[0][1].tester.space
         else:
             rows = slice(lines.spans[keys[0]].start, lines.spans[keys[-1]].stop)
             matrix = sparse.hstack([lines.tester(*each) for each in pieces], format="csr")[rows]

@@ -27,7 +27,7 @@ class _Relaxing(Lines):
 
     @cached_property
     def evolves(self) -> Array:
-        return self.spread([self._inertia[self.spans[key]].any() for key in self.keys])
+        return self.spread([bool(self._inertia[self.spans[key]].any()) for key in self.keys])
 
     def residual(self, times: Array, values: Array, rates: Array) -> Array:
         return super().residual(times, values, rates) + self._inertia * rates
