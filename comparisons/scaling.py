@@ -13,7 +13,7 @@ from functools import partial
 import pandas as pd
 
 import dto
-from comparisons import flows, plants
+from comparisons import flows, plain, plants
 from comparisons.large import checks
 from comparisons.large.checks import Rows, growth
 from comparisons.trial import Work, measure
@@ -79,6 +79,8 @@ CHECKS: dict[str, Callable[[int, bool], Rows]] = {
     "growth-multigrid": _multigrid,
     "growth-newton-krylov": _newton_krylov,
     **checks.CHECKS,
+    "plain-rough": plain.rough,
+    "plain-resolved": plain.resolved,
     "help": _help,
     "sympy": _sympy,
     "warm": _warm,

@@ -17,7 +17,6 @@ from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.symbols import TIME, coordinates
 
-_BLATANT = 10  # times what a starting grid may miss of a datum: from here on its integral is some per cent off
 _LISTED = 3
 
 
@@ -65,8 +64,8 @@ def _along(plan: Plan, axis: AxisFeatures, partition: Partition) -> Iterator[str
         return
     if axis.x == TIME:  # the start of an element is no stage, but a state has a value there
         partition = Partition.of(partition.edges, np.maximum(partition.counts, 2))
-    worst = axis.worst(partition)
-    if worst is not None and not worst[0].oblique and worst[1].sum() > _BLATANT:
+    worst = axis.overlooked(partition)
+    if worst is not None and not worst[0].oblique:
         element = int(worst[1].argmax())
         low, high = worst[0].busy(*partition.edges[element : element + 2])
         yield f"{_named(worst[0].datum.label)} varies between the nodes, from {axis.x} = {low:.4g} to {high:.4g}"

@@ -32,6 +32,7 @@ _SAMPLES = 2048  # equal steps along a coordinate; a quarter of that where a dat
 _LINES = 24  # along which a datum in several coordinates is sampled, apart from those through its centres
 _CLOSE = 2.0 ** -np.arange(7, 28, 0.5)  # shares of the interval at which samples surround a centre
 _RESOLVED = 0.02  # of a datum's integral; quadrature squares the error of interpolation, which leaves about 4e-4
+_OVERLOOKED = 0.2  # from here on, the integral itself is some per cent off
 _VISIBLE = 0.3  # the same for a jump that follows no axis, which no edges resolve
 _NOISE = 5  # standard deviations: what a table's readings scatter by is no feature
 _ROUGH = 3e-4  # of a table's range: sampling a larger scatter leaves errors near the default aim
@@ -120,6 +121,11 @@ class AxisFeatures:
         """The readings of the tables that bend so much at each that no polynomial across them converges."""
         rough = [each.readings for each in self.profiles if each.scatter > _ROUGH * np.ptp(each.values)]
         return np.unique(np.concatenate([np.zeros(0), *(each for each in rough if each is not None)]))
+
+    def overlooked(self, partition: Partition) -> tuple[Profile, Array] | None:
+        """The same, if so much of it is missed that a slightly finer grid might not notice."""
+        worst = self.worst(partition)
+        return worst if worst is not None and worst[1].sum() > _OVERLOOKED / _RESOLVED else None
 
     def snapped(self, cut: float, low: float, high: float) -> float:
         """The knot or jump nearest to a cut, unless that lies nearer to one of the element's ends."""

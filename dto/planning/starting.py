@@ -111,7 +111,7 @@ class _Along:
 
 def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Partition:
     """With an edge on each jump, and cut until every datum is resolved."""
-    if len(merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.worst(partition) is None:
+    if len(merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.overlooked(partition) is None:
         return partition
     if along(best := with_edges(along.plan, along.x, partition, list(axis.jumps))) is None:
         return partition
@@ -152,7 +152,7 @@ def _graded(along: _Along, partition: Partition, axis: AxisFeatures, layers: Lay
     for (low, high), count in zip(itertools.pairwise(partition.edges), partition.counts, strict=True):
         for edge, sign, width, wall in ((low, 1, layers.after, axis.ends[0]), (high, -1, layers.before, axis.ends[1])):
             first_node = (high - low) * (2 / count) ** 2
-            if (edge in jumps or (edge == wall and not wraps)) and width < first_node:
+            if (edge in jumps or (edge == wall and not wraps)) and width < first_node / 2:
                 levels = math.ceil(math.log(_SPANNED * width / (high - low), GRADING))
                 cuts += (edge + sign * (high - low) * GRADING ** np.arange(1, max(levels, 1) + 1)).tolist()
     return with_edges(along.plan, along.x, partition, cuts) if cuts else partition

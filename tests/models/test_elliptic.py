@@ -81,7 +81,7 @@ def test_fields_compare_across_meshes_and_with_a_spectral_run():
 
 def test_the_plate_gains_and_loses_heat_through_its_named_boundaries():
     problem, time = dto.catalogue["cooling-plate"](), dto.Radau(2, stages=2)
-    direct, indirect = (dto.solve(problem, method, time=time) for method in ("ipopt", "pdas"))
+    direct, indirect = (dto.solve(problem, method, time=time, refine=False) for method in ("ipopt", "pdas"))
     assert direct.cost == pytest.approx(indirect.cost, rel=1e-6)
     assert direct.cost < 0.6 * dto.simulate(problem, time=time).cost
     temperature = direct["temperature"]
