@@ -105,10 +105,12 @@ def table(names: Sequence[str], repeats: int, quick: bool = False) -> pd.DataFra
             large = judged(partial(ours, method=method), many)
             rows.append(_row("fit-readings", method, large, mine[method], f"{few} readings, not {many}"))
         for integrator in ("LSODA", "BDF") if "fit-scipy" in names else ():
-            for cells, rtol in itertools.product((20, 40, 80), (1e-6, 1e-8)):  # the cheapest first
-                work = partial(peer, cells=cells, integrator=integrator, rtol=rtol)
-                if error(work(logs[few]), truths[few]) <= 1:
-                    break
-            other, words = judged(work, few), f"SciPy: {integrator}, {cells} cells, rtol={rtol:g}"
+            peers = {
+                f"SciPy: {integrator}, {cells} cells, rtol={rtol:g}": judged(
+                    partial(peer, cells=cells, integrator=integrator, rtol=rtol), few
+                )
+                for cells, rtol in itertools.product((20, 40), (1e-6, 1e-8))
+            }
+            other, words = min((figures, name) for name, figures in peers.items() if figures[1] <= 1)
             rows += [_row("fit-scipy", method, mine[method], other, words) for method in mine]
     return pd.DataFrame(rows)
