@@ -99,6 +99,7 @@ class Carrier:
     def completed(self, plan: Plan, point: Point) -> Point:
         """An interpolated point, with its multipliers spread and its conditions met."""
         measures = [each.multiplier for each in self.conditions.constraints if each.bounds.lower != each.bounds.upper]
+        measures = [each for each in measures if not (each.support and each.support.staggered)]  # smooth already
         if plan != self.plan and measures:
             layouts = self.base.system.layout, point.system.layout
             point = point.updated({each.key: spread(each, self.base[each.key], *layouts) for each in measures})

@@ -40,7 +40,7 @@ class Estimate:
 
     def __init__(self, plan: Plan, solution: Solution, aim: float, tick: Callable[[], None], solve: Solve) -> None:
         self.plan = plan
-        self.carrier = carrier = Carrier(optimality(plan.form), plan, solution)
+        self.carrier = carrier = Carrier(optimality(plan.layout().form), plan, solution)
         self.probes = [
             Probe(carrier, directions, aim, tick, lambda finer: solve(replace(finer, route=plan.route)))
             for directions in carrier.groups

@@ -72,3 +72,11 @@ def test_a_minimal_surface_converges_at_second_order():
     exact = dto.solve(problem, "pdas", space=dto.Legendre(14)).cost
     coarse, fine = (dto.solve(problem, "pdas", space=dto.FiniteDifference(n)).cost - exact for n in (9, 17))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.15)
+
+
+def test_the_estimate_judges_a_limit_on_the_slope_where_it_holds():
+    problem, y, u = membrane(1)
+    problem.minimize(integral((y - 1) ** 2 + 1e-3 * u**2))
+    problem.constrain(grad(y)[0], -2, 2)
+    solution = dto.solve(problem, space=dto.FiniteDifference(11), rtol=2e-3, max_unknowns=500)
+    assert solution.cost == pytest.approx(dto.solve(problem, space=dto.FiniteDifference(201)).cost, rel=2e-3)
