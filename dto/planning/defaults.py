@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Timing, jets
 from dto.domains.box import Box
@@ -26,6 +28,7 @@ _TIME: dict[str, tuple[TimeScheme, ...]] = {
 }
 # Flows, transport and waves are factorized on both routes. By whether they are steady, and by dimension.
 _FLOW_POINTS = {True: (48, 20, 8), False: (24, 12, 6)}
+_DESIGN_CELLS = 12
 _FLOW_TIME = (Radau(4, 6), Radau(4, 3), Radau(3, 2))
 # A few constants need no points of their own, and their standard errors watch over the refining.
 _FIT_POINTS, _FIT_STAGES = (16, 12, 6), 6
@@ -61,6 +64,8 @@ def _space(form: Form, route: str) -> Space:
         degree = 2 if form.has_pressure or form.families else 1
         cells = (32 if form.interval is None else 16) // degree
         return FiniteElement(cells if isinstance(form.domain, Disc) else None, degree)
+    if form.has_pressure and not form.interval and form.domain.dimension == 2 and _has_design(form):
+        return Legendre(3, [np.linspace(*ends, _DESIGN_CELLS + 1).tolist() for ends in form.domain.extent])
     if not form.diffusive:
         return Legendre(_FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
@@ -90,6 +95,11 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
         scheme = _FLOW_TIME[form.domain.dimension - 1]
     pieces = len(form.breaks) - 1
     return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
+
+
+def _has_design(form: Form) -> bool:
+    """Whether a field in the domain has bounds. Their kinks need many steps, which sparse elements make cheap."""
+    return any(each in form.bounds and each.support and not each.support.parts for each in form.controls)
 
 
 def _has_obstacle(form: Form) -> bool:

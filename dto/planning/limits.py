@@ -125,7 +125,8 @@ class Plan:
         terms = points * times * ((fields or 1) * (sum(axes) + stages) + reached)
         yield Load(terms, _TERMS, "puts {} terms into the Pyomo model", 20 * terms)
         if max(axes):  # elimination fills each element in time completely, at a cost of its size cubed
-            block = (fields or 1) * points * stages
+            strips = 1 if time else min(len(each.counts) for each in space.partitions(form.domain))
+            block = (fields or 1) * points * stages // strips  # without time, only a strip of elements fills
             limit = _BLOCK / max(1, min(times // stages, 1e300) / 4) ** (1 / 3)
             yield Load(block, limit, "couples {} state values in one dense block", 4 * block**2)
 

@@ -210,3 +210,22 @@ def test_faults_of_waves_are_named():
         problem.dirichlet(y, 0)
         with pytest.raises(ProblemError, match=message):
             dto.simulate(problem)
+
+
+@pytest.mark.filterwarnings("ignore::dto.DtoWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_rough_data_gain_no_energy_on_any_grid(seed):
+    """Sound on a mean flow, with nothing let in: whatever the grid fails to resolve, it must not amplify."""
+    random = np.random.default_rng(seed)
+    speed, edges = random.uniform(1.1, 3), np.r_[0, np.sort(random.uniform(0.1, 0.9, 3)), 1]
+    problem = Problem(LINE, time=(0, 1))
+    x = problem.x[0]
+    y, v = (problem.state(name, initial=sin(random.uniform(20, 200) * x**2)) for name in "yv")
+    problem.equation(dt(y) + (speed * y + v).diff(x), 0)
+    problem.equation(dt(v) + div(y + speed * v), 0)
+    problem.dirichlet(y, 0, on="left")
+    problem.dirichlet(v, 0, on="left")
+    space = [Legendre(random.integers(3, 8), edges=edges), FiniteDifference(6, edges=edges), Legendre(15)][seed]
+    solution = dto.simulate(problem, space=space, time=dto.BackwardEuler(20))
+    energy = (solution["y"].values ** 2 + solution["v"].values ** 2) @ solution["y"].grid.weights
+    assert (np.diff(energy) < 0).all()

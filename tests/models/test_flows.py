@@ -47,4 +47,6 @@ def alternating_diffuser(cells, sweeps, q=0.1, solid=2.5e4, free=2.5e-4):
 
 
 def test_the_diffuser_agrees_with_alternating_minimization():
-    assert dto.solve(dto.catalogue["diffuser"]()).cost == pytest.approx(alternating_diffuser(24, 60), rel=1e-2)
+    """Its walls are thinner than a cell. Our grids approach the limit from below, and the other method from above."""
+    found = dto.solve(dto.catalogue["diffuser"](), space=dto.Legendre(3, edges=np.linspace(0, 1, 19))).cost
+    assert 0.98 < found / alternating_diffuser(24, 60) < 1

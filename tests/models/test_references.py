@@ -38,7 +38,19 @@ def cases(rows, quick):
 
 def small(model):
     return not any(
-        word in model for word in ("2d", "3d", "swarm", "poisson", "state-bound", "charge", "reactor", "heaters")
+        word in model
+        for word in (
+            "2d",
+            "3d",
+            "swarm",
+            "poisson",
+            "state-bound",
+            "plug-flow",
+            "string",
+            "charge",
+            "reactor",
+            "heaters",
+        )
     )
 
 

@@ -104,15 +104,19 @@ class Level:
         """
         lower, p = self.lower, self.pde.state
         inside, timing = Place(DOMAIN, lower.always), Timing.STAGES if lower.always else None
-        total = Variable(Role.NONLOCAL, str(len(lower.definitions) + 1), None, timing)
-        lower.variables[total.key] = total
-        lower.definitions.append(Balance(total, (Term(inside, p.jet(), label=self.what),)))
-        term = Term(inside, sympy.Float(self._firmness()) * total.jet(), label=MEAN)
+
+        def integrated(expr: Expr) -> Expr:
+            total = Variable(Role.NONLOCAL, str(len(lower.definitions) + 1), None, timing)
+            lower.variables[total.key] = total
+            lower.definitions.append(Balance(total, (lower.term(inside, expr, self.what),)))
+            return total.jet()
+
+        term = Term(inside, sympy.Float(self._firmness()) * integrated(p.jet()), label=MEAN)
         if not any(map(self._steers, {jet for each in self._balance.values() for jet in jets(each)})):
             self._require_balance()
             return term, []
         name = f"net inflow of {self.velocity[0].state.name}"
-        bound = Term(Place(None, lower.always), total.jet(), label=f"The {name}")
+        bound = Term(Place(None, lower.always), integrated(self.pde.source), label=f"The {name}")
         return term, [
             Constraint(Variable(Role.MULTIPLIER, name, None, timing), bound, Bounds(sympy.S.Zero, sympy.S.Zero))
         ]
