@@ -36,8 +36,8 @@ def floating(form: Form) -> str | None:
             return (
                 f"{name} is steady and has only Neumann, flux or periodic conditions, so its equation leaves a "
                 "constant free, and has no solution unless its sources balance. Give it a Dirichlet or Robin "
-                f"condition, or add integral({name}) to the equation to fix its mean. ipopt, and newton-krylov "
-                "where there are no bounds, optimize such a problem as it stands"
+                f"condition, or add integral({name}) to the equation to fix its mean. ipopt, newton-krylov and pdas "
+                "optimize such a problem as it stands"
             )
     return None
 

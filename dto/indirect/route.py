@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
 from dto.indirect.method import IndirectMethod
@@ -12,7 +14,11 @@ from dto.results.solution import Solution
 
 
 def solve_indirectly(
-    problem: Problem, layout: Layout, method: IndirectMethod, start: object, monitor: Monitor
+    problem: Problem,
+    layout: Layout,
+    method: IndirectMethod,
+    start: Solution | Mapping[str, object] | None,
+    monitor: Monitor,
 ) -> Solution:
     layout, conditions = method.arranged(layout), method.conditions(layout.form)
     derived = monitor.seconds

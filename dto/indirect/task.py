@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dto.calculus.optimality import Optimality
-from dto.calculus.terms import Variable, jets, keys
+from dto.calculus.terms import Role, Variable, jets, keys
 from dto.discrete.faults import first_fault, floating, slope_fault
 from dto.discrete.layout import Layout
 from dto.discrete.lean.system import system_on
@@ -26,6 +26,7 @@ from dto.indirect.preconditioners.choice import Choice, suitable
 from dto.indirect.sweeping.solver import SweepingSolver, sweeps_pay
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
+from dto.results.solution import Solution
 
 NEWTON_STEPS, TRIAL_STEPS = 80, 8  # for a solve from anywhere, and for a trial: one that needs more has gone too far
 EXACT, ROUGH = 1e-10, 1e-5  # relative accuracies: beyond every method's tolerance, and enough for a start
@@ -44,7 +45,7 @@ class Task:
         self,
         layout: Layout,
         optimality: Optimality | None = None,
-        start: object = None,
+        start: Solution | Mapping[str, object] | None = None,
         *,
         tick: Callable[[], None] = lambda: None,
         held: Container[str] = (),
@@ -125,7 +126,7 @@ class Task:
         sizes = self.sizes(point, change)
         with np.errstate(all="ignore"):
             shares = [np.linalg.norm(values) / np.sqrt(values.size) / sizes[key] for key, values in change.items()]
-        return float(max(shares)) if np.isfinite(shares).all() else np.inf
+        return float(max(shares, default=0.0)) if np.isfinite(shares).all() else np.inf
 
     def inner(self, left: Mapping[str, Array], right: Mapping[str, Array]) -> float:
         """The pairing of rows with a change of their unknowns, which is the L² product on lumped grids."""
@@ -248,5 +249,5 @@ class Task:
                 lower, upper = self.bounds.get(key, (-np.inf, np.inf))
                 held = (point[key] <= lower) | (point[key] >= upper)
                 slope = self.shrinkage[key].slope(point[key], point.residual(key)) if key in self.shrinkage else 0.0
-                values[replace(control, role="multiplier")] = np.where(held, -point.residual(key) - slope, 0.0)
+                values[replace(control, role=Role.MULTIPLIER)] = np.where(held, -point.residual(key) - slope, 0.0)
         return values

@@ -23,10 +23,10 @@ class Singular(ArithmeticError):
     """A linear system could not be solved."""
 
 
-def equilibrate(matrix: Sparse | Array) -> tuple[Sparse | Array, Array, Array]:
+def equilibrate(matrix: Sparse | Array) -> tuple[Sparse, Array, Array]:
     """RAC with rows and columns of size 1, and the diagonals of R and C. A is sparse, dense, or a dense stack."""
     thin = sparse.issparse(matrix)
-    scaled = sparse.coo_array(matrix, copy=True) if thin else matrix.copy()
+    scaled: Sparse = sparse.coo_array(matrix, copy=True) if thin else matrix.copy()
     scales = np.ones((2, *matrix.shape[:-1]))
     for _ in range(_SWEEPS):
         largest, sizes = np.zeros_like(scales), np.abs(scaled.data if thin else scaled)

@@ -39,11 +39,11 @@ def narrowed(matrix: Sparse) -> Sparse:
     return sparse.csr_array((matrix.data, indices, starts), matrix.shape)
 
 
-def dense(matrix: Any) -> Array:
+def dense(matrix: Sparse) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
-def along(matrix: Any, values: Array, axis: int) -> Array:
+def along(matrix: Sparse, values: Array, axis: int) -> Array:
     """Apply a dense or sparse matrix along one axis of `values`."""
     axis %= values.ndim
     before, after = values.shape[:axis], values.shape[axis + 1 :]
@@ -59,7 +59,7 @@ def along(matrix: Any, values: Array, axis: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    entries: Any  # dense or sparse
+    entries: Sparse  # or dense
 
     def __call__(self, values: Array) -> Array:
         return self.entries @ values if values.ndim == 1 else along(self.entries, values, -1)
@@ -83,7 +83,7 @@ class Diagonal:
 class Kronecker:
     """One matrix per axis of a grid of `shape` in C order; None is the identity."""
 
-    factors: Sequence[Any]
+    factors: Sequence[Sparse]
     shape: tuple[int, ...]
 
     def __call__(self, values: Array) -> Array:

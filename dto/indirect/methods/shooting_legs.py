@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +38,7 @@ def summands(form: Form) -> list[Term]:
     return [replace(term, expr=expr) for term, each in parts for expr in each]
 
 
-def reached_times(form: Form, term: Term) -> set[float | str]:
+def reached_times(form: Form, term: Term) -> set[Hashable]:
     """Those at which a term is taken, and those that its integrals and probes look at: "whole" is the horizon."""
     reached = form.reaches([term])
     fixed = [each for each in form.definitions if each.variable.key in reached and each.variable.time_basis is None]

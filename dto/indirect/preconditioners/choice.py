@@ -69,7 +69,7 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     dimension = layout.form.domain.dimension + bool(coupled and time_grid)
     small, feasible = _DENSE if layout.spectral else _SPARSE[max(dimension, 1)]
     if layout.spectral and coupled and time_grid:  # each dense element in time fills only its two neighbours
-        size = size * min(1, 3 * time_grid.width / time_grid.size) ** 0.5
+        size = round(size * min(1, 3 * time_grid.width / time_grid.size) ** 0.5)
     exact = [EXACT] if size <= feasible and (coupled or not _freezes(layout)) else []
     factors = (len(layout.form.states) * len(layout.grid.weights)) ** 2 * (time_grid.size if time_grid else 1)
     swept = [] if layout.spectral and factors > krylov.MEMORY else [Preconditioner(_swept, _LAST_RESORT)]

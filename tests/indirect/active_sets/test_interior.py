@@ -127,3 +127,11 @@ def test_an_absolute_value_with_a_bound_on_the_state_has_exact_zeros(lower, uppe
     solution = check(problem, 24)
     assert solution.history["gap"].notna().all()
     assert (solution["u"].values == 0).sum() >= 5
+
+
+def test_a_problem_without_a_state_takes_the_path_also_from_a_warm_start():
+    problem = dto.Problem(dto.Box((0, 1)))
+    u = problem.control("u", lower=0, upper=1)
+    problem.constrain(integral(u), upper=0.3)
+    problem.minimize(integral(-problem.x[0] * u))
+    check(problem, 18, start=check(problem, 12))
