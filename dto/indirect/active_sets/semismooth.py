@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dto.discrete.lean.system import couplings_of
-from dto.discrete.system import Point, Values
+from dto.discrete.system import Point
 from dto.grids.elements.grid import ElementGrid
 from dto.indirect.active_sets.sets import Sets, initial_sets, rules_of
 from dto.indirect.jacobian import Jacobian, pinned, residual
@@ -65,7 +65,7 @@ def semismooth(task: Task, monitor: Monitor, tol: float) -> Reached:
         except Singular:
             break
         del rows
-        if not _curves_upward(task, point, step):
+        if not task.bending(point, step) >= 0:  # Newton's method may head for a maximum
             break
         point = point.moved(step)
         size, shown = task.relative(step, point), point.updated(task.clipped({k: point[k] for k in task.controls}))
@@ -84,16 +84,6 @@ def semismooth(task: Task, monitor: Monitor, tol: float) -> Reached:
         stalls, lows = 0 if size < lows[0] or changed < lows[1] else stalls + 1, np.minimum(lows, (size, changed))
         sets, previous = new, size
     return best
-
-
-def _curves_upward(task: Task, point: Point, step: Values) -> bool:
-    """Whether the Lagrangian is convex along a step, so that Newton's method heads for a minimum."""
-    primal = {key: step[key] for key in (*task.states, *task.controls)}
-    rows = point.product(primal, (*task.adjoints, *task.controls))
-    curvature = task.inner({key: rows[key] for key in task.controls}, step)
-    for state, adjoint in zip(task.states, task.adjoints, strict=True):
-        curvature += np.sum((task.weights(state) * step[state])[-len(rows[adjoint]) :] * rows[adjoint])
-    return curvature >= 0
 
 
 def _projected_sides(task: Task, point: Point, key: str, side: Array) -> Array:

@@ -13,7 +13,6 @@ from dto.calculus.optimality import optimality
 from dto.discrete.layout import Layout
 from dto.discrete.lean.system import LeanSystem
 from dto.discrete.system import System
-from dto.indirect.active_sets import semismooth
 from dto.indirect.jacobian import Jacobian, Rule
 from dto.indirect.sweeping import solver, sweep
 from dto.indirect.sweeping.solver import Effort, SweepingSolver
@@ -105,8 +104,8 @@ def test_the_krylov_steps_stay_few_as_beta_falls(problem, most, as_large):
 def test_the_careful_iteration_takes_over_from_the_semismooth_one(as_large, monkeypatch):
     wanted = solved(cubic(lower=0, upper=20), MESH, STEPS).cost
     as_large()
-    answers = iter([True, True, True, False])
-    monkeypatch.setattr(semismooth, "_curves_upward", lambda *_: next(answers))
+    answers = iter([1, 1, 1, -1])  # the fourth step curves downward
+    monkeypatch.setattr(Task, "bending", lambda *_: next(answers, 1))
     assert solved(cubic(lower=0, upper=20), MESH, STEPS).cost == pytest.approx(wanted, rel=1e-8)
     assert next(answers, None) is None
 
