@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import LineStyleType
 
 from dto.domains.box import Box
+from dto.domains.disc import Disc
 from dto.linalg.maps import Array
 from dto.plots.layout import Strip, axis_name, legend, plain, span
 from dto.plots.sampling import ACTIVE, ROUNDING, active, bounds, horizon, moments, sample, sides
@@ -55,7 +56,8 @@ def _path(field: Field) -> _Path:
         points = points[np.argsort(points[:, along])]
         return _Path(f"{axis_name(along, domain)}, on {', '.join(parts)}", points[:, along], list(points.T))
     # Any other boundary is unrolled by the angle about the centre. It may have several pieces, so dots are drawn.
-    offset = points - np.mean(domain.extent, axis=1)
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2  # its own, as an obstacle may lie anywhere
+    offset = points - (np.mean(domain.extent, axis=1) if isinstance(domain, Box | Disc) else centre)
     return _Path("angle about the centre (degrees)", np.degrees(np.arctan2(*offset.T[::-1])), list(points.T), ".")
 
 

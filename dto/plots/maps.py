@@ -176,7 +176,8 @@ def _draw(caption: str, field: Field, plane: Plane, t: object, values: Array, sc
     if streams and len(values) == field.dimension == 2:
         widths = 0.3 + np.nan_to_num(shade) / scale.norm.vmax
         flow = np.ma.masked_invalid(np.where(shade > _STILL * scale.norm.vmax, values, np.nan))
-        axes.streamplot(across, up, flow[0], flow[1], density=(0.8, 0.8), color="0.1", linewidth=widths, arrowsize=0.7)
+        density = 0.8, 0.8 * min(1, 1.6 * plane.aspect)
+        axes.streamplot(across, up, flow[0], flow[1], density=density, color="0.1", linewidth=widths, arrowsize=0.7)
     elif field.vector and len(values) == field.dimension:
         some = (slice(_PIXELS // _ARROWS // 2, None, _PIXELS // _ARROWS),) * 2
         cell = min(np.ptp(plane.extent[k]) for k in plane.shown) / _ARROWS
