@@ -20,6 +20,7 @@ from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, Steps, TimeScheme
+from dto.indirect.active_sets.epigraph import hard_kinks
 from dto.indirect.task import Task
 from dto.planning.limits import Plan
 from dto.problem.statement import Problem
@@ -79,7 +80,9 @@ def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool 
         raise ProblemError(f"The solution has no {lacks}, so it is not this problem's. Pass the one that was solved.")
     plan = _finer(form, solution.space, solution.time)
     try:
-        conditions = optimality(form, shrink=not form.stretch) if adjoint and form.controls and form.cost else None
+        conditions = (
+            optimality(form, shrink=True) if adjoint and form.controls and form.cost and not hard_kinks(form) else None
+        )
     except UnsupportedError:
         conditions = None
     task = Task(plan.layout(), conditions, solution)

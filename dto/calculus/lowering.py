@@ -47,7 +47,7 @@ class Lowering:
     """Collects the variables of one problem, and the definitions of its non-local terms in their order of use."""
 
     def __init__(self, problem: Problem, variables: dict[Expr, Variable], horizon: Horizon | None) -> None:
-        self.problem, self.horizon, self.interval = problem, horizon, horizon and horizon.interval
+        self.problem, self.horizon, self.interval = problem, horizon, horizon.interval if horizon else None
         self.x = coordinates(problem.domain.dimension)
         self.always: Literal["all"] | None = None if problem.time is None else "all"
         self.variables = {variable.key: variable for variable in variables.values()}
@@ -149,7 +149,7 @@ class Lowering:
 
     def condition(self, where: Boolean, what: str, *, closed: bool = False) -> Boolean:
         """A `where`, once it is checked that it holds somewhere or, if `closed`, at least on the boundary."""
-        condition, end = self(where, what), self.horizon and self.horizon.control
+        condition, end = self(where, what), self.horizon.control if self.horizon else None
         fixed = (
             condition.xreplace({end.jet(): sympy.Float(self.horizon.interval[1])})
             if end and self.horizon

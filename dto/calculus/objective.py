@@ -102,7 +102,7 @@ def _only(bounds: Bounds, where: Boolean) -> Bounds:
 
 def moves_with_horizon(bound: Expr, lower: Lowering) -> bool:
     """Whether a bound is no longer data, since it varies with a time that a free final time stretches."""
-    end = lower.horizon and lower.horizon.control
+    end = lower.horizon.control if lower.horizon else None
     return end is not None and bound.xreplace({each: sympy.Dummy() for each in switches(bound, end.jet())}).has(TIME)
 
 

@@ -59,7 +59,7 @@ def kinked(form: Form) -> str | None:
             if jets(kink) and not slope.has(mark):
                 return (
                     f"The cost has a kink in {plain(kink, form.variables)}, which most methods cannot take. ipopt "
-                    "takes any Abs with a positive weight exactly, and pdas that of a control. Else round it off, as "
+                    "and pdas take any Abs with a positive weight exactly. Else round it off, as "
                     "in sqrt(u**2 + 1e-6)"
                 )
     return None

@@ -81,7 +81,7 @@ def _read(model: ConcreteModel, model_grid: ModelGrid, result: ModelResult) -> d
         if variable.name in bounded or loads.any():  # a bound may also have been added to the model
             multiplier = replace(variable, role=Role.MULTIPLIER)
             if variable.time_basis == Timing.NODES and layout.time_grid.nodes.weights[0] == 0:
-                multiplier, loads = replace(multiplier, time_basis="stages"), loads[1:]
+                multiplier, loads = replace(multiplier, time_basis=Timing.STAGES), loads[1:]
             values[multiplier] = loads / layout.weights(multiplier)
 
     for kink in form.kinks:  # a barrier stops just short of the kink

@@ -112,4 +112,4 @@ def follows_a_path(method: Method) -> bool:
 
 
 def default_indirect(form: Form) -> Method:
-    return PDAS() if inequalities(form) or any(each.control for each in form.kinks) else NewtonKrylov()
+    return PDAS() if inequalities(form) or form.kinks else NewtonKrylov()

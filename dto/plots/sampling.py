@@ -39,7 +39,7 @@ def moments(field: Field, count: int) -> Array:
     return np.linspace(*horizon(field), count)
 
 
-def bounds(field: Field, x: Sequence[Array], t: object) -> list[Array]:
+def bounds(field: Field, x: Sequence[Array], t: Array | float | None) -> list[Array]:
     """The lower and upper bounds that the field has, shaped like `sample`."""
     return [
         np.stack([evaluate_data(bound, x, t) for bound in side])

@@ -203,8 +203,8 @@ class OptimalityWriter(Writer):
             if term.derivative == "t"
         ]
         if rates and control.time_basis == Timing.CONTINUOUS:
-            ends = "at the end" if balance.initial else "at the start and at the end"
-            yield self.equation(*solved(self.strong(rates, Place(control.support, None)), sympy.S.Zero), ends)
+            when = "at the end" if balance.initial else "at the start and at the end"
+            yield self.equation(*solved(self.strong(rates, Place(control.support, None)), sympy.S.Zero), when)
         fixed = {part for term in balance.essential if term.place.region for part in term.place.region.parts}
         free = tuple(part for part in self.form.domain.parts if part not in fixed)
         if free and any(term.place.region == DOMAIN and isinstance(term.derivative, int) for term in balance.terms):

@@ -79,7 +79,7 @@ def is_empty(condition: Boolean, domain: Domain, interval: tuple[float, float] |
     return True
 
 
-def closure(condition: Boolean, domain: Domain, x: Sequence[Array]) -> Array:
+def closure(condition: Boolean, domain: Domain, x: Sequence[Array] | Array) -> Array:
     """Which points meet a condition in x, or lie on the edge of those that do."""
     steps = _RIM * np.ptp(domain.extent, axis=1)
     offsets = itertools.product(*((0.0, -step, step) for step in steps))

@@ -42,7 +42,7 @@ def ordered_bounds(lower: Entries, upper: Entries, name: str) -> tuple[Entries, 
 
 def checked_pieces(pieces: int | Iterable[float], name: str) -> int | tuple[float, ...]:
     """A number of equal pieces, or the times between them."""
-    if isinstance(pieces, Integral) and not isinstance(pieces, bool) and pieces > 0:
+    if isinstance(pieces, Integral) and not isinstance(pieces, bool) and int(pieces) > 0:
         return int(pieces)
     if not isinstance(pieces, Iterable) or isinstance(pieces, str):
         raise ProblemError(

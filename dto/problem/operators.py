@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import sympy
 from sympy import Basic, Expr, ImmutableMatrix, MatrixBase
@@ -20,7 +21,7 @@ from dto.problem.expressions import Given, expression, number, scalar, unknowns
 from dto.problem.symbols import TIME, Coordinate, coordinates
 from dto.problem.tensors import hoop
 
-Formula = Expr | ImmutableMatrix
+Formula: TypeAlias = Expr | ImmutableMatrix
 """A scalar or a column."""
 
 

@@ -19,6 +19,7 @@ from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Grid
 from dto.grids.partition import Partition, subdivided
+from dto.indirect.active_sets.epigraph import hard_kinks
 from dto.linalg.maps import Array
 from dto.planning.directions import in_weak_form, is_low_order, partitions_of, with_partitions
 from dto.planning.limits import Plan
@@ -32,7 +33,7 @@ class Carrier:
     """A solution on its own grid in weak form, from which it is carried to finer ones."""
 
     def __init__(self, conditions: Optimality, plan: Plan, solution: Solution) -> None:
-        self.smooth = all(each.control and not plan.form.stretch for each in plan.form.kinks)
+        self.smooth = not hard_kinks(plan.form)
         """Whether a Newton step means anything: active sets stand in for the kinks of controls, and for no others."""
         conditions = optimality(plan.form, shrink=True) if plan.form.kinks and self.smooth else conditions
         self.conditions, self.solution = conditions, solution

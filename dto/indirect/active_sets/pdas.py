@@ -13,9 +13,11 @@ import numpy as np
 
 from dto.calculus.form import Form
 from dto.calculus.optimality import Optimality, optimality
+from dto.discrete.layout import Layout
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.indirect.active_sets.crossover import follow_path
+from dto.indirect.active_sets.epigraph import started_on_epigraphs, with_epigraphs
 from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
 from dto.indirect.active_sets.semismooth import semismooth, suits_semismooth
 from dto.indirect.active_sets.sets import Sets, changes, count, initial_sets, rules_of, updated_sets
@@ -83,17 +85,19 @@ class PDAS(IndirectMethod):
         drivers = [driver(form, each) for each in obstacles(form)]
         if self.state_bounds == StateBounds.LAVRENTIEV and drivers and not any(drivers):
             return 'needs a distributed source control for state_bounds="lavrentiev". Use "nodal" or "moreau-yosida"'
-        centres = {(each.control, each.centre) for each in form.kinks if each.control}
-        if len(centres) > len(dict(centres)) or (centres and form.stretch is not None):
-            return "takes one absolute value of each control in the cost, and none with a free final time"
         # The inner method never sees an inequality.
         reason = self.inner.objection(replace(form, bounds={}, constraints=()), space)
         return reason and f"has {self.inner.name} inside, which {reason}"
+
+    def arranged(self, layout: Layout) -> Layout:
+        form = with_epigraphs(layout.form)
+        return layout if form is layout.form else Layout(form, layout.space, layout.scheme, "otd")
 
     def conditions(self, form: Form) -> Optimality:
         return optimality(form, shrink=True)
 
     def run(self, task: Task, monitor: Monitor) -> None:
+        task = started_on_epigraphs(task)
         keys = [each.multiplier.key for each in obstacles(task.form)]
         free, limited = unregularized(task.form), {*task.bounds, *task.shrinkage}
         flat = [each.key for each in task.form.controls if each.name in free]

@@ -100,13 +100,14 @@ def test_a_simulation_runs_to_the_given_final_time():
 
 
 @pytest.mark.slow
-def test_fuel_and_time_are_traded_exactly():
+@pytest.mark.parametrize("method", BOTH)
+def test_fuel_and_time_are_traded_exactly(method):
     """Full thrust for b, coast, and full brake: the cost is b + 1/b + 2b."""
     problem, end, _, a = cart(lower=-1, upper=1)
     problem.minimize(end + integral(Abs(a)))
     best = optimize.minimize_scalar(lambda b: 3 * b + 1 / b, bounds=(0.1, 1)).fun
-    solution = dto.solve(problem)
-    assert solution.cost == pytest.approx(best, rel=1e-3)
+    solution = dto.solve(problem, method)
+    assert solution.cost == pytest.approx(best, rel=1e-3) and list(solution.controls) == ["T", "a"]
     assert solution["a"](t=solution["T"] / 2) == 0
 
 
