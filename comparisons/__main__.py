@@ -18,28 +18,29 @@ import pandas as pd
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-STUDIES = (
-    "routes",
-    "work_precision",
-    "particles",
-    "exact_errors",
-    "fixed_point",
-    "active_sets",
-    "opinions",
-    "swarm",
-    "gradient_flow",
-    "sobolev",
-    "multigrid",
-    "barrier",
-    "adaptive",
+_MODULES = (
+    "studies.routes",
+    "studies.work_precision",
+    "published.particles",
+    "published.exact_errors",
+    "published.fixed_point",
+    "published.active_sets",
+    "published.opinions",
+    "published.swarm",
+    "published.gradient_flow",
+    "published.sobolev",
+    "published.multigrid",
+    "published.barrier",
+    "studies.adaptive",
     "error_estimates",
-    "coverage",
+    "studies.coverage",
 )
+STUDIES = {module.rpartition(".")[2]: f"comparisons.{module}" for module in _MODULES}
 
 
 def perform(name: str, quick: bool = False, out: Path | None = None) -> dict[str, pd.DataFrame]:
     """Run one study and print its tables. With `out`, write them there as CSV, and its figure as PNG."""
-    study, started = import_module(f"comparisons.{name}"), time.process_time()
+    study, started = import_module(STUDIES[name]), time.process_time()
     with threadpool_limits(1):  # idle BLAS threads spin, which would count as CPU time
         result = study.run(quick=quick)
     print(f"== {name} ({time.process_time() - started:.0f} CPU-seconds): {(study.__doc__ or '').splitlines()[0]}")

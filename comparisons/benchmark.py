@@ -18,9 +18,9 @@ from typing import Any
 
 import pandas as pd
 
-from comparisons import fits, peer, scaling
-from comparisons.trial import Figures, Work, measure
-from comparisons.workloads import party_target, solve
+from comparisons.timing import fits, peer, scaling
+from comparisons.timing.trial import Figures, Work, measure
+from comparisons.timing.workloads import party_target, solve
 
 TUNED = {"mumps_scaling": 8, "constr_mult_init_max": 0.0}
 PHASES = ("derive", "build", "compile", "callbacks", "linear algebra", "iterate")

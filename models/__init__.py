@@ -13,18 +13,15 @@ from . import (
     ecology,
     elliptic,
     exact,
-    fluids,
     heat,
     materials,
     opinions,
     particles,
-    plants,
     plate,
-    quench,
     state_bounds,
     swarm,
-    transport,
 )
+from .engineering import fluids, plants, quench, transport
 
 Builder = Callable[..., Problem]
 

@@ -3,8 +3,9 @@ import pytest
 
 pytest.importorskip("casadi")
 
-from comparisons import benchmark, fits, plants
-from comparisons.large import by_hand, checks
+from comparisons import benchmark
+from comparisons.timing import fits, plants
+from comparisons.timing.large import by_hand, checks
 
 
 @pytest.mark.parametrize("name", ["flow-1d", "flow-2d-12", "semilinear", "opinion"])

@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 from comparisons.__main__ import STUDIES, main, perform
-from comparisons.exact_errors import bump
+from comparisons.published.exact_errors import bump
 
 
 @pytest.fixture

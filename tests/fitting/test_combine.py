@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from dto.models.quench import TRUTH
+from dto.models.engineering.quench import TRUTH
 from sympy import Piecewise, cos
 
 import dto
@@ -128,7 +128,7 @@ def test_a_combined_problem_prints_its_parts_as_they_were_stated():
 @pytest.mark.parametrize("method", ROUTES)
 @pytest.mark.slow
 def test_the_quenched_plates_give_the_fit_of_their_closed_form(method):
-    from dto.models.quench import PLATES, SENSORS, series
+    from dto.models.engineering.quench import PLATES, SENSORS, series
     from scipy.optimize import curve_fit
 
     solution = dto.solve(dto.catalogue["quench"](), method)

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from skfem.helpers import ddot, div, dot, grad
 
 import dto
-from comparisons.flows import PUBLISHED, simulated
+from comparisons.timing.flows import PUBLISHED, simulated
 
 pytestmark = pytest.mark.slow
 

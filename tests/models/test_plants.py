@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skfem
-from dto.models.plants import HEATERS
+from dto.models.engineering.plants import HEATERS
 from scipy import integrate, optimize, sparse
 from scipy.sparse.linalg import splu
 from skfem.helpers import dot, grad

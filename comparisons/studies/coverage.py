@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from dto.models.quench import PLATES, TRUTH, logged, plate
+from dto.models.engineering.quench import PLATES, TRUTH, logged, plate
 
 import dto
 

@@ -12,7 +12,7 @@ import sympy.tensor.tensor  # noqa: F401 (SymPy imports it for its first sum)
 from sympy import Abs, Min, exp
 
 import dto
-from comparisons.trial import Figures
+from comparisons.timing.trial import Figures
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.nlp.compiler.instance import Instance

@@ -13,11 +13,11 @@ from functools import partial
 import pandas as pd
 
 import dto
-from comparisons import flows, plain, plants
-from comparisons.large import checks
-from comparisons.large.checks import Rows, growth
-from comparisons.trial import Work, measure
-from comparisons.workloads import bridge, derive, resolve, solve
+from comparisons.timing import flows, plain, plants
+from comparisons.timing.large import checks
+from comparisons.timing.large.checks import Rows, growth
+from comparisons.timing.trial import Work, measure
+from comparisons.timing.workloads import bridge, derive, resolve, solve
 
 
 def _large(dimension: int, points: int, limits: tuple[float, float], repeats: int, quick: bool) -> Rows:

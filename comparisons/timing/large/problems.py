@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 import dto
-from comparisons.large.by_hand import moving_spot
+from comparisons.timing.large.by_hand import moving_spot
 from dto import dt, integral, laplace
 
 

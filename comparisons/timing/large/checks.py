@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import comparisons.workloads  # noqa: F401 (it takes the toolkit's imports off the clock)
+import comparisons.timing.workloads  # noqa: F401 (it takes the toolkit's imports off the clock)
 import dto
-from comparisons.large import by_hand, problems
-from comparisons.trial import Figures, measure
+from comparisons.timing.large import by_hand, problems
+from comparisons.timing.trial import Figures, measure
 
 Rows = Iterator[tuple[str, float, float]]
 """What was measured, its figure, and its limit or NaN."""

@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from pyomo import dae
 
 import dto
-from comparisons import workloads
-from comparisons.trial import Figures, measure
+from comparisons.timing import workloads
+from comparisons.timing.trial import Figures, measure
 
 _MODELS = ("fast-charge", "jacketed-reactor", "sparse-heaters", "goddard")
 _SECONDS = 15

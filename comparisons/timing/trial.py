@@ -34,11 +34,11 @@ def measure(works: Sequence[Work], repeats: int) -> list[Figures]:
 
 def _run(work: Work) -> Figures:
     finished = subprocess.run(
-        [sys.executable, "-m", "comparisons.trial"],
+        [sys.executable, "-m", "comparisons.timing.trial"],
         input=pickle.dumps(work),
         stdout=subprocess.PIPE,
         env=os.environ | _ONE_THREAD,
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         check=True,
     )
     return json.loads(finished.stdout.splitlines()[-1])

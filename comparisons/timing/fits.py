@@ -15,7 +15,7 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from dto.models.quench import BATH, CAPACITY, FURNACE, PLATES, SENSORS, logged, plate, series
+from dto.models.engineering.quench import BATH, CAPACITY, FURNACE, PLATES, SENSORS, logged, plate, series
 from scipy import integrate, optimize, sparse
 from threadpoolctl import threadpool_limits
 

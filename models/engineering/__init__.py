@@ -1,0 +1,1 @@
+"""Plants, flows and fits, as engineers state them."""
