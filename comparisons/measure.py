@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import sympy
-from dto.models.exact import closed_form
 
 import dto
+from dto.models.exact import closed_form
 
 Row = dict[str, Any]
 

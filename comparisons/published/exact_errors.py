@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 import sympy
-from dto.models.exact import closed_form
 
 import dto
 from comparisons.curves import curves
 from comparisons.measure import exact_errors, timed
+from dto.models.exact import closed_form
 
 BETAS = (1e-3, 1e-1, 1e1, 1e3)
 PUBLISHED = {  # the control's error for each β, by points in space and time, starting from the exact control

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from dto.models.engineering.quench import PLATES, TRUTH, logged, plate
 
 import dto
+from dto.models.engineering.quench import PLATES, TRUTH, logged, plate
 
 NOISE, READINGS = 3.0, 15
-SPACE, TIME = dto.Legendre(9), dto.Radau(edges=[0, 4, 25, 200], stages=5)
+SPACE, TIME = dto.Legendre(9), dto.Radau(edges=(0, 4, 25, 200), stages=5)
 
 
 def coverage(sets: int, sigma: float | None) -> pd.DataFrame:

@@ -15,12 +15,12 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from dto.models.engineering.quench import BATH, CAPACITY, FURNACE, PLATES, SENSORS, logged, plate, series
 from scipy import integrate, optimize, sparse
 from threadpoolctl import threadpool_limits
 
 import dto
 from comparisons.measure import Row
+from dto.models.engineering.quench import BATH, CAPACITY, FURNACE, PLATES, SENSORS, logged, plate, series
 
 CHECKS = ("fit-readings", "fit-scipy")
 (HALF, SECONDS), NOISE, GUESS = PLATES[0], 3.0, (20.0, 500.0)

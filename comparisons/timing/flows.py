@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-from dto.models.engineering.fluids import CENTRE, RADIUS, force
 from sympy import Matrix
 
 import dto
 from comparisons.timing.trial import Figures, measure
+from dto.models.engineering.fluids import CENTRE, RADIUS, force
 
 PUBLISHED = {
     "drag": (5.57953523384, 1e-3),

@@ -203,12 +203,12 @@ class _Adaptation:
     def result(self, unjudged: Solution, status: str | None = None) -> Solution:
         """The best solution with its estimate; before the first estimate, the one that there is."""
         solution, error = (self.best.solution, self.best.error) if self.best else (unjudged, math.inf)
-        seconds = self.clock.seconds
+        seconds, parameters = self.clock.seconds, self.best.estimate.fit.parameters if self.best else None
         return replace(
             solution,
             status=status or solution.status,
             error_estimate=error,
-            fit=self.best and self.best.estimate.fit.parameters and Fit(self.best.estimate.fit.parameters),
+            fit=Fit(parameters) if parameters else None,
             violations=self.best.estimate.violated if self.best else {},
             grids=pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
             seconds=seconds,

@@ -138,7 +138,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
     lowered = cut & (counts > 2 * usual) if x != TIME else np.full(len(counts), cut.any() and counts[0] > 2 * usual)
     if len(kinks) > _MOSTLY * len(counts) and counts.max() > _BETWEEN_KINKS:
         usual, lowered = _BETWEEN_KINKS, np.full(len(counts), True) if x == TIME else lowered | cut
-    edges, new_counts = [partition.edges[0]], []
+    edges, new_counts = [partition.edges[0]], list[int]()
     for e, (low, high) in enumerate(zip(partition.edges, partition.edges[1:], strict=False)):
         count = usual if lowered[e] else counts[e] if cut[e] and x != TIME else raised[e]
         shares = _shares(need, e, counts[e] / count) if cut[e] or lowered[e] else np.zeros(0)

@@ -93,7 +93,7 @@ def _brackets(switch: Basic, on_lines: Callable[[Basic, Array], Array], random: 
         argument = argument / switch.args[1]
     ends, lines = np.repeat([[0.0], [1.0]], _LINES, axis=1), np.arange(_LINES)
     for _ in range(_ZOOMS):
-        shares = np.linspace(*ends, _SAMPLES + 1, axis=1)
+        shares = np.linspace(ends[0], ends[1], _SAMPLES + 1, axis=1)
         level = on_lines(argument, shares)
         flips = np.abs(np.diff(np.floor(level) if isinstance(switch, _STAIRS) else np.sign(level))) > 0
         chosen = (flips * random.uniform(1, 2, flips.shape)).argmax(axis=1)

@@ -112,7 +112,8 @@ def compare(
         from dto.io.frames import TABLE_FORMATS
         from dto.writing import FIGURE_FORMATS, PAGE_FORMATS
 
-        given = o.grids(space, time) | {"refine": not no_refine, "max_unknowns": max_unknowns}
+        given = o.grids(space, time)
+        given.update(refine=not no_refine, max_unknowns=max_unknowns)
         source = Model.named(model)
         problem = source.build(settings)
         o.check_outputs(

@@ -125,9 +125,8 @@ class _Violation:
 
     def least(self, last: Solution) -> _Closest:
         """From the guess, and unless that ends in a proof, from the last iterate and from either side of the guess."""
-        guess, ended, step = map(
-            self.packing.pack, (self.task.start.values, reached(self.task, last).values, self.typical)
-        )
+        guess, ended = self.packing.pack(self.task.start.values), self.packing.pack(reached(self.task, last).values)
+        step = self.packing.pack(self.typical)
         step *= np.random.default_rng(0).uniform(0, 1, step.shape)  # no symmetry may lead back to the guess
         bounds, settled = optimize.Bounds(self.lower, self.upper), True
         for start in (guess, ended, guess + step, guess - step):

@@ -73,7 +73,8 @@ def _along(plan: Plan, axis: AxisFeatures, partition: Partition) -> Iterator[str
 
 def _on_mesh(grid: ElementGrid, features: Features, jumps: bool) -> Iterator[str]:
     xs = coordinates(grid.domain.dimension)
-    for datum, _, point in hiding_cells(grid, features):
-        yield f"{_named(datum.label)} varies between the nodes, near {_place(dict(zip(xs, point, strict=True)))}"
-    for datum, point in cut_cells(grid, features) if jumps else ():
-        yield f"{_named(datum.label)} jumps inside a cell, near {_place(dict(zip(xs, point, strict=True)))}"
+    faults = {f"{datum.label} varies between the nodes": point for datum, _, point in hiding_cells(grid, features)}
+    if jumps:
+        faults |= {f"{datum.label} jumps inside a cell": point for datum, point in cut_cells(grid, features)}
+    for fault, point in faults.items():
+        yield f"{_named(fault)}, near {_place(dict(zip(xs, point, strict=True)))}"

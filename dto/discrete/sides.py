@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -61,7 +62,7 @@ def sided(expr: Basic, at: Mapping[Basic, Array], sides: Mapping[Basic, Side], c
     for corner in itertools.product(*(_options(sides[x]) for x in moved)):
         inside = {**at, **{x: at[x] + offset for x, (offset, _) in zip(moved, corner, strict=True)}}
         values = evaluate(expr, {**at, **{each: evaluate(each, inside) for each in jumps}})
-        corners.append((reduce(np.multiply, (share for _, share in corner), 1.0), values))
+        corners.append((math.prod((share for _, share in corner), start=np.float64(1)), values))
     if len(corners) == 1 or not isinstance(expr, Expr):
         return corners[0][1]
     if choice is not None:

@@ -27,14 +27,16 @@ def split(form: Form, solution: Solution, joint: Parameters | None) -> tuple[Sol
     point = system.at(starting_values(system, [*form.states, *form.controls], solution))
     found = []
     for index, (part, problem) in enumerate(zip(form.parts, solution.problem.parts, strict=True)):
-        groups = {name: _own(getattr(solution, name), part.names) for name in ("states", "controls", "adjoints")}
-        groups["multipliers"] = _own(solution.multipliers, part.names)
-        for name in ("adjoints", "multipliers"):  # of the part's own cost
-            groups[name] = {key: _divided(each, part.weight) for key, each in groups[name].items()}
+        states, controls = _own(solution.states, part.names), _own(solution.controls, part.names)
+        adjoints, multipliers = (
+            {key: _divided(each, part.weight) for key, each in _own(duals, part.names).items()}  # of its own cost
+            for duals in (solution.adjoints, solution.multipliers)
+        )
         space, time = own_grid(part.chart, solution.space, solution.time)
         fit = Fit(joint and _restricted(joint, part.names), channels_of(form, solution, index))
-        about = {"problem": problem, "arguments": dict(problem.arguments), "space": space, "time": time}
-        found.append(replace(solution, cost=point.integrate(part.cost), fit=fit, grids=None, **about, **groups))
+        own = replace(solution, problem=problem, arguments=dict(problem.arguments), space=space, time=time, fit=fit)
+        own = replace(own, states=states, controls=controls, adjoints=adjoints, multipliers=multipliers)
+        found.append(replace(own, cost=point.integrate(part.cost), grids=None))
     return tuple(found)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, presented
+from dto.indirect.active_sets.epigraph import without_epigraphs
 from dto.indirect.method import IndirectMethod
 from dto.indirect.task import Task
 from dto.monitor import Monitor
@@ -20,11 +21,13 @@ def solve_indirectly(
     start: Solution | Mapping[str, object] | None,
     monitor: Monitor,
 ) -> Solution:
-    layout, conditions = method.arranged(layout), method.conditions(layout.form)
+    arranged = method.arranged(layout)
+    conditions = method.conditions(arranged.form)
     derived = monitor.seconds
-    task = Task(layout, conditions, start, tick=monitor.check_clock)
+    task = Task(arranged, conditions, start, tick=monitor.check_clock)
     built = monitor.seconds
     monitor.run(lambda _: method.run(task, monitor), task.start)
     timings = {"derive": derived, "build": built - derived, "iterate": monitor.seconds - built}
-    parts = presented(problem, layout, task.values(monitor.iterate))
+    shown = arranged if arranged.form is layout.form else layout  # the variables that a method adds are its own
+    parts = presented(problem, shown, without_epigraphs(shown, task.values(monitor.iterate)))
     return conclude(monitor, monitor.iterate.cost, task.unknowns, timings=timings, **parts)

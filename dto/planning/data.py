@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +52,7 @@ def data_of(form: Form, more: Iterable[Term] = ()) -> list[Datum]:
         for name, place, pair in limits
         for bound in (pair.lower, pair.upper)
     ]
-    ranges, found = ranges_of(form), {}
+    ranges, found = ranges_of(form), dict[Hashable, Datum]()
     # The curvature terms of a cylinder or a sphere are no data, and the states vanish where they are infinite.
     curvature = {r**-k: sympy.S.One for r in list(ranges)[:1] for k in (1, 2) if form.domain.coordinates.power}
     for term in (*form.terms, *bounds, *more):

@@ -65,7 +65,7 @@ def _space(form: Form, route: str) -> Space:
         cells = (32 if form.interval is None else 16) // degree
         return FiniteElement(cells if isinstance(form.domain, Disc) else None, degree)
     if form.has_pressure and not form.interval and form.domain.dimension == 2 and _has_design(form):
-        return Legendre(3, [np.linspace(*ends, _DESIGN_CELLS + 1).tolist() for ends in form.domain.extent])
+        return Legendre(3, tuple(tuple(np.linspace(*ends, _DESIGN_CELLS + 1)) for ends in form.domain.extent))
     if not form.diffusive:
         return Legendre(_FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]

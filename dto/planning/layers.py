@@ -55,7 +55,8 @@ def _median(form: Form, expr: Expr) -> float:
     ranges = ranges_of(form)
     if not expr.free_symbols:
         return float(expr)
-    points = np.random.default_rng(0).uniform(*np.array(list(ranges.values())).T, size=(_POINTS, len(ranges)))
+    lows, highs = np.array(list(ranges.values())).T
+    points = np.random.default_rng(0).uniform(lows, highs, size=(_POINTS, len(ranges)))
     known = dict(zip(ranges, points.T, strict=True))
     with np.errstate(all="ignore"):
         for jet in jets(expr):

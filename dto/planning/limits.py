@@ -108,8 +108,8 @@ class Plan:
         indirect = _SWEPT if self.is_swept else indirect
         direct = _DIRECT_UNKNOWNS[form.domain.dimension - (time is None)]
         yield Load(unknowns, direct if self.route == "dto" else indirect, "has {} unknowns", 10 * unknowns)
-        spectral = isinstance(space, Legendre | Chebyshev)
-        axes = [max(each.counts) for each in space.partitions(form.domain)] if spectral else [0]
+        spectral = space.partitions(form.domain) if isinstance(space, Legendre | Chebyshev) else []
+        axes = [max(each.counts) for each in spectral] or [0]
         stages = time.stages if isinstance(time, Radau) else times if isinstance(time, Chebyshev) else 1
         yield Load(max(axes), _AXIS, "has {} points on a spectral axis, whose matrices are dense", 4 * max(axes) ** 2)
         yield Load(stages, _STAGES, "has {} points in one polynomial in time, whose matrices are dense", 4 * stages**2)
@@ -125,7 +125,7 @@ class Plan:
         terms = points * times * ((fields or 1) * (sum(axes) + stages) + reached)
         yield Load(terms, _TERMS, "puts {} terms into the Pyomo model", 20 * terms)
         if max(axes):  # elimination fills each element in time completely, at a cost of its size cubed
-            strips = 1 if time else min(len(each.counts) for each in space.partitions(form.domain))
+            strips = 1 if time else min(len(each.counts) for each in spectral)
             block = (fields or 1) * points * stages // strips  # without time, only a strip of elements fills
             limit = _BLOCK / max(1, min(times // stages, 1e300) / 4) ** (1 / 3)
             yield Load(block, limit, "couples {} state values in one dense block", 4 * block**2)

@@ -138,7 +138,9 @@ def _fix_range(axes: Axes, others: list[Array]) -> None:
     axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
 
 
-def _draw_bounds(axes: Axes, field: Field, position: Array, x: Sequence[Array], t: object, component: int) -> _Keys:
+def _draw_bounds(
+    axes: Axes, field: Field, position: Array, x: Sequence[Array], t: Array | float | None, component: int
+) -> _Keys:
     limits, entries = bounds(field, x, t), {}
     values, (low, high) = sample(field, x, t), axes.get_ylim()
     order = np.argsort(position)

@@ -156,7 +156,9 @@ def _is_solenoidal(values: Array, across: Array, up: Array) -> bool:
     return bool(np.nansum(np.abs(values)) > 0 and spread <= _SOLENOIDAL * np.abs(slopes[..., known]).sum())
 
 
-def _draw(caption: str, field: Field, plane: Plane, t: object, values: Array, scale: Any, axes: Axes) -> None:
+def _draw(
+    caption: str, field: Field, plane: Plane, t: Array | float | None, values: Array, scale: Any, axes: Axes
+) -> None:
     x = plane.pixels()
     across, up = (x[k] for k in plane.shown)
     outline = _outline(field.grid) if isinstance(field.grid, ElementGrid) and field.dimension == 2 else None
@@ -217,7 +219,7 @@ def mesh_strip(grid: Any) -> Strip:
 
     def draw(axes: Axes) -> None:
         width = float(np.clip(12 / np.sqrt(len(corners)), 0.1, 0.6))
-        axes.add_collection(PolyCollection(corners, facecolors="none", edgecolors="0.2", linewidths=width))
+        axes.add_collection(PolyCollection(list(corners), facecolors="none", edgecolors="0.2", linewidths=width))
         plane.frame(axes)
 
     return Strip(f"mesh: {len(corners):,} cells", [draw], size=_size([plane], 1))

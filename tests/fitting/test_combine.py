@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from dto.models.engineering.quench import TRUTH
 from sympy import Piecewise, cos
 
 import dto
 from dto import div, dt, grad, integral, laplace, misfit, probe, time_integral
+from dto.models.engineering.quench import TRUTH
 from tests.fitting.cooling import GRID, ROUTES, assert_like, by_scipy, exact, fit, logged, rod
 
 NEAR, FAR = {0.3: logged(0.3, 2, 40), 0.8: logged(0.8, 2, 2000, seed=1)}, {0.5: logged(0.5, 5, 25, seed=2)}
@@ -128,8 +128,9 @@ def test_a_combined_problem_prints_its_parts_as_they_were_stated():
 @pytest.mark.parametrize("method", ROUTES)
 @pytest.mark.slow
 def test_the_quenched_plates_give_the_fit_of_their_closed_form(method):
-    from dto.models.engineering.quench import PLATES, SENSORS, series
     from scipy.optimize import curve_fit
+
+    from dto.models.engineering.quench import PLATES, SENSORS, series
 
     solution = dto.solve(dto.catalogue["quench"](), method)
     rows = solution.residuals().set_index("name")

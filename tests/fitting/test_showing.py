@@ -6,11 +6,11 @@ from html import unescape
 import numpy as np
 import pandas as pd
 import pytest
-from dto.models import sensor
 from typer.testing import CliRunner
 
 import dto
 from dto.cli.commands import app
+from dto.models import sensor
 from tests.fitting.cooling import GRID, exact, fit, logged, rod
 
 SENSORS = {0.3: logged(0.3, 2, 40).rename("<b>$near"), 0.8: logged(0.8, 2, 30, seed=1)}

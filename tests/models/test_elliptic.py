@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from dto.models.elliptic import degenerate_optimum
 from sympy import cos, lambdify, pi, sin
 
 import dto
 from dto import FiniteElement, integral, laplace
+from dto.models.elliptic import degenerate_optimum
 from dto.results.distance import distance
 
 

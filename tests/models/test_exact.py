@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import sympy
-from dto.models.exact import closed_form
 
 import dto
+from dto.models.exact import closed_form
 from dto.problem.evaluate import evaluate_data
 
 MODELS = ("exact-flow", "exact-flow-dirichlet", "exact-source")

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skfem
-from dto.models.engineering.plants import HEATERS
 from scipy import integrate, optimize, sparse
 from scipy.sparse.linalg import splu
 from skfem.helpers import dot, grad
 
 import dto
+from dto.models.engineering.plants import HEATERS
 
 pytestmark = pytest.mark.slow
 

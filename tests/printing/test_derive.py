@@ -46,8 +46,8 @@ def test_a_dirichlet_control_meets_the_adjoints_normal_derivative():
 @pytest.mark.parametrize("name", [name for name in dto.catalogue if "party" not in name])
 def test_every_model_is_written_out_in_the_users_names(name):
     system = dto.derive(dto.catalogue[name]())
-    assert "Adjoint equation" in str(system)
-    assert "Gradient equation" in str(system)
+    assert "adjoint equation" in str(system).lower()
+    assert "gradient equation" in str(system).lower()
     assert not any(word in str(system) + system.latex() for word in ("state:", "adjoint:", "control:", "dual:", "~"))
     assert system.latex().count("{") == system.latex().count("}")
     assert system._repr_latex_().startswith("$$")

@@ -30,8 +30,8 @@ SLIPS = {
     "Call it on those": lambda p, x, y, u: p.state("z", initial=lambda x: x),
     "read_field": lambda p, x, y, u: p.state("z", initial=np.zeros(8)),
     "an expression and a bound": lambda p, x, y, u: p.constrain(integral(u) <= 1),
-    "narrow Gaussian": lambda p, x, y, u: p.equation(dt(y), u * DiracDelta(x - 0.5)),
-    "no grid can sample": lambda p, x, y, u: p.equation(dt(y), laplace(Abs(x - 0.5))),
+    "narrow Gaussian": lambda p, x, y, u: p.state("z", initial=DiracDelta(x - 0.5)),
+    "no grid can sample": lambda p, x, y, u: p.dirichlet(y, laplace(Abs(x - 0.5))),
 }
 
 
@@ -75,9 +75,9 @@ def test_a_control_priced_at_one_instant_draws_a_warning():
 
 def test_a_kink_in_the_cost_is_named_when_the_solve_fails():
     problem, _, y, u = rod()
-    problem.minimize(integral((y - 1) ** 2 + Abs(u)))
-    with pytest.raises(dto.ConvergenceError, match=r"kink in .*u.*difference of two controls"):
-        dto.solve(problem, **GRID)
+    problem.minimize(integral((y - 1) ** 2 + Max(u, -2 * u)))
+    with pytest.raises(dto.ConvergenceError, match=r"kink in .*u.*round it off"):
+        dto.solve(problem, dto.Ipopt(max_iterations=100), **GRID)
 
 
 def test_a_solution_is_indexed_by_a_symbol_too():

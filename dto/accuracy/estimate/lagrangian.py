@@ -38,7 +38,7 @@ class Amounts:
     @staticmethod
     def of(layout: Layout, variable: Variable, values: Array) -> Amounts:
         timeline, nodes = layout.timeline(variable), layout.quadrature(variable.support)
-        return Amounts(values, variable.support, nodes, timeline and timeline.times[-len(values) :])
+        return Amounts(values, variable.support, nodes, timeline.times[-len(values) :] if timeline else None)
 
     @property
     def sizes(self) -> Amounts:

@@ -29,6 +29,7 @@ from dto.linalg.maps import Array
 from dto.planning.directions import is_low_order
 from dto.planning.limits import Plan
 from dto.problem.symbols import TIME
+from dto.results.field import Field
 from dto.results.solution import Solution
 
 Solve = Callable[[Plan], Solution]
@@ -105,7 +106,8 @@ class Probe:
             key, weights = control.key, self.task.weights(control.key)
             moved = self.task.clipped({key: self.point[key] + self.step[key]})[key] - self.point[key]
             size = max(typical(self.point[key], weights), _NEGLIGIBLE * self.task.scales.variables[key])
-            fixed = np.size(getattr(value := self.carrier.solution[control.name], "data", value))
+            value = self.carrier.solution[control.name]
+            fixed = np.size(value.data if isinstance(value, Field) else value)
             same = fixed == moved.size * sum(each.name == control.name for each in self.task.form.controls)
             change = (np.abs(moved).max() if same else typical(moved, weights)) / size
             found[control.name] = max(found.get(control.name, (0.0, same)), (float(change), same))

@@ -43,8 +43,8 @@ def combined_form(problem: Combined, forms: Sequence[Form]) -> Form:
     for variable, own in (item for form in moved for item in form.bounds.items()):
         earlier = bounds.get(variable, own)
         bounds[variable] = Bounds(sympy.Max(earlier.lower, own.lower), sympy.Min(earlier.upper, own.upper))
-    given = {"domain": problem.domain, "interval": problem.time, "bounds": bounds, "parts": tuple(parts)}
-    return replace(moved[0], **joined | given)
+    joined |= {"domain": problem.domain, "interval": problem.time, "bounds": bounds, "parts": tuple(parts)}
+    return replace(moved[0], **joined)
 
 
 def _joined(values: Sequence[Any]) -> Any:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from dto.calculus.fits.charts import Chart
 from dto.calculus.terms import Role, Variable
 from dto.errors import UnsupportedError
@@ -25,9 +27,9 @@ def _own_space(chart: Chart, space: Space) -> Space:
         return space
     if not isinstance(space, BoxSpace):
         raise UnsupportedError(f"Parts on boxes of different sizes take Legendre or FiniteDifference, not {space}.")
-    ends = [chart.common(each, axis) for axis, each in enumerate(chart.domain.extent, 1)]
+    ends = [chart.common(np.array(each), axis) for axis, each in enumerate(chart.domain.extent, 1)]
     partitions = enumerate(space.partitions(type(chart.domain)(*ends)), 1)  # type: ignore[call-arg]
-    return space.of([Partition.of(chart.own(each.edges, axis), each.counts) for axis, each in partitions])
+    return space.of([Partition.of(chart.own(np.array(each.edges), axis), each.counts) for axis, each in partitions])
 
 
 def own_field(chart: Chart, variable: Variable, field: Field, space: Space) -> Field:

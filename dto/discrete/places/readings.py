@@ -82,13 +82,13 @@ class Sample:
         position, root, total = self.places[:, column], np.sqrt(self.weights), self.weights.sum()
         origin, span = position.min(), np.ptp(position) or 1.0
         scaled, basis = (position - origin) / span, np.empty((size, len(position)))
-        basis[0], main, beside = root / np.sqrt(total), [], []
+        basis[0], main, beside = root / np.sqrt(total), list[float](), list[float]()
         for k in range(1, size + 1):
             vector = scaled * basis[k - 1]
             main.append(vector @ basis[k - 1])
             vector -= main[-1] * basis[k - 1] + (beside[-1] * basis[k - 2] if beside else 0)
             vector -= (basis[:k] @ vector) @ basis[:k]  # clustered readings soon cost the recurrence its orthogonality
-            if k == size or (length := np.linalg.norm(vector)) < _EXHAUSTED:
+            if k == size or (length := float(np.linalg.norm(vector))) < _EXHAUSTED:
                 break
             basis[k] = vector / length
             beside.append(length)

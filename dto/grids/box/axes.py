@@ -124,7 +124,7 @@ def _joined(sources: Stencil) -> Stencil:
     assert sources.value is not None
     weights = sources.value.T @ sources.weights
     mean = diagonal(1 / weights) @ sources.value.T @ diagonal(sources.weights)
-    first = np.unique(sources.value.indices, return_index=True)[1]
+    first = np.unique(sparse.csr_array(sources.value).indices, return_index=True)[1]
     return Stencil(sources.points[first], weights, None, mean @ sources.derivative, mean @ sources.below)
 
 
@@ -187,6 +187,7 @@ def difference_axis(partition: Partition, periodic: bool, system: Coordinates = 
     nodes = _joined(sources)
     if len(counts) == 1:
         if periodic:
+            assert fluxes.value is not None
             central = diagonal(1 / nodes.weights) @ fluxes.value.T @ diagonal(steps) @ slope
             nodes = replace(nodes, derivative=central)
         sources = nodes

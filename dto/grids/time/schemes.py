@@ -52,6 +52,9 @@ class TimeScheme(Protocol):
     def refined(self, factor: float) -> TimeScheme:
         """About `factor` times as many stages; fewer if that is below 1."""
 
+    def __hash__(self) -> int:
+        """A scheme is a value, so that what is derived from it can be cached."""
+
 
 def scaled(count: int, factor: float, least: int = 1) -> int:
     """`count` times `factor`, and at least one more or less than before."""

@@ -60,10 +60,8 @@ def with_epigraphs(form: Form) -> Form:
 
 def _bases(kink: Kink, form: Form) -> tuple[Region | None, Timing | Pieces | None]:
     """The least in space and in time that can follow the argument."""
-    used, (region, time) = (
-        [form.variables[jet.key] for jet in jets(kink.argument)],
-        (kink.term.place.region, kink.term.place.time),
-    )
+    used = [form.variables[jet.key] for jet in jets(kink.argument)]
+    region, time = kink.term.place.region, kink.term.place.time
     in_space = kink.argument.has(Coordinate) or any(each.support for each in used)
     support = None
     if in_space and region is not None and region.kind != Kind.POINT:
@@ -71,9 +69,8 @@ def _bases(kink: Kink, form: Form) -> tuple[Region | None, Timing | Pieces | Non
     timing, *others = {each.time_basis for each in used} - {None} or {None}
     if time != "all":
         return support, None
-    return support, timing if isinstance(timing, Pieces) and not others and not kink.argument.has(
-        TIME
-    ) else Timing.STAGES
+    shared = not others and not kink.argument.has(TIME)
+    return support, timing if shared and isinstance(timing, Pieces) else Timing.STAGES
 
 
 def started_on_epigraphs(task: Task) -> Task:

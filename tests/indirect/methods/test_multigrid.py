@@ -1,9 +1,9 @@
 import pytest
-from dto.models.plate import plate
 from sympy import exp, sin
 
 import dto
 from dto import FiniteElement, Multigrid, convolve, div, grad, integral, laplace, probe
+from dto.models.plate import plate
 from dto.results.distance import largest_distance
 
 SQUARE = dto.Box((0, 1), (0, 1))

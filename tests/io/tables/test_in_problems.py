@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from dto.models import sensor
 
 import dto
+from dto.models import sensor
 from tests.io.tables.forms import CLEAN, FORMS, plane
 
 GRIDS = {"space": dto.Legendre(6), "time": dto.Radau(1, 3)}
