@@ -55,10 +55,10 @@ def cases(quick: bool = False) -> dict[str, Case]:
     goal = party_target(peer.lobatto(opinions, 0, 1)[0], peer.radau(steps, steps, 10)[0])
     grid = f"legendre:{opinions}", f"radau:{steps}x{steps}"
     found = {
-        "flow-1d": flow(1, 40, 10, 1.5),
+        "flow-1d": flow(1, 40, 10, 1.0),
         "flow-2d-12": flow(2, 12, 4, 0.5),
         "flow-2d-16": flow(2, 16, 4, 0.15, slow=True),
-        "semilinear": Case(partial(solve, "semilinear", "ipopt", f"fd:{nodes}"), partial(peer.semilinear, nodes), 2),
+        "semilinear": Case(partial(solve, "semilinear", "ipopt", f"fd:{nodes}"), partial(peer.semilinear, nodes), 1.4),
         "opinion": Case(
             partial(solve, "opinion-one-party", "ipopt", *grid, nonnegative=True),
             partial(peer.one_party, goal, steps, steps),
