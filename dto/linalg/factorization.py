@@ -17,6 +17,8 @@ Solve = Callable[[Array], Array]
 _SWEEPS = 4  # each takes the square root of the spread in the rows' and columns' sizes
 _TINY, _CROWDED = 200, 0.05  # up to this many rows, or from this share of non-zeros, LAPACK beats SuperLU
 _WEAK_PIVOT = 1e-8  # relative to its column: only one below this is worth the fill of leaving the diagonal
+_STATIC_PIVOT = 1e-8  # the root of rounding: it disturbs a saddle point's matrix as little as its own rounding does
+_MENDING_STEPS, _MENDED = 3, 1e-7  # of iterative refinement, and the error at which static pivots are as good as any
 
 
 class Singular(ArithmeticError):
@@ -72,11 +74,35 @@ def factorize(matrix: Sparse, fills: bool = False, *, by_rows: bool = False) -> 
         return lambda vector: columns * linalg.lu_solve(factors, rows * vector, check_finite=False)
     # On a structurally singular matrix SuperLU floods the terminal with BLAS errors, and finding the structural
     # rank can take minutes. With rounding errors on the diagonal it is the Krylov method that fails, and quietly.
-    gaps = scaled.diagonal() == 0
-    solve = (
-        sparse_lu(scaled + diagonal(1e-15 * gaps)) if gaps.any() else sparse_lu(scaled, _WEAK_PIVOT, by_rows=by_rows)
-    )
+    if (gaps := scaled.diagonal() == 0).any():
+        solve = _static_lu(scaled.tocsr(), gaps) or sparse_lu(scaled + diagonal(1e-15 * gaps))
+    else:
+        solve = sparse_lu(scaled, _WEAK_PIVOT, by_rows=by_rows)
     return lambda vector: columns * solve(rows * vector)
+
+
+def _static_lu(matrix: Sparse, gaps: Array) -> Solve | None:
+    """Small pivots fill the diagonal's `gaps`, and iterative refinement undoes them. None if a trial shows otherwise.
+
+    Exchanging rows instead would spread any full one, such as that of a pressure's mean, over all the factors.
+    """
+    try:
+        rough = sparse_lu(matrix + diagonal(_STATIC_PIVOT * gaps), 0.0)
+    except Singular:
+        return None
+
+    def solve(vector: Array, steps: int) -> Array:
+        solution = rough(vector)
+        for _ in range(steps):
+            solution += rough(vector - matrix @ solution)
+        return solution
+
+    known = np.random.default_rng(0).uniform(-1, 1, len(gaps))
+    with np.errstate(all="ignore"):
+        for steps in range(1, _MENDING_STEPS + 1):
+            if np.abs(solve(matrix @ known, steps) - known).max() < _MENDED:
+                return partial(solve, steps=steps)
+    return None
 
 
 def inverses(matrices: Array) -> Array:

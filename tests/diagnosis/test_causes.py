@@ -124,6 +124,14 @@ def test_the_dirichlet_value_overrides_the_initial_value_with_a_warning(method):
     assert solution["y"]([0, 0.5], t=0) == pytest.approx([0, 1])
 
 
+def test_a_step_at_a_wall_draws_no_warning_where_refining_resolves_it():
+    problem = dto.Problem(dto.Box((0, 1)), time=(0, 0.1))
+    y = problem.state("y", initial=1)
+    problem.equation(dt(y), laplace(y))
+    problem.dirichlet(y, 0)
+    assert dto.simulate(problem)["y"](0.5, t=0.1) == pytest.approx(0.474487, rel=1e-3)  # by Fourier's series
+
+
 def plate(*walls):
     problem = dto.Problem(dto.Box((0, 1), (0, 1)))
     y = problem.state("y")

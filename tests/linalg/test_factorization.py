@@ -42,3 +42,14 @@ def test_a_lack_of_memory_is_not_taken_for_a_singular_matrix(reported, raised, m
     monkeypatch.setattr("dto.linalg.factorization.splu", splu)
     with pytest.raises(raised):
         factorize(sparse.eye_array(300, format="csr"))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_saddle_point_with_a_full_row_is_solved_accurately(seed):
+    random, size, constraints = np.random.default_rng(seed), 600, 150
+    stiffness = sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    local = sparse.kron(sparse.diags_array(random.uniform(0.5, 2, constraints)), random.normal(size=(1, 4)))
+    rows = sparse.vstack([local, random.normal(size=(1, size))])
+    matrix = sparse.block_array([[stiffness, rows.T], [rows, None]], format="csr")
+    known = random.normal(size=matrix.shape[0])
+    np.testing.assert_allclose(factorize(matrix)(matrix @ known), known, atol=1e-7)

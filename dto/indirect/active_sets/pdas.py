@@ -21,7 +21,7 @@ from dto.indirect.active_sets.epigraph import started_on_epigraphs, with_epigrap
 from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
 from dto.indirect.active_sets.semismooth import semismooth, suits_semismooth
 from dto.indirect.active_sets.sets import Sets, changes, count, initial_sets, rules_of, updated_sets
-from dto.indirect.method import IndirectMethod, InnerMethod, unregularized
+from dto.indirect.method import IndirectMethod, InnerMethod, has_linear_cost, unregularized
 from dto.indirect.methods.newton_krylov import NewtonKrylov, Strayed
 from dto.indirect.task import Task
 from dto.monitor import Monitor, Status
@@ -113,6 +113,8 @@ class PDAS(IndirectMethod):
             ways += [partial(follow_path, task, monitor, self.tol)] * all(
                 each.price.min() >= 0 for each in task.shrinkage.values()
             )
+            if has_linear_cost(task.form):  # with too few active constraints, an inner problem has no minimum
+                ways.reverse()
         if not any(_succeeds(way, monitor) for way in ways):
             self._relax(task, monitor, keys, flat)
 

@@ -88,3 +88,18 @@ def test_a_bang_bang_control_is_reached_through_a_vanishing_cost():
     direct, indirect = (dto.solve(problem, m, space=dto.Legendre(12), time=dto.Radau(2, 3)) for m in ("ipopt", "pdas"))
     assert indirect.cost == pytest.approx(direct.cost, rel=1e-6)
     assert (abs(indirect["u"].values[:, 1:-1]) == 1).mean() > 0.85
+
+
+def test_a_linear_program_in_one_constant_takes_few_steps():
+    """The least heating that brings a rod's far end to 1 in time. Without that constraint there is no minimum."""
+    problem = dto.Problem(dto.Box((0, 1)), time=(0, 0.3))
+    y, q = problem.state("y", initial=0), problem.control("q", varies="constant", lower=0)
+    problem.equation(dt(y), laplace(y))
+    problem.flux(y, -q, on="left")
+    problem.flux(y, 0, on="right")
+    problem.constrain(probe(y, 1), lower=1, at=0.3)
+    problem.minimize(q)
+    rates = (np.arange(1, 20) * np.pi) ** 2
+    response = 0.3 - 1 / 6 + 2 * np.sum((-1) ** np.arange(19) * np.exp(-0.3 * rates) / rates)
+    solution = dto.solve(problem, dto.PDAS(max_iterations=20), space=dto.Legendre(12), time=dto.Radau(6, 4))
+    assert solution["q"] == pytest.approx(1 / response, rel=1e-4)
