@@ -1,5 +1,7 @@
 """Steady problems with a distributed control: semilinear, and with a bound on the control."""
 
+import warnings
+
 import sympy
 from sympy import Piecewise, exp
 
@@ -55,7 +57,8 @@ def poisson_degenerate() -> dto.Problem:
     for field, source in ((state, optimum), (adjoint, state)):
         chain.equation(-laplace(field), source, state=field)
         chain.dirichlet(field, 0)
-    q = dto.simulate(chain, {}, space=dto.FiniteElement(16, degree=2, cells="quadrilateral"))["q"]
+    with warnings.catch_warnings(action="ignore", category=dto.DtoWarning):  # of jumps, which two inversions smooth
+        q = dto.simulate(chain, {}, space=dto.FiniteElement(16, degree=2, cells="quadrilateral"))["q"]
 
     problem = dto.Problem(chain.domain)
     y, u = problem.state("y"), problem.control("u", upper=bound)

@@ -91,3 +91,8 @@ def test_the_plate_gains_and_loses_heat_through_its_named_boundaries():
     gained = (0.5 * hole.weights.sum() - drawn) @ direct["coolant"].timeline.weights
     assert temperature.integral(t=2) - temperature.integral(t=0) == pytest.approx(gained, rel=1e-6)
     assert np.isnan(temperature(0, 0, t=1))
+
+
+@pytest.mark.filterwarnings("error::dto.DtoWarning")
+def test_a_model_that_simulates_its_own_data_is_stated_without_a_warning():
+    assert dto.catalogue["poisson-degenerate"]().domain == dto.Box((0, 1), (0, 1))
