@@ -4,7 +4,7 @@ READY := .venv/.ready
 LOWEST ?= .venv/lowest
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all test-slow test-lowest lint bench studies
+.PHONY: demo test test-all test-slow test-lowest lint docs pictures bench studies
 
 demo: $(READY)
 	$(BIN)/dto compare ddft-flow-1d
@@ -28,6 +28,13 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# `python -m` puts the clone on the path, from which the hooks import `manual`.
+docs: $(READY)
+	$(BIN)/python -m mkdocs build --strict
+
+pictures: $(READY)
+	$(BIN)/python -m manual.pictures
+
 bench: $(READY)
 	$(BIN)/python -m comparisons.benchmark
 
@@ -36,7 +43,7 @@ studies: $(READY)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev,cluster,bench]"
+	$(BIN)/pip install --quiet --editable ".[dev,docs,cluster,bench]"
 	touch $@
 
 $(LOWEST)/.ready: pyproject.toml

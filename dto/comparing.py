@@ -44,7 +44,18 @@ _COLUMNS = [
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`table` has a row per method. Its distances are from the run named `reference`, the most accurate one."""
+    """What `compare` returns. Its `table` has a row per method, with distances from the run named `reference`.
+
+    That is the run whose cost is nearest to its verified cost, and whose controls achieve the most. A distance is
+    maxₜ‖a − b‖ / maxₜ‖b‖ in L² over space, at the run's own times, so one instant can dominate it. With a small β the
+    optimal control drops to zero in a thin layer before the final time. Where Radau's last stage does not resolve that
+    layer, the control's distance is large although the cost is right.
+
+    The `verdict` takes costs to agree within 0.5 %, or twice `rtol` where that is given. It also tells of a cost that
+    is over 0.5 % from its `verified_cost`, of an estimate over 1 %, of a violated constraint, and of a named grid that
+    misses the data, on which two routes can share a wrong answer. Costs below 1e-7 of the uncontrolled one, as after a
+    fit to exact data, may differ if the controls agree.
+    """
 
     problem: Problem
     table: pd.DataFrame

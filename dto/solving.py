@@ -185,6 +185,21 @@ def build(
     ------
     UnsupportedError
         If the grid is too large.
+
+    Notes
+    -----
+    - `model.y[time, point]` is a state. Time node 0 is the start. The initial value and Dirichlet data are fixed
+      variables.
+    - `model.w[component, time, point]` is a control, from time index 1. On a boundary it has its nodes' point numbers.
+    - `model.y_equation[time, point]` is the state's equation, divided by the point's weight.
+    - `model.cost` is the true cost. Scaling is in the suffix `scaling_factor`.
+    - `model.grid.points` has the shape (n, dimension), in C order on a box, and `weights` has their volumes.
+    - `model.grid.times` and `time_weights` are the states' nodes in time. `control_times` and `control_time_weights`
+      are the controls': `times[1:]` for Radau, and the midpoints for Crank–Nicolson.
+
+    A constraint from `constrain` has its own name. A name that Pyomo reserves gets a trailing underscore, as `load_`.
+    Convolutions, inner integrals and wide derivatives inside non-linear terms have variables of their own, which keeps
+    the model sparse.
     """
     check_max_unknowns(max_unknowns)
     started = perf_counter()
@@ -234,6 +249,19 @@ def simulate(
     ------
     ConvergenceError
         If the equations have no solution that can be found, or a given `rtol` is not reached.
+
+    Notes
+    -----
+    A state that is constant is measured by its size. Refining ends after about half a minute's work, or four times that
+    with `rtol`.
+
+    - Where Newton's method fails on a named grid in time, that is marched element by element. Shorter steps cross an
+      element that has no solution, with a warning.
+    - Where it fails on a steady state, or leaps over a pole as in c/(K + c), the state is reached by relaxing from the
+      guess.
+    - Where a state blows up, the error names the time, and its `solution` has the states until then.
+    - A root's argument that dips below zero counts as zero. Beyond 1 % of its size, that is an error.
+    - An equation that holds an integral over time is solved for all of time at once, on finer and finer grids.
     """
     check_max_unknowns(max_unknowns)
     check_rtol(rtol, refine)

@@ -46,7 +46,10 @@ def degenerate_optimum(x: sympy.Matrix) -> tuple[sympy.Expr, sympy.Expr, sympy.E
 
 
 def poisson_degenerate() -> dto.Problem:
-    """A control bound that is active on a disc where its multiplier vanishes (Hoppe 2010)."""
+    """A control bound that is active on a disc where its multiplier vanishes (Hoppe 2010).
+
+    Judge a solution by its control, as the cost is tiny.
+    """
     alpha = 0.1
     # The optimum's adjoint is Δ⁻²u*: two Dirichlet problems, solved as a forward problem of their own.
     chain = dto.Problem(dto.Box(*UNIT_SQUARE))

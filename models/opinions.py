@@ -5,6 +5,8 @@ On (0, 1)ᵈ and until t = 10, with the cost ½∫∫(ρ − ŷ)² + ½β∫∫u
     ρ_t = div(½σ²∇ρ + ρ ∫_{|x − x′| ≤ R} (x − x′)(ρ + u)(x′) dx′)
 
 The boundary is periodic or has no flux. `nonnegative` demands u ≥ 0.
+
+In 2D the camps are half the published function, so that their mass can be reached.
 """
 
 import math

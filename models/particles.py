@@ -5,6 +5,9 @@ On (−1, 1)ᵈ and until t = 1, with the cost ½∫∫(ρ − ŷ)² + ½β∫�
     ρ_t + div F = S,    F = −∇ρ − ρ(∇V + κ ∇e^{−|x|²} ∗ ρ)
 
 A flow control adds ρw to F, and a source control is S = w. The particles attract each other for κ < 0.
+
+The formulas differ from the printed ones where the published tables require it: κ enters once, and the ramp's target
+and the data of `source_dirichlet_1d` are corrected. `flow_3d` is not in the source.
 """
 
 from collections.abc import Callable

@@ -5,6 +5,8 @@ On (0, 1)² and until t = 1, robots fly (ρ₁), pause to hover (ρ₂) at the r
     ρ₁_t + div(ρ₁v − D∇ρ₁) = −Pρ₁ + rρ₂,    ρ₂_t = Pρ₁ − rρ₂,    ρ₃_t = Pρ₁
 
 The velocity v and the rates kⱼ ≥ 0 depend on time alone. The crops' densities Lⱼ are Bernstein polynomials in x₁.
+
+The source gives neither those, nor r, nor the width of the start.
 """
 
 import math

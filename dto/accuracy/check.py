@@ -49,6 +49,11 @@ def check_gradient(
     those left out; by default it is smooth, of each control's typical size, and the same on every run. `gradient`
     is tested in place of g: data by name, or a function that gets g by name and returns such data. Bounds and
     constraints play no part.
+
+    Notes
+    -----
+    The plateau of |κ − 1| is the gap between the continuous gradient and that of the grid's cost, and falls as the grid
+    is refined. Where discretizing and optimizing commute, as for weak forms of linear problems, it is rounding.
     """
     form = normal_form(problem)
     conditions = optimality(form, constraints=())

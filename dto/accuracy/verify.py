@@ -42,7 +42,11 @@ class Verification:
     places: Mapping[str, str]
     """Where and when, for those that are violated."""
     residual: float
-    """‖g‖·‖u‖/|J| for the projected gradient g of the continuous problem; NaN where there is no adjoint."""
+    """‖g‖·‖u‖/|J| for the projected gradient g of the continuous problem; NaN where there is no adjoint.
+
+    To first order, it is the share of the cost that changing the control by its own size could gain. It falls about as
+    the error of the control does.
+    """
     space: Space
     time: TimeScheme | None
     failures: Mapping[str, str] = field(default_factory=dict)

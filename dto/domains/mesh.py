@@ -103,6 +103,26 @@ class Mesh(NamedDomain):
         ------
         DataError
             If the file is missing, damaged or too large, holds what is not understood, or is no valid mesh.
+
+        Notes
+        -----
+        A group goes by its name and by its number: `on="inlet"`, `on=5`. A marker is an array of whole numbers on the
+        cells. On facets its 0 is no group, unless the file lists marked facets only. A set of nodes on the boundary
+        names the facets whose nodes it all holds.
+
+        **Put right silently:** a constant last coordinate, unused nodes, repeated cells and mixed orientation.
+        Quadrilaterals among triangles are cut in two.
+
+        **With a warning:**
+
+        - Nodes at the same place are merged. That closes a slit, and joins pieces or parts that touch.
+        - Cells of a higher order are taken by their corners.
+        - Groups that are empty, or of inner facets or single points, are left out. So are periodic links, and cells of
+          fewer dimensions outside the domain.
+        - Where a group's name is another's number, the name wins.
+
+        **Refused, with the cause or the place:** cells without volume, twisted or overlapping cells, hanging nodes,
+        hexahedra, prisms, a surface in space, and by default over 5,000,000 nodes or cells, or over 1 GB.
         """
         from dto.domains.formats.assemble import assemble
         from dto.domains.formats.read import contents_of

@@ -208,5 +208,10 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
     ------
     DataError
         If the extension is another, or the file cannot be written.
+
+    Notes
+    -----
+    In CSV, text that a spreadsheet would run as a formula, because it begins with `=`, `+`, `-` or `@`, gets a leading
+    apostrophe.
     """
     write_text(path, {".csv": to_csv, ".md": to_markdown, ".tex": to_latex}[extension(path, TABLE_FORMATS)](table))

@@ -53,6 +53,16 @@ class Auto(Method):
     ----------
     tol, max_iterations, max_seconds
         Passed on where they are given. `max_seconds` is for all attempts together.
+
+    Notes
+    -----
+    The first rule that applies decides.
+
+    1. A Pyomo model: `ipopt`.
+    2. A grid that is too large for `ipopt`, or `Chebyshev` in space: the method of rule 5, with no second try.
+    3. Bounds or pointwise constraints on states: `ipopt`.
+    4. A bounded control with no curvature in the cost, where `ipopt` would take under a minute: `ipopt`.
+    5. Any other: `pdas` with inequalities, else `newton-krylov`.
     """
 
     name: ClassVar[str] = "auto"

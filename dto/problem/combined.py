@@ -56,6 +56,11 @@ def combine(
     ------
     ProblemError
         If no problem has a shared control, or the weights do not match the problems.
+
+    Notes
+    -----
+    A shared control that varies in time or space needs the same horizon or domain in each problem. Meshes must be the
+    same, and final times fixed.
     """
     parts = list(problems) if isinstance(problems, Iterable) else []
     if not parts or not all(isinstance(each, Problem) for each in parts):

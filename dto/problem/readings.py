@@ -112,6 +112,11 @@ def misfit(expr: object, readings: object, sigma: float | Sequence[float] | pd.S
     DataError
         If there are no readings, or one is infinite or lacks its time or point, or a σ is not positive. Readings
         outside the horizon or the domain are reported when the problem is solved.
+
+    Notes
+    -----
+    Where an element has many readings, their Gauss rule stands for them, which leaves the sum exact if `expr` is linear
+    in the states. Readings are kept one by one where `expr` holds t or x itself, and at scattered points in 2D and 3D.
     """
     measured = scalar(expr, "The first argument of misfit")
     if not unknowns(measured):

@@ -108,6 +108,10 @@ class Problem:
         ------
         ProblemError
             If the name is taken, the bounds cross, or a steady state is given an initial value.
+
+        Notes
+        -----
+        Without a guess it starts from its initial value, or else from a constant Dirichlet value, or else from zero.
         """
         if initial is not None and self.time is None:
             raise ProblemError(f"{name} has an initial value, but the problem is steady. Pass time=(0, T) to Problem.")
@@ -167,6 +171,12 @@ class Problem:
         ------
         ProblemError
             If the name is taken, the bounds cross, or the options contradict each other.
+
+        Notes
+        -----
+        Without a guess it starts from zero. A coefficient that would switch off a derivative at zero starts between its
+        bounds, at their geometric mean if they are positive, or else at 1. A vector's bounds and guess may be one per
+        component. With `where`, its `Field` is NaN elsewhere. A limit on its `dt` holds at the stages.
         """
         if varies not in _VARIES:
             raise ProblemError(f"varies must be one of {', '.join(map(repr, _VARIES))}, not {varies!r}.")
@@ -215,6 +225,15 @@ class Problem:
         ------
         ProblemError
             If the problem is steady or has a free final time already, or a bound is not after the start.
+
+        Notes
+        -----
+        The symbol also serves in conditions such as `t > end - 1`, and as `at=end/2`. The `edges` of a time scheme
+        refer to the stated horizon. `pieces=n` scales with the horizon, and its edges must not be able to pass a fixed
+        time. `simulate(problem, {"T": 3})` runs to that time, and by default to the stated one.
+
+        A bound that varies smoothly in time must be stated by `constrain`, and a table in time needs an indirect
+        method. Periodic switching and `misfit` are refused.
         """
         if self.time is None or self._final_time is not None:
             fault = "is steady. Pass time=(0, T) to Problem" if self.time is None else "has a free final time already"

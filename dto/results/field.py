@@ -124,6 +124,10 @@ class Field:
     Call it anywhere, with NumPy broadcasting: `rho(0.3, t=0.5)`, `y(0.2, 0.4)`, `phi(t=0.5)`. A vector's components
     come first in the result. Outside the domain or the horizon it is NaN. In an expression it stands for its
     values at that problem's x and t.
+
+    `field(x[1], t=t)` takes it elsewhere in an expression. A control is clipped to its bounds. Between a disc's polygon
+    and its circle a field continues the nearest cell, so solutions on different grids can be compared, and can start
+    each other.
     """
 
     name: str

@@ -43,22 +43,36 @@ def _analysis() -> ModuleType:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """What a solve or a simulation found. `solution["rho"]` is a state or a control."""
+    """What a solve or a simulation found. `solution["rho"]` is a state or a control.
+
+    Each is a `Field`, or a float for a constant control. So are adjoints and multipliers.
+    """
 
     method: str
+    """The name of the method that ran."""
     route: str
+    """It is "dto" for the direct route, and "otd" for the indirect one."""
     cost: float
+    """The cost on the solution's own grid."""
     status: str
+    """How the run ended: "optimal", or else the kind of failure."""
     iterations: int
+    """The method's steps on the last grid."""
     unknowns: int
+    """The size of the last grid's problem."""
     seconds: float
+    """The time on the clock, for all grids."""
     history: pd.DataFrame
+    """A row for each step."""
     states: Mapping[str, Field] = field(default_factory=dict)
+    """All of them, by name. So too `controls`, `adjoints` and `multipliers`."""
     controls: Mapping[str, Value] = field(default_factory=dict)
     adjoints: Mapping[str, Field] = field(default_factory=dict)
     multipliers: Mapping[str, Value] = field(default_factory=dict)
     space: Space | None = None
+    """The grid in space, which another solve can take."""
     time: TimeScheme | None = None
+    """The grid in time; None if the problem is steady."""
     problem: Problem | None = None
     """The statement; None for a solution read from a file, or of a foreign Pyomo model."""
     arguments: Mapping[str, Any] = field(default_factory=dict)
@@ -133,7 +147,12 @@ class Solution:
         return evaluate(self, expr, on, problem)
 
     def verify(self, problem: Problem | None = None) -> Verification:
-        """What the controls really achieve on a finer grid. A loaded solution needs its `problem`."""
+        """What the controls really achieve on a finer grid. A loaded solution needs its `problem`.
+
+        It solves the state equation for these controls, clipped to their bounds, on a conservative grid that is 1.3 to
+        4 times as fine along each axis, and then the continuous adjoint equation. Edits to a Pyomo model are not part
+        of the problem, so they are not checked.
+        """
         from dto.accuracy.verify import verify
 
         return verify(self, problem)
@@ -155,6 +174,15 @@ class Solution:
         ------
         ProblemError
             If the cost has no `misfit`.
+
+        Notes
+        -----
+        The covariance holds within any equality constraints. Bounds and inequalities do not narrow it. Without `sigma`,
+        the errors take one variance Σr²/(n − p), pooled over all such misfits, and the intervals Student's t. A factor
+        on a misfit counts as 1/σ² does. Estimates and residuals are saved with the solution.
+
+        A plain `solve` refines until each estimate is within 1e-3 and a tenth of its standard error, and each standard
+        error within 1e-3. The last two need a free grid, and at most 200 values in all controls.
         """
         return _analysis().estimates(self)
 
@@ -193,6 +221,11 @@ class Solution:
             If the cost has no `misfit`, or the solution is from a file.
         UnsupportedError
             If the controls have more than 4,000 values.
+
+        Notes
+        -----
+        A prior on a field's values alone, such as `integral(q**2)`, leaves its pointwise error growing as the grid is
+        refined. One on `dt(q)` or `grad(q)`, or `pieces`, does not in 1D.
         """
         return _analysis().uncertainty(self, name)
 
@@ -220,13 +253,37 @@ class Solution:
         write_solution_report(self, path, title, description)
 
     def plot(self, **options: Any) -> Any:
-        """A Matplotlib figure that suits the problem."""
+        """A Matplotlib figure that suits the problem. It needs no display, and does not use pyplot.
+
+        It has the states, controls, adjoints and convergence, with constant controls in the title. That of a fit has
+        the readings, residuals and estimates, and the controls that are fields, unless `fields` or `times` is given.
+
+        Parameters
+        ----------
+        **options
+            `fields` picks some by name, and adds their multipliers. `times` are the moments shown. `title` heads it.
+
+        Notes
+        -----
+        A field in 1D, or on a boundary in 2D, is drawn as curves coloured by time. In 2D it is four snapshots on one
+        colour scale, with arrows for a vector, and streamlines if that has no divergence. In 3D it is three slices near
+        the strongest feature, when the field is least uniform. Bounds are dashed, and the active set is pink, or on a
+        map hatched.
+        """
         from dto.plots import plot_solution
 
         return plot_solution(self, **options)
 
     def animate(self, path: str | PathLike[str], *, fields: Any = None, **options: Any) -> None:
-        """Write the states and controls, or the named `fields`, through time as a GIF."""
+        """Write the states and controls, or the named `fields`, through time as a GIF.
+
+        Parameters
+        ----------
+        path
+            A `.gif` file.
+        **options
+            The number of `frames`, and the `seconds` that they last together.
+        """
         from dto.plots import animate_solution
 
         animate_solution(self, path, fields=fields, **options)
@@ -243,12 +300,16 @@ class Solution:
         return to_frame(self)
 
     def to_xarray(self) -> xr.Dataset:
+        """All fields at the nodes and times of the states, as a dataset."""
         from dto.io.frames import to_xarray
 
         return to_xarray(self)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the solution in the format of the file's extension. `dto.load` reads `.nc` back."""
+        """Write the solution in the format of the file's extension. `dto.load` reads `.nc` back.
+
+        It is written under a temporary name and then renamed, so a failed save leaves the old file whole.
+        """
         from dto.io.files import save
 
         save(self, path)

@@ -73,6 +73,23 @@ def sweep(
         Before any work: if no case could meet the request, or `out` is in use or not this model's.
     KeyboardInterrupt, ConvergenceError
         At Ctrl-C, and if the scheduler or executor is gone. Its `solution` is the table so far.
+
+    Notes
+    -----
+    **The table** has its rows in the order of the grid. The columns are the parameters, then `method`, `route`,
+    `space`, `time`, `cost`, `converged`, `status`, `iterations`, `unknowns`, `seconds` and `reason`; with `rtol`, also
+    `rtol` and `error_estimate`. A parameter named like one of these gets a trailing underscore. `method` shows the
+    options that differ from the defaults.
+
+    **Failures.** At Ctrl-C local workers end at once. One that dies is replaced, and its case runs once more. If that
+    dies too, the row has the status `lost` and is not saved, so the next run tries again.
+
+    **The file** ends in the columns `model_id` and `case_id`, which are fingerprints. A model's covers the builder's
+    compiled code, its defaults, and the functions and values of yours that it refers to. Comments and file names do not
+    count, but the Python version does. An object such as a spline counts by its content. One that is no mere value,
+    such as an open file or a Pyomo model, counts in a builder by its text alone; as a parameter, it makes a case that
+    runs every time. Files from version 0.1 resume too, but their cases whose parameters were objects of either kind run
+    again.
     """
     builder = import_module("dto").catalogue[build] if isinstance(build, str) else build
     if not callable(builder) or hasattr(builder, "component_data_objects"):

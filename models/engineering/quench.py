@@ -14,7 +14,10 @@ SENSORS = {"core": 0.0, "skin": 0.8}  # as shares of half the thickness
 
 
 def quench(readings: int = 60, noise: float = 3.0, seed: int = 0) -> dto.Problem:
-    """Find a steel's conductivity and an oil's heat transfer, from thermocouples in a thin and a thick plate."""
+    """Find a steel's conductivity and an oil's heat transfer, from thermocouples in a thin and a thick plate.
+
+    The readings are synthetic: the series solution, plus seeded noise.
+    """
     random = np.random.default_rng(seed)
     plates = [plate(half, logged(half, seconds, readings, noise, random), noise) for half, seconds in PLATES]
     return dto.combine(plates, shared=["k", "h"])

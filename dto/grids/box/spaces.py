@@ -193,6 +193,12 @@ class FiniteDifference(BoxSpace):
     ------
     ProblemError
         If there are too few points, or the edges do not increase.
+
+    Notes
+    -----
+    Fluxes are taken between the nodes. So are gradients in costs and constraints, where a zigzag shows; a constraint
+    that also holds a control field stays at the nodes. On the direct route, a control inside a flux has at a wall the
+    value of half a cell away, which makes its order 1.5 in L².
     """
 
     n: int | tuple[Counts, ...] = 2

@@ -35,6 +35,15 @@ class FiniteElement:
     `n` counts the cells along each axis of a Box (one number, or one per axis), or across a Disc. A Mesh takes none.
     The default `cells` are a Mesh's own, and else the simplices of the domain's dimension. With "quadrilateral", a
     Mesh's triangles are cut in three. `refinements` halves every edge that many times.
+
+    Notes
+    -----
+    - States and adjoints converge in L² with order 2 for degree 1, and 3 for degree 2. On a disc, quadratic cells bend
+      along the circle to keep that order, and the centre is a node.
+    - Controls have the states' elements. Bounds hold at the nodes.
+    - Data enter at quadrature points, none of which is a node, so a target may jump, or be singular at a node.
+    - A convolution couples all pairs of nodes, and takes at most 12,000 of them. With a `radius` it is of second order
+      for both degrees.
     """
 
     n: int | tuple[int, ...] | None = None

@@ -233,6 +233,11 @@ class CrankNicolson(Steps):
     ------
     ProblemError
         If `steps` is not positive, or the edges do not increase.
+
+    Notes
+    -----
+    Dirichlet data hold at the nodes, and a Dirichlet control at the midpoints, where a built model then keeps that
+    wall's values. The nodes next to a wall may ring after a control jumps.
     """
 
     spelling = "crank-nicolson"

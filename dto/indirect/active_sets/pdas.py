@@ -59,6 +59,11 @@ class PDAS(IndirectMethod):
     state_bounds : {"nodal", "moreau-yosida", "lavrentiev"}
         "nodal" meets a state's bound exactly at the nodes. "moreau-yosida" penalizes the violation instead, and
         "lavrentiev" bounds εu + y; both are tightened until they are within 100·`tol` of the bound.
+
+    Notes
+    -----
+    "nodal" holds to `tol` only, where more nodes are active than the controls can serve. "lavrentiev" needs a
+    distributed source control. `FixedPoint` inside is slow on state bounds, as the penalty makes it stiff.
     """
 
     name: ClassVar[str] = "pdas"

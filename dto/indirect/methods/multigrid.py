@@ -49,6 +49,15 @@ class Multigrid(InnerMethod):
         Whether the coarser level is visited once or twice.
     tol : float
         The fall of a linear system's residual. A non-linear one is solved as by `NewtonKrylov`.
+
+    Notes
+    -----
+    It takes several states, controls in the domain or in a flux condition, constant controls, probes and integral
+    constraints. It refuses time dependence, convolutions, Dirichlet controls, controls without a cost or with one on
+    their gradient, and pointwise constraints that hold a control. For bounds, use `PDAS(inner=Multigrid())`.
+
+    The history counts cycles in `iteration` for a linear problem, in `cycles` beside the step `newton` for a non-linear
+    one, and in `inner` for each active set.
     """
 
     name: ClassVar[str] = "multigrid"

@@ -75,6 +75,27 @@ def read_table(
     ------
     DataError
         If the data are broken or ambiguous. It names the file, the row and the cure.
+
+    Notes
+    -----
+    **Channels.** Rows that share their times and name their sensor in a column of text become a channel for each
+    sensor. Other times that repeat or turn back are sorted, with a warning.
+
+    **Times.**
+
+    - Numbers stay as they are. `time_unit` converts them from the unit in the header, and warns if there is none.
+    - Time stamps may be ISO, European or American, with English names of months, AM and PM, and offsets; or
+      `202103041000` or Unix time, under a name such as `timestamp`. Without an offset they know no summer time.
+    - A date and a time may stand in two columns, or year, month, day, hour and so on in several.
+    - With times of day alone, a step back of over 12 hours passes midnight. `10:30` is hours and minutes, unless the
+      header says `[mm:ss]`.
+    - NetCDF's `hours since 2021-03-04` are stamps too, but `read_field` without `time_unit` keeps the numbers.
+
+    **Gaps.** A gap is an empty cell; `NaN`, `NA`, `null`, `-` and the like; a mark that the file declares above its
+    header (`missing value: -9999`); and in NetCDF a fill value, a value never written, or one outside the valid range.
+    `missing=[]` keeps the customary marks (−9999, 999.9, 9.9e37) as readings.
+
+    **Size.** The limit is 2,000,000 rows, and a longer text file is refused before it is parsed.
     """
     options = Options(
         naming_of(column, columns), sheet, decimal, texts(missing), time_unit, origin, dayfirst, date_format, max_rows

@@ -78,6 +78,22 @@ def read_field(
     ------
     DataError
         If the data are broken or ambiguous. It names the file, the row and the cure.
+
+    Notes
+    -----
+    **Wide tables** have times down the side and places along the top, or the reverse: `0.1`, `10 cm`, `x=0.1`, COMSOL's
+    `T (K) @ t=10`, OpenFOAM's probes. Units of length are ignored, not converted. In NetCDF, a dimension `component`
+    makes a vector.
+
+    **A column `y`, `z` or `T`** holds values, not a coordinate, where no other column could. So does `y` or `z` where
+    the other coordinates already fill a grid, where it is a state in a solution's own table, or, with a warning, where
+    (x, y) is a curve or x steps evenly. So does `T` where it has no unit of time and forms no grid with the places;
+    alone, it is the time, with a warning. A coordinate with one value throughout is left out, with a warning.
+
+    **Between the points** a field is linear: along each axis on a grid, and on Delaunay simplices for scattered points.
+    Of those there may be 200,000 in three coordinates and 20,000 in four; time counts only if they move. A problem that
+    needs the field beyond the grid, or the points' convex hull, raises `DataError`. An edge that was rounded when
+    written still counts: 3.14 covers π. That allowance is half a unit of the last digit, and at most 0.2 % of the axis.
     """
     options = Options(
         naming_of(column, columns), sheet, decimal, texts(missing), time_unit, origin, dayfirst, date_format, max_rows

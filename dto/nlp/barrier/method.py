@@ -29,6 +29,11 @@ class Barrier(NlpMethod):
     ----------
     tol : float
         Bounds the residual of the scaled optimality conditions.
+
+    Notes
+    -----
+    It takes longer steps in μ while the corrector contracts well. It has no restoration phase and factorizes with
+    SuperLU, so IPOPT is surer from a poor start and faster on large problems.
     """
 
     name: ClassVar[str] = "barrier"

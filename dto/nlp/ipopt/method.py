@@ -28,6 +28,22 @@ class Ipopt(NlpMethod):
         Bounds the residual of the scaled optimality conditions.
     max_iterations, max_seconds
         Beyond these a solve raises `ConvergenceError`. An unknown option raises `ProblemError`.
+
+    Notes
+    -----
+    These defaults differ from [IPOPT's own](https://coin-or.github.io/Ipopt/OPTIONS.html):
+
+    - `print_level=0`, `sb=yes`: silence.
+    - `bound_relax_factor=0`: bounds hold exactly.
+    - No `option_file_name`: a stray `ipopt.opt` changes nothing.
+    - `mumps_scaling=8`: faster and safer on spectral grids.
+    - `constr_mult_init_max=0` where the cost is non-linear: a Gauss–Newton first step.
+    - `mu_init=1e-4` where `start` is a solution: 0.1 leads away from a good start.
+
+    A run that fails with one of the last two is repeated without it. IPOPT scales the cost by its slope at the start,
+    and its test by the multipliers, so a steep start or redundant rows can stop it early. It is then run again from
+    where it ended, with `perturb_always_cd`. A model with as many equations as variables gets a spare variable, since
+    IPOPT before 3.14.12 would ignore its cost.
     """
 
     name: ClassVar[str] = "ipopt"

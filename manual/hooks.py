@@ -1,0 +1,46 @@
+"""MkDocs's hooks: the README as the front page, the generated pages, and mathematics that needs no script."""
+
+from __future__ import annotations
+
+import html
+import re
+from typing import TYPE_CHECKING, Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+from manual import gallery, reference
+from manual.catalogue import DOCS, grouped
+
+if TYPE_CHECKING:
+    from mkdocs.config.defaults import MkDocsConfig
+    from mkdocs.structure.files import Files
+
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_config(config: MkDocsConfig) -> None:
+    sections = {title: entries for section in config.nav or () for title, entries in section.items()}
+    sections["Gallery"] += [
+        {group: [{each.name: gallery.path(each)} for each in models]} for group, models in grouped().items()
+    ]
+    sections["Reference"].append({"Python interface": [{title: reference.path(title)} for title in reference.PAGES]})
+
+
+def on_files(files: Files, config: MkDocsConfig) -> None:
+    pages = {"index.md": (DOCS.parent / "README.md").read_text("utf-8").replace("](docs/", "](")}
+    pages |= {reference.path(title): reference.page(title) for title in reference.PAGES}
+    pages |= {gallery.path(each): gallery.page(each) for models in grouped().values() for each in models}
+    for path, content in pages.items():
+        files.append(File.generated(config, path, content=content))
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return markdown.replace("<!-- models -->", gallery.cards())
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Browsers typeset MathML themselves, so the site works offline."""
+    return _FORMULA.sub(
+        lambda found: convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline"), content
+    )

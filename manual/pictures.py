@@ -1,0 +1,55 @@
+"""`python -m manual.pictures [MODEL]...` solves the catalogue's models, and draws them for the gallery."""
+
+from __future__ import annotations
+
+import io
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import dto
+from manual.catalogue import DOCS, Model
+
+GRIDS: dict[str, dict[str, Any]] = {
+    "cylinder": {"refine": False},
+    "diffuser": {"space": dto.Legendre(3, edges=[np.linspace(0, 1, 19)] * 2)},
+}
+"""For the models whose plain solve takes minutes."""
+
+_WIDTH, _COLOURS = 1000, 128
+
+
+def solved(name: str) -> dto.Solution:
+    return dto.solve(dto.catalogue[name](), "auto", **GRIDS.get(name, {}))
+
+
+def drawn(solution: dto.Solution) -> Figure:
+    """The readings of a fit, and else the states and controls alone."""
+    if solution.parts:
+        return solution.plot()
+    return replace(solution, adjoints={}, multipliers={}).plot(fields=[*solution.states, *solution.controls], title="")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """With a palette, which takes a third of the bytes."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=min(110, _WIDTH / figure.get_figwidth()))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image = Image.open(buffer).convert("RGB")
+    image.quantize(_COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
+
+
+def main(names: list[str]) -> None:
+    for name in names or dto.catalogue:
+        solution = solved(name)
+        save(drawn(solution), DOCS / Model(name).picture)
+        print(f"{name}: {solution}", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
