@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +18,9 @@ import dto
 from manual.catalogue import DOCS, Model
 
 GRIDS: dict[str, dict[str, Any]] = {
-    "cylinder": {"refine": False},
+    **{
+        name: {"refine": False} for name in ("cylinder", "poisson-degenerate", "state-bound-square", "state-bound-disc")
+    },
     "diffuser": {"space": dto.Legendre(3, edges=[np.linspace(0, 1, 19)] * 2)},
 }
 """For the models whose plain solve takes minutes."""
@@ -44,7 +48,16 @@ def save(figure: Figure, path: Path) -> None:
     image.quantize(_COLOURS, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(path, optimize=True)
 
 
+def front_page() -> None:
+    """Run the README's model as it stands, which saves its own picture."""
+    code = re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    with contextlib.chdir(DOCS / "figures"):
+        exec(code, {})
+
+
 def main(names: list[str]) -> None:
+    if not names:
+        front_page()
     for name in names or dto.catalogue:
         solution = solved(name)
         save(drawn(solution), DOCS / Model(name).picture)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dto
 
 PAGES = {
-    "Statements": ("problem",),
+    "Statements": ("problem", "models"),
     "Domains": ("domains",),
     "Solving": ("solving", "comparing", "sweeps", "printing", "accuracy"),
     "Results": ("results",),
@@ -37,12 +37,14 @@ def path(title: str) -> str:
 
 
 def page(title: str) -> str:
-    homes = {f"dto.{name}": getattr(dto, name).__module__ for name in dto.__all__ if name != "catalogue"}
+    homes = {f"dto.{name}": getattr(dto, name).__module__ for name in dto.__all__}
     names = [name for part in PAGES[title] for name, home in homes.items() if home.split(".")[1] == part]
     names += RETURNED if title == "Results" else ()
     return "\n\n".join([f"# {title}", *map(_entry, names)]) + "\n"
 
 
 def _entry(name: str) -> str:
+    if name == "dto.catalogue":  # `dto.models` lies outside the folder that mkdocstrings reads
+        return f"## `catalogue` {{ #{name} }}\n\n{dto.catalogue.__doc__}"
     members = MEMBERS.get(name.rpartition(".")[2], False)
     return f"::: {name}" + ("" if members is True else f"\n    options:\n      members: {members}")

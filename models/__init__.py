@@ -27,6 +27,8 @@ Builder = Callable[..., Problem]
 
 
 class _Catalogue(dict[str, Builder]):
+    """The gallery's models by name. Each is a function that returns a `Problem`: `dto.catalogue["heat"](beta=0.1)`."""
+
     def __missing__(self, name: str) -> NoReturn:
         raise UnknownName(f"The catalogue has no model {name!r}. It has: {', '.join(self)}.")
 

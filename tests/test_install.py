@@ -1,6 +1,7 @@
 """The package as a user gets it: installed outside the checkout."""
 
 import json
+import re
 import subprocess
 import sys
 import sysconfig
@@ -19,7 +20,7 @@ def run(*command, cwd):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_compares_the_routes(source, tmp_path):
+def test_an_installed_copy_compares_the_routes_and_runs_the_readme(source, tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("needs a git checkout")
     run(sys.executable, "-m", "venv", "environment", cwd=tmp_path)
@@ -37,6 +38,11 @@ def test_an_installed_copy_compares_the_routes(source, tmp_path):
     rows = json.loads(run(python.with_name("dto"), "compare", "ddft-flow-1d", "--json", cwd=tmp_path))
     assert [row["method"] for row in rows] == ["ipopt", "newton-krylov", "fixed-point"]
     assert [row["cost"] for row in rows] == pytest.approx([0.009620872] * 3, rel=1e-3)
+    readme = (ROOT / "README.md").read_text("utf-8")
+    (tmp_path / "slab.py").write_text(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0], "utf-8")
+    printed, shown = (re.findall(r"cost (\d+)", each)[0] for each in (run(python, "slab.py", cwd=tmp_path), readme))
+    assert float(printed) == pytest.approx(float(shown), rel=1e-5)
+    assert (tmp_path / "slab.png").exists()
 
 
 def test_every_package_is_listed_for_the_wheel():

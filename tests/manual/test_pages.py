@@ -1,0 +1,88 @@
+"""The hand-written pages cannot rot: their code runs, and their links lead somewhere."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import dto
+from dto.planning.methods import METHODS
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+SLOW = {"fit", "from-dolfin-adjoint", "meshes", "results", "tutorial"}
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def run(page):
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        padding = "\n" * text.count("\n", 0, block.start(1))  # a traceback then shows the page's own line
+        exec(compile(padding + block[1], str(page), "exec"), namespace)
+    return namespace
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=name(page), marks=[pytest.mark.slow] * (page.stem in SLOW))
+        for page in PAGES[1:]
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
+)
+def test_the_code_runs_without_a_warning(page, tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    for file in page.parent.glob("files/*"):
+        shutil.copy(file, tmp_path)
+    run(page)
+    assert [str(each.message) for each in recwarn if each.category is dto.DtoWarning] == []
+
+
+def test_the_readme_shows_what_its_model_prints(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = PAGES[0].read_text("utf-8")
+    solution = run(PAGES[0])["solution"]
+    shown = re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
+    (cost, error), printed = (
+        [*map(float, re.findall(r"\d[\de-]*", each))] for each in (shown, capsys.readouterr().out)
+    )
+    assert printed[0] == pytest.approx(cost, rel=1e-5)
+    assert error / 3 < printed[1] < 3 * error
+    assert solution["heater"](t=60) == pytest.approx(150, rel=1e-3)
+    assert BLOCK.search(text)[1].count("\n") < 20
+
+
+def test_the_page_on_gmsh_quotes_its_file():
+    folder = ROOT / "docs" / "how-to"
+    assert (folder / "files" / "sink.geo").read_text() in (folder / "gmsh.md").read_text("utf-8")
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)$", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_the_links_lead_somewhere_in_the_clone(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_advice_covers_every_method():
+    advice = (ROOT / "docs" / "how-to" / "choosing.md").read_text("utf-8")
+    assert [each for each in METHODS if not re.search(f'[`"]{each}[`"]', advice)] == []
+
+
+def test_the_pages_stay_short():
+    """Details of one call belong in its docstring, from which the reference is made."""
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    assert len(text.split()) <= 19_141
+    assert text.count("\n") <= 2_141
