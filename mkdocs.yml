@@ -1,7 +1,7 @@
 site_name: dto
 site_description: PDE-constrained optimization in Python
 strict: true
-use_directory_urls: false  # so that the site opens from a folder, with no server
+use_directory_urls: false  # so that the pages also open from a folder; search needs a server
 hooks: [manual/hooks.py]
 extra_css: [style.css]
 extra: {generator: false}

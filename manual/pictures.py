@@ -18,12 +18,13 @@ import dto
 from manual.catalogue import DOCS, Model
 
 GRIDS: dict[str, dict[str, Any]] = {
-    **{
-        name: {"refine": False} for name in ("cylinder", "poisson-degenerate", "state-bound-square", "state-bound-disc")
-    },
+    "cylinder": {"refine": False},
+    "poisson-degenerate": {"refine": False},
+    "state-bound-square": {"refine": False},
+    "state-bound-disc": {"refine": False},
     "diffuser": {"space": dto.Legendre(3, edges=[np.linspace(0, 1, 19)] * 2)},
 }
-"""For the models whose plain solve takes minutes."""
+"""For the models that are slow to refine."""
 
 _WIDTH, _COLOURS = 1000, 128
 
