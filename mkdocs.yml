@@ -30,6 +30,7 @@ markdown_extensions:
 plugins:
   - search
   - mkdocstrings:
+      custom_templates: manual/templates
       handlers:
         python:
           options:

@@ -17,6 +17,7 @@ def page(model: Model) -> str:
     parameters = inspect.signature(model.builder).parameters.values()
     defaults = ", ".join(f"{each.name}={each.default!r}" for each in parameters)
     parts = [
+        "---\nhide: [toc]\n---",
         f"# {model.name}",
         inspect.getdoc(model.builder),
         f"![The optimum of {model.name}]({model.name}.png)",
@@ -24,7 +25,7 @@ def page(model: Model) -> str:
         "## Equations",
         formulas_html(model.builder().lines()),
         "## Source",
-        f"From `{model.module.__name__}`: {inspect.getdoc(model.module)}",
+        f"**`{model.module.__name__}`.** {inspect.getdoc(model.module)}",
         f"```python\n{model.source}```",
     ]
     return "\n\n".join(filter(None, parts)) + "\n"

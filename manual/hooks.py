@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
+import dto
 from manual import gallery, reference
 from manual.catalogue import DOCS, grouped
 
 if TYPE_CHECKING:
     from mkdocs.config.defaults import MkDocsConfig
     from mkdocs.structure.files import Files
+    from mkdocs.structure.pages import Page
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_NAME = re.compile(rf"<code>(?:dto\.)?({'|'.join(dto.__all__)})(?:\([^<]*\))?</code>(?!</a>)")
 
 
 def on_config(config: MkDocsConfig) -> None:
@@ -39,8 +42,10 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     return markdown.replace("<!-- models -->", gallery.cards())
 
 
-def on_page_content(content: str, **_: Any) -> str:
-    """Browsers typeset MathML themselves, so the site works offline."""
+def on_page_content(content: str, page: Page, **_: Any) -> str:
+    """Link the public names to their entries, and write formulas as MathML, which browsers typeset themselves."""
+    if page.file.src_uri != "reference/cli.md" and not page.file.src_uri.startswith("reference/api/"):
+        content = _NAME.sub(r'<autoref identifier="dto.\1">\g<0></autoref>', content)
     return _FORMULA.sub(
         lambda found: convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline"), content
     )

@@ -31,6 +31,8 @@ MEMBERS: dict[str, bool | list[str]] = {
 }
 """The members that are for users. Those of any other class serve the solvers."""
 
+_FIRST = {"Problem", "solve", "Solution", "Error", "Auto", "Ipopt"}
+
 
 def path(title: str) -> str:
     return f"reference/api/{title.lower()}.md"
@@ -39,6 +41,7 @@ def path(title: str) -> str:
 def page(title: str) -> str:
     homes = {f"dto.{name}": getattr(dto, name).__module__ for name in dto.__all__}
     names = [name for part in PAGES[title] for name, home in homes.items() if home.split(".")[1] == part]
+    names.sort(key=lambda name: name.removeprefix("dto.") not in _FIRST)
     names += RETURNED if title == "Results" else ()
     return "\n\n".join([f"# {title}", *map(_entry, names)]) + "\n"
 

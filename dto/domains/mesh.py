@@ -139,7 +139,10 @@ class Mesh(NamedDomain):
         return cls.of(*parts, coordinates or "cartesian")
 
     def with_boundary(self, name: str, condition: Condition) -> Mesh:
-        """A mesh on which `name` is the boundary facets where `condition(x)` holds: at the centre, or at all nodes."""
+        """A mesh on which `name` is the boundary facets where `condition(x)` holds: at the centre, or at all nodes.
+
+        Names may overlap, and whatever has none is "unnamed". `x[0]`, `x[1]` and `x[2]` are arrays of coordinates.
+        """
         corners = self.points[self.tessellation.facets]
         at_nodes = holds(condition, corners.reshape(-1, self.dimension)).reshape(len(corners), -1)
         chosen = holds(condition, corners.mean(axis=1)) | at_nodes.all(axis=1)

@@ -256,7 +256,10 @@ class Field:
         return Field(self.name, values, None, None if t is None else self.timeline, self.vector)(t=t)
 
     def plot(self, **options: Any) -> Any:
-        """A Matplotlib figure that suits the field."""
+        """A Matplotlib figure that suits the field.
+
+        It takes `times` and `title`, as `Solution.plot` does.
+        """
         from dto.plots import plot_field
 
         return plot_field(self, **options)

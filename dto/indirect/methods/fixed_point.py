@@ -46,6 +46,10 @@ class FixedPoint(InnerMethod):
         The earlier iterates that Anderson acceleration combines; 20 or so saves most of the steps.
     tol : float
         Bounds ‖w⁺ − w‖ / ‖w⁺‖.
+
+    Notes
+    -----
+    The rule for λ is Aduamoah's (2022). `compare` runs this method with `anderson=40`.
     """
 
     name: ClassVar[str] = "fixed-point"
