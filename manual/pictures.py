@@ -22,15 +22,18 @@ GRIDS: dict[str, dict[str, Any]] = {
     "poisson-degenerate": {"refine": False},
     "state-bound-square": {"refine": False},
     "state-bound-disc": {"refine": False},
-    "diffuser": {"space": dto.Legendre(3, edges=[np.linspace(0, 1, 19)] * 2)},
+    "poisson-lobes": {"space": dto.FiniteElement(128)},
+    "cooling-plate": {"space": dto.FiniteElement(degree=2), "time": dto.Radau(8, 3)},
+    "fast-charge": {"space": dto.Legendre(16), "time": dto.BackwardEuler(200)},
+    "diffuser": {"method": "ipopt", "space": dto.Legendre(3, edges=[np.linspace(0, 1, 19)] * 2)},
 }
-"""For the models that are slow to refine."""
+"""For the models that are slow to refine, or whose controls need more of a grid than their costs do."""
 
 _WIDTH, _COLOURS = 1000, 128
 
 
 def solved(name: str) -> dto.Solution:
-    return dto.solve(dto.catalogue[name](), "auto", **GRIDS.get(name, {}))
+    return dto.solve(dto.catalogue[name](), **{"method": "auto", **GRIDS.get(name, {})})
 
 
 def drawn(solution: dto.Solution) -> Figure:

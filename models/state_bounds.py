@@ -36,7 +36,10 @@ def state_bound_square(epsilon: float = 0.0) -> dto.Problem:
 
 
 def state_bound_disc() -> dto.Problem:
-    """A bound that the state touches in one point, so that its multiplier is a unit mass there."""
+    """A bound that the state touches in one point, so that its multiplier is a unit mass there.
+
+    The optimum is y = u = 4, so a picture of those shows the grid's error alone.
+    """
     problem = dto.Problem(dto.Disc(1))
     r = sqrt(problem.x.dot(problem.x))
     adjoint = r**2 / (4 * pi) - log(r) / (2 * pi)
