@@ -45,7 +45,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 def on_page_content(content: str, page: Page, **_: Any) -> str:
     """Link the public names to their entries, and write formulas as MathML, which browsers typeset themselves."""
     if page.file.src_uri != "reference/cli.md" and not page.file.src_uri.startswith("reference/api/"):
-        content = _NAME.sub(r'<autoref identifier="dto.\1">\g<0></autoref>', content)
+        content = _NAME.sub(r'<autoref identifier="dto.\1" optional>\g<0></autoref>', content)
     return _FORMULA.sub(
         lambda found: convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline"), content
     )

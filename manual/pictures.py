@@ -25,7 +25,7 @@ GRIDS: dict[str, dict[str, Any]] = {
     "poisson-lobes": {"space": dto.FiniteElement(128)},
     "cooling-plate": {"space": dto.FiniteElement(degree=2), "time": dto.Radau(8, 3)},
     "fast-charge": {"space": dto.Legendre(16), "time": dto.BackwardEuler(200)},
-    "diffuser": {"method": "ipopt", "space": dto.Legendre(3, edges=[np.linspace(0, 1, 19)] * 2)},
+    "diffuser": {"method": "ipopt", "space": dto.Legendre(3, edges=tuple(np.linspace(0, 1, 19)))},
 }
 """For the models that are slow to refine, or whose controls need more of a grid than their costs do."""
 

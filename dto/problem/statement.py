@@ -45,11 +45,6 @@ class Problem:
     ------
     ProblemError
         If there is neither, or one of them is not valid.
-
-    Notes
-    -----
-    `problem.x` is the column of coordinates, `problem.t` the time, and `problem.normal` the outward normal on the
-    boundary.
     """
 
     def __init__(self, domain: Domain | None = None, time: Sequence[float] | None = None) -> None:

@@ -25,17 +25,6 @@ class GradientFlow(FlowMethod):
         In L² the number of steps does not depend on the grid; in the Euclidean metric it triples with each refinement.
     tol : float or dict
         Bounds the flow's speed relative to the unknowns' size; or, by variable, the Euclidean norm of its velocity.
-
-    Notes
-    -----
-    The flow ż = φ solves [W, ∇gᵀ; ∇g, 0]·[φ; Λ] = [−∇J; −g]. For "l2", W holds the quadrature weights, scaled to the
-    cost's curvature so that a step of about 1 is stable. For "euclidean" it is the identity, which a model without the
-    suffix `metric_weight` always gets.
-
-    As text, a rule is `"euler:1.5"` or `"adam"`. Without a step, one is chosen from the largest curvature and shortened
-    where needed. A given step is kept, and raises `ConvergenceError` if it diverges. `tol` by variable reads `{"y":
-    5e-5, "u": 1e-4}`. In this family, `iterations` counts the steps made in series, and the iterates are the same on
-    every executor.
     """
 
     name: ClassVar[str] = "gradient-flow"
