@@ -88,7 +88,7 @@ class _Newton:
         damping, previous = 0.0, np.inf
         doubtful = not (self.rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
         while damping < _HOPELESS and self.setbacks >= 0:
-            before = self.solver.steps
+            before, step = self.solver.steps, None  # the last step's memory goes before the next one's comes
             step = self.step(point, damping, previous)
             if doubtful and step and self.primal_size(point, step) <= self.tol:
                 point, doubtful = self.nudged(point), False
@@ -170,12 +170,13 @@ class _Newton:
         task, jacobian = self.task, Jacobian(self.curved(point), self.keys, self.rules)
         diagonal = pivots(jacobian.part(task.controls), task.curvature) if damping else {}
         jacobian = replace(jacobian, damping={key: damping * each for key, each in diagonal.items()})
-        rows = {key: -each for key, each in residual(point, self.keys, self.rules).items()}
+        rows = residual(point, self.keys, self.rules)
         rtol = max(_ROUNDING, 0.1 * self.tol) if task.is_linear(self.keys) else float(np.clip(previous, *_FORCING))
         try:
-            return self.solver(jacobian, rows, task.sizes(point, self.keys), rtol, 0.1 * self.tol)
+            excess = self.solver(jacobian, rows, task.sizes(point, self.keys), rtol, 0.1 * self.tol)
         except Singular:
             return None
+        return {key: -each for key, each in excess.items()}
 
     def restored(self, point: Point, size: float) -> Point | None:
         """The point with its state equation solved, as accurately as judging a step of this size needs."""
