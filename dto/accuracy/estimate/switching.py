@@ -6,6 +6,7 @@ import numpy as np
 
 from dto.discrete.system import Point
 from dto.discrete.values import limits
+from dto.grids.time.timeline import Timeline
 from dto.indirect.method import unregularized
 
 SHARP = 1e-3
@@ -37,9 +38,18 @@ def switch_cuts(point: Point) -> list[float]:
                 arcs = share[max(first - _LONGEST + 1, 0) : first + 1], share[last : last + _LONGEST]
                 lasts = all(np.ptp(each) < _AT_BOUND for each in arcs)  # else it chatters along a singular arc
                 taken = timeline.times[last] - timeline.times[first]
-                if lasts and taken > SHARP * np.ptp(timeline.interval):
+                if lasts and _blur(timeline, first, last) > SHARP * np.ptp(timeline.interval):
                     switch = begins[first] + timeline.weights[first:last] @ (
                         1 - np.abs(share[first:last] - round(share[first]))
                     )
                     cuts += [switch + side * _NARROWING * taken for side in (-1, 0, 1)]
     return cuts
+
+
+def _blur(timeline: Timeline, first: int, last: int) -> float:
+    """For how long a control is off its bounds between two stages. One polynomial rings throughout its element."""
+    times, edges = timeline.times, np.asarray(timeline.edges)
+    element = np.maximum(np.searchsorted(edges, times) - 1, 0)
+    start = edges[element[first]] if element[first] == element[first + 1] else times[first]
+    end = edges[element[last] + 1] if element[last] == element[last - 1] else times[last]
+    return float(end - start)

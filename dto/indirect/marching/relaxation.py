@@ -8,13 +8,14 @@ import numpy as np
 
 from dto.discrete.system import System, Values
 from dto.errors import ConvergenceError
+from dto.indirect.marching.branches import stray
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.stepping import Pace, march
 from dto.indirect.task import Task
 from dto.linalg.maps import Array, Sparse, diagonal
 
 _DURATION, _FIRST = 1e8, 1e-3  # in units of the equations' own typical time
-_TOL = 1e-4  # the path is of no interest, but it must not step over a pole
+_TOLS = 1e-4, 1e-6  # the path is of no interest, so the second is only for one that has stepped over a pole
 _BUDGET = 3e7  # of work: a motion that needs more is not settling
 
 
@@ -47,8 +48,12 @@ def relaxed(task: Task) -> Values:
         for each, size in zip(balances, sizes, strict=True)
     ]
     lines, edges = _Relaxing(system, np.concatenate(inertia)), np.array([0, _FIRST, _DURATION])
-    pace = Pace(edges, np.diff(edges), np.zeros(0), _TOL, sizes, grace=_FIRST, share=1.0, stages=3, budget=_BUDGET)
-    trajectory = march(lines, lines.start(task.start), pace)
-    if trajectory.failure:
-        raise ConvergenceError("the states do not come to rest")
-    return {key: trajectory.values[-1:, lines.spans[key]] for key in lines.keys}
+    for tol in _TOLS:
+        pace = Pace(edges, np.diff(edges), np.zeros(0), tol, sizes, grace=_FIRST, share=1.0, stages=3, budget=_BUDGET)
+        trajectory = march(lines, lines.start(task.start), pace)
+        if trajectory.failure:
+            raise ConvergenceError("the states do not come to rest")
+        rest = {key: trajectory.values[-1:, lines.spans[key]] for key in lines.keys}
+        if not stray(task.start.updated(rest), task.start):
+            break
+    return rest
