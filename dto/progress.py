@@ -30,11 +30,13 @@ class _Line:
     def __init__(self, label: str, delay: float) -> None:
         self._label, self._delay, self._started = label, delay, time.perf_counter()
         self._row: Mapping[str, Any] = {}
+        self._grids = 1  # refining solves on one after another, and the steps start again on each
         self._shown, self._lock, self._ended = False, threading.Lock(), threading.Event()
         self._clock = threading.Thread(target=self._beat, daemon=True)
         self._clock.start()
 
     def __call__(self, row: Mapping[str, Any]) -> None:
+        self._grids += row.get("iteration", 0) < self._row.get("iteration", 0)
         self._row = row
         self._show()
 
@@ -45,7 +47,8 @@ class _Line:
     def _show(self) -> None:
         if (seconds := time.perf_counter() - self._started) >= self._delay:
             with self._lock:
-                line = f"\r{self._label}: {summary({**self._row, 'seconds': seconds})}"
+                grid = f", grid {self._grids}" * (self._grids > 1)
+                line = f"\r{self._label}{grid}: {summary({**self._row, 'seconds': seconds})}"
                 print(line.ljust(79), end="", file=sys.stderr, flush=True)
                 self._shown = True
 

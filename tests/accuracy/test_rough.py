@@ -160,3 +160,31 @@ def test_a_jump_along_a_circle_takes_finite_elements():
     solution, area = dto.solve(problem, "newton-krylov"), float(pi) * 0.03**2
     assert isinstance(solution.space, dto.FiniteElement)
     assert solution.cost == pytest.approx(area * (1 - area), rel=2e-3)
+
+
+@slow
+def test_the_pieces_of_a_linearly_priced_heater_settle_in_a_few_grids():
+    """A floor heated through a tank. The pieces have no curvature of their own, and the cost is flat in them."""
+    problem = dto.Problem(dto.Box((0, 0.08)), time=(0, 86400))
+    floor, tank = problem.state("floor", initial=18), problem.state("tank", initial=18, varies="time")
+    power = problem.control("power", varies="time", lower=0, upper=5000, pieces=24)
+    problem.equation(2e6 * dt(floor), 1.4 * laplace(floor))
+    problem.flux(floor, 40 * (floor - tank), on="left")
+    problem.flux(floor, 10 * (floor - 20), on="right")
+    problem.equation(300 * 4186 * dt(tank), power - 2400 * (tank - probe(floor, 0)))
+    price = 0.15 + 0.25 * on((problem.t > 25200) & (problem.t < 72000))
+    problem.minimize(time_integral(price * power / 3.6e6 + (probe(floor, 0.08) - 26) ** 2 / 18000))
+    solution = check(problem, "ipopt", 53.7, own_error=2e-4)  # finite volumes and L-BFGS-B give 53.706
+    assert len(solution.grids) <= 4
+
+
+@slow
+def test_an_egg_is_boiled_in_the_least_time():
+    """The water stays at its limit, so the time follows from the series for a sphere's centre."""
+    problem = dto.Problem(dto.Box((0, 0.022), coordinates="spherical"), time=(0, 300))
+    end, egg = problem.final_time("end", lower=60, upper=2000), problem.state("egg", initial=5)
+    problem.equation(dt(egg), 1.4e-7 * laplace(egg))
+    problem.dirichlet(egg, problem.control("water", varies="time", lower=20, upper=100))
+    problem.constrain(probe(egg, 0), lower=63, at=end)
+    problem.minimize(end)
+    check(problem, "ipopt", 570.44265)

@@ -9,18 +9,21 @@ from __future__ import annotations
 import numpy as np
 
 from dto.accuracy.estimate.lagrangian import slacks
+from dto.calculus.form import Form
 from dto.calculus.optimality import Optimality
+from dto.calculus.terms import Timing
 from dto.discrete.system import Point, Values
 from dto.indirect.active_sets.sets import movable
 from dto.indirect.active_sets.shrinkage import Shrinkage
 from dto.indirect.jacobian import Jacobian, Rule
+from dto.indirect.method import unregularized
 from dto.indirect.preconditioners.pointwise import pivots
 from dto.indirect.task import Task
 from dto.linalg import krylov
 from dto.linalg.maps import Array, diagonal
 
 _ACCURACY = 1e-2  # of the linear solve; the gain is stationary in the step, so its own error is the square
-_FIT_ACCURACY = 1e-8  # a fit's curvature comes through the state, so a preconditioner overshoots its steps by far
+_SETTING_ACCURACY = 1e-8  # where a curvature comes through the state, a preconditioner overshoots the steps by far
 _LOCAL_STEPS = 30  # of GMRES, on a block whose condition is about ten
 _TOUCHING = 1e-7  # of a bounded quantity's size: an interior-point method leaves about this much to an active bound
 _FLAT = 1e-9  # of the typical curvature: what a control without a cost of its own gets, to have a step at all
@@ -55,9 +58,16 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
     if moving is not None:
         step = {key: _local_step(jacobian, key, right[key], moving) for key in keys}
         return (step, {key: each / 2 for key, each in rows.items()})
-    accuracy = _FIT_ACCURACY if task.form.fits_constants else _ACCURACY
+    accuracy = _SETTING_ACCURACY if _has_free_settings(task.form) else _ACCURACY
     step = task.solver(keys)(jacobian, right, task.sizes(point, keys), accuracy)
     return (step, {key: rows[key] + each / 2 for key, each in jacobian(step).items()})
+
+
+def _has_free_settings(form: Form) -> bool:
+    """Whether a constant or piecewise constant control, whose own step is judged, has no curvature of its own."""
+    settings = {each.name for each in form.controls if each.support is None and not isinstance(each.time_basis, Timing)}
+    settings -= {form.stretch.control.name} if form.stretch else set()
+    return form.fits_constants or not settings.isdisjoint(unregularized(form))
 
 
 def _stiffened_control(task: Task, point: Point, key: str, gradient: Array, curvature: Array) -> tuple[Array, Array]:

@@ -27,10 +27,7 @@ from dto.results.solution import Solution
 
 _SAFETY = 2.0  # the finer grid has an error of its own, which is taken to be at most half the solution's
 VANISHED = 1e-7  # of the cost at the start: an optimum below this is a perfect fit, and has no relative error
-_NET, _GROSS = (
-    1.5,
-    0.7,
-)  # the same, for the change as a whole and for its elements' sizes, as those may cancel by chance
+_NET, _GROSS = 1.5, 0.7  # as `_SAFETY`, for the whole change and for its elements' sizes, which may cancel by chance
 _CLEAR = 10  # terms this many times below the aim need not be taken apart by element
 _VIOLATION_EXCESS = 8.0  # what the elements in which a constraint fails are refined for
 
@@ -52,7 +49,9 @@ class Estimate:
         self.change = sum(abs(probe.change) for probe in self.probes) / self.size
         gross = sum(probe.gross for probe in self.probes) / self.size
         if gross > aim / _CLEAR:
-            gross = sum(float(part.changes.sum()) for part in self.parts.values()) / self.size
+            # Where no step could be trusted, neither can the elements' sizes, which rest on the same expansion.
+            most = _CLEAR * gross if any(probe.solved for probe in self.probes) else math.inf
+            gross = min(sum(float(part.changes.sum()) for part in self.parts.values()) / self.size, most)
         self.error = _NET * self.change + _GROSS * gross + _SAFETY * self.defect
         changes = [each for probe in self.probes for each in probe.control_changes().items()]
         self.settings = {name: _SAFETY * change for name, (change, fixed) in changes if fixed}

@@ -66,8 +66,10 @@ class Probe:
         except Singular:
             terms, gross = [math.nan], 0.0
         # The terms are not finite where interpolation has left the range on which one is defined.
-        if not (carrier.smooth and math.isfinite(sum(terms)) and self._keeps_horizon()):
-            finer = solve(self.plan)
+        self.solved = not (carrier.smooth and math.isfinite(sum(terms)) and self._keeps_horizon())
+        """Whether the change is that of an optimization, as no step could be trusted."""
+        if self.solved:
+            finer, gross = solve(self.plan), 0.0
             reached, terms = carrier.sampled(self.task.system, finer), [finer.cost - carrier.cost]
             self.step = {key: reached[key] - self.point[key] for key in self.point.values}
         self.change, self.gross = sum(terms), max(gross, sum(map(abs, terms)))
