@@ -1,22 +1,30 @@
 """The gradient-flow methods on the discrete problem of Artioli (2024), beside the published costs and step counts.
 
-    python comparisons/published_flow.py [largest number of cells per axis, 32 by default]
+    python -m comparisons.published_flow [largest number of cells per axis, 32 by default]
 
 Bilinear elements on (−1, 1)², with the stiffness and mass matrices K and M restricted to the interior nodes:
 minimise ½(y − 1)ᵀM(y − 1) + ½ν·uᵀMu subject to Ky + γM·exp(y) = Mu. The cost leaves out a strip along the boundary,
-so it lies well below the optimum of the catalogue's `semilinear`.
+so it lies well below the optimum of the catalogue's `semilinear`. The metric is the published, Euclidean one.
+
+As a command, this makes the runs with Euler steps, of up to 138,091 steps. It gives the methods the problem's
+derivatives as matrices, which take a fraction of the time of those compiled from the Pyomo model.
 """
 
 from __future__ import annotations
 
 import sys
+import time
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from scipy import sparse
 
 import dto
+from dto.monitor import Monitor
+from dto.nlp.program import Point, Program
 
 OPTIONS: dict[str, Any] = {"metric": "euclidean", "tol": {"y": 5e-5, "u": 1e-4}}
 COUNTS = {
@@ -24,6 +32,7 @@ COUNTS = {
     (1.0, 0.01, 8): {"euler": 4889, "parareal": 11915, "paraflow": 1644, "paraflows": 581},
     (1.0, 0.01, 16): {"euler": 14421, "parareal": 33331, "paraflow": 4857, "paraflows": 669},
     (1.0, 0.01, 32): {"euler": 45202, "adam": 242, "parareal": 99034, "paraflow": 15252, "paraflows": 427},
+    (1.0, 0.01, 64): {"euler": 138091, "paraflows": 955},
     (0.8, 0.05, 32): {"euler": 11785, "adam": 259, "parareal": 27340, "paraflow": 3966, "paraflows": 559},
 }
 """The published steps in series, by γ, ν and cells per axis."""
@@ -32,13 +41,19 @@ OFFSET = 14 / 256
 """The constant that the published costs add on 32² cells."""
 
 
-def build(gamma: float = 1.0, nu: float = 0.01, cells: int = 32) -> pyo.ConcreteModel:
-    """The discrete problem, started at zero."""
+def matrices(cells: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """M and K."""
     h, shape = 2 / cells, (cells - 1, cells - 1)
     line_mass = sparse.diags_array([h / 6, 2 * h / 3, h / 6], offsets=[-1, 0, 1], shape=shape)
     line_stiffness = sparse.diags_array([-1 / h, 2 / h, -1 / h], offsets=[-1, 0, 1], shape=shape)
     mass = sparse.kron(line_mass, line_mass, "csr")
     stiffness = sparse.kron(line_stiffness, line_mass, "csr") + sparse.kron(line_mass, line_stiffness, "csr")
+    return mass, stiffness
+
+
+def build(gamma: float = 1.0, nu: float = 0.01, cells: int = 32) -> pyo.ConcreteModel:
+    """The discrete problem, started at zero."""
+    mass, stiffness = matrices(cells)
 
     def times(matrix: sparse.csr_array, vector: Any, i: int) -> Any:
         row = slice(*matrix.indptr[i : i + 2])
@@ -66,17 +81,83 @@ def published_method(name: str, nu: float = 0.01, executor: Any = "serial") -> A
     }[name]
 
 
+class MatrixProgram(Program):
+    """The problem of `build`, with its derivatives written out.
+
+    The flow keeps the symmetry of the square. So `folded` keeps one node of each set of mirror images, in an
+    orthonormal basis: Euler's steps and the Euclidean norms stay as they are, on an eighth of the unknowns. What
+    acts node by node does not, so it is not for `Adam`, nor for the maximum norm of `Parareal`.
+    """
+
+    def __init__(self, gamma: float, nu: float, cells: int, folded: bool = False) -> None:
+        mass, stiffness = matrices(cells)
+        to_wall = np.minimum(np.arange(cells - 1), np.arange(cells - 1)[::-1])
+        labels = np.minimum.outer(to_wall, to_wall) * cells + np.maximum.outer(to_wall, to_wall)
+        _, orbit, images = np.unique(
+            labels.ravel() if folded else np.arange(labels.size), return_inverse=True, return_counts=True
+        )
+        self._ones = np.sqrt(images)  # the constant 1 in that basis
+        basis = sparse.csr_array((1 / self._ones[orbit], (np.arange(orbit.size), orbit)))
+        self._gamma, self._nu, count = gamma, nu, images.size
+        self._mass, self._stiffness = (sparse.csr_array(basis.T @ each @ basis) for each in (mass, stiffness))
+
+        self._linear = sparse.hstack([self._stiffness, -self._mass], "csr")
+        rows = np.repeat(np.arange(count), np.diff(self._linear.indptr))
+        self._source = sparse.hstack([gamma * self._mass, 0 * self._mass], "csr")[rows, self._linear.indices]
+
+        self.start, self.blocks = Point(np.zeros(2 * count)), {"y": np.arange(count), "u": count + np.arange(count)}
+        self.scale, self.cost_scale = np.ones(2 * count), 1.0
+        self.weights, self.row_lower = np.zeros(2 * count), np.zeros(count)
+
+    def objective(self, x: np.ndarray) -> float:
+        y, u = x.reshape(2, -1)
+        return float(np.concatenate([y - self._ones, u]) @ self.gradient(x)) / 2
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        y, u = x.reshape(2, -1)
+        return np.concatenate([self._mass @ (y - self._ones), self._nu * (self._mass @ u)])
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return self._linear @ x + self._gamma * (self._mass @ (self._ones * self._growth(x)))
+
+    def jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        linear = self._linear
+        entries = linear.data + self._source * np.tile(self._growth(x), 2)[linear.indices]
+        return sparse.csr_array((entries, linear.indices, linear.indptr), linear.shape)
+
+    def hessian(self, x: np.ndarray, multipliers: np.ndarray, cost_factor: float = 1.0) -> sparse.csr_array:
+        bend = sparse.diags_array(self._gamma * self._growth(x) / self._ones * (self._mass @ multipliers))
+        return sparse.block_diag([cost_factor * self._mass + bend, cost_factor * self._nu * self._mass], "csr")
+
+    def _growth(self, x: np.ndarray) -> np.ndarray:
+        """exp(y) at the nodes."""
+        return np.exp(x[: self._ones.size] / self._ones)
+
+
+def follow(method: Any, gamma: float = 1.0, nu: float = 0.01, cells: int = 32) -> dict[str, Any]:
+    """The steps in series, the cost as it is published and the CPU-seconds of a run on the `MatrixProgram`."""
+    euler = all(isinstance(getattr(method, each), dto.Euler) for each in method.rule_options)
+    program = MatrixProgram(gamma, nu, cells, folded=euler and not isinstance(method, dto.Parareal))
+    monitor, started = Monitor(method), time.process_time()
+    monitor.run(partial(method.minimize, program))
+    return {
+        "steps": monitor.iterations,
+        "cost": monitor.history[-1]["cost"] + (OFFSET if cells == 32 else 0),
+        "seconds": round(time.process_time() - started, 3),
+        "status": monitor.status,
+    }
+
+
 def table(largest: int = 32) -> pd.DataFrame:
-    rows = []
-    for case, counts in COUNTS.items():
-        gamma, nu, cells = case
-        for name, count in counts.items() if cells <= largest else ():
-            solution = dto.solve(build(*case), published_method(name, nu))
-            cost = solution.cost + (OFFSET if cells == 32 else 0)
-            rows.append((gamma, nu, cells, name, solution.iterations, count, cost, COSTS.get(case), solution.seconds))
-    columns = ["gamma", "nu", "cells", "method", "steps", "published steps", "cost", "published cost", "seconds"]
-    return pd.DataFrame(rows, columns=columns)
+    return pd.DataFrame(
+        {"gamma": gamma, "nu": nu, "cells": cells, "method": name}
+        | {"published_steps": count, "published_cost": COSTS.get((gamma, nu, cells)) if name == "euler" else None}
+        | follow(published_method(name, nu), gamma, nu, cells)
+        for (gamma, nu, cells), counts in COUNTS.items()
+        for name, count in counts.items()
+        if cells <= largest
+    )
 
 
 if __name__ == "__main__":
-    print(table(*map(int, sys.argv[1:])).to_string(index=False))
+    print(table(*map(int, sys.argv[1:])).to_string(index=False, na_rep=""))

@@ -44,7 +44,6 @@ def meshes(quick: bool) -> pd.DataFrame:
     """Euler steps throughout. "l2 metric" is `GradientFlow()` as it comes, on `semilinear` with the same elements."""
     published = {(*case, name): n for case, counts in COUNTS.items() for name, n in counts.items() if case[0] == 1}
     del published[1.0, 0.01, 32, "adam"]
-    published[1.0, 0.01, 64, "paraflows"] = 955
     rows = []
     for (gamma, nu, cells, name), steps in published.items():
         row = {"gamma": gamma, "nu": nu, "cells": cells, "method": name, "published_steps": steps}

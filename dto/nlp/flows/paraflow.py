@@ -45,7 +45,7 @@ class ParaFlow(SlicedMethod):
             while True:
                 window.predict(position, coarse)
                 refined = window.refine(window.joints[:-1], fine)
-                if flow.at_rest(refined[-1]):
-                    yield refined[-1], window.take_steps(), True
+                if end := next(filter(flow.at_rest, refined), None):
+                    yield end, window.take_steps(), True
                 window.correct(refined, coarse)
                 position = yield window.joints[-1], window.take_steps(), False

@@ -30,13 +30,13 @@ class ParaFlowS(SlicedMethod):
     metric: str = "l2"
 
     def rounds(self, flow: Flow, position: Position) -> Rounds:
-        coarse, fine = Propagator(self.coarse, self.coarse_steps), Propagator(self.fine, self.fine_steps, stops=True)
+        coarse, fine = Propagator(self.coarse, self.coarse_steps), Propagator(self.fine, self.fine_steps)
         with self.open_window(flow, "serial") as window:
             window.predict(position, coarse)
             merit = window.speed if self.automatic else attrgetter("objective")
             while True:
                 position = yield min(window.joints[1:], key=merit), window.take_steps(), False
-                (end,) = window.refine([position], fine)
+                end = window.refine_one(position, fine)
                 if flow.at_rest(end):
                     yield end, window.take_steps(), True
                 window.correct([end] * self.slices, coarse)

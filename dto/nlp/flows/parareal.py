@@ -28,7 +28,7 @@ class Parareal(SlicedMethod):
     Parameters
     ----------
     window : float, optional
-        Its flow time; by default two coarse steps per slice.
+        Its flow time; by default two coarse steps per slice. A given coarse step is made as often as it fits a slice.
     coarse, fine, slices, executor, metric, tol
         As for `ParaFlow`.
     """
@@ -47,16 +47,21 @@ class Parareal(SlicedMethod):
         with self.open_window(flow, self.executor) as window:
             while True:
                 coarse, fine = self._propagator(flow, self.coarse, 1.0), self._propagator(flow, self.fine, _FINE)
+                if self.coarse.step is not None:  # as published; the fine runs alone decide where the joints settle
+                    coarse = coarse.whole()
                 window.predict(position, coarse)
                 for _ in range(self.slices):  # after N corrections the joints are the fine solution
                     old = list(window.joints)
-                    window.correct(window.refine(old[:-1], fine), coarse)
+                    refined = window.refine(old[:-1], fine)
+                    if end := next(filter(flow.at_rest, refined), None):
+                        yield end, window.take_steps(), True
+                    window.correct(refined, coarse)
                     position = window.joints[-1]
                     unit = flow.program.scale if isinstance(self.tol, Mapping) else abs(position.x).max()
                     moves = (abs(a.x - b.x) for a, b in zip(old, window.joints, strict=True))
-                    if flow.at_rest(position) or all((move <= _SETTLED * unit).all() for move in moves):
+                    if all((move <= _SETTLED * unit).all() for move in moves):
                         break
-                position = yield position, window.take_steps(), flow.at_rest(position)
+                position = yield position, window.take_steps(), False
 
     def _propagator(self, flow: Flow, rule: Rule, share: float) -> Propagator:
         length = self.window / self.slices if self.window else 2 * (self.coarse.step or flow.stable_step)

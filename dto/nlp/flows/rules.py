@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from dto.errors import ConvergenceError
 from dto.linalg.line_search import line_search
@@ -87,24 +87,37 @@ class Adam(Rule):
         return flow.project(position.x, gain * mean), (mean, squares, length)
 
 
+class Run(NamedTuple):
+    """Where a propagator ended, with what memory, and after how many steps."""
+
+    end: Position
+    memory: Memory
+    steps: int
+
+
 @dataclass(frozen=True)
 class Propagator:
     """`steps` steps of a rule, each `share` of its length. A fractional count shortens the last step.
 
-    With `stops`, a step that starts at rest is the last.
+    A step that starts and ends at rest is the last.
     """
 
     rule: Rule
     steps: float
     share: float = 1.0
-    stops: bool = False
 
-    def __call__(self, flow: Flow, position: Position, memory: Memory) -> tuple[Position, Memory, int]:
-        """The end, the rule's memory and the steps made."""
-        count = math.ceil(self.steps - _EPSILON)
-        for made in range(count):
-            last = self.stops and flow.at_rest(position)
+    @property
+    def count(self) -> int:
+        return math.ceil(self.steps - _EPSILON)
+
+    def whole(self) -> Propagator:
+        """Without the shortened last step, unless that is the only one."""
+        return replace(self, steps=math.floor(self.steps + _EPSILON) or self.steps)
+
+    def __call__(self, flow: Flow, position: Position, memory: Memory = None) -> Run:
+        for made in range(self.count):
+            resting = flow.at_rest(position)
             position, memory = self.rule.advance(flow, position, memory, self.share * min(1, self.steps - made))
-            if last:
-                return position, memory, made + 1
-        return position, memory, count
+            if resting and flow.at_rest(position):
+                return Run(position, memory, made + 1)
+        return Run(position, memory, self.count)

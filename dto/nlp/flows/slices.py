@@ -13,7 +13,7 @@ from dto.errors import ConvergenceError
 from dto.executors import WorkerLost, check_executor, open_executor, pack
 from dto.monitor import require_positive
 from dto.nlp.flows.flow_method import FlowMethod
-from dto.nlp.flows.rules import Euler, Memory, Propagator, Rule
+from dto.nlp.flows.rules import Euler, Propagator, Rule, Run
 
 if TYPE_CHECKING:
     from dto.nlp.flows.flow import Flow, Position
@@ -45,48 +45,57 @@ class Window:
 
     `guarded` replaces a corrected joint by the fine result wherever that is nearer to rest: the correction
     extrapolates, and amplifies modes that decay at a middling rate.
+
+    Adam's averages belong to one unbroken path. They last through the prediction, where each slice goes on from the
+    one before, and start from zero in every other run (Artioli 2024, listings 2.14, 2.17 and 2.20).
     """
 
     def __init__(self, flow: Flow, slices: int, executor: Executor, guarded: bool) -> None:
         self.flow, self.slices, self._executor, self._guarded = flow, slices, executor, guarded
         self.joints: list[Position] = []
         self._predicted: list[Position] = []
-        self._coarse_memory: Memory = None
-        self._fine_memories: list[Memory] = [None] * slices
         self._steps = 0
 
     def take_steps(self) -> int:
-        """The steps made in series since the last call."""
+        """The steps in series since the last call. As published, a slice that comes to rest early counts in full."""
         steps, self._steps = self._steps, 0
         return steps
 
     def predict(self, start: Position, coarse: Propagator) -> None:
         """Uₙ₊₁ = G(Uₙ), from U₀ = `start`."""
-        self.joints = [start]
+        self.joints, memory = [start], None
         for _ in range(self.slices):
-            self.joints.append(self._coarse(self.joints[-1], coarse))
+            end, memory, _ = coarse(self.flow, self.joints[-1], memory)
+            self.joints.append(end)
+        self._steps += self.slices * coarse.count
         self._predicted = self.joints[1:]
 
     def refine(self, starts: list[Position], fine: Propagator) -> list[Position]:
         """F from each start, all at once."""
         if len(starts) == 1:
-            runs = [fine(self.flow, starts[0], self._fine_memories[0])]
+            runs = [fine(self.flow, starts[0])]
         else:
             task = pack(partial(_run_afresh, self.flow, fine), self._executor)
-            futures = [self._executor.submit(task, *job) for job in zip(starts, self._fine_memories, strict=True)]
+            futures = [self._executor.submit(task, start) for start in starts]
             try:
                 runs = [future.result() for future in futures]
             except WorkerLost as error:
                 raise ConvergenceError(str(error).lower()) from None
-        ends, self._fine_memories[: len(starts)], counts = zip(*runs, strict=True)
-        self._steps += max(counts)
-        return list(ends)
+        self._steps += fine.count
+        return [run.end for run in runs]
+
+    def refine_one(self, start: Position, fine: Propagator) -> Position:
+        """F from one start, in series, which counts only the steps that it makes."""
+        run = fine(self.flow, start)
+        self._steps += run.steps
+        return run.end
 
     def correct(self, refined: list[Position], coarse: Propagator) -> None:
         """Uₙ₊₁ ← G(Uₙ new) + Fₙ − G(Uₙ old). U₀ has not moved, so U₁ is F₀."""
         self.joints[1] = refined[0]
         for n in range(1, self.slices):
-            new, fine = self._coarse(self.joints[n], coarse), refined[n]
+            new, fine = coarse(self.flow, self.joints[n]).end, refined[n]
+            self._steps += coarse.count
             try:
                 joint = self.flow.at(fine.x + new.x - self._predicted[n].x, fine)
             except ConvergenceError:
@@ -99,12 +108,7 @@ class Window:
     def speed(self, position: Position) -> float:
         return self.flow.norm(position.velocity)
 
-    def _coarse(self, start: Position, coarse: Propagator) -> Position:
-        end, self._coarse_memory, count = coarse(self.flow, start, self._coarse_memory)
-        self._steps += count
-        return end
 
-
-def _run_afresh(flow: Flow, fine: Propagator, start: Position, memory: Memory) -> tuple[Position, Memory, int]:
+def _run_afresh(flow: Flow, fine: Propagator, start: Position) -> Run:
     """Run on a factorisation of its own, so that the result is the same wherever and in whatever order it runs."""
-    return fine(flow.detached(), start, memory)
+    return fine(flow.detached(), start)
