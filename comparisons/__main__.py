@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 _MODULES = (
     "studies.routes",
+    "studies.route_gaps",
     "studies.work_precision",
     "published.particles",
     "published.exact_errors",

@@ -10,15 +10,18 @@ import pandas as pd
 import dto
 from comparisons.curves import curves
 from comparisons.measure import timed
-from comparisons.published_flow import COUNTS, OFFSET, OPTIONS, build, published_method
+from comparisons.published_flow import COUNTS, OPTIONS, follow, published_method
 from dto import Adam, Euler
 
-_LARGEST = {"euler": 8, "parareal": 4, "paraflow": 8, "paraflows": 64}  # cells per axis: the next takes minutes
+_LARGEST = {"euler": 8, "parareal": 4, "paraflow": 8, "paraflows": 64}  # cells per axis; `published_flow` runs the rest
 
 SERIAL = {"executor": "serial", **OPTIONS}  # the steps in series are the same, and CPU time sees all the work
 PROPAGATORS = {  # on 32² cells, by γ and ν: the method, and the published steps and cost
     (0.8, 0.05): [
         (dto.GradientFlow(Adam(0.2), **OPTIONS), 259, 1.665679),
+        # Printed with a window of 75, whose slices of 12 and 187 steps add up to 235 or 458, and never to 455.
+        (dto.Parareal(Euler(1.5), Adam(0.1), 4, window=50, **SERIAL), 455, 1.665680),
+        (dto.Parareal(Adam(1.0), Adam(0.1), 4, window=50, **SERIAL), 495, 1.665681),
         (dto.ParaFlow(Adam(1.0), Adam(0.1), 4, 12, 50, **SERIAL), 500, 1.665720),
         (dto.ParaFlowS(Euler(1.5), Euler(1.5), 8, 1, 15, **OPTIONS), 559, 1.665654),
         (dto.ParaFlowS(Euler(1.5), Adam(0.2), 2, 1, 100, **OPTIONS), 194, 1.665688),
@@ -48,7 +51,7 @@ def meshes(quick: bool) -> pd.DataFrame:
     for (gamma, nu, cells, name), steps in published.items():
         row = {"gamma": gamma, "nu": nu, "cells": cells, "method": name, "published_steps": steps}
         affordable = (name, cells) == ("paraflows", 4) if quick else cells <= _LARGEST[name]
-        rows.append(row | (timed(build(gamma, nu, cells), published_method(name))[1] if affordable else {}))
+        rows.append(row | (follow(published_method(name), gamma, nu, cells) if affordable else {}))
     problem = dto.catalogue["semilinear"]()
     for cells in (4,) if quick else (4, 8, 16, 32):
         _, row = timed(problem, "gradient-flow", space=dto.FiniteElement(cells, cells="quadrilateral"))
@@ -57,28 +60,30 @@ def meshes(quick: bool) -> pd.DataFrame:
 
 
 def propagators(quick: bool) -> pd.DataFrame:
-    """The quick mode takes the last run, on 4² cells."""
+    """The quick mode takes the last run, on 4² cells.
+
+    ParaFlow with Adam is erratic at ν = 0.01. Each coarse run starts its averages afresh, so its first step is as long
+    near the optimum as far from it. The cost rises and falls until a fine run happens to come to rest, and moving the
+    start by 1e-6 changes when that is.
+    """
     runs = [(case, *run) for case, each in PROPAGATORS.items() for run in each]
     rows = []
     for (gamma, nu), method, steps, cost in runs[-1:] if quick else runs:
-        _, row = timed(build(gamma, nu, 4 if quick else 32), replace(method, max_iterations=1000))
+        row = follow(replace(method, max_iterations=2000), gamma, nu, 4 if quick else 32)
         rules = " and ".join(type(getattr(method, each)).__name__ for each in method.rule_options)
         if not quick:
-            row |= {"cost": row["cost"] + OFFSET, "published_steps": steps, "published_cost": cost}
+            row |= {"published_steps": steps, "published_cost": cost}
         rows.append({"gamma": gamma, "nu": nu, "method": method.name, "rules": rules} | row)
     return pd.DataFrame(rows)
 
 
 def slices(quick: bool) -> pd.DataFrame:
-    """On 4² cells, as the published runs on 32² take too long. So the gains over one slice are compared.
-
-    On so coarse a mesh, ParaFlow with 16 slices does not settle within minutes.
-    """
+    """On 4² cells, as the published runs on 32² take too long. So the gains over one slice are compared."""
     rows = []
     for name, published in SLICES.items():
-        counts = (1, 2) if quick else (1, 2, 4) if name == "parareal" else (1, 2, 4, 8)
+        counts = (1, 2) if quick else (1, 2, 4, 8)
         for count in () if quick and name == "parareal" else counts:
-            _, row = timed(build(nu=0.1 if quick else 0.01, cells=4), replace(published_method(name), slices=count))
+            row = follow(replace(published_method(name), slices=count), nu=0.1 if quick else 0.01, cells=4)
             rows.append({"method": name, "slices": count, "published_gain": published[1] / published[count]} | row)
     table = pd.DataFrame(rows)
     return table.assign(gain=table.groupby("method").steps.transform("first") / table.steps)

@@ -58,6 +58,15 @@ def test_routes(quick):
     assert sweeps.steps.iloc[1] > sweeps.steps.iloc[0] and (sweeps.reported.abs() < 1e-6).all()
 
 
+@pytest.mark.slow
+def test_route_gaps(quick):
+    tables = quick("route_gaps")
+    gaps = tables["one-grid"].set_index(["problem", "grid"]).gap
+    assert gaps[:, "Legendre, Radau"].max() < 1e-6
+    assert gaps["fast-charge", "Legendre, Crank–Nicolson"] > 1e-3
+    assert (tables["to-accuracy"].error < tables["to-accuracy"].rtol).all()
+
+
 def test_work_precision(quick):
     for _, (coarse, fine) in quick("work_precision")["runs"].groupby("route").cost_error:
         assert fine < coarse / 3

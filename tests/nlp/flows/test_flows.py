@@ -44,6 +44,11 @@ def test_the_l2_metric_is_blind_to_the_grid_and_to_units():
     assert max(counts) <= counts[0] < 20
 
 
+def test_a_slice_may_be_shorter_than_the_steps():
+    method = Parareal(Euler(1), Euler(0.5), slices=2, window=0.8, executor="serial")
+    assert solve(elliptic(4), method)[0].cost == pytest.approx(solve(elliptic(4))[0].cost, rel=1e-7)
+
+
 def test_the_published_tolerance_by_variable():
     loose, tight = (solve(elliptic(), GradientFlow(tol={"u": tol}))[1].iterations for tol in (1e-2, 1e-9))
     assert loose < tight
