@@ -8,7 +8,6 @@ rough rods and plates. Without names it runs each model's first reference and th
 
 import argparse
 import csv
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +15,7 @@ from pathlib import Path
 import pandas as pd
 
 import dto
+from comparisons.measure import timed
 from comparisons.rough_problems import PLATES, RODS, draw
 from dto.calculus.form import normal_form
 from dto.cli.options import parse_value
@@ -23,6 +23,7 @@ from dto.planning.methods import default_indirect
 
 REFERENCES = Path(__file__).parents[1] / "tests" / "references.csv"
 QUICK = ("heat", "patch")
+_DOUBT = 2e-5  # the relative error of a reference that states none
 
 
 def unsuggested(model: str, parameters: str) -> dto.Problem:
@@ -34,49 +35,52 @@ def unsuggested(model: str, parameters: str) -> dto.Problem:
     return problem
 
 
-def _cases(names: Sequence[str], draws: int) -> Iterator[tuple[str, str, dto.Problem, float]]:
+def _cases(names: Sequence[str], draws: int) -> Iterator[tuple[str, str, dto.Problem, float, float]]:
+    """The set, the name, the problem, its optimal cost, and the relative error of that."""
     with REFERENCES.open() as file:
         first = {row["model"]: row for row in reversed(list(csv.DictReader(file))) if row["rtol_dto"]}
     for name in names or [*reversed(first), *RODS, *PLATES]:
-        if name in first:
-            yield "catalogue", name, unsuggested(name, first[name]["parameters"]), float(first[name]["cost"])
+        if row := first.get(name):
+            doubt = float(row["basis"].partition("good to ")[2] or _DOUBT)
+            yield "catalogue", name, unsuggested(name, row["parameters"]), float(row["cost"]), doubt
             continue
         for each in (draw(name, seed) for seed in range(draws)):
-            yield "rods" if name in RODS else "plates", name, each.problem, each.cost
+            yield "rods" if name in RODS else "plates", name, each.problem, each.cost, _DOUBT
 
 
 def _row(problem: dto.Problem, route: str, truth: float) -> dict[str, object]:
-    started = time.process_time()
     with warnings.catch_warnings(record=True, action="always", category=dto.DtoWarning) as caught:
-        solution = dto.solve(problem, "ipopt" if route == "dto" else default_indirect(normal_form(problem)))
-    assert solution.grids is not None and caught is not None
+        solution, row = timed(problem, "ipopt" if route == "dto" else default_indirect(normal_form(problem)))
     return {
         "route": route,
-        "estimate": solution.error_estimate,
-        "true_error": abs(solution.cost / truth - 1),
-        "warned": any("not resolved" in str(each.message) for each in caught),
-        "grids": len(solution.grids),
-        "cpu": time.process_time() - started,
-        "cpu_one_grid": solution.grids["seconds"].iloc[0] / solution.seconds * (time.process_time() - started),
+        "status": row["status"],
+        "estimate": solution and solution.error_estimate,
+        "true_error": abs(row["cost"] / truth - 1),
+        "warned": any("not resolved" in str(each.message) for each in caught or ()),
+        "grids": solution and len(solution.grids),
+        "cpu": row["seconds"],
     }
 
 
-def run(quick: bool = False, names: Sequence[str] = (), draws: int = 3) -> pd.DataFrame:
-    """A row per problem and route."""
-    return pd.DataFrame(
-        {"set": group, "model": name, **_row(problem, route, truth)}
-        for group, name, problem, truth in _cases(names or QUICK * quick, 1 if quick else draws)
+def run(quick: bool = False, names: Sequence[str] = (), draws: int = 3) -> dict[str, pd.DataFrame]:
+    """`runs` has a row per problem and route. Its `ratio` counts where the error exceeds the reference's own."""
+    runs = pd.DataFrame(
+        {"set": group, "model": name, **_row(problem, route, truth), "reference_error": doubt}
+        for group, name, problem, truth, doubt in _cases(names or QUICK * quick, 1 if quick else draws)
         for route in ("dto", "otd")
     )
+    runs["ratio"] = (runs["estimate"] / runs["true_error"]).where(runs["true_error"] > runs["reference_error"])
+    return {"runs": runs, "summary": summary(runs)}
 
 
-def summary(table: pd.DataFrame) -> pd.DataFrame:
-    """By set and route. The ratio counts where the error exceeds the references' own, of about 2e-5."""
-    table = table.assign(ratio=(table["estimate"] / table["true_error"]).where(table["true_error"] > 2e-5))
-    return table.groupby(["set", "route"]).agg(
+def summary(runs: pd.DataFrame) -> pd.DataFrame:
+    """By set and route."""
+    return runs.groupby(["set", "route"], sort=False, as_index=False).agg(
         runs=("cpu", "size"),
+        solved=("true_error", "count"),
         worst_error=("true_error", "max"),
         warned=("warned", "sum"),
+        ratios=("ratio", "count"),
         least_ratio=("ratio", "min"),
         median_ratio=("ratio", "median"),
         largest_ratio=("ratio", "max"),
@@ -89,6 +93,5 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="MODEL | KIND")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--draws", type=int, default=3)
-    found = run(**vars(parser.parse_args()))
-    for each in (found, summary(found)):
-        print(each.to_string(float_format="{:.2g}".format))
+    for each in run(**vars(parser.parse_args())).values():
+        print(each.to_string(index=False, float_format="{:.2g}".format))

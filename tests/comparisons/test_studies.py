@@ -152,5 +152,8 @@ def test_adaptive(quick):
 
 @pytest.mark.slow
 def test_error_estimates(quick):
-    table = quick("error_estimates").query("status == 'optimal'")
-    assert len(table) >= 4 and (table.true_error <= table.rtol).all()
+    """A plain solve aims at 1e-3."""
+    tables = quick("error_estimates")
+    runs = tables["runs"]
+    assert tables["summary"].solved.sum() == len(runs) == 4 and (runs.true_error <= 1e-3).all()
+    assert runs.ratio.count() and runs.ratio.min() > 1
