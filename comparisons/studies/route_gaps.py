@@ -3,7 +3,7 @@
 The routes solve the same equations where the discretized adjoint is the transpose of the discretized state equation.
 Weak forms in space have that property, and so have Radau's schemes, of which backward Euler is the first. Collocation
 in time lacks it, and so do finite differences on an advective flux. Crank–Nicolson keeps it only while the state is
-free.
+free. A free final time adds no gap of its own.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from scipy.optimize import minimize_scalar
 from sympy import pi, sin
 
 import dto
-from comparisons.curves import curves
 from comparisons.measure import timed
 from dto import dt, integral, laplace
 
@@ -32,7 +30,9 @@ GRIDS: dict[str, Callable[[int], tuple[Any, Any]]] = {
     "Legendre, Crank–Nicolson": lambda n: (dto.Legendre(12 * n), dto.CrankNicolson(16 * n)),
     "Legendre, Chebyshev": lambda n: (dto.Legendre(12 * n), dto.Chebyshev(16 * n)),
 }
-RTOLS = (1e-2, 1e-3, 1e-4)
+RTOL = 1e-3
+_SAME = 1e-6  # a smaller gap is the solvers' tolerance
+_PATIENCE = 45  # seconds for one solve
 _WEIGHT = 100  # of the heat that `cooling` leaves
 
 
@@ -62,78 +62,84 @@ class Case:
     """A problem, its indirect method, and its optimal cost from elsewhere than the grids that are compared."""
 
     build: Callable[[], dto.Problem]
-    indirect: str
+    indirect: Callable[..., Any]
     optimum: Callable[[], float]
 
     @property
-    def methods(self) -> dict[str, str]:
-        return {"dto": "ipopt", "otd": self.indirect}
+    def methods(self) -> dict[str, Any]:
+        return {"dto": dto.Ipopt(max_seconds=_PATIENCE), "otd": self.indirect(max_seconds=_PATIENCE)}
 
 
-def _refined(name: str, indirect: str, method: str, rtol: float) -> Case:
-    """A catalogue's model whose optimum is known from a finer solve alone."""
-    return Case(dto.catalogue[name], indirect, lambda: dto.solve(dto.catalogue[name](), method, rtol=rtol).cost)
+def _solved(name: str, method: str, **options: Any) -> Callable[[], float]:
+    """For a model whose optimum is known from a finer solve alone. These are good to about 1e-5."""
+    return lambda: dto.solve(dto.catalogue[name](), method, **options).cost
 
 
 CASES = {
-    "plug-flow": Case(dto.catalogue["plug-flow"], "newton-krylov", lambda: 3 / 8 * 0.1 / (0.1 + np.exp(-1))),
-    "burgers": _refined("burgers", "newton-krylov", "newton-krylov", 1e-5),
-    "radiating-slab": _refined("radiating-slab", "pdas", "ipopt", 1e-5),
-    "cooling": Case(cooling, "pdas", cooling_optimum),
+    "plug-flow": Case(dto.catalogue["plug-flow"], dto.NewtonKrylov, lambda: 3 / 8 * 0.1 / (0.1 + np.exp(-1))),
+    "burgers": Case(dto.catalogue["burgers"], dto.NewtonKrylov, _solved("burgers", "newton-krylov", rtol=3e-6)),
+    "radiating-slab": Case(
+        dto.catalogue["radiating-slab"],
+        dto.PDAS,
+        _solved("radiating-slab", "ipopt", space=dto.Legendre(20), time=dto.Radau(120, 3)),
+    ),
+    "cooling": Case(cooling, dto.PDAS, cooling_optimum),
     # By finite volumes, under the largest current that the limits allow, as in tests/references.csv.
-    "fast-charge": Case(dto.catalogue["fast-charge"], "pdas", lambda: 650.0602),
+    "fast-charge": Case(dto.catalogue["fast-charge"], dto.PDAS, lambda: 650.0602),
 }
 
 
 def one_grid(optima: dict[str, float], quick: bool) -> pd.DataFrame:
-    """Each route's error of the cost, and the `gap` between the two, on a grid and on one of twice the `size`."""
+    """Each route's error of the cost, and the `gap` between the two, and again at twice the `size` where they part."""
     rows = []
     for name, optimum in optima.items():
         problem = CASES[name].build()
-        for grid, size in product(list(GRIDS)[::4] if quick else GRIDS, (1,) if quick else (1, 2)):
-            space, time = GRIDS[grid](size)
-            with warnings.catch_warnings(action="ignore", category=dto.DtoWarning):  # the grids are coarse on purpose
-                errors = {
-                    route: timed(problem, method, space=space, time=time)[1]["cost"] / optimum - 1
-                    for route, method in CASES[name].methods.items()
-                }
-            gap = abs(errors["dto"] - errors["otd"])
-            rows.append({"problem": name, "grid": grid, "size": size, **errors, "gap": gap})
+        for grid in list(GRIDS)[:: 4 if quick else 1]:
+            for size in (1,) if quick else (1, 2):
+                space, time = GRIDS[grid](size)
+                with warnings.catch_warnings(action="ignore", category=dto.DtoWarning):  # coarse on purpose
+                    errors = {
+                        route: timed(problem, method, space=space, time=time)[1]["cost"] / optimum - 1
+                        for route, method in CASES[name].methods.items()
+                    }
+                gap = abs(errors["dto"] - errors["otd"])
+                rows.append({"problem": name, "grid": grid, "size": size, **errors, "gap": gap})
+                if gap < _SAME:
+                    break
     return pd.DataFrame(rows)
 
 
-def to_accuracy(optima: dict[str, float], quick: bool) -> pd.DataFrame:
+def to_accuracy(optima: dict[str, float]) -> pd.DataFrame:
     """Solves with `rtol` from a fresh statement, so the seconds cover deriving, estimating and every grid."""
     rows = []
-    for name, rtol in product(optima, RTOLS[:1] if quick else RTOLS):
+    for name, optimum in optima.items():
         for route, method in CASES[name].methods.items():
-            solution, row = timed(CASES[name].build(), method, rtol=rtol)
-            figures = {"error": abs(row["cost"] / optima[name] - 1), "unknowns": solution and solution.unknowns}
-            rows.append({"problem": name, "rtol": rtol, "route": route} | row | figures)
+            solution, row = timed(CASES[name].build(), method, rtol=RTOL)
+            figures = {"error": abs(row["cost"] / optimum - 1), "unknowns": solution and solution.unknowns}
+            rows.append({"problem": name, "route": route} | row | figures)
     return pd.DataFrame(rows)
 
 
 def run(quick: bool = False) -> dict[str, pd.DataFrame]:
     optima = {name: CASES[name].optimum() for name in (("cooling", "fast-charge") if quick else CASES)}
-    return {"one-grid": one_grid(optima, quick), "to-accuracy": to_accuracy(optima, quick)}
+    raced = {"cooling": optima["cooling"]} if quick else optima
+    return {"one-grid": one_grid(optima, quick), "to-accuracy": to_accuracy(raced)}
 
 
 def draw(tables: dict[str, pd.DataFrame], figure: Any) -> None:
-    figure.set_size_inches(11, 4)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    coarse, reached = tables["one-grid"].query("size == 1"), tables["to-accuracy"].query("status == 'optimal'")
-    for (name, rows), marker in zip(coarse.groupby("problem", sort=False), "osv^D", strict=False):
-        left.semilogx(rows.gap.clip(lower=1e-12), rows.grid, marker, label=name, alpha=0.8)
-    left.set(xlabel="gap between the routes' costs, relative")
-    left.set_title("On one grid", fontsize=10)
-    left.grid(True, alpha=0.3)
-    left.invert_yaxis()
-    seconds = reached.pivot_table("seconds", ["problem", "rtol"], "route", sort=False)
-    ratios = (seconds["dto"] / seconds["otd"]).rename("CPU time, direct over indirect").reset_index()
-    curves(right, ratios, "rtol", ratios.columns[-1], "problem", "To an accuracy")
-    right.axhline(1, color="k", linewidth=0.8)
-    right.yaxis.set_major_formatter("{x:g}")
-    right.set_yticks([0.1, 0.3, 1, 3, 10])
-    right.invert_xaxis()
-    right.get_legend().remove()
-    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=9)
+    coarse = tables["one-grid"].query("size == 1").groupby("problem", sort=False)
+    for (name, rows), marker in zip(coarse, "osv^D", strict=False):
+        left.semilogx(rows.gap, rows.grid, marker, label=name, alpha=0.8)
+    left.set(xlabel="relative gap between the routes' costs")
+    left.legend(fontsize=7)
+    for (route, rows), shift in zip(tables["to-accuracy"].groupby("route"), (-0.2, 0.2), strict=True):
+        bars = right.barh(np.arange(len(rows)) + shift, rows.seconds, 0.4, label=route, color=str(0.5 + shift))
+        right.bar_label(bars, ["" if each == "optimal" else "stopped" for each in rows.status], padding=-38, fontsize=8)
+        right.set_yticks(range(len(rows)), rows.problem)
+    right.set(xlabel="CPU-seconds", xscale="log")
+    right.legend(fontsize=7)
+    for axes, title in ((left, "On one grid"), (right, f"To rtol={RTOL:g}")):
+        axes.set_title(title, fontsize=10)
+        axes.grid(True, axis="x", alpha=0.3)
+        axes.invert_yaxis()

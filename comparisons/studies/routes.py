@@ -91,7 +91,7 @@ def gradients(problem: dto.Problem, quick: bool) -> pd.DataFrame:
         grid: dict[str, Any] = dict(zip(("space", "time"), families[name](points), strict=True))
         test = dto.check_gradient(problem, {"w": control}, {"w": direction}, **grid)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Chebyshev collocation does not conserve")
+            warnings.filterwarnings("ignore", "Chebyshev collocation does not conserve|The grid .* does not resolve")
             discrete = abs(discrete_kappa(problem, control, direction, **grid) - 1)
         continuous = test.error[np.isclose(test.epsilon, _EPSILON, atol=0)].item()
         rows.append({"grid": name, "points": points, "continuous": continuous, "discrete": discrete})

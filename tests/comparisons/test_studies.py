@@ -64,7 +64,8 @@ def test_route_gaps(quick):
     gaps = tables["one-grid"].set_index(["problem", "grid"]).gap
     assert gaps[:, "Legendre, Radau"].max() < 1e-6
     assert gaps["fast-charge", "Legendre, Crank–Nicolson"] > 1e-3
-    assert (tables["to-accuracy"].error < tables["to-accuracy"].rtol).all()
+    assert gaps["cooling", "Legendre, Crank–Nicolson"] < 1e-6
+    assert (tables["to-accuracy"].error < 1e-3).all()
 
 
 def test_work_precision(quick):
