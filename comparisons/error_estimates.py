@@ -10,6 +10,7 @@ import argparse
 import csv
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -23,6 +24,7 @@ from dto.planning.methods import default_indirect
 
 REFERENCES = Path(__file__).parents[1] / "tests" / "references.csv"
 QUICK = ("heat", "patch")
+_PATIENCE = 120  # seconds for one solve
 _DOUBT = 2e-5  # the relative error of a reference that states none
 
 
@@ -50,7 +52,8 @@ def _cases(names: Sequence[str], draws: int) -> Iterator[tuple[str, str, dto.Pro
 
 def _row(problem: dto.Problem, route: str, truth: float) -> dict[str, object]:
     with warnings.catch_warnings(record=True, action="always", category=dto.DtoWarning) as caught:
-        solution, row = timed(problem, "ipopt" if route == "dto" else default_indirect(normal_form(problem)))
+        method = dto.Ipopt() if route == "dto" else default_indirect(normal_form(problem))
+        solution, row = timed(problem, replace(method, max_seconds=_PATIENCE))
     return {
         "route": route,
         "status": row["status"],
