@@ -1,4 +1,4 @@
-"""Multigrid's cycles over meshes and regularizations, on Hoppe's (2010) `poisson-lobes`, beside a factorization."""
+"""Multigrid's cycles over meshes and regularizations, on Hoppe's (2010) `poisson-lobes`, beside Newton–Krylov."""
 
 from __future__ import annotations
 

@@ -30,6 +30,7 @@ def judged(problem: dto.Problem, method: Any, optimum: float, **grid: Any) -> tu
 
 
 def same_grid(problem: dto.Problem, optimum: float, quick: bool) -> pd.DataFrame:
+    """The routes part only where the discretized adjoint is not the transpose of the discretized equation."""
     grids = [
         (dto.Legendre(16), dto.Radau(1, 6)),
         (dto.Legendre(16), dto.Radau(4, 2)),
