@@ -16,8 +16,9 @@ from pathlib import Path
 import pandas as pd
 
 import dto
+from comparisons import rough_problems
 from comparisons.measure import timed
-from comparisons.rough_problems import PLATES, RODS, draw
+from comparisons.rough_problems import PLATES, RODS
 from dto.calculus.form import normal_form
 from dto.cli.options import parse_value
 from dto.planning.methods import default_indirect
@@ -46,7 +47,7 @@ def _cases(names: Sequence[str], draws: int) -> Iterator[tuple[str, str, dto.Pro
             doubt = float(row["basis"].partition("good to ")[2] or _DOUBT)
             yield "catalogue", name, unsuggested(name, row["parameters"]), float(row["cost"]), doubt
             continue
-        for each in (draw(name, seed) for seed in range(draws)):
+        for each in (rough_problems.draw(name, seed) for seed in range(draws)):
             yield "rods" if name in RODS else "plates", name, each.problem, each.cost, _DOUBT
 
 
