@@ -30,6 +30,7 @@ def judged(problem: dto.Problem, method: Any, optimum: float, **grid: Any) -> tu
 
 
 def same_grid(problem: dto.Problem, optimum: float, quick: bool) -> pd.DataFrame:
+    """The routes part only where the discretized adjoint is not the transpose of the discretized equation."""
     grids = [
         (dto.Legendre(16), dto.Radau(1, 6)),
         (dto.Legendre(16), dto.Radau(4, 2)),
@@ -91,7 +92,7 @@ def gradients(problem: dto.Problem, quick: bool) -> pd.DataFrame:
         grid: dict[str, Any] = dict(zip(("space", "time"), families[name](points), strict=True))
         test = dto.check_gradient(problem, {"w": control}, {"w": direction}, **grid)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Chebyshev collocation does not conserve")
+            warnings.filterwarnings("ignore", "Chebyshev collocation does not conserve|The grid .* does not resolve")
             discrete = abs(discrete_kappa(problem, control, direction, **grid) - 1)
         continuous = test.error[np.isclose(test.epsilon, _EPSILON, atol=0)].item()
         rows.append({"grid": name, "points": points, "continuous": continuous, "discrete": discrete})

@@ -58,6 +58,16 @@ def test_routes(quick):
     assert sweeps.steps.iloc[1] > sweeps.steps.iloc[0] and (sweeps.reported.abs() < 1e-6).all()
 
 
+@pytest.mark.slow
+def test_route_gaps(quick):
+    tables = quick("route_gaps")
+    gaps = tables["one-grid"].set_index(["problem", "grid"]).gap
+    assert gaps[:, "Legendre, Radau"].max() < 1e-6
+    assert gaps["fast-charge", "Legendre, Crank–Nicolson"] > 1e-3
+    assert gaps["cooling", "Legendre, Crank–Nicolson"] < 1e-6
+    assert (tables["to-accuracy"].error < 1e-3).all()
+
+
 def test_work_precision(quick):
     for _, (coarse, fine) in quick("work_precision")["runs"].groupby("route").cost_error:
         assert fine < coarse / 3
@@ -143,5 +153,8 @@ def test_adaptive(quick):
 
 @pytest.mark.slow
 def test_error_estimates(quick):
-    table = quick("error_estimates").query("status == 'optimal'")
-    assert len(table) >= 4 and (table.true_error <= table.rtol).all()
+    """A plain solve aims at 1e-3."""
+    tables = quick("error_estimates")
+    runs = tables["runs"]
+    assert tables["summary"].solved.sum() == len(runs) == 4 and (runs.true_error <= 1e-3).all()
+    assert runs.ratio.count() and runs.ratio.min() > 1
