@@ -83,7 +83,8 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
         return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
     # On Chebyshev points a control that should be continuous is so only weakly, which misleads the estimate.
     rates = any(control.time_basis == Timing.CONTINUOUS for control in form.controls)
-    scheme = _TIME["dto" if rates or _has_obstacle(form) else route][form.domain.dimension - 1]
+    # With a free horizon the indirect route factorizes its whole system too.
+    scheme = _TIME["dto" if rates or _has_obstacle(form) or form.stretch else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
     if form.fits_constants and form.domain.dimension == 1 and form.interval:

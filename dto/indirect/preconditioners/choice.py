@@ -60,6 +60,20 @@ def _freezes(layout: Layout) -> bool:
     return stages > _FEW_STAGES and len(layout.form.states) * len(layout.grid.weights) * stages > _ELEMENT
 
 
+def _is_irregular(jacobian: Jacobian) -> bool:
+    """Whether it lacks the structure that the cheaper preconditioners rely on.
+
+    A constraint that is active at points or at moments breaks that, and so do a control's rate and a free horizon.
+    """
+    variables, stretch = jacobian.system.variables, jacobian.system.layout.form.stretch
+    controls, multipliers = ([variables[key] for key in jacobian.role(role)] for role in ("control", "multiplier"))
+    return (
+        any(each.time_basis == Timing.CONTINUOUS for each in controls)
+        or any(each.support or isinstance(each.time_basis, Timing) for each in multipliers)
+        or (stretch is not None and stretch.control in controls)
+    )
+
+
 def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     """The preconditioners to try, the cheapest first."""
     system, layout, coupled = jacobian.system, jacobian.system.layout, jacobian.coupled
@@ -73,11 +87,7 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     exact = [EXACT] if size <= feasible and (coupled or not _freezes(layout)) else []
     factors = (len(layout.form.states) * len(layout.grid.weights)) ** 2 * (time_grid.size if time_grid else 1)
     swept = [] if layout.spectral and factors > krylov.MEMORY else [Preconditioner(_swept, _LAST_RESORT)]
-    # A constraint that is active at points, or a control's rate, breaks the structure that the cheaper ones rely on.
-    rates = any(system.variables[key].time_basis == Timing.CONTINUOUS for key in jacobian.role("control"))
-    if size <= small or (
-        exact and (rates or any(system.variables[key].support for key in jacobian.role("multiplier")))
-    ):
+    if size <= small or (exact and _is_irregular(jacobian)):
         return [EXACT]
     if not layout.form.diffusive and dimension <= 2:
         return exact or swept or [EXACT]
