@@ -76,7 +76,7 @@ def _is_irregular(jacobian: Jacobian) -> bool:
 
 def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     """The preconditioners to try, the cheapest first."""
-    system, layout, coupled = jacobian.system, jacobian.system.layout, jacobian.coupled
+    layout, coupled = jacobian.system.layout, jacobian.coupled
     time_grid, size = layout.time_grid, sum(jacobian.point[key].size for key in jacobian.role("state", "adjoint"))
     # What elimination sees: a state or an adjoint alone is marched in time.
     size = size * time_grid.width // time_grid.size if time_grid and not coupled else size
