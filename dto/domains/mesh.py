@@ -67,10 +67,12 @@ class Mesh(NamedDomain):
             array.setflags(write=False)
 
     @classmethod
-    def of(cls, cells: Tessellation, naming: Naming, regions: Regions = (), coordinates: str = "cartesian") -> Mesh:
+    def of(
+        cls, tessellation: Tessellation, naming: Naming, regions: Regions = (), coordinates: str = "cartesian"
+    ) -> Mesh:
         """From cells that have been checked already."""
         mesh = cls.__new__(cls)
-        mesh._hold(cells, naming, regions, coordinates)
+        mesh._hold(tessellation, naming, regions, coordinates)
         return mesh
 
     @classmethod
