@@ -49,8 +49,10 @@ class Estimate:
         self.change = sum(abs(probe.change) for probe in self.probes) / self.size
         gross = sum(probe.gross for probe in self.probes) / self.size
         if gross > aim / _CLEAR:
-            # Where no step could be trusted, neither can the elements' sizes, which rest on the same expansion.
-            most = _CLEAR * gross if any(probe.solved for probe in self.probes) else math.inf
+            # The elements' sizes rest on an expansion. It fails where no step could be trusted, and just before a
+            # free end, where the controls no longer matter and so leap from bound to bound.
+            doubtful = plan.form.stretch is not None or any(probe.solved for probe in self.probes)
+            most = _CLEAR * self.change if doubtful else math.inf
             gross = min(sum(float(part.changes.sum()) for part in self.parts.values()) / self.size, most)
         self.error = _NET * self.change + _GROSS * gross + _SAFETY * self.defect
         changes = [each for probe in self.probes for each in probe.control_changes().items()]
