@@ -29,6 +29,7 @@ def check_honest(solution, truth, rtol):
     assert len(errors) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "space", "rtol", "truth"),
     [

@@ -26,6 +26,7 @@ def test_the_true_error_is_below_the_estimate_and_that_below_the_request(method,
     assert solution.cost in solution.grids["cost"].values
 
 
+@pytest.mark.slow
 def test_only_the_direction_that_limits_the_accuracy_is_refined():
     in_time = dto.solve(heat(), "newton-krylov", space="legendre:24", time="crank-nicolson:4", rtol=1e-3)
     assert (in_time.space.n, in_time.time.count > 4) == (24, True)
@@ -41,6 +42,7 @@ def test_with_bounds_the_true_error_is_within_the_estimate(method, space):
     assert solution.error_estimate <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
 def test_a_spent_budget_raises_with_the_best_solution(method):
     with pytest.raises(dto.ConvergenceError, match=r"rtol=1e-06 was not reached.*budget.*Raise max_unknowns") as caught:

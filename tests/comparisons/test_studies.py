@@ -46,6 +46,7 @@ def test_the_runner_refuses_bad_input(arguments, cure, capsys):
     assert cure in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_routes(quick):
     tables = quick("routes")
     direct, indirect = tables["same-grid"].itertuples()
@@ -96,6 +97,7 @@ def test_fixed_point(quick):
     assert table.evaluations["anderson 20"] < table.evaluations["armijo-wolfe"]
 
 
+@pytest.mark.slow
 def test_active_sets(quick):
     tables = quick("active_sets")
     spectral, differences = tables["control"].itertuples()
@@ -124,6 +126,7 @@ def test_gradient_flow(quick):
     assert tables["slices"].gain.iloc[-1] > 1.5
 
 
+@pytest.mark.slow
 def test_sobolev(quick):
     tables = quick("sobolev")
     (row,) = tables["ill-posed"].itertuples()
@@ -144,6 +147,7 @@ def test_barrier(quick):
     assert len(tables["path"]) > 3 and tables["path"].cost.is_monotonic_decreasing
 
 
+@pytest.mark.slow
 def test_adaptive(quick):
     table = quick("adaptive")
     uniform, adaptive = (table[table.mesh == mesh].iloc[-1] for mesh in ("uniform", "adaptive"))

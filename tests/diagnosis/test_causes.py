@@ -20,6 +20,7 @@ def failure(problem, method, pattern):
     return caught.value.solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BOUNDED)
 def test_an_infeasible_constraint_is_named_with_its_place_and_time(method):
     problem, y, _, x = rod(control=BOX)
@@ -29,6 +30,7 @@ def test_an_infeasible_constraint_is_named_with_its_place_and_time(method):
     assert failure(problem, method, pattern).status == "infeasible"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BOUNDED)
 def test_an_infeasible_bound_of_a_state_is_named(method):
     x = dto.Problem(dto.Box((0, 1))).x[0]
@@ -36,6 +38,7 @@ def test_an_infeasible_bound_of_a_state_is_named(method):
     failure(problem, method, r"infeasible.*the bound of y is violated by 0\.875 at x = 0\.5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BOUNDED)
 def test_constraints_that_contradict_each_other_are_both_named(method):
     problem, y, _, _ = rod(steady=True)

@@ -41,6 +41,7 @@ def test_an_added_constraint_changes_the_answer(model):
     assert capped["rho"](model.grid.points[12, 0], t=1) == pytest.approx(level, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copy", [lambda model: model.clone(), lambda model: pickle.loads(pickle.dumps(model))])
 def test_a_copy_solves_like_the_original(model, copy):
     assert dto.solve(copy(model))["w"].values == pytest.approx(dto.solve(model)["w"].values)

@@ -40,6 +40,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_it_prints_the_equations(name):
     text = re.sub(" +", " ", str(dto.derive(case_named(name).problem)))

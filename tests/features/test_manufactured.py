@@ -72,6 +72,7 @@ def test_low_order_spaces_converge_to_it_at_second_order(recipe, space, route):
     assert fine < coarse / 3.3
 
 
+@pytest.mark.slow
 @settings(QUICK, max_examples=5)
 @given(
     recipes(dimensions=[1]),
@@ -90,6 +91,7 @@ def test_factors_and_sides_change_only_the_cost_and_the_adjoint(recipe, cost_fac
         assert second.adjoint("y").values / ratio == pytest.approx(first.adjoint("y").values, abs=1e-6)
 
 
+@pytest.mark.slow
 @settings(QUICK, max_examples=4)
 @given(recipes(dimensions=[1]))
 def test_diff_for_div_changes_nothing_under_conditions_that_do_not_name_the_flux(recipe):

@@ -100,6 +100,7 @@ def test_units_do_not_matter(kind, route):
         assert_twins(solved(kind, units, route), twin, units)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
 def test_a_steel_slab_as_an_engineer_writes_it(method):
     """1 cm, an hour, 1e-5 m²/s, near 1000 K, with a source in K/s and β = 1e-10."""

@@ -60,6 +60,7 @@ def tangled(box, time):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "boxes", "times"),
     [

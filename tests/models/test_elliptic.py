@@ -14,6 +14,7 @@ def error(field, exact, x):
     return np.sqrt((field(*points.T) - lambdify(list(x), exact)(*points.T)) ** 2 @ weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("domain", [dto.Box((0, 1), (0, 1)), dto.Disc(1)], ids=["box", "disc"])
@@ -55,6 +56,7 @@ def test_degenerate_active_sets_settle_and_the_control_converges():
     assert fine < coarse / 1.7  # the control jumps, which allows the order ½
 
 
+@pytest.mark.slow
 def test_lavrentiev_solutions_tend_to_the_state_bounded_one():
     build = dto.catalogue["state-bound-square"]
     limit = dto.solve(build(), space="fe:16")
@@ -64,6 +66,7 @@ def test_lavrentiev_solutions_tend_to_the_state_bounded_one():
     assert gaps[0] > 3 * gaps[1] > 9 * gaps[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poisson-lobes", "state-bound-square"])
 def test_the_methods_agree_on_one_mesh(name):
     costs = [dto.solve(dto.catalogue[name](), method, space="fe:12").cost for method in ("ipopt", "barrier", "pdas")]

@@ -28,6 +28,7 @@ def errors(name, method, space, time=None, beta=0.1, norm=np.inf, walls=True):
     return np.array(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_collocation_converges_spectrally(name):
     coarse, fine = (errors(name, "newton-krylov", dto.Chebyshev(n), dto.Chebyshev(10)) for n in (10, 32))

@@ -37,21 +37,7 @@ def cases(rows, quick):
 
 
 def small(model):
-    return not any(
-        word in model
-        for word in (
-            "2d",
-            "3d",
-            "swarm",
-            "poisson",
-            "state-bound",
-            "plug-flow",
-            "string",
-            "charge",
-            "reactor",
-            "heaters",
-        )
-    )
+    return model in ("heat", "semilinear", "burgers", "ddft-flow-1d", "exact-flow", "goddard")
 
 
 @pytest.mark.parametrize("row", cases(ROWS, small))
@@ -59,7 +45,7 @@ def test_direct_route(row):
     assert dto.solve(build(row)).cost == pytest.approx(float(row["cost"]), rel=float(row["rtol_dto"]))
 
 
-@pytest.mark.parametrize("row", cases(ROWS, lambda model: small(model) or "ddft" in model))
+@pytest.mark.parametrize("row", cases(ROWS, lambda model: small(model) or model == "ddft-flow-2d"))
 def test_indirect_route(row):
     problem, tolerance = build(row), float(row["rtol_otd"])
     solution = dto.solve(problem, default_indirect(normal_form(problem)))

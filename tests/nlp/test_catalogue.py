@@ -12,6 +12,7 @@ def assert_agrees(name, method, **grid):
     return solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["gradient-flow", dto.Parareal(executor="serial"), dto.ParaFlow(executor="serial"), "paraflows"]
 )
@@ -24,6 +25,7 @@ def test_the_gradient_flow_in_time(name):
     assert_agrees(name, "gradient-flow")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poisson-lobes", "poisson-degenerate", "state-bound-square", "state-bound-disc"])
 def test_the_barrier_on_finite_elements(name):
     assert_agrees(name, "barrier", space=dto.FiniteElement(16))

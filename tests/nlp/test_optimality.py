@@ -37,6 +37,7 @@ def test_square_models_with_redundant_rows_and_pinned_variables(seed):
     assert solve(linear(costs, matrix, matrix @ feasible, bounds))[0].cost == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(9))
 def test_a_curved_row_that_is_stated_twice(seed):
     model, start = pyo.ConcreteModel(), np.random.default_rng(seed).uniform(0.1, 1.5, 2)

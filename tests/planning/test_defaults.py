@@ -11,6 +11,7 @@ from dto.accuracy.verdict import verdict
 from dto.calculus.form import normal_form
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ipopt", "newton-krylov"])
 @pytest.mark.parametrize("step", [Heaviside, lambda s: Piecewise((1, s > 0), (0, True))])
 @settings(max_examples=4)

@@ -89,6 +89,7 @@ def test_large_yet_workable_grids_pass(model, route, space, time):
     assert planned(dto.catalogue[model](), route, space, time).excess(None) is None
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_a_billion_unknowns_are_refused_within_a_gigabyte():
     script = """
@@ -122,6 +123,7 @@ def stopped(name, progress=False, **options):
     return caught.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_max_iterations_stops_every_method(name):
     error = stopped(name, max_iterations=1)
@@ -136,6 +138,7 @@ def test_max_seconds_stops_every_method(name):
     assert error.solution.status == "max_seconds"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_ctrl_c_stops_every_method_and_keeps_the_last_iterate(name):
     rows = []

@@ -83,6 +83,7 @@ def test_a_name_stays_text(tmp_path):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_an_animation_has_its_frames(tmp_path):
     solution = sample_solution(SQUARE, Legendre(4))
     solution.animate(tmp_path / "a.gif", fields=["w", "rate"], frames=3)

@@ -43,6 +43,7 @@ def test_a_dirichlet_control_meets_the_adjoints_normal_derivative():
     assert "-∂q/∂x1 + 2*u = 0    on right" in equations(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in dto.catalogue if "party" not in name])
 def test_every_model_is_written_out_in_the_users_names(name):
     system = dto.derive(dto.catalogue[name]())

@@ -64,6 +64,7 @@ def test_there_is_one_solve_on_request(options):
     assert solution.error_estimate is None
 
 
+@pytest.mark.slow
 def test_a_spent_budget_warns_or_raises():
     with pytest.warns(dto.DtoWarning, match=r"not resolved.* of y near x = .*, t = .*pass max_unknowns=\d"):
         assert dto.simulate(shock(), max_unknowns=30_000).error_estimate > 1e-2

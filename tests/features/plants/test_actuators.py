@@ -192,6 +192,7 @@ def test_a_membrane_is_held_by_its_rim_alone(method):
     assert dto.solve(problem, method).verify().cost == pytest.approx(-0.5 - 25 / 24)
 
 
+@pytest.mark.slow
 def test_a_price_on_the_total_variation_shortens_a_step(method):
     """Two pieces that follow 0 and 1 cost (1 − step)²/4 + 0.1·step."""
     problem = Problem(time=(0, 1))

@@ -26,6 +26,7 @@ def test_a_kinked_kernel_on_an_interval(periodic, radius):
         assert value == pytest.approx(exact, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic", [(False, False), (True, False), (True, True)])
 @pytest.mark.parametrize("norm", [2, np.inf])
 def test_a_cut_kernel_in_a_rectangle(periodic, norm):

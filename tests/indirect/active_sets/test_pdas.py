@@ -23,6 +23,7 @@ def agree(problem, method, name, rel=1e-5, **grid):
     return indirect
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["nodal", "moreau-yosida", "lavrentiev"])
 @pytest.mark.parametrize(
     ("dimension", "space"), [(1, dto.Legendre(30)), (2, dto.FiniteDifference(15)), (3, dto.Legendre(6))]
@@ -46,6 +47,7 @@ def test_a_state_bound_with_fewer_controls_than_active_nodes():
     agree(problem, "pdas", "y", space=dto.Legendre(10), time=dto.Radau(4, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["newton-krylov", dto.FixedPoint(anderson=40)], ids=["newton", "fixed-point"])
 def test_mixed_integral_and_per_time_constraints_together(inner):
     problem = dto.Problem(dto.Box((0, 2)), time=(0, 2))

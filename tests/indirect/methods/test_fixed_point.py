@@ -11,6 +11,7 @@ def test_the_default_method_meets_the_reference(name, cost):
     assert dto.solve(dto.catalogue[name](), "fixed-point").cost == pytest.approx(cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_each_rule_reaches_newtons_answer_and_the_better_ones_sooner():
     problem = dto.catalogue["heat"](beta=1e-2)
     newton = dto.solve(problem, "newton-krylov", **GRID)

@@ -79,6 +79,7 @@ def check_agreement(solution, method="newton-krylov"):
     assert largest_distance(solution.controls, reference.controls) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINEAR)
 def test_a_few_cycles_find_what_a_factorization_finds(name):
     build, space = LINEAR[name]

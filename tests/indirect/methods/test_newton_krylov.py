@@ -29,6 +29,7 @@ def test_fast_diagonalization_is_nearly_exact_for_constant_coefficients(space, t
     assert solver.steps <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [12, 17, 22])
 def test_it_finds_the_minimum_of_a_hard_problem_on_coarse_grids(n):
     problem = dto.catalogue["ddft-wells-2d"](kappa=1)
@@ -46,6 +47,7 @@ def test_it_leaves_a_maximum_for_a_minimum(guess):
     assert abs(dto.solve(problem, "newton-krylov")["y"](1)) == pytest.approx(np.sqrt(0.95))
 
 
+@pytest.mark.slow
 def test_it_solves_a_problem_whose_uncontrolled_state_does_not_exist():
     problem = dto.Problem(dto.Box((0, 2)))
     y, u = problem.state("y"), problem.control("u")
@@ -66,6 +68,7 @@ def test_an_optimum_of_zero_is_found():
     assert abs(dto.solve(problem, "newton-krylov")["u"].values).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_a_warm_start_from_the_other_route_saves_steps():
     problem = dto.catalogue["ddft-flow-1d"]()
     cold, warm = dto.solve(problem, "newton-krylov"), dto.solve(problem, "newton-krylov", start=dto.solve(problem))

@@ -74,6 +74,7 @@ def test_a_lean_system_gives_the_plain_one_s_numbers(name, as_large):
     agree()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effort", [Effort.KEPT, Effort.ITERATED, Effort.FACTORIZED])
 @pytest.mark.parametrize("name", ["quadratic", "cube"])
 def test_one_call_solves_a_system_with_pinned_controls(name, effort, as_large):

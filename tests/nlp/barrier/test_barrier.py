@@ -32,6 +32,7 @@ def test_non_convex_problems(build, cost):
     assert solve(build(), Barrier())[0].cost == pytest.approx(cost, abs=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6))
 def test_random_convex_problems_with_pinned_variables_and_repeated_rows(seed):

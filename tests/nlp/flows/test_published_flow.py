@@ -48,6 +48,7 @@ def test_adam_within_slices(case, method, steps, cost):
     assert row["cost"] == pytest.approx(cost, abs=5e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["euler", "adam", "parareal", "paraflow", "paraflows"])
 def test_the_matrices_give_the_steps_of_the_pyomo_model(name):
     """Folded or not, and far from rest, where another path would show in the cost."""

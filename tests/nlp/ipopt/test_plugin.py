@@ -58,6 +58,7 @@ def test_options_and_termination_conditions():
         solver.solve(model, tol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "imports",
     ["import dto, sys; assert 'pyomo' not in sys.modules; import pyomo.environ", "import pyomo.environ, dto"],
