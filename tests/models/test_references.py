@@ -65,7 +65,7 @@ def test_indirect_route(row):
 )
 def test_the_routes_agree_beyond_the_published_cases(model, arguments):
     problem = dto.catalogue[model](**arguments)
-    direct, indirect = dto.solve(problem), dto.solve(problem, "pdas")
+    direct, indirect = (dto.solve(problem, method, refine=False) for method in ("ipopt", "pdas"))
     assert direct.cost == pytest.approx(indirect.cost, rel=5e-3 if model == "swarm" else 2e-2)
     assert indirect.cost < 0.99 * dto.simulate(problem).cost
 
