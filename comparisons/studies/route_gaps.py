@@ -137,7 +137,7 @@ def draw(tables: dict[str, pd.DataFrame], figure: Any) -> None:
         bars = right.barh(np.arange(len(rows)) + shift, rows.seconds, 0.4, label=route, color=str(0.5 + shift))
         right.bar_label(bars, ["" if each == "optimal" else "stopped" for each in rows.status], padding=-38, fontsize=8)
         right.set_yticks(range(len(rows)), rows.problem)
-    right.set(xlabel="CPU-seconds", xscale="log")
+    right.set(xlabel="CPU-seconds")
     right.legend(fontsize=7)
     for axes, title in ((left, "On one grid"), (right, f"To rtol={RTOL:g}")):
         axes.set_title(title, fontsize=10)

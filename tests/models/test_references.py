@@ -48,7 +48,8 @@ def test_direct_route(row):
 @pytest.mark.parametrize("row", cases(ROWS, lambda model: small(model) or model == "ddft-flow-2d"))
 def test_indirect_route(row):
     problem, tolerance = build(row), float(row["rtol_otd"])
-    solution = dto.solve(problem, default_indirect(normal_form(problem)))
+    most = 50_000 if row["model"] == "state-bound-square" else None  # its singular control spends any budget
+    solution = dto.solve(problem, default_indirect(normal_form(problem)), max_unknowns=most)
     assert solution.cost == pytest.approx(float(row["cost"]), rel=tolerance)
     if row["uncontrolled"]:
         assert dto.simulate(problem).cost == pytest.approx(float(row["uncontrolled"]), rel=tolerance)
