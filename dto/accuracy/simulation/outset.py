@@ -52,7 +52,15 @@ class Outset:
         most = (_ON_MESH if isinstance(space, FiniteElement) else _ON_BOX)[form.domain.dimension]
         stored = self.pace is None or time is None or values * time.count <= _STORED
         dense = replace(self.plan, space=space, time=None if self.pace else time).excess(None)
-        return values <= most and stored and not dense
+        return values <= most and stored and not dense and not _convolves_on_elements(form, space)
+
+
+def _convolves_on_elements(form: Form, space: Space) -> bool:
+    """Whether a kernel with a radius must be integrated over a box's elements in 2D or 3D, which takes minutes."""
+    cut = any(each.kernel is not None and np.isfinite(each.kernel.radius) for each in form.definitions)
+    if not (cut and form.domain.dimension > 1 and isinstance(space, Legendre)):
+        return False
+    return any(len(each.counts) > 1 for each in space.partitions(form.domain))
 
 
 def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, most: float | None) -> Outset:
