@@ -134,7 +134,7 @@ def _optimizable(problem: Problem) -> Form:
 def _examine(plan: Plan, refines: Free, max_unknowns: int | None) -> None:
     """Refuse a grid that is too large, and warn of data that disagree or that it will not resolve."""
     plan.require_fit(max_unknowns)
-    if not (refines.space and (refines.time or plan.time is None)):  # else refining resolves the jump, or warns itself
+    if not refines.covers(plan):  # else refining resolves the jump, or warns itself
         check_data(plan.layout())
     examine(plan, Free(not refines.space, not refines.time))
 

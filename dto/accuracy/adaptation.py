@@ -154,12 +154,12 @@ class _Adaptation:
     def shortfall(self, attempt: _Attempt) -> float:
         """The factor by which the free directions' error must fall; zero if all is met that refining can meet."""
         estimate, error = attempt.estimate, attempt.error
-        if error > self.aim and not (self.free.space and (self.free.time or attempt.plan.time is None)):
+        free = self.free.covers(attempt.plan)
+        if error > self.aim and not free:
             # The named direction keeps its error. Beside that, the other needs no more than to be negligible.
             error = estimate.error_along(self.free) * self.aim / max(self.aim / 2, _NEGLIGIBLE * error)
         settings = max(estimate.settings.values(), default=0.0) / max(self.aim, DEFAULT_RTOL)
-        free = self.free.space and (self.free.time or attempt.plan.time is None)  # else the named one may be at fault
-        fit = max(estimate.fit.excess.values(), default=0.0) * bool(free)
+        fit = max(estimate.fit.excess.values(), default=0.0) * free  # else the named direction may be at fault
         if (excess := max(error / self.aim, settings, fit)) > 1:
             self.shortfalls.append(excess)
             return min(excess / _BELOW, _MOST_REDUCTION)

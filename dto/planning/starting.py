@@ -55,6 +55,10 @@ class Free:
     def __bool__(self) -> bool:
         return self.space or self.time
 
+    def covers(self, plan: Plan) -> bool:
+        """Whether every direction that the plan has is free."""
+        return self.space and (self.time or plan.time is None)
+
     def __call__(self, x: Basic) -> bool:
         return self.time if x == TIME else self.space
 

@@ -29,6 +29,7 @@ _SAFETY = 2.0  # the finer grid has an error of its own, which is taken to be at
 VANISHED = 1e-7  # of the cost at the start: an optimum below this is a perfect fit, and has no relative error
 _NET, _GROSS = 1.5, 0.7  # as `_SAFETY`, for the whole change and for its elements' sizes, which may cancel by chance
 _CLEAR = 10  # terms this many times below the aim need not be taken apart by element
+_CANCELLING = 10  # times the whole change: as much as doubtful elements are believed to cancel
 _VIOLATION_EXCESS = 8.0  # what the elements in which a constraint fails are refined for
 
 
@@ -52,7 +53,7 @@ class Estimate:
             # The elements' sizes rest on an expansion. It fails where no step could be trusted, and just before a
             # free end, where the controls no longer matter and so leap from bound to bound.
             doubtful = plan.form.stretch is not None or any(probe.solved for probe in self.probes)
-            most = _CLEAR * self.change if doubtful else math.inf
+            most = _CANCELLING * self.change if doubtful else math.inf
             gross = min(sum(float(part.changes.sum()) for part in self.parts.values()) / self.size, most)
         self.error = _NET * self.change + _GROSS * gross + _SAFETY * self.defect
         changes = [each for probe in self.probes for each in probe.control_changes().items()]

@@ -6,6 +6,7 @@ import numpy as np
 
 from dto.discrete.system import Point
 from dto.discrete.values import limits
+from dto.grids.partition import Partition
 from dto.grids.time.timeline import Timeline
 from dto.indirect.method import unregularized
 
@@ -49,7 +50,7 @@ def switch_cuts(point: Point) -> list[float]:
 def _blur(timeline: Timeline, first: int, last: int) -> float:
     """For how long a control is off its bounds between two stages. One polynomial rings throughout its element."""
     times, edges = timeline.times, np.asarray(timeline.edges)
-    element = np.maximum(np.searchsorted(edges, times) - 1, 0)
+    element = Partition.of(edges, 2).element(times)
     start = edges[element[first]] if element[first] == element[first + 1] else times[first]
     end = edges[element[last] + 1] if element[last] == element[last - 1] else times[last]
     return float(end - start)
