@@ -26,7 +26,7 @@ _CONSISTENT = 1e-5, 12  # the accuracy and the Newton steps of states that only 
 
 def run(problem: Problem, plan: Plan, method: Method, start: Start, progress: Progress | None = None) -> Solution:
     try:
-        return _run(problem, plan, method, start, progress)
+        return _run(problem, plan.priced(), method, start, progress)
     except MemoryError:
         raise OutOfMemory(str(plan)) from None
 

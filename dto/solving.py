@@ -24,7 +24,7 @@ from dto.monitor import Method, Monitor, Progress, Status
 from dto.planning.auto import FOR_MODELS, Candidate, candidates, first_success
 from dto.planning.budget import Budget
 from dto.planning.limits import Plan, check_max_unknowns
-from dto.planning.methods import Auto, as_method, follows_a_path, regularizes_itself, require_suitable
+from dto.planning.methods import Auto, as_method, follows_a_path, regularizes_itself, require_suitable, takes_splines
 from dto.planning.starting import Free, starting_plan
 from dto.problem.statement import Problem
 from dto.progress import reporting
@@ -99,9 +99,10 @@ def solve(
     started = perf_counter()
     form = _optimizable(problem)
     free, budget = Free.of(form, space, time, rtol), Budget(max_unknowns, demanded=rtol is not None)
-    plan = starting_plan(problem, form, chosen.route, space, time, free, budget)
-    require_suitable(chosen, form, plan.space)
     refines = free if refine and (rtol is not None or not follows_a_path(chosen)) else Free(False, False)
+    splines = bool(refines) and takes_splines(chosen) and not form.parts
+    plan = starting_plan(problem, form, chosen.route, space, time, free, budget, splines=splines)
+    require_suitable(chosen, form, plan.space)
     _examine(plan, refines, max_unknowns)
     deriving = perf_counter() - started
     _require_minimum(problem, plan, chosen)

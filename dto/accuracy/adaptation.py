@@ -1,19 +1,23 @@
-"""Solve, estimate, refine, and again: behind the plain `solve` and `rtol` alike."""
+"""The driver's strategy for an optimization: behind the plain `solve` and `rtol` alike."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from time import perf_counter
+from typing import NamedTuple, cast
 
-import pandas as pd
-
-from dto.accuracy.aims import ALARM, DEFAULT_RTOL
-from dto.accuracy.estimate.cost import Estimate
+from dto.accuracy.aims import DEFAULT_RTOL
+from dto.accuracy.driver import Pass, Spent, refine
+from dto.accuracy.estimate.between import Violations
+from dto.accuracy.estimate.control import ControlError, SettingsError
+from dto.accuracy.estimate.cost import CostError
+from dto.accuracy.estimate.evidence import Aims, Evidence, joined, reduction_for
+from dto.accuracy.estimate.fits import FitError
 from dto.accuracy.first_solve import first_solve
-from dto.accuracy.refinement import MESH, refined
-from dto.diagnosis.resolution import unresolved
-from dto.errors import ConvergenceError, Interrupted, OutOfMemory, UnsupportedError, warn
+from dto.accuracy.refinement import Need, refined
+from dto.calculus.splines import has_curvature, is_spline
+from dto.errors import ConvergenceError, Interrupted, UnsupportedError, warn
 from dto.grids.box.spaces import Chebyshev
 from dto.grids.spelling import brief
 from dto.monitor import Method, Monitor, OutOfTime, Status
@@ -22,38 +26,30 @@ from dto.planning.directions import in_weak_form
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.statement import Problem
-from dto.results.fit import Fit
 from dto.results.solution import Solution, Start
 
 Run = Callable[[Plan, Method, Start], Solution]
 """One solve on one grid, from a start."""
 
-_BELOW = 0.4  # of the aim: what a refinement is meant to reach, so that it is likely to be the last
-_MOST_REDUCTION = 300.0  # at once; an error that large says little about the finer grid's
 _LEAST_REDUCTION = 1.3  # a solve that gains less is not worth its time
-_MOST_GRIDS = 40
-_PATIENCE = 6  # grids in a row that do not halve the error, before refining is given up
-_NEGLIGIBLE = 0.03  # of the error of a named direction
+_BY_CHANCE = 3.0  # a coarse grid's estimate can be small by chance, so a finer one is believed unless this much worse
 _ARTEFACT = 0.1  # an optimum that a finer grid moves by this much may belong to its grid, and is no good start
 _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
+_FLAT_TOL = 1e-10  # where the cost is flat in a control, the error of that is the root of a method's tolerance
 
 
-class _Spent(Exception):
-    """Refining ends short of the aim. The arguments are a status, and the reason with its cure."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Attempt:
-    plan: Plan
-    solution: Solution
-    estimate: Estimate
-    error: float
+class _Estimators(NamedTuple):
+    cost: CostError
+    control: ControlError
+    settings: SettingsError
+    fit: FitError
+    violations: Violations
 
 
 def adapted(
     problem: Problem, run: Run, plan: Plan, method: Method, start: Start, free: Free, rtol: float | None, budget: Budget
 ) -> Solution:
-    """Solve on the plan's grid, and on finer ones until the estimate is below `rtol`, or else `DEFAULT_RTOL`.
+    """Solve on the plan's grid, and on finer ones until the estimates are below `rtol`, or else `DEFAULT_RTOL`.
 
     Raises
     ------
@@ -67,162 +63,118 @@ def adapted(
             "rtol cannot vouch for Chebyshev collocation in space on the direct route, where the cost may converge "
             "to a wrong value. Use Legendre, or an indirect method."
         )
-    adaptation = _Adaptation(run, method, free, rtol, budget)
-    return adaptation.finish(*first_solve(problem, plan, start, free, budget, adaptation.solve))
-
-
-class _Adaptation:
-    def __init__(self, run: Run, method: Method, free: Free, rtol: float | None, budget: Budget) -> None:
-        self.run, self.method, self.free, self.budget = run, method, free, budget
-        self.demanded, self.aim = rtol is not None, rtol or DEFAULT_RTOL
-        self.clock = Monitor(method)  # `max_seconds` is a limit on all grids together
-        self.rows: list[dict[str, object]] = []
-        self.shortfalls: list[float] = []  # by grid: the factor by which its error was too large
-        self.best: _Attempt | None = None
-
-    def finish(self, plan: Plan, solution: Solution) -> Solution:
-        try:
-            for _ in range(_MOST_GRIDS):
-                latest = self.judge(plan, solution)
-                if not (reduction := self.shortfall(latest)):
-                    self.best = latest
-                    return self.warned(self.result(solution), "its grid was named. Leave that out")
-                plan = self.following(latest, reduction)
-                solution = self.solve_finer(plan, latest)
-            raise _Spent(Status.MAX_ITERATIONS, f"{_MOST_GRIDS} grids did not bring it lower. The cost may be singular")
-        except _Spent as spent:
-            status, reason = spent.args
-        except KeyboardInterrupt:
-            raise Interrupted(
-                f"{self.method.name} was interrupted.", self.result(solution, Status.INTERRUPTED)
-            ) from None
-        except (MemoryError, OutOfMemory):
-            raise OutOfMemory(str(plan), self.result(solution, Status.MAX_UNKNOWNS)) from None
-        except ConvergenceError as error:
-            status = error.solution.status if error.solution else self.clock.status
-            reason = f"on the next grid, {str(error).rstrip('.')}"
-            if status == Status.MAX_SECONDS:
-                reason = f"{self.method.name} reached max_seconds={self.method.max_seconds:g}. Allow it more"
-        if not self.demanded:
-            return self.warned(self.result(solution), reason)
-        best = self.result(solution, status)
-        if best.error_estimate is not None and best.error_estimate <= self.aim:
-            return self.warned(self.result(solution), reason)
-        raise ConvergenceError(
-            f"rtol={self.aim:g} was not reached. The best cost is {best.cost:.8g} on {brief(best.space, best.time)}, "
-            f"with an estimated error of {best.error_estimate:.1e}, and {reason}.",
-            best,
+    started, optimization = perf_counter(), _Optimization(run, method, free, rtol)
+    plan, first = first_solve(problem, plan, start, free, budget, optimization.solve_from)
+    solution = refine(optimization, plan, first, budget, started)
+    for name in optimization.undetermined():
+        warn(
+            f"The cost does not determine the control {name}: quite different ones do as well. This is the one that "
+            f"varies least. To choose another, add a small cost such as 1e-6*{name}**2."
         )
+    return solution
 
-    def solve(self, plan: Plan, start: Start) -> Solution:
-        method = self.method
-        if (self.demanded or self.rows) and not isinstance(method.tol, Mapping):  # no grid mends a loose stopping test
-            method = replace(method, tol=min(method.tol, max(self.aim / 100, _FINEST_TOL)))
-        if method.max_seconds is not None and self.rows:
-            self.clock.check_clock()
-            method = replace(method, max_seconds=max(method.max_seconds - self.clock.seconds, _FINEST_TOL))
-        return self.run(plan, method, start)
 
-    def solve_finer(self, plan: Plan, coarse: _Attempt) -> Solution:
-        """From the coarse grid's answer, or from the guess, whichever promises more; if that fails, from the other."""
+class _Optimization:
+    product = "solution"
+
+    def __init__(self, run: Run, method: Method, free: Free, rtol: float | None) -> None:
+        self._run, self._method, self._demanded = run, method, rtol is not None
+        self.name, self.rtol = method.name, rtol or DEFAULT_RTOL
+        tol = 0.0 if isinstance(method.tol, Mapping) else min(method.tol, max(self.rtol / 100, _FINEST_TOL))
+        self._aims = Aims(self.rtol, free, floor=tol)
+        self._clock = Monitor(method)  # `max_seconds` is a limit on all grids together
+        self._latest: tuple[Evidence, _Estimators] | None = None
+
+    def solve_from(self, plan: Plan, start: Start) -> Solution:
+        method, is_first = self._method, self._latest is None
+        if not isinstance(method.tol, Mapping):
+            if self._demanded or not is_first:  # no grid mends a loose stopping test
+                method = replace(method, tol=self._aims.floor)
+            if plan.prices or any(is_spline(u) and not has_curvature(plan.form, u) for u in plan.form.controls):
+                method = replace(method, tol=min(method.tol, _FLAT_TOL))
+        if method.max_seconds is not None and not is_first:
+            self._clock.check_clock()
+            method = replace(method, max_seconds=max(method.max_seconds - self._clock.seconds, _FINEST_TOL))
+        return self._run(plan, method, start)
+
+    def solve(self, grid: Plan, coarse: Pass[Plan]) -> tuple[Plan, Solution]:
+        """Start from the coarse solution, unless it may be a spurious minimum. If that fails, try the other start."""
+        assert self._latest is not None
+        evidence, estimators = self._latest
         starts = [coarse.solution, None]
-        if coarse.error > _ARTEFACT and not coarse.estimate.is_convex and not plan.form.fits_constants:
+        if estimators.cost.error > _ARTEFACT and not evidence.is_convex and not grid.form.fits_constants:
             starts.reverse()
         try:
-            return self.solve(plan, starts[0])
-        except (Interrupted, OutOfTime):
+            try:
+                return grid, self.solve_from(grid, starts[0])
+            except (Interrupted, OutOfTime):
+                raise
+            except ConvergenceError as error:
+                if error.solution is not None and error.solution.status == Status.MAX_SECONDS:
+                    raise
+                return grid, self.solve_from(grid, starts[1])
+        except Interrupted:
             raise
         except ConvergenceError as error:
-            if error.solution is not None and error.solution.status == Status.MAX_SECONDS:
-                raise
-            return self.solve(plan, starts[1])
+            raise self._spent(error) from None
 
-    def judge(self, plan: Plan, solution: Solution) -> _Attempt:
-        estimate = Estimate(plan, solution, self.aim, self.clock.check_clock, lambda finer: self.solve(finer, solution))
-        floor = 0.0 if isinstance(self.method.tol, Mapping) else min(self.method.tol, max(self.aim / 100, _FINEST_TOL))
-        attempt = _Attempt(plan, solution, estimate, estimate.error + floor)
-        figures = {name: getattr(solution, name) for name in ("unknowns", "cost", "iterations", "seconds")}
-        errors = {"error_estimate": attempt.error, **estimate.by_direction()}
-        if plan.time is None and MESH in estimate.carrier.directions:
-            errors |= {"nodes": plan.space.size(plan.form.domain), "estimate": attempt.error}
-        self.rows.append({"space": brief(plan.space), "time": brief(plan.time) or None, **figures, **errors})
-        # A coarse grid's estimate can be small by chance, so a finer one is believed unless it is clearly worse.
-        if self.best is None or attempt.error <= 3 * self.best.error or not self.best.solution.converged:
-            self.best = attempt if solution.converged or self.best is None else self.best
-        return attempt
+    def _spent(self, error: ConvergenceError) -> Spent:
+        status = error.solution.status if error.solution else self._clock.status
+        if status == Status.MAX_SECONDS:
+            return Spent(status, f"{self.name} reached max_seconds={self._method.max_seconds:g}. Allow it more")
+        return Spent(status, f"on the next grid, {str(error).rstrip('.')}")
 
-    def shortfall(self, attempt: _Attempt) -> float:
-        """The factor by which the free directions' error must fall; zero if all is met that refining can meet."""
-        estimate, error = attempt.estimate, attempt.error
-        free = self.free.covers(attempt.plan)
-        if error > self.aim and not free:
-            # The named direction keeps its error. Beside that, the other needs no more than to be negligible.
-            error = estimate.error_along(self.free) * self.aim / max(self.aim / 2, _NEGLIGIBLE * error)
-        settings = max(estimate.settings.values(), default=0.0) / max(self.aim, DEFAULT_RTOL)
-        fit = max(estimate.fit.excess.values(), default=0.0) * free  # else the named direction may be at fault
-        if (excess := max(error / self.aim, settings, fit)) > 1:
-            self.shortfalls.append(excess)
-            return min(excess / _BELOW, _MOST_REDUCTION)
-        return float(
-            bool(estimate.violated or (self.free.time and estimate.switches)) and len(self.rows) < _MOST_GRIDS / 4
-        )
-
-    def following(self, attempt: _Attempt, reduction: float) -> Plan:
-        """The next grid, or a less ambitious one that the budget allows."""
-        plan, estimate = attempt.plan, attempt.estimate
-        if len(self.shortfalls) > _PATIENCE and min(self.shortfalls[-_PATIENCE:]) > self.shortfalls[-_PATIENCE - 1] / 2:
-            raise _Spent(
-                Status.FAILED, f"{_PATIENCE} grids did not halve its error. The optimum may be singular, or not exist"
+    def estimate(self, grid: Plan, solution: Solution) -> _Estimators:
+        try:
+            evidence = Evidence(
+                grid, solution, self._aims, self._clock.check_clock, lambda finer: self.solve_from(finer, solution)
             )
-        if attempt.error - estimate.error > self.aim:
-            raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
-        if (weak := in_weak_form(plan, self.free.space, self.free.time)) != plan and estimate.defect > estimate.change:
-            plan, reduction = weak, reduction * (1 - estimate.defect / (estimate.defect + estimate.change))
-        # A Pyomo model also has auxiliary variables, which only the built one shows.
-        budget = self.budget.after(
-            attempt.solution.unknowns / attempt.plan.unknowns, attempt.solution.iterations, attempt.error
-        )
-        wanted = None
-        while True:
-            needs = estimate.needs(self.free, reduction)
-            finer = refined(plan, needs, self.free, estimate.switches if self.free.time else [])
-            if finer == attempt.plan:
-                raise _Spent(Status.FAILED, "no element can be cut any finer. The solution may be singular there")
-            if not budget.excess(finer):
-                return finer
-            wanted = wanted or finer
-            if (reduction := math.sqrt(reduction)) < _LEAST_REDUCTION:
-                cures = [f"Raise max_unknowns, to {budget.enough(wanted):_} or more"]
-                cures += ["use an indirect method"] * (plan.route == "dto") + ["ask for a larger rtol"] * self.demanded
-                raise _Spent(
-                    Status.MAX_UNKNOWNS,
-                    f"the budget of unknowns is spent: the next grid, {brief(finer.space, finer.time)}, "
-                    f"{budget.excess(finer)}. {', or '.join(cures)}",
-                )
+            cost = CostError(evidence, self._demanded)
+            fit = FitError(evidence, cost.perfect)
+        except Interrupted:
+            raise
+        except ConvergenceError as error:
+            raise self._spent(error) from None
+        control, settings = ControlError(evidence, fit.undetermined), SettingsError(evidence, fit.undetermined)
+        self._latest = evidence, _Estimators(cost, control, settings, fit, Violations(evidence))
+        return self._latest[1]
 
-    def result(self, unjudged: Solution, status: str | None = None) -> Solution:
-        """The best solution with its estimate; before the first estimate, the one that there is."""
-        solution, error = (self.best.solution, self.best.error) if self.best else (unjudged, math.inf)
-        seconds, parameters = self.clock.seconds, self.best.estimate.fit.parameters if self.best else None
-        return replace(
-            solution,
-            status=status or solution.status,
-            error_estimate=error,
-            fit=Fit(parameters) if parameters else None,
-            violations=self.best.estimate.violated if self.best else {},
-            grids=pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
-            seconds=seconds,
-            timings={**solution.timings, "refine": seconds - solution.seconds},
-        )
+    def prefers(self, latest: Pass[Plan], best: Pass[Plan]) -> bool:
+        if latest.solution.converged != best.solution.converged:
+            return latest.solution.converged
+        new, old = (cast(_Estimators, each.estimators) for each in (latest, best))
+        costs = max(new.cost.error, self.rtol) / max(old.cost.error, self.rtol)
+        controls = max(new.control.error, new.control.aim) / max(old.control.error, new.control.aim)
+        return costs <= _BY_CHANCE and (controls <= _BY_CHANCE or old.cost.excess > 1)
 
-    def warned(self, solution: Solution, reason: str) -> Solution:
-        """The solution, after a warning about whatever is unresolved in it."""
-        doubts = self.best.estimate.doubts(max(ALARM, self.aim)) if self.best else ["its error could not be estimated"]
-        if self.best is not None:
-            doubts += unresolved(self.best.plan, self.free, oblique=False)
-        if doubts:
-            warn(
-                f"The solution on {brief(solution.space, solution.time)} is not resolved: {'; '.join(doubts)}. "
-                f"Refining ended because {reason}."
-            )
-        return solution
+    def finer(self, latest: Pass[Plan]) -> Iterator[Plan]:
+        assert self._latest is not None
+        evidence, (cost, control, *others) = self._latest
+        free, plan = self._aims.free, latest.grid
+        if self._aims.floor > self.rtol:
+            raise Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
+        weak = in_weak_form(plan, free.space, free.time)
+        mends_defect = weak != plan and cost.defect > cost.change
+        ambition, excess = 1.0, max(estimator.excess for estimator in latest.estimators)
+        while ambition == 1 or reduction_for(excess, ambition) >= _LEAST_REDUCTION:
+            marks = joined(cost.marks(ambition, mends_defect), *(each.marks(ambition) for each in (control, *others)))
+            needs = {x: Need(each, each, evidence.parts[x].shapes) for x, each in marks.items() if each.max() > 1}
+            finer = control.followed(refined(weak if mends_defect else plan, needs, free))
+            if finer == plan:
+                return
+            yield finer
+            ambition /= 2
+
+    def plan(self, grid: Plan) -> Plan:
+        return grid
+
+    def calibrated(self, budget: Budget, latest: Pass[Plan]) -> Budget:
+        return budget.after_solve(latest.grid, latest.solution.unknowns, latest.solution.iterations)
+
+    def summary(self, best: Solution) -> str:
+        grids = brief(best.space, best.time)
+        return f"The best cost is {best.cost:.8g} on {grids}, with an estimated error of {best.error_estimate:.1e}"
+
+    def undetermined(self) -> list[str]:
+        """The names of the controls that the cost leaves open, on the last grid that was judged."""
+        return [] if self._latest is None else self._latest[1].control.undetermined()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from dto.grids.partition import Partition, merged, subdivided, tolerance
 from dto.grids.time.schemes import BackwardEuler
 from dto.indirect.method import inequalities
 from dto.linalg.maps import Array
-from dto.planning.directions import is_low_order, partitions_of, usual_count, with_edges, with_partitions
+from dto.planning.directions import is_low_order, partitions_of, usual_count, with_partitions
 from dto.planning.features import AxisFeatures, features_of
 from dto.planning.limits import Plan
 from dto.planning.starting import GRADING, Free
@@ -54,8 +54,8 @@ def threshold(errors: Array, allowed: float) -> float:
     return float(np.max((allowed - np.cumsum(ranked) + ranked) / np.arange(len(ranked), 0, -1)))
 
 
-def refined(plan: Plan, needs: Mapping[Basic, Need], free: Free, times: Sequence[float] = ()) -> Plan:
-    """The plan on which the errors should have fallen as needed, and which has edges at some further `times`."""
+def refined(plan: Plan, needs: Mapping[Basic, Need], free: Free) -> Plan:
+    """The plan on which the errors should have fallen as needed."""
     needs = {x: need for x, need in needs.items() if need.excess.max(initial=0) > 1}
     partitions, features = partitions_of(plan), features_of(plan.form)
     changed = {
@@ -63,8 +63,6 @@ def refined(plan: Plan, needs: Mapping[Basic, Need], free: Free, times: Sequence
         for x, need in needs.items()
         if x != MESH
     }
-    if times:
-        changed[TIME] = with_edges(plan, TIME, changed.get(TIME, partitions[TIME]), times)
     plan = with_partitions(plan, changed)
     return replace(plan, space=_mesh(plan, needs[MESH], free.kind and not features.oblique)) if MESH in needs else plan
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from dto.accuracy.aims import ALARM, DEFAULT_RTOL
-from dto.accuracy.estimate.cost import VANISHED, percent
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL, percent
+from dto.accuracy.estimate.cost import VANISHED
 from dto.accuracy.verify import Verification
 from dto.calculus.form import Form
 from dto.diagnosis.resolution import unresolved

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import sympy
 from sympy import Expr
 
-from dto.calculus.terms import Bounds, Jet, Role, Term, Timing, Variable, jets, partial, split
+from dto.calculus.terms import Bounds, Jet, Role, Spline, Term, Timing, Variable, jets, partial, split
 from dto.problem.conditions import indicator
 from dto.problem.symbols import TIME, Coordinate
 
@@ -60,7 +60,7 @@ def kink_of(term: Term, variables: Mapping[str, Variable], constants: Collection
     centre = -argument.xreplace({jet: sympy.S.Zero}) / slope
     if control.support is not None and control.support.where is not None:
         centre = centre.xreplace({indicator(control.support.where): sympy.S.One})
-    if (centre.has(TIME) and not isinstance(control.time_basis, Timing)) or (
+    if (centre.has(TIME) and not isinstance(control.time_basis, Timing | Spline)) or (
         centre.has(Coordinate) and not control.support
     ):
         return Kink(term, weight, argument)  # the centre varies where the control does not

@@ -54,6 +54,7 @@ class Region:
 
     Three kinds carry terms that only keep a grid stable, and vanish for the exact solution: the "seams" between
     elements, the "penalty" on a part, and the "axis" r = 0. The nodes that are `lower` are a pressure's.
+    Those of a `spline` are the points of its coefficients, or with `staggered` those between them.
     """
 
     kind: Kind
@@ -65,6 +66,7 @@ class Region:
     staggered: tuple[int, ...] = ()
     cuts: tuple[Expr, ...] = ()
     lower: bool = False
+    spline: bool = False
 
     @property
     def stabilizes(self) -> bool:
@@ -90,8 +92,26 @@ class Pieces:
     edges: tuple[float, ...]
 
 
-When = float | Literal["all"] | Pieces | Readings | None
-"""At one instant, over "all" of time, once on each of some pieces or at each of some readings, or outside time."""
+@dataclass(frozen=True)
+class Spline:
+    """The basis in time of Bernstein's polynomials on each element, or that of the rates of a continuous spline."""
+
+    continuous: bool
+    of_rate: bool = False
+
+
+@dataclass(frozen=True)
+class Increments:
+    """The steps from each coefficient of a spline to the next. There the spline's "rate" is the size of the step."""
+
+    spline: Spline
+
+
+OwnTimes = Pieces | Spline | Increments | Readings
+"""The bases in time whose points are not those of the time grid."""
+
+When = float | Literal["all"] | OwnTimes | None
+"""At one instant, over "all" of time, once for each function of a basis, or outside time."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +142,7 @@ class Variable:
     role: Role
     name: str  # that of the user's field, where there is one
     support: Region | None  # None if it is constant in space
-    time_basis: Timing | Pieces | Readings | None  # None if it is constant in time
+    time_basis: Timing | OwnTimes | None  # None if it is constant in time
     component: int | None = None
 
     @property

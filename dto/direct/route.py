@@ -11,7 +11,7 @@ from dto.calculus.optimality import adjoint_of
 from dto.calculus.terms import Role, Timing, Variable
 from dto.direct.model_grid import ModelGrid
 from dto.discrete.layout import Layout
-from dto.discrete.outcome import conclude, presented
+from dto.discrete.outcome import conclude, optimum
 from dto.discrete.system import System
 from dto.discrete.values import nodal, starting_values
 from dto.errors import ProblemError
@@ -35,9 +35,9 @@ def solve_directly(model: ConcreteModel, method: NlpMethod, monitor: Monitor, ne
         monitor.failure = f"{monitor.failure}{_violated(model, result)}"
     if (model_grid := model_grid_of(model)) is None:
         return conclude(monitor, result.cost, result.unknowns, timings=result.timings)
-    parts = presented(model_grid.problem, model_grid.layout, _read(model, model_grid, result))
+    parts = optimum(model_grid.problem, model_grid.layout, _read(model, model_grid, result), result.cost)
     timings, model_grid.timings = model_grid.timings | result.timings, {}
-    return conclude(monitor, result.cost, result.unknowns, timings=timings, **parts)
+    return conclude(monitor, unknowns=result.unknowns, timings=timings, **parts)
 
 
 def _violated(model: ConcreteModel, result: ModelResult) -> str:

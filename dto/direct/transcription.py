@@ -11,7 +11,7 @@ import pyomo.core as pyo
 from scipy import sparse
 
 from dto.calculus.kinks import Kink
-from dto.calculus.terms import Balance, Constraint, Jet, Pieces, Place, Term, Timing, Variable, jets, split
+from dto.calculus.terms import Balance, Constraint, Jet, OwnTimes, Place, Term, Timing, Variable, jets, split
 from dto.direct.components import Components, Index
 from dto.direct.factors import factored
 from dto.direct.model_grid import ModelGrid
@@ -74,8 +74,8 @@ class _Transcription:
         times = [range(first, self.layout.time_grid.size + 1)] if place.time == "all" else []
         if isinstance(place.time, Readings):
             times = [range(len(self.layout.instants(place.time)[1]))]
-        if isinstance(place.time, Pieces):
-            times = [range(1, len(place.time.edges))]
+        elif isinstance(place.time, OwnTimes):
+            times = [range(1, 1 + len(self.layout.instants(place.time)[1]))]
         points = [] if place.region is None else self.layout.indices(place.region).tolist()
         return [*times, points] if len(points) > 1 or (place.region and not points) else [*times]
 

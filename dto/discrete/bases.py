@@ -158,6 +158,15 @@ class TimeBasis:
     weights: Array  # (n,): the time that each stands for
     value: Sparse  # (N, n)
     rate: Sparse | None = None  # (N, n)
+    shown: tuple[Timeline, Sparse] | None = None
+    """Where the coefficients are no values: a timeline that carries the same functions, and the map to its values."""
+
+    def at(self, times: Array) -> Sparse:
+        """The matrix from the coefficients to the values at any times."""
+        if self.shown is None:
+            return self.timeline.interpolation(times)
+        timeline, values = self.shown
+        return timeline.interpolation(times) @ values
 
     @staticmethod
     def of(timing: Timing | Pieces, grid: TimeGrid) -> TimeBasis:

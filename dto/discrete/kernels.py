@@ -18,14 +18,17 @@ from dto.problem.symbols import coordinates
 _MOST_PRODUCTS = 16
 
 
-def convolution(kernel: terms.Kernel, grid: Grid) -> LinearMap:
-    x = coordinates(grid.domain.dimension)
+def numerical(kernel: terms.Kernel, dimension: int) -> Kernel:
+    """A kernel as the functions that a grid evaluates."""
+    x = coordinates(dimension)
     products = _separated(kernel.expr, x)
     factors = products and [[_function(*pair) for pair in zip(product, x, strict=True)] for product in products]
+    return Kernel(lambda s: evaluate_data(kernel.expr, s), kernel.radius, kernel.norm, factors)
+
+
+def convolution(kernel: terms.Kernel, grid: Grid) -> LinearMap:
     with np.errstate(all="ignore"):
-        operator = grid.convolution(
-            Kernel(lambda s: evaluate_data(kernel.expr, s), kernel.radius, kernel.norm, factors)
-        )
+        operator = grid.convolution(numerical(kernel, grid.domain.dimension))
         finite = np.isfinite(operator(np.ones((1, len(grid.weights))))).all()
     if not finite:
         raise ProblemError(

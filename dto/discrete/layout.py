@@ -16,10 +16,13 @@ from dto.calculus.terms import (
     NODES,
     Balance,
     Derivative,
+    Increments,
     Kind,
+    OwnTimes,
     Pieces,
     Region,
     Role,
+    Spline,
     Term,
     Timing,
     Variable,
@@ -33,6 +36,7 @@ from dto.discrete.operator import Operator, row
 from dto.discrete.places.readings import PairedSampler, PairedTester, Sample
 from dto.discrete.places.staggering import Faces, corners, staggered
 from dto.discrete.places.walls import Corrected, NodalData, StagedWall
+from dto.discrete.splines import IncrementsInSpace, SplineInSpace, bernstein_in_time, differences, spline_basis
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.box.tensor import TensorGrid
@@ -82,19 +86,24 @@ class Layout:
         """That of the variables with this support."""
         return Uniform() if support is None else self._nodal(support)
 
-    def _nodal(self, region: Region) -> Nodal | Subset | Faces | Lower:
+    def _nodal(self, region: Region) -> Nodal | Subset | Faces | Lower | SplineInSpace | IncrementsInSpace:
         whole = self._once(NODES, lambda: Nodal(self.grid))
         if region.lower:
             return self._once(region, lambda: Lower(whole))
+        if region.spline:
+            spline = self._once("spline", lambda: SplineInSpace(whole))
+            return self._once(region, lambda: IncrementsInSpace(spline)) if region.staggered else spline
         if region.staggered:
             return self._once(region, lambda: Faces(whole, region.staggered))
         return whole if region == NODES else self._once(region, lambda: Subset(whole, region))
 
-    def time_basis(self, timing: Timing | Pieces | Readings) -> TimeBasis:
+    def time_basis(self, timing: Timing | OwnTimes) -> TimeBasis:
         """That of the variables with this `Variable.time_basis`."""
         if isinstance(timing, Readings):
             sample = self.sample(timing)
             return TimeBasis(sample.timeline, sample.weights, sparse.csr_array((0, len(sample.weights))))
+        if isinstance(timing, Spline | Increments):
+            return self._once(timing, lambda: spline_basis(timing, self.time_grid))
         return self._once(timing, lambda: TimeBasis.of(timing, self.time_grid))
 
     def sample(self, readings: Readings) -> Sample:
@@ -201,7 +210,7 @@ class Layout:
 
     def instants(self, time: When) -> tuple[Array | None, Array]:
         """The times of a place, if it has any, and their weights."""
-        if time == "all" or isinstance(time, Pieces | Readings):
+        if time == "all" or isinstance(time, OwnTimes):
             timeline = self.time_basis(Timing.STAGES if isinstance(time, str) else time).timeline
             return timeline.times, timeline.weights
         return None if time is None else np.array([time]), np.ones(1)
@@ -223,17 +232,21 @@ class Layout:
     def _on_wall(self, wall: StagedWall, time: When, rate: bool) -> Sparse:
         return wall.in_time(None if time == "all" else self.instants(time)[0], rate)
 
-    def _in_time(self, time: When, timing: Timing | Pieces | Readings | None, rate: bool) -> Sparse:
+    def _in_time(self, time: When, timing: Timing | OwnTimes | None, rate: bool) -> Sparse:
         times, weights = self.instants(time)
         if timing is None or times is None:
             return row(np.ones(len(weights))).T.tocsr()
-        if isinstance(timing, Readings):
+        if isinstance(timing, Readings) or (isinstance(timing, Spline | Increments) and time == timing):
             return diagonal(np.ones(len(weights)))
+        if isinstance(time, Increments):
+            return differences(len(weights) + 1)
+        if isinstance(time, Spline) and isinstance(timing, Spline):
+            return bernstein_in_time(timing, self.time_grid).derivative
         basis = self.time_basis(timing)
         if time == "all":
             return basis.rate if rate else basis.value
         if not rate:
-            return basis.timeline.interpolation(times)
+            return basis.at(times)
         if isinstance(timing, Pieces):  # the mean over each piece is that piece's own rate
             return basis.timeline.interpolation(times) @ self._projection(basis, basis.value) @ basis.rate
         return self.time_grid.stages.interpolation(times) @ basis.rate

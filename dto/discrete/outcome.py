@@ -5,16 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dto.calculus.terms import Variable
+from dto.calculus.splines import VARIATION
+from dto.calculus.terms import Variable, keys
+from dto.discrete.arcs import arcs_of, curves_of
 from dto.discrete.flows.shocks import check_characteristics
 from dto.discrete.layout import Layout
+from dto.discrete.projection import projected
+from dto.discrete.system import Point, System
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, Interrupted
 from dto.linalg.maps import Array
 from dto.monitor import Monitor, Status
 from dto.problem.statement import Problem
+from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
 _ROLES = {"states": "state", "controls": "control", "adjoints": "adjoint", "multipliers": "multiplier"}
@@ -23,18 +29,45 @@ _ROLES = {"states": "state", "controls": "control", "adjoints": "adjoint", "mult
 def presented(problem: Problem, layout: Layout, values: Mapping[Variable, Array]) -> dict[str, Any]:
     """The parts of a `Solution` that describe a problem's fields."""
     check_characteristics(layout, values)
-    stretch = layout.form.stretch
-    end = values[stretch.control].item() if stretch and stretch.control in values else None
+    form = layout.form
+    end = values[form.stretch.control].item() if form.stretch and form.stretch.control in values else None
+    point = System(layout, (), form.definitions).at({variable.key: value for variable, value in values.items()})
+    values = {variable: value for variable, value in values.items() if not variable.name.startswith(VARIATION)}
     groups = {
         group: fields(layout, {variable: value for variable, value in values.items() if variable.role == role}, end)
         for group, role in _ROLES.items()
     }
     return groups | {
+        "controls": projected(point, groups["controls"], end),
         "space": layout.space,
         "time": layout.scheme,
         "problem": problem,
         "arguments": dict(problem.arguments),
     }
+
+
+def optimum(problem: Problem, layout: Layout, values: Mapping[Variable, Array], cost: float) -> dict[str, Any]:
+    """Those parts for the last iterate of a method, with its arcs, and its cost less any price on variation."""
+    form = layout.form
+    point = System(layout, (), form.definitions).at({variable.key: value for variable, value in values.items()})
+    prices = [term for term in form.cost if any(VARIATION in key for key in keys([term]))]
+    return presented(problem, layout, values) | {"cost": cost - point.integrate(prices), "arc_tables": _arcs(point)}
+
+
+def _arcs(point: Point) -> dict[str, pd.DataFrame]:
+    """A table for each control that is one function of time, or for each of its components."""
+    form, tables = point.system.layout.form, {}
+    if form.parts or not all(np.isfinite(values).all() for values in point.values.values()):
+        return {}
+    for curve in curves_of(point):
+        if curve.x == TIME and point[curve.control.key].shape[1] == 1:
+            arcs = arcs_of(point, curve)
+            times = np.array([arcs[0].start, *(arc.end for arc in arcs)])
+            if form.stretch is not None:
+                times = form.stretch.times(times, point[form.stretch.control.key].item())
+            limits = [arc.limit for arc in arcs]
+            tables[curve.control.label] = pd.DataFrame({"start": times[:-1], "end": times[1:], "limit": limits})
+    return tables
 
 
 def conclude(monitor: Monitor, cost: float, unknowns: int, **parts: Any) -> Solution:

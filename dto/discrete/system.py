@@ -17,6 +17,7 @@ from dto.calculus.terms import (
     Jet,
     Kernel,
     Place,
+    Spline,
     Term,
     Variable,
     When,
@@ -62,6 +63,8 @@ class Station:
             self._coordinates |= system.layout.measurements(quadrature, time)
         self._samplers: dict[Jet, Operator] = {}
         stages = system.layout.time_grid.stages if time == "all" else None
+        if isinstance(time, Spline):
+            stages = system.layout.time_basis(time).timeline
         self._sides = sides_of(system.layout.form.domain, quadrature, stages)
         if TIME in self._sides:
             self._sides[TIME] = replace(self._sides[TIME], below=self._sides[TIME].below[rows])

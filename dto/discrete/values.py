@@ -10,16 +10,17 @@ import sympy
 from sympy import Expr
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Bounds, Constraint, Place, Role, Term, Timing, Variable, jets
+from dto.calculus.terms import NODES, Bounds, Constraint, Increments, Place, Role, Spline, Term, Timing, Variable, jets
 from dto.discrete.faults import require_finite
 from dto.discrete.layout import Layout
 from dto.discrete.places.charts import own_field
 from dto.discrete.scales import typical
 from dto.discrete.sides import Choice, sided, sides_of
+from dto.discrete.splines import SplineInSpace, least_squares
 from dto.discrete.system import Station, System, Values
 from dto.errors import ProblemError
 from dto.grids.time.timeline import Timeline
-from dto.linalg.maps import Array
+from dto.linalg.maps import Array, along
 from dto.problem.expressions import Given, components, number
 from dto.problem.symbols import NORMAL, TIME, cartesian, coordinates
 from dto.results.field import Field
@@ -117,8 +118,31 @@ def given(
     for variable, expr in expressions(system.layout.form, variables, data, end).items():
         if strict:
             require_finite(system.at({}), [Term(variable.place, expr, label=f"The value given for {variable.name}")])
-        values[variable.key] = nodal(system.layout, variable, expr)
+        values[variable.key] = represented(system.layout, variable, expr)
     return values
+
+
+def represented(layout: Layout, variable: Variable, expr: Expr) -> Array:
+    """Data in a variable's basis: its values at the nodes, or the coefficients of the nearest spline."""
+    in_space, in_time = layout.space_basis(variable.support), variable.time_basis
+    sampled = replace(variable, support=NODES) if isinstance(in_space, SplineInSpace) else variable
+    sampled = replace(sampled, time_basis=Timing.STAGES) if isinstance(in_time, Spline) else sampled
+    if sampled == variable or variable.role == Role.MULTIPLIER:  # a fit would ring on a measure
+        return nodal(layout, variable, expr)
+    values = nodal(layout, sampled, expr)
+    if isinstance(in_time, Spline):
+        values = least_squares(layout.time_basis(in_time).value, layout.time_grid.stages.weights, values)
+    return in_space.fitted(values) if isinstance(in_space, SplineInSpace) else values
+
+
+def at_nodes(layout: Layout, variable: Variable, coefficients: Array) -> tuple[Array, Array]:
+    """The inverse of `represented`: a variable's values at the nodes and the stages, and the measure of each."""
+    in_space, in_time = layout.space_basis(variable.support), variable.time_basis
+    if isinstance(in_space, SplineInSpace):
+        variable, coefficients = replace(variable, support=NODES), in_space.shown(coefficients)
+    if isinstance(in_time, Spline):
+        variable, coefficients = replace(variable, time_basis=Timing.STAGES), layout.time_basis(in_time).value @ coefficients
+    return coefficients, layout.weights(variable)
 
 
 def starting_values(
@@ -142,7 +166,7 @@ def starting_values(
         guess = nodal(layout, variable, form.guesses.get(variable, sympy.S.Zero))
         chart = form.chart(variable) if variable.role in (Role.ADJOINT, Role.MULTIPLIER) else None
         warm = given(system, [variable], by_role.get(variable.role, {}), strict=False, end=end).get(variable.key, guess)
-        if variable.role == Role.MULTIPLIER:
+        if variable.role == Role.MULTIPLIER and not isinstance(variable.time_basis, Increments):
             warm = warm * _in_true_time(layout, variable, end)[1][:, None]
         value = np.where(np.isfinite(warm), warm * chart.measure(variable.place) if chart else warm, guess)
         if variable in form.bounds and variable.role == Role.CONTROL:
@@ -241,7 +265,11 @@ def _field(layout: Layout, parts: Mapping[Variable, Array], end: float | None) -
             values[:, wall.points] = wall.to_nodes @ values[:, wall.points]
     if first.role == Role.MULTIPLIER and carrier is layout.grid:
         data = layout.grid.density(data)
-    timeline, speed = _in_true_time(layout, first, end)
+    shown = first
+    if isinstance(spline := first.time_basis, Spline) and (own := layout.time_basis(spline).shown):
+        data = along(own[1], data, 1)
+        shown = replace(first, time_basis=Timing.STAGES if own[0] is layout.time_grid.stages else Timing.CONTINUOUS)
+    timeline, speed = _in_true_time(layout, shown, end)
     data = data / speed[:, None] if first.role == Role.MULTIPLIER else data
     if timeline is None and carrier is None and first.role != Role.STATE:
         return data[:, 0, 0] if vector else float(data[0, 0, 0])

@@ -7,9 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dto.calculus.optimality import state_bounds
-from dto.calculus.terms import Constraint
+from dto.calculus.terms import Constraint, jets, partial
+from dto.discrete.scales import typical
 from dto.discrete.system import Point
 from dto.linalg.maps import Array
+
+BETWEEN_NODES = 2e-3
+"""Of the range of what a constraint bounds: the violation that is allowed between the nodes."""
+
+_LEVEL = 0.1  # of its variables' ranges: the least that a quantity is credited with, where a bound holds it level
+_FLAT = 1e-2  # likewise for a variable, of its size
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,28 @@ def excess(point: Point, constraint: Constraint) -> Array:
     station = point.system.station(constraint.term.place)
     values = np.broadcast_to(point.evaluate(constraint.term.expr, station), station.shape)
     return values - np.clip(values, station.data(constraint.bounds.lower), station.data(constraint.bounds.upper))
+
+
+def slack(point: Point, constraint: Constraint) -> tuple[Array, Array]:
+    """The distances from the lower bound and from the upper one. They are negative beyond them."""
+    station = point.system.station(constraint.term.place)
+    values = np.broadcast_to(point.evaluate(constraint.term.expr, station), station.shape)
+    return values - station.data(constraint.bounds.lower), station.data(constraint.bounds.upper) - values
+
+
+def span(point: Point, constraint: Constraint) -> float:
+    """The range of the quantity that a constraint bounds. A single number, or one that stays level, has its size."""
+    station, expr = point.system.station(constraint.term.place), constraint.term.expr
+    own = point.evaluate(expr, station)
+    spans = [float(np.ptp(own)) if np.size(own) > 1 else typical(own)]
+    for jet in jets(expr):
+        values = point[jet.key] if jet.derivative is None else point.evaluate(jet, station)
+        if np.size(values) > 1:
+            reach = max(_LEVEL * np.ptp(values), (_FLAT if jet.derivative is None else 1) * typical(values))
+        else:
+            reach = _FLAT * typical(values)
+        spans.append(typical(point.evaluate(partial(expr, jet), station)) * reach)
+    return float(max(spans))
 
 
 def violations(point: Point) -> dict[str, Violation]:

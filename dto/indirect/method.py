@@ -79,8 +79,6 @@ def has_linear_cost(form: Form) -> bool:
 
 def unregularized(form: Form, slopes: bool = True) -> list[str]:
     """The names of the controls in which the cost has no curvature. That in their `slopes` may count."""
-    from dto.calculus.terms import jets, partial
+    from dto.calculus.splines import has_curvature
 
-    used = [(term.expr, jet) for term in form.cost for jet in jets(term.expr) if slopes or jet.derivative is None]
-    curved = {jet.key for expr, jet in used if partial(partial(expr, jet), jet) != 0}
-    return list(dict.fromkeys(control.name for control in form.controls if control.key not in curved))
+    return list(dict.fromkeys(control.name for control in form.controls if not has_curvature(form, control, slopes)))

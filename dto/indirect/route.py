@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from dto.discrete.layout import Layout
-from dto.discrete.outcome import conclude, presented
+from dto.discrete.outcome import conclude, optimum
 from dto.indirect.active_sets.epigraph import without_epigraphs
 from dto.indirect.method import IndirectMethod
 from dto.indirect.task import Task
@@ -29,5 +29,5 @@ def solve_indirectly(
     monitor.run(lambda _: method.run(task, monitor), task.start)
     timings = {"derive": derived, "build": built - derived, "iterate": monitor.seconds - built}
     shown = arranged if arranged.form is layout.form else layout  # the variables that a method adds are its own
-    parts = presented(problem, shown, without_epigraphs(shown, task.values(monitor.iterate)))
-    return conclude(monitor, monitor.iterate.cost, task.unknowns, timings=timings, **parts)
+    parts = optimum(problem, shown, without_epigraphs(shown, task.values(monitor.iterate)), monitor.iterate.cost)
+    return conclude(monitor, unknowns=task.unknowns, timings=timings, **parts)

@@ -71,14 +71,19 @@ def factorize(matrix: Sparse, fills: bool = False, *, by_rows: bool = False) -> 
         *factors, zero_pivot = getrf(scaled.toarray(order="F"), overwrite_a=True)
         if zero_pivot:
             raise Singular
-        return lambda vector: columns * linalg.lu_solve(factors, rows * vector, check_finite=False)
+        return rescaled(partial(linalg.lu_solve, factors, check_finite=False), rows, columns)
     # On a structurally singular matrix SuperLU floods the terminal with BLAS errors, and finding the structural
     # rank can take minutes. With rounding errors on the diagonal it is the Krylov method that fails, and quietly.
     if (gaps := scaled.diagonal() == 0).any():
         solve = _static_lu(scaled.tocsr(), gaps) or sparse_lu(scaled + diagonal(1e-15 * gaps))
     else:
         solve = sparse_lu(scaled, _WEAK_PIVOT, by_rows=by_rows)
-    return lambda vector: columns * solve(rows * vector)
+    return rescaled(solve, rows, columns)
+
+
+def rescaled(solve: Solve, rows: Array, columns: Array) -> Solve:
+    """The solver of A, given that of RAC. It takes a vector, or several as the columns of a matrix."""
+    return lambda right: (columns * solve((rows * right.T).T).T).T
 
 
 def _static_lu(matrix: Sparse, gaps: Array) -> Solve | None:

@@ -8,6 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dto.calculus.optimality import state_bounds
+from dto.discrete.kernels import numerical
+from dto.grids.box.convolution import assembly_work
+from dto.grids.box.spaces import BoxSpace
 from dto.grids.elements.space import FiniteElement
 from dto.planning.directions import is_low_order, partitions_of
 from dto.planning.limits import Plan
@@ -19,8 +22,16 @@ _OPERATIONS = 2e10  # a second, in a dense factorization
 _STEP = {"dto": 2.5e-5, "otd": 8e-6}  # seconds for each unknown in each step of a method, apart from that
 _STEPS = 8  # of a method, as long as no grid has been solved
 _SETTING_UP = 2  # steps that building the system and a first factorization are worth
-_UNASKED, _DEMANDED = 60.0, 600.0  # for one grid, without `rtol` and with it
-_NEARLY = 3e-3, 0.3  # an estimate below the first is usually an error below the aim, and gets this share of the work
+_MORE_STEPS = 4  # the most that a simulation's steps are expected to multiply by, on the next grid
+_PER_ENTRY = 7.5e-8  # seconds for each entry of a residual that a simulation evaluates
+_PER_BASIS_VALUE = 1e-8  # seconds for each value of a basis function from which a convolution is assembled
+# The seconds that are allowed, without `rtol` and with it. A simulation's are for all of its grids together.
+_ALLOWED = {"dto": (60.0, 600.0), "otd": (60.0, 600.0), "forward": (30.0, 120.0)}
+# By dimension, the values at one time that a simulation may reach unasked. A mesh has to be factorized.
+_ON_BOX, _ON_MESH = (np.inf, 30_000, 250_000, 400_000), (np.inf, 30_000, 200_000, 30_000)
+
+STORED = 30_000_000
+"""The values at all times that a simulation may keep unasked."""
 
 
 def work(plan: Plan, steps: int) -> float:
@@ -52,37 +63,76 @@ def _elimination(plan: Plan) -> float:
     return fields**3 * math.prod(inside) / 3 + cuts * several
 
 
+def _assembly(plan: Plan) -> float:
+    """About the seconds that the matrices of a plan's convolutions take."""
+    domain = plan.form.domain
+    kernels = [numerical(each.kernel, domain.dimension) for each in plan.form.definitions if each.kernel]
+    if not kernels or not isinstance(plan.space, BoxSpace):
+        return 0.0
+    axes = plan.space.on(domain).axes
+    return _PER_BASIS_VALUE * sum(assembly_work(axes, kernel) for kernel in kernels)
+
+
 @dataclass(frozen=True)
 class Budget:
-    """The user's `max_unknowns`, or else the size limits and some work, which is more if an accuracy is `demanded`."""
+    """The user's `max_unknowns`, or else the size limits and some work, which is more if an accuracy is `demanded`.
+
+    The other fields are what has been learnt on earlier grids.
+    """
 
     max_unknowns: float | None
     demanded: bool = False
+    share: float = 1.0  # of the work, that the error which is left is worth
     surplus: float = 1.0  # the unknowns that a method really has, over those of the plan
     steps: int = _STEPS
-    thrift: float = 1.0
+    marches: bool = False  # whether a simulation's steps adapt, so that it never holds all times in one system
+    spent: float = 0.0  # the seconds of a simulation's earlier grids
+    pace: float = 0.0  # those of its last grid, over the points to the power 1.5: finer cells need shorter steps
 
-    def after(self, surplus: float, steps: int, error: float) -> Budget:
-        """For the next grid, after one with this surplus, these steps and this estimate."""
-        content = not self.demanded and error < _NEARLY[0]
+    def after_solve(self, plan: Plan, unknowns: int, steps: int) -> Budget:
+        """For the next grid, after one with these steps. A Pyomo model also has auxiliary unknowns."""
         steps = int(np.clip(steps, 1, 5 * _STEPS))  # a method that needs many more has cheap ones
-        return replace(self, surplus=max(1.0, surplus), steps=steps, thrift=_NEARLY[1] if content else 1.0)
+        return replace(self, surplus=max(1.0, unknowns / plan.unknowns), steps=steps)
+
+    def after_simulation(self, plan: Plan, last: float, so_far: float) -> Budget:
+        """For the next grid, given the entries of residuals on the last one and on all together."""
+        pace = _PER_ENTRY * last / plan.space.size(plan.form.domain) ** 1.5
+        return replace(self, spent=_PER_ENTRY * so_far, pace=pace)
+
+    def entries_left(self, so_far: float) -> float:
+        """Those of residuals that a simulation may still evaluate."""
+        return math.inf if self.max_unknowns else _ALLOWED["forward"][self.demanded] / _PER_ENTRY - so_far
 
     def excess(self, plan: Plan) -> str | None:
         """How a plan passes the budget, to follow the name of its grid; None if it does not."""
         if self.max_unknowns is not None:
             over = plan.excess(self.max_unknowns / self.surplus)
             return over and (plan.excess(self.max_unknowns) or "would pass max_unknowns")
-        if (over := plan.excess(None)) or work(plan, self.steps) <= self.thrift * (
-            _DEMANDED if self.demanded else _UNASKED
-        ):
+        if over := self._size(plan):
             return over
+        if self._seconds(plan) + _assembly(plan) <= self.share * _ALLOWED[plan.route][self.demanded]:
+            return None
         return f"has {plan.unknowns:,} unknowns, and would take too long"
+
+    def _size(self, plan: Plan) -> str | None:
+        if plan.route != "forward":
+            return plan.excess(None)
+        at_one_time = replace(plan, time=None)
+        most = (_ON_MESH if isinstance(plan.space, FiniteElement) else _ON_BOX)[plan.form.domain.dimension]
+        if at_one_time.unknowns > most or (self.marches and plan.unknowns > STORED):
+            return "is too large"
+        return (at_one_time if self.marches else plan).excess(None)
+
+    def _seconds(self, plan: Plan) -> float:
+        if plan.route != "forward":
+            return work(plan, self.steps)
+        return self.spent + self.pace * plan.space.size(plan.form.domain) ** 1.5
 
     def fits(self, plan: Plan) -> bool:
         return self.excess(plan) is None
 
     def enough(self, plan: Plan) -> int:
         """A round `max_unknowns` that allows the plan."""
-        unit = 10 ** math.floor(math.log10(self.surplus * plan.unknowns))
-        return unit * math.ceil(self.surplus * plan.unknowns / unit)
+        unknowns = self.surplus * plan.unknowns * (_MORE_STEPS if self.marches else 1)
+        unit = 10 ** math.floor(math.log10(unknowns))
+        return unit * math.ceil(unknowns / unit)

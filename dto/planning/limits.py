@@ -13,6 +13,7 @@ import numpy as np
 
 from dto.calculus.form import Form
 from dto.calculus.optimality import state_bounds
+from dto.calculus.splines import Price, with_variation_priced
 from dto.calculus.terms import Kernel, Pieces, Variable
 from dto.discrete.kernels import separates
 from dto.discrete.layout import Layout
@@ -54,6 +55,8 @@ class Plan:
     route: str
     space: Space
     time: TimeScheme | None
+    prices: tuple[Price, ...] = ()
+    """On the total variation of splines that would ring without. Like the grid's error, they vanish by refining."""
 
     def __str__(self) -> str:
         return brief(self.space, self.time)
@@ -65,6 +68,10 @@ class Plan:
     @cached_property
     def _layout(self) -> Layout:
         return Layout(self.form, self.space, self.time, "dto" if self.route == "dto" else "otd")
+
+    def priced(self) -> Plan:
+        """The plan that is solved: its form has the prices in its cost."""
+        return replace(self, form=with_variation_priced(self.form, self.prices), prices=()) if self.prices else self
 
     @property
     def unknowns(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from dto.calculus.form import Form
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.grid import Space
-from dto.indirect.active_sets.pdas import PDAS
+from dto.indirect.active_sets.pdas import PDAS, StateBounds
 from dto.indirect.method import IndirectMethod, inequalities
 from dto.indirect.methods.descent import ConjugateGradient, SteepestDescent
 from dto.indirect.methods.fixed_point import FixedPoint
@@ -119,6 +119,13 @@ def regularizes_itself(method: Method) -> bool:
 def follows_a_path(method: Method) -> bool:
     """Whether its steps on one grid are its purpose, so that it refines only on request."""
     return regularizes_itself(method) or isinstance(method, FlowMethod)
+
+
+def takes_splines(method: Method) -> bool:
+    """Whether it can solve for a spline's coefficients, which are coupled, and take a price on their variation."""
+    if isinstance(method, PDAS):
+        return type(method.inner) is NewtonKrylov and method.state_bounds == StateBounds.NODAL
+    return isinstance(method, Ipopt)
 
 
 def default_indirect(form: Form) -> Method:

@@ -11,16 +11,18 @@ import numpy as np
 from sympy import Basic
 
 from dto.calculus.form import Form
+from dto.calculus.splines import with_splines
+from dto.calculus.terms import Spline
 from dto.domains.box import Box
-from dto.grids.box.spaces import BoxSpace
+from dto.grids.box.spaces import BoxSpace, Chebyshev, Legendre
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.grid import Space
-from dto.grids.partition import Partition, merged
-from dto.grids.time.schemes import TimeScheme
+from dto.grids.partition import Partition, merged, subdivided
+from dto.grids.time.schemes import Radau, TimeScheme
 from dto.planning.budget import Budget
 from dto.planning.defaults import choose_grid
-from dto.planning.directions import is_low_order, partitions_of, with_edges, with_partitions
+from dto.planning.directions import in_weak_form, is_low_order, partitions_of, with_edges, with_partitions
 from dto.planning.features import AxisFeatures, Features, features_of
 from dto.planning.hidden import hiding_cells
 from dto.planning.layers import Layers, layers_of
@@ -34,6 +36,7 @@ GRADING = 0.2
 _SWEEPS = 40  # of cutting; each at least halves the elements that miss a feature
 _SPANNED = 4  # layer widths that one element resolves
 _FEW_JUMPS = 12  # beyond these, a layer at each would multiply the grid before the estimate has asked for it
+_SPLINE_STAGES, _SPLINE_POINTS = (4, 4, 3), 5  # by dimension in time, and in space: mostly for parabolas
 _CELLS = (32, 16), (10, 6)  # of a mesh for an oblique jump: in 2D and 3D, steady and in time
 
 
@@ -73,15 +76,42 @@ def starting_plan(
     budget: Budget,
     *,
     layers: bool = True,
+    splines: bool = False,
 ) -> Plan:
-    """The grid that is named, suggested or usual, fitted to the data along its free directions."""
+    """The grid that is named, suggested or usual, fitted to the data along its free directions.
+
+    With `splines`, the controls that have limits become splines along those directions.
+    """
     plan = Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
     if space is None and time is None and layers:  # the default is only where refining starts
         plan = plan.shrunk(budget.max_unknowns) or plan
     if not free or plan.excess(budget.max_unknowns):
         return plan
     features = features_of(form)
-    return fitted(_meshed(plan, features) if free.kind else plan, features, free, budget.fits, layers=layers)
+    plan = _meshed(plan, features) if free.kind else plan
+    return fitted(_with_splines(plan, free, budget) if splines else plan, features, free, budget.fits, layers=layers)
+
+
+def _with_splines(plan: Plan, free: Free, budget: Budget) -> Plan:
+    """On elements of a low degree: the coefficients of a high one would lie far from the function that they bound."""
+    in_time = free.time and isinstance(plan.time, Radau | Chebyshev)
+    in_space = free.space and isinstance(plan.space, Legendre | Chebyshev)
+    form = with_splines(plan.form, in_time=in_time, in_space=in_space)
+    if form is plan.form:
+        return plan
+    found, changed = in_weak_form(replace(plan, form=form), free.space, free.time), {}
+    for x, partition in partitions_of(found).items():
+        if x == TIME and any(isinstance(control.time_basis, Spline) for control in form.controls):
+            count = _SPLINE_STAGES[max(form.domain.dimension, 1) - 1]
+            pieces = np.array(partition.counts) / count
+        elif x != TIME and any(control.support and control.support.spline for control in form.controls):
+            count = _SPLINE_POINTS
+            pieces = (np.array(partition.counts) - 1) / (count - 1)
+        else:
+            continue
+        changed[x] = Partition.of(subdivided(partition.edges, np.ceil(pieces - 1 / 4).clip(1).astype(int)), count)
+    found = with_partitions(found, changed)
+    return plan if found.excess(budget.max_unknowns) else found
 
 
 def fitted(plan: Plan, features: Features, free: Free, fits: Callable[[Plan], bool], *, layers: bool = True) -> Plan:

@@ -125,9 +125,9 @@ class Field:
     come first in the result. Outside the domain or the horizon it is NaN. In an expression it stands for its
     values at that problem's x and t.
 
-    `field(x[1], t=t)` takes it elsewhere in an expression. A control is clipped to its bounds. Between a disc's polygon
-    and its circle a field continues the nearest cell, so solutions on different grids can be compared, and can start
-    each other.
+    `field(x[1], t=t)` takes it elsewhere in an expression. A control keeps its bounds everywhere. Between a disc's
+    polygon and its circle a field continues the nearest cell, so solutions on different grids can be compared, and can
+    start each other.
     """
 
     name: str
@@ -138,6 +138,7 @@ class Field:
     lower: tuple[sympy.Expr, ...] | None = None  # per component, in x and t; values are clipped to the bounds
     upper: tuple[sympy.Expr, ...] | None = None
     origin: str | None = None  # the file that measured data came from
+    overshoot: Array | None = None  # like `data`: how far a control would pass its bounds at the nodes, if it were free
 
     __array_ufunc__ = None  # a NumPy number times a field is an expression, like a float times it
 
@@ -207,7 +208,7 @@ class Field:
 
     def _interpolated(self, where: Sequence[Array]) -> Array:
         """Shape (components, *broadcast shape). Space and time are interpolated in turn, not point by point."""
-        values = self.data
+        values = self.data if self.overshoot is None else self.data + self.overshoot
         at_point = at_time = np.zeros((), dtype=int)
         if self.grid is not None:
             x = np.stack(np.broadcast_arrays(*where[: self.dimension]), axis=-1)

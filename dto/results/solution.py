@@ -8,7 +8,7 @@ from os import PathLike
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from dto.errors import UnknownName
+from dto.errors import ProblemError, UnknownName
 from dto.grids.spelling import brief
 from dto.results.field import Field
 
@@ -84,11 +84,15 @@ class Solution:
     grids: pd.DataFrame | None = None
     """The grids that were tried, each with its cost and its estimate."""
     violations: Mapping[str, str] = field(default_factory=dict)
-    """By name, how much and where a constraint fails between the nodes, if that is over 1 % of its range."""
+    """By name, how much and where a constraint fails between the nodes, if that is over 0.2 % of its range."""
     fit: Fit | None = None
     """What is worked out already of `estimates`, `residuals` and `parts`."""
     choice: str | None = None
     """Why `method="auto"` took this method."""
+    control_error: float | None = None
+    """The estimated relative L¹ error of the worst control. None for a simulation, and where nothing was refined."""
+    arc_tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """What `arcs` returns, by the name of each control that has arcs."""
 
     @property
     def converged(self) -> bool:
@@ -111,9 +115,43 @@ class Solution:
         """The density μ of a field's bounds or of a constraint: positive at an upper bound, negative at a lower."""
         return _named(self.multipliers, name, "multiplier of")
 
+    def arcs(self, name: str) -> pd.DataFrame:
+        """For a control that varies in time alone: which limit holds it back, and from when until when.
+
+        Parameters
+        ----------
+        name
+            The control's. A vector's components are "w[0]", "w[1]" and so on.
+
+        Returns
+        -------
+        DataFrame
+            A row for each arc, with its `start`, its `end` and its `limit`. That is "upper" or "lower" for a bound,
+            "zero" under an L¹ cost, the name of a constraint or of a bounded state, or "free".
+
+        Raises
+        ------
+        ProblemError
+            If the control has no arcs. So it is for one that is constant or varies in space, and for a simulation.
+
+        Notes
+        -----
+        A plain `solve` locates each junction to about 1e-3 of the horizon. On a named grid they are only as sharp as
+        that grid. Where two limits hold at once, a bound is named before a constraint.
+        """
+        name = getattr(name, "name", name)
+        if name in self.arc_tables:
+            return self.arc_tables[name].copy()
+        _named(self.controls, name.partition("[")[0], "control")
+        others = f" This solution has them for: {', '.join(self.arc_tables)}." if self.arc_tables else ""
+        raise ProblemError(
+            f"{name} has no arcs. `solve` finds them for each control that is one function of time alone.{others}"
+        )
+
     def __repr__(self) -> str:
         grids = brief(self.space, self.time)
         error = "" if self.error_estimate is None else f", estimated error {self.error_estimate:.1e}"
+        error += "" if self.control_error is None else f", control error {self.control_error:.1e}"
         why = f"; chosen because {self.choice}" if self.choice else ""
         return (
             f"<Solution by {self.method}{f' on {grids}' if grids else ''}: {self.status}, cost {self.cost:.7g}{error}, "

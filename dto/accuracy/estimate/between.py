@@ -1,23 +1,26 @@
-"""How far a solution violates its constraints between the nodes at which they were imposed."""
+"""The estimator of how far a solution violates its constraints between the nodes at which they were imposed."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from sympy import Basic
 
+from dto.accuracy.estimate.evidence import Evidence, Marks
 from dto.accuracy.estimate.lagrangian import Amounts
+from dto.accuracy.estimate.probe import Probe
 from dto.calculus.optimality import Optimality
-from dto.calculus.terms import Constraint, jets, partial
-from dto.discrete.scales import typical
 from dto.discrete.system import Point
-from dto.discrete.violations import excess
+from dto.discrete.violations import BETWEEN_NODES, excess, span, violations
+from dto.results.solution import Solution
 
-VIOLATED = 1e-2
-"""Of the range of what a constraint bounds: a larger violation is an error."""
+_AIM = 0.7 * BETWEEN_NODES  # a probe's own points miss the very worst place
+_MARK = 8.0  # what the elements in which a constraint fails are refined for
+_SERIOUS = 1e-2, 0.1  # a smaller violation is worth this share of the budget
 
-_FLAT = 1e-2  # of a variable's size: the least range that it is credited with, where a bound holds it level
 
-
-def violations(conditions: Optimality, point: Point) -> dict[str, Amounts]:
+def shares_of_range(conditions: Optimality, point: Point) -> dict[str, Amounts]:
     """By name, for the constraints that hold at many points or times: their excess, as a share of their range."""
     return {
         each.multiplier.name: Amounts.of(point.system.layout, each.multiplier, np.abs(excess(point, each)) / size)
@@ -26,20 +29,43 @@ def violations(conditions: Optimality, point: Point) -> dict[str, Amounts]:
     }
 
 
-def span(point: Point, constraint: Constraint) -> float:
-    """The largest change that the range of one of its variables makes in a constraint's expression.
+class Violations:
+    """`violated` has a clause for each constraint that fails, by its name."""
 
-    It is infinite for a limit on a control's rate. That rate jumps, and so overshoots between the stages on any grid.
-    """
-    station, expr = point.system.station(constraint.term.place), constraint.term.expr
-    variables = point.system.variables
-    if any(jet.derivative == "t" and variables[jet.key].role == "control" for jet in jets(expr)):
-        return np.inf
-    spans = [0.0]
-    for jet in jets(expr):
-        values = point[jet.key] if jet.derivative is None else point.evaluate(jet, station)
-        spans.append(
-            typical(point.evaluate(partial(expr, jet), station))
-            * max(np.ptp(values), (_FLAT if np.size(values) > 1 else 1) * typical(values))
-        )
-    return float(max(spans))
+    patience = 3
+
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence = evidence
+        self.violated: dict[str, str] = {}
+        self._worst: dict[Probe, float] = {}
+        for probe in evidence.probes:
+            shares = {name: float(each.values.max()) for name, each in self._shares(probe.replayed).items()}
+            self._worst[probe] = max(shares.values(), default=0.0)
+            for name in (name for name, share in shares.items() if share > BETWEEN_NODES):
+                self.violated[name] = str(violations(probe.replayed)[name])
+        mendable = [worst for probe, worst in self._worst.items() if any(map(evidence.aims.free, probe.directions))]
+        self.excess = max(mendable, default=0.0) / _AIM
+        self.worth = 1.0 if self.excess * _AIM > _SERIOUS[0] else _SERIOUS[1]
+
+    def _shares(self, point: Point) -> dict[str, Amounts]:
+        return shares_of_range(self._evidence.carrier.conditions, point)
+
+    def marks(self, ambition: float) -> Marks:
+        """The elements with a large violation. Less ambition leaves only those with the largest."""
+        marks: dict[Basic, np.ndarray] = {}
+        for probe, worst in self._worst.items():
+            level = worst * (_AIM / 2 / worst) ** ambition if worst > _AIM else np.inf
+            for x in (x for x in probe.directions if worst > _AIM and self._evidence.aims.free(x)):
+                point = probe.replayed_along(x)
+                failing = (replace(each, values=each.values > level) for each in self._shares(point).values())
+                marks[x] = _MARK * (probe.summed(failing, x, point) > 0)
+        return marks
+
+    def figures(self) -> dict[str, float]:
+        return {}
+
+    def doubts(self) -> list[str]:
+        return [f"between the nodes, {clause}" for clause in self.violated.values()]
+
+    def attached(self, solution: Solution) -> Solution:
+        return replace(solution, violations=self.violated)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from sympy import Basic
 from dto.accuracy.estimate.lagrangian import lagrangian, spread, total, with_conditions_met
 from dto.accuracy.refinement import MESH
 from dto.calculus.optimality import Optimality, optimality
+from dto.calculus.splines import coordinate_of, is_spline
 from dto.discrete.lean.system import system_on
 from dto.discrete.outcome import presented
 from dto.discrete.system import Point, System
@@ -27,6 +29,8 @@ from dto.results.solution import Solution
 
 _HIGHER = (1.4, 1.3, 1.2)  # by dimension: the growth of each degree, by two at least
 _LARGE_MESH = 12_000  # unknowns: beyond these, a step of all nodes on the finer mesh would cost several solves
+_MOST_VALUES = 700  # of all controls: a dense program with these takes a third of a second
+_MOST_RESPONSES = 4e7  # numbers, for the response of each unknown to each of those values
 
 
 class Carrier:
@@ -45,9 +49,31 @@ class Carrier:
         self.is_large = on_mesh and self.plan.unknowns > _LARGE_MESH / 2 ** (plan.form.domain.dimension - 2)
         self._points: dict[Plan, Point] = {}
 
+    @cached_property
+    def is_reducible(self) -> bool:
+        """Whether the probes solve a `ReducedProblem`. Moving junctions and a free horizon defeat a Newton step."""
+        form = self.plan.form
+        needs_it = any(map(is_spline, form.controls)) or form.stretch is not None
+        if not needs_it or form.fits_constants or self.is_large or any(kink.control is None for kink in form.kinks):
+            return False
+        finer = self.finer(self.directions)
+        layout = finer.layout()
+        values = sum(math.prod(layout.shape(control)) for control in form.controls)
+        return values <= _MOST_VALUES and values * finer.unknowns <= _MOST_RESPONSES
+
+    @cached_property
+    def along(self) -> Basic | None:
+        """The coordinate of the splines whose junctions a probe zooms in on, if there are any."""
+        form = self.plan.form
+        found = {coordinate_of(form, control) for control in form.controls if is_spline(control)}
+        return found.pop() if len(found) == 1 and self.is_reducible else None
+
     @property
     def groups(self) -> list[list[Basic]]:
         """The directions that are probed together."""
+        if self.along is not None:
+            others = [x for x in self.directions if x != self.along]
+            return [[self.along], others] if others else [[self.along]]
         return [[x] for x in self.directions] if self.is_large else [self.directions] * bool(self.directions)
 
     @cached_property

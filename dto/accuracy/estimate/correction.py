@@ -11,7 +11,7 @@ import numpy as np
 from dto.accuracy.estimate.lagrangian import slacks
 from dto.calculus.form import Form
 from dto.calculus.optimality import Optimality
-from dto.calculus.terms import Timing
+from dto.calculus.terms import Spline, Timing
 from dto.discrete.system import Point, Values
 from dto.indirect.active_sets.sets import movable
 from dto.indirect.active_sets.shrinkage import Shrinkage
@@ -65,7 +65,7 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
 
 def _has_free_settings(form: Form) -> bool:
     """Whether a constant or piecewise constant control, whose own step is judged, has no curvature of its own."""
-    settings = {each.name for each in form.controls if each.support is None and not isinstance(each.time_basis, Timing)}
+    settings = {u.name for u in form.controls if u.support is None and not isinstance(u.time_basis, Timing | Spline)}
     settings -= {form.stretch.control.name} if form.stretch else set()
     return form.fits_constants or not settings.isdisjoint(unregularized(form))
 

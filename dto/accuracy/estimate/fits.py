@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
-from dto.accuracy.estimate.probe import Probe
-from dto.calculus.form import Form
+from dto.accuracy.aims import SAFETY
+from dto.accuracy.estimate.evidence import Evidence, Marks, reduction_for
 from dto.errors import ConvergenceError, UnsupportedError
 from dto.fitting.analysis import solved_point
 from dto.fitting.covariance import Covariance, is_constant, misfit_terms
 from dto.monitor import OutOfTime
-from dto.results.fit import Parameters
+from dto.results.fit import Fit, Parameters
 from dto.results.solution import Solution
 
 _SHARE = 0.1  # of a standard error: the grid then adds half a percent to an estimate's whole error
@@ -23,46 +22,65 @@ _MOST_VALUES = 200  # of all controls; each takes a linear solve on each grid
 _ALARM = 10  # times the aim: an estimate is then off by its standard error, or that error by 1 %
 
 
-@dataclass(frozen=True, eq=False)
-class FitAccuracy:
-    """`excess` is, for each estimate and each standard error, its grid's error over what is allowed."""
+class FitError:
+    """`excesses` has, for each estimate and each standard error, its grid's error over what is allowed.
 
-    parameters: Parameters | None = None
-    excess: dict[str, float] = field(default_factory=dict)
-    undetermined: frozenset[str] = frozenset()  # the controls that no grid can settle
+    After a `perfect` fit the residuals are the grid's own error, and so no measure of noise.
+    """
 
-    @staticmethod
-    def of(form: Form, solution: Solution, probes: Sequence[Probe], safety: float, perfect: bool) -> FitAccuracy:
-        """After a `perfect` fit the residuals are the grid's own error, and so no measure of noise."""
-        constants = list(filter(is_constant, form.controls))
-        values = sum(probe.point[each.key].size for probe in probes[:1] for each in form.controls)
-        if not constants or not misfit_terms(form) or values > _MOST_VALUES:
-            return FitAccuracy()
+    patience, worth = 6, 1.0
+
+    def __init__(self, evidence: Evidence, perfect: bool) -> None:
+        self._evidence = evidence
+        self.parameters: Parameters | None = None
+        self.excesses: dict[str, float] = {}
+        self.undetermined: frozenset[str] = frozenset()
+        """The controls that no grid can settle."""
+        form = evidence.plan.form
+        values = sum(probe.point[each.key].size for probe in evidence.probes[:1] for each in form.controls)
+        if any(map(is_constant, form.controls)) and misfit_terms(form) and values <= _MOST_VALUES:
+            self._compare(perfect)
+        is_free = evidence.aims.free.covers(evidence.plan)  # else the named direction may be at fault
+        self.excess = max(self.excesses.values(), default=0.0) if is_free else 0.0
+
+    def _compare(self, perfect: bool) -> None:
+        form = self._evidence.plan.form
         try:
-            own = Covariance(*solved_point(form, solution)).parameters()
-            moved = [(each.task, each.point.moved(each.step)) for each in probes]
+            own = Covariance(*solved_point(form, self._evidence.solution)).parameters()
+            moved = [(probe.task, probe.point.moved(probe.step)) for probe in self._evidence.probes]
             finer = [Covariance(task, point.updated(task.clipped(point.values))).parameters() for task, point in moved]
         except OutOfTime:
             raise
         except (ConvergenceError, UnsupportedError):  # `estimates` says why there are no errors
-            return FitAccuracy()
-        excess, finite = {}, np.isfinite(own.errors)
+            return
+        finite = np.isfinite(own.errors)
         for k in np.flatnonzero(finite & (own.errors > 0)) if not (perfect and own.sigma is not None) else ():
             allowed = max(_SHARE * own.errors[k], _FINEST * abs(own.values[k]))
             changes = np.array([(each.values[k] - own.values[k], each.errors[k] - own.errors[k]) for each in finer])
-            value, error = safety * np.abs(np.nan_to_num(changes, posinf=0)).reshape(-1, 2).sum(axis=0)
-            excess[f"the estimate of {own.names[k]}"] = value / allowed
-            excess[f"the standard error of {own.names[k]}"] = error / own.errors[k] / _ERROR_RTOL
-        return FitAccuracy(own, excess, frozenset(each.name for k, each in enumerate(constants) if not finite[k]))
+            value, error = SAFETY * np.abs(np.nan_to_num(changes, posinf=0)).reshape(-1, 2).sum(axis=0)
+            self.excesses[f"the estimate of {own.names[k]}"] = value / allowed
+            self.excesses[f"the standard error of {own.names[k]}"] = error / own.errors[k] / _ERROR_RTOL
+        constants = filter(is_constant, form.controls)
+        self.parameters = own
+        self.undetermined = frozenset(control.name for k, control in enumerate(constants) if not finite[k])
+
+    def marks(self, ambition: float) -> Marks:
+        return self._evidence.marks_by_cost(reduction_for(self.excess, ambition))
+
+    def figures(self) -> dict[str, float]:
+        return {}
 
     def doubts(self) -> list[str]:
         return [
             f"{what} may be off by "
             + (
-                f"{100 * _ERROR_RTOL * each:.2g} %"
+                f"{100 * _ERROR_RTOL * excess:.2g} %"
                 if "standard error" in what
-                else f"{_SHARE * each:.2g} standard errors"
+                else f"{_SHARE * excess:.2g} standard errors"
             )
-            for what, each in self.excess.items()
-            if each > _ALARM
+            for what, excess in self.excesses.items()
+            if excess > _ALARM
         ]
+
+    def attached(self, solution: Solution) -> Solution:
+        return replace(solution, fit=Fit(self.parameters) if self.parameters else None)

@@ -9,6 +9,7 @@ from sympy import Basic
 
 from dto.accuracy.estimate.lagrangian import Amounts
 from dto.accuracy.shapes import Shapes, shapes_of
+from dto.calculus.splines import is_spline
 from dto.calculus.terms import DOMAIN, Variable
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point
@@ -80,7 +81,7 @@ def shapes(point: Point, gains: Mapping[Variable, Amounts], x: Basic, partition:
     """Of a point's variables along a coordinate, each by its part in the error."""
     functions = []
     for variable, amounts in gains.items():
-        if (positions := _positions(amounts, x)) is None or variable.role == "multiplier":
+        if (positions := _positions(amounts, x)) is None or variable.role == "multiplier" or is_spline(variable):
             continue
         values = point[variable.key][-len(amounts.values) :]
         distinct, counts = np.unique(positions, return_counts=True)

@@ -1,39 +1,47 @@
-"""The estimate: what a finer grid would change the optimal cost by, found without optimizing again.
+"""What a finer grid would change in a solution, found without optimizing again.
 
-The solution is carried to that grid, where one Newton step of the optimality system gives the change. Grids that are
-finer in one direction alone then tell which elements it comes from.
+The solution is carried to that grid, and corrected there by linear solves. Where the controls have few values, the
+correction is the minimum of a quadratic model in them (`reduced`). Else it is one Newton step of the optimality system
+(`correction`). Grids that are finer in one direction alone then tell which elements a change comes from.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from sympy import Basic
 
+from dto.accuracy.aims import CONTROL_AIM
 from dto.accuracy.estimate import local
-from dto.accuracy.estimate.between import VIOLATED, violations
 from dto.accuracy.estimate.carrier import Carrier
 from dto.accuracy.estimate.correction import correction, residuals
 from dto.accuracy.estimate.lagrangian import Amounts, gains, lagrangian, total
+from dto.accuracy.estimate.reduced import ReducedProblem
+from dto.accuracy.estimate.variation import Ladder
+from dto.accuracy.junctions import Junction, junctions_of, zoomed
 from dto.accuracy.refinement import MESH
 from dto.accuracy.shapes import Shapes
+from dto.calculus.splines import is_spline
+from dto.calculus.terms import Spline, Timing, Variable
 from dto.discrete.scales import typical
-from dto.discrete.system import Point
-from dto.discrete.values import limits
+from dto.discrete.system import Point, Values
+from dto.discrete.values import at_nodes, limits
 from dto.indirect.task import Task
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
-from dto.planning.directions import is_low_order
+from dto.planning.directions import is_low_order, partitions_of, with_partitions
 from dto.planning.limits import Plan
 from dto.problem.symbols import TIME
 from dto.results.field import Field
 from dto.results.solution import Solution
 
 Solve = Callable[[Plan], Solution]
-"""An optimization on a finer grid, for when no Newton step can be had there."""
+"""An optimization on a finer grid, for when no correction can be had there."""
 
 _MOST_STEPS = 4
 _FLAT_SPECTRUM = 0.5  # the order of decay below which neither grid resolves a layer; a jump has 1
@@ -43,37 +51,72 @@ _NEGLIGIBLE = 1e-2  # of a control's typical size: a smaller value is judged aga
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Along one direction, by element: the change of the cost, and the constraints' violation over their range."""
+    """Along one direction, by element: the size of the cost's change, and what the elements miss of the controls."""
 
-    changes: Array  # their sizes
-    violations: Array
+    changes: Array
+    controls: Array  # in the relative L¹ norm
     shapes: Shapes | None
 
 
+@dataclass(frozen=True)
+class Change:
+    """How far a control moves for its size. A setting has the same values on any grid, which a user reads off."""
+
+    mean: float  # in the L¹ norm
+    relative: float  # the largest change of a setting, and else the root mean square
+    is_setting: bool
+
+
 class Probe:
-    """A solution, and its correction on a grid that is finer in some directions."""
+    """A solution, and its correction on a grid that is finer in some directions, and around some junctions.
+
+    `step` leads from the carried `point` to the correction. `change` is that of the optimal cost, and `gross` the same
+    if its terms did not cancel. `replayed` has the solution's controls, and the best states that are known for them.
+    """
 
     def __init__(
-        self, carrier: Carrier, directions: list[Basic], aim: float, tick: Callable[[], None], solve: Solve
+        self,
+        carrier: Carrier,
+        directions: list[Basic],
+        junctions: Sequence[Junction] | None,
+        aim: float,
+        tick: Callable[[], None],
+        solve: Solve,
     ) -> None:
-        self.carrier, self.directions, conditions = carrier, directions, carrier.conditions
+        self.carrier, self.directions = carrier, directions
         self.plan = carrier.finer(directions)
-        self.task = Task(self.plan.layout(), conditions, carrier.solution, tick=tick)
-        self.point = carrier.completed(self.plan, self.task.start)
-        moving = carrier.new_nodes(self.task.layout.grid) if directions == [MESH] and carrier.is_large else None
-        try:
-            terms, gross = self._correct(moving, aim)
-        except Singular:
-            terms, gross = [math.nan], 0.0
+        if junctions is not None:
+            (x,) = directions
+            self.plan = with_partitions(self.plan, {x: zoomed(partitions_of(self.plan)[x], junctions)})
+        self.task = Task(self.plan.layout(), carrier.conditions, carrier.solution, tick=tick)
+        self.point = self.replayed = carrier.completed(self.plan, self.task.start)
+        self.ladder: Ladder | None = None
+        self.step: Values = {}
+        self.is_expansion = not carrier.is_reducible
+        terms, gross = [math.nan], 0.0
+        with contextlib.suppress(Singular):
+            if carrier.is_reducible:
+                terms = self._minimize(aim, chooses_price=junctions is not None)
+            elif carrier.smooth:
+                is_local = directions == [MESH] and carrier.is_large
+                terms, gross = self._correct(carrier.new_nodes(self.task.layout.grid) if is_local else None, aim)
         # The terms are not finite where interpolation has left the range on which one is defined.
-        self.solved = not (carrier.smooth and math.isfinite(sum(terms)) and self._keeps_horizon())
-        """Whether the change is that of an optimization, as no step could be trusted."""
-        if self.solved:
-            finer, gross = solve(self.plan), 0.0
-            reached, terms = carrier.sampled(self.task.system, finer), [finer.cost - carrier.cost]
+        if not math.isfinite(sum(terms)) or (self.is_expansion and not self._keeps_horizon()):
+            finer = solve(self.plan)
+            reached = carrier.sampled(self.task.system, finer)
+            terms, gross = [finer.cost - carrier.cost], 0.0
             self.step = {key: reached[key] - self.point[key] for key in self.point.values}
+            self.ladder, self.replayed, self.is_expansion = None, self.point, False
         self.change, self.gross = sum(terms), max(gross, sum(map(abs, terms)))
-        """From the optimal cost on the solution's own grid; and the same if its terms did not cancel."""
+
+    def _minimize(self, aim: float, chooses_price: bool) -> list[float]:
+        """Find the step. The terms are what a replay changes the cost by, and what the new controls then gain."""
+        reduced = ReducedProblem(self.task, self.point)
+        if chooses_price:
+            self.ladder = Ladder(reduced, CONTROL_AIM * aim)
+        minimum = self.ladder.reference.minimum if self.ladder else reduced.minimum(self.plan.prices)
+        self.step, self.replayed = reduced.step(minimum), reduced.replayed
+        return [self.replayed.cost - self.carrier.cost, minimum.gain]
 
     def _correct(self, moving: Array | None, aim: float) -> tuple[list[float], float]:
         """Find the step, the terms of the change, and their size. Bounds go by the gradient, which a step alters."""
@@ -101,34 +144,70 @@ class Probe:
         span = self.point[stretch.control.key].item() - stretch.knots[0].time
         return abs(self.step[stretch.control.key].item()) < _STRETCH * span
 
-    def control_changes(self) -> dict[str, tuple[float, bool]]:
-        """By name: how far each control moves for its size, and whether its values are the same ones on any grid."""
-        found: dict[str, tuple[float, bool]] = {}
-        for control in self.task.form.controls:
-            key, weights = control.key, self.task.weights(control.key)
-            moved = self.task.clipped({key: self.point[key] + self.step[key]})[key] - self.point[key]
-            size = max(typical(self.point[key], weights), _NEGLIGIBLE * self.task.scales.variables[key])
-            value = self.carrier.solution[control.name]
-            fixed = np.size(value.data if isinstance(value, Field) else value)
-            same = fixed == moved.size * sum(each.name == control.name for each in self.task.form.controls)
-            change = (np.abs(moved).max() if same else typical(moved, weights)) / size
-            found[control.name] = max(found.get(control.name, (0.0, same)), (float(change), same))
-        return found
+    @cached_property
+    def corrected(self) -> Point:
+        moved = self.point.moved(self.step)
+        return moved.updated(self.task.clipped({key: moved[key] for key in self.task.controls}))
 
+    @cached_property
+    def junctions(self) -> list[Junction]:
+        """Those of the corrected splines, for a probe along them."""
+        return junctions_of(self.corrected, self.directions[0])
+
+    @cached_property
+    def control_changes(self) -> dict[str, Change]:
+        """By name. The components of a vector count together."""
+        names = dict.fromkeys(control.name for control in self.task.form.controls)
+        return {name: self._change([u for u in self.task.form.controls if u.name == name]) for name in names}
+
+    def _change(self, parts: list[Variable]) -> Change:
+        layout = self.task.layout
+        weights = at_nodes(layout, parts[0], self.point[parts[0].key])[1]
+        before, after = (
+            np.stack([at_nodes(layout, part, point[part.key])[0] for part in parts])
+            for point in (self.point, self.corrected)
+        )
+        moved = after - before
+        if is_spline(parts[0]) and self.carrier.along == TIME and self.directions != [TIME]:
+            # What a finer space changes in the ringing of a spline is no error of that space.
+            by_element = (len(parts), -1, layout.time_grid.width, moved.shape[-1])
+            measures = weights.reshape(by_element[1:])
+            means = (moved.reshape(by_element) * measures).sum(axis=2) / measures.sum(axis=1)
+            moved = means.repeat(layout.time_grid.width, axis=1)
+        value = self.carrier.solution[parts[0].name]
+        is_setting = np.size(value.data if isinstance(value, Field) else value) == moved.size
+        is_setting &= not isinstance(parts[0].time_basis, Timing | Spline) and not is_spline(parts[0])
+        least = _NEGLIGIBLE * self.task.scales.variables[parts[0].key]
+        size = max(typical(before, weights), least)
+        norm = max(float(np.sum(np.abs(after) * weights)), _NEGLIGIBLE * size * weights.sum())
+        relative = (np.abs(moved).max() if is_setting else typical(moved, weights)) / size
+        return Change(float(np.sum(np.abs(moved) * weights)) / norm, float(relative), bool(is_setting))
+
+    def replayed_along(self, x: Basic) -> Point:
+        """The solution on a grid that is finer in one direction, as far as that can be told from the others."""
+        is_own = self.directions == [x] or self.replayed is not self.point
+        return self.replayed if is_own else self.carrier.point(self.carrier.finer([x]))
+
+    def summed(self, amounts: Iterable[Amounts], x: Basic, point: Point) -> Array:
+        """By element of the solution's own grid, for amounts at a point's places."""
+        if x != MESH:
+            return local.by_element(amounts, x, self.carrier.partitions[x])
+        return local.by_cell(amounts, point.system.layout, self.carrier.mesh_grid)
+
+    @cached_property
     def parts(self) -> dict[Basic, Part]:
         corrected = self.carrier.as_solution(self.point.moved(self.step))
-        return {x: self._part(x, corrected) for x in self.directions}
+        restricted = self.carrier.as_solution(self.carrier.sampled(self.carrier.base.system, corrected))
+        return {x: self._part(x, corrected, restricted) for x in self.directions}
 
-    def _part(self, x: Basic, corrected: Solution) -> Part:
+    def _part(self, x: Basic, corrected: Solution, restricted: Solution) -> Part:
+        """`restricted` is what the solution's own grid can hold of the `corrected` one."""
         carrier, conditions, plan = self.carrier, self.carrier.conditions, self.carrier.finer([x])
         before = carrier.point(plan)
         after = self.point.moved(self.step) if plan == self.plan else carrier.sampled(before.system, corrected)
+        held = carrier.sampled(before.system, restricted)
         # In space, neighbours share the residual on their edge. Only what the coarse grid lacks weights it rightly.
-        coarse = before
-        if x != TIME:
-            coarse = carrier.sampled(
-                before.system, carrier.as_solution(carrier.sampled(carrier.base.system, corrected))
-            )
+        coarse = before if x == TIME else held
         rows = {key: each / 2 for key, each in residuals(conditions, before).items()}
         step = {key: after[key] - coarse[key] for key in rows}
         for each in conditions.constraints:  # a multiplier gives up what it has where there is slack, and doubles else
@@ -139,22 +218,23 @@ class Probe:
             lower, upper = limits(before.system, control, conditions.form.bounds[control])
             rows[key] = rows[key] + np.where((after[key] <= lower) | (after[key] >= upper), after.residual(key) / 2, 0)
         moves = gains(conditions, before, rows, step)
-
-        def summed(amounts: Iterable[Amounts], point: Point) -> Array:
-            if x != MESH:
-                return local.by_element(amounts, x, carrier.partitions[x])
-            return local.by_cell(amounts, point.system.layout, carrier.mesh_grid)
-
-        changes = summed([*lagrangian(conditions, before), *moves.values()], before)
-        changes -= summed(lagrangian(conditions, carrier.base), carrier.base)
-        violated = summed(
-            (replace(each, values=each.values > VIOLATED / 2) for each in violations(conditions, before).values()),
-            before,
-        )
+        changes = self.summed([*lagrangian(conditions, before), *moves.values()], x, before)
+        changes -= self.summed(lagrangian(conditions, carrier.base), x, carrier.base)
         sizes, shapes = np.abs(np.nan_to_num(changes)), None
         if x != MESH and not is_low_order(plan, x):
             shapes = local.shapes(after, moves, x, carrier.partitions[x])
             # Two grids that both miss a layer may agree by chance, but not node by node.
             nodewise = local.nodewise(moves.values(), x, carrier.partitions[x])
             sizes = np.where(shapes.order < _FLAT_SPECTRUM, np.maximum(sizes, np.nan_to_num(nodewise) / 2), sizes)
-        return Part(sizes, violated > 0, shapes)
+        return Part(sizes, self._missed(x, after, held), shapes)
+
+    def _missed(self, x: Basic, corrected: Point, held: Point) -> Array:
+        """By element, the L¹ distance of the controls from what the solution's own grid holds of them."""
+        layout, found = corrected.system.layout, []
+        for control in layout.form.controls:
+            values, weights = corrected[control.key], layout.weights(control)
+            if control in layout.form.bounds:
+                values = np.clip(values, *limits(corrected.system, control, layout.form.bounds[control]))
+            norm = sum(np.sum(np.abs(corrected[u.key]) * weights) for u in layout.form.controls if u.name == control.name)
+            found.append(Amounts.of(layout, control, np.abs(values - held[control.key]) * weights / (norm or 1.0)))
+        return np.nan_to_num(self.summed(found, x, corrected))

@@ -1,4 +1,4 @@
-"""Simulate, find where the grid is too coarse, refine there, and confirm the result by its change.
+"""The driver's strategy for a simulation: refine where the grid is too coarse, and confirm the result by its change.
 
 Each element's own error says where to refine. It cannot say what errors add up to, as in the speed of a front or the
 moment of ignition. So the last pass is finer everywhere, in space and in time, and its distance from the one before
@@ -8,27 +8,29 @@ is the estimate.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dto.accuracy.aims import ALARM, DEFAULT_RTOL
+from dto.accuracy.driver import Pass, Spent, refine
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness
 from dto.accuracy.simulation.smooth import error_in_time
 from dto.accuracy.simulation.spaces import finer, finer_everywhere, monotone
 from dto.discrete.layout import Layout
-from dto.errors import ConvergenceError, Interrupted, warn
+from dto.errors import ConvergenceError, Interrupted
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
 from dto.indirect.task import Task
 from dto.monitor import Status
+from dto.planning.budget import Budget
+from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.results.solution import Solution
 
@@ -39,9 +41,9 @@ _GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last mus
 _LESSER_GAINS = 10.0, 3.0  # that are tried where the budget allows no more
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
 _FINEST = 1e-11  # the tolerance of steps that rounding still allows
-_MOST_PASSES, _MOST_FAILURES, _PATIENCE = 25, 4, 4
-_WORK = 4e8  # entries of residuals, which take about half a minute; four times that if rtol is given
-_GOOD_ENOUGH = 4e-3, 0.25  # an estimate for which no more is spent unasked than this share of that work
+_MOST_FAILURES = 4
+_STUCK = 4  # grids that agree, and yet do not halve the error of one rough spot
+_GOOD_ENOUGH = 4e-3, 0.25  # an estimate for which no more is spent unasked than this share of the budget
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,31 @@ class _Grid:
     confirms: bool = False  # whether it is finer everywhere than the one before
 
 
-class _Spent(Exception):
-    """Refining ends short of the tolerance. The arguments are a status, and the reason with its cure."""
+@dataclass(frozen=True)
+class _StateError:
+    """The `worst` error of a state, from the elements' `rough`ness and from the `change` since the grid before.
+
+    However small it is, its aim is not met until it has been confirmed.
+    """
+
+    rough: Roughness
+    change: float
+    worst: Worst
+    excess: float
+    worth: float
+    patience: int = 24  # a front may need many grids before it is resolved at all
+
+    def figures(self) -> dict[str, float]:
+        return {"space_error": self.rough.worst.error, "change": self.change, "error_estimate": self.worst.error}
+
+    def __str__(self) -> str:
+        return f"the estimated error of {self.worst} is {self.worst.error:.1e} of its range"
+
+    def doubts(self) -> list[str]:
+        return [str(self)] if self.worst.error > ALARM and self.excess > 1 else []
+
+    def attached(self, solution: Solution) -> Solution:
+        return replace(solution, error_estimate=self.worst.error)
 
 
 def refined_simulation(
@@ -74,134 +99,139 @@ def refined_simulation(
         If no grid gets through, or a given `rtol` is not reached.
     """
     started = perf_counter()
-    loop = _Loop(forward, outset_of(forward, task, free, guess, max_unknowns), rtol, max_unknowns, started)
-    return loop.result() if loop.is_smooth(task) else loop.run()
+    outset = outset_of(forward, task, free, guess, Budget(max_unknowns, demanded=rtol is not None))
+    simulation = _Simulation(forward, outset, rtol or DEFAULT_RTOL)
+    return refine(simulation, *simulation.first(task), outset.budget, started)
 
 
-class _Loop:
-    def __init__(
-        self, forward: Forward, outset: Outset, rtol: float | None, max_unknowns: float | None, started: float
-    ) -> None:
-        self.forward, self.outset, self.norm, self.max_unknowns = forward, outset, outset.norm, max_unknowns
-        self.demanded, self.rtol = rtol is not None, rtol or DEFAULT_RTOL
-        self.budget = math.inf if max_unknowns else _WORK * (4 if self.demanded else 1)
-        self.started = started
-        self.rows: list[dict[str, Any]] = []
-        self.best: Solution | None = None
+class _Simulation:
+    name, product = "simulate", "simulation"
+
+    def __init__(self, forward: Forward, outset: Outset, rtol: float) -> None:
+        self.forward, self.outset, self.norm, self.rtol = forward, outset, outset.norm, rtol
+        self.last: Solution | None = None
+        self.errors: list[_StateError] = []
         self.rough, self.worst = Roughness([], [], Worst(0.0)), Worst(math.inf)
         self.change = math.nan  # between the last two passes
+        self._is_one_polynomial = False  # the first solution, if its own coefficients have told its error
+        self._work_before = 0.0
 
-    def is_smooth(self, task: Task) -> bool:
-        """Whether the starting grid is one polynomial, and that is plainly enough. If not, it may be the first pass."""
+    def first(self, task: Task) -> tuple[_Grid, Solution]:
+        outset = self.outset
+        grid = _Grid(outset.plan.space, None if outset.pace else outset.plan.time, min(self.rtol, DEFAULT_RTOL))
+        if (solution := self._by_one_polynomial(task)) is not None:
+            return grid, solution
+        self._work_before = self.forward.work
+        return self._get_through(grid)
+
+    def _by_one_polynomial(self, task: Task) -> Solution | None:
+        """The solution on the starting grid, if that is one polynomial and is not far from enough."""
         layout, outset = task.layout, self.outset
         pieces = len(layout.time_grid.nodes.edges) - 1 if layout.time_grid else 0
         if not layout.spectral or (pieces and not outset.free.time) or pieces > len(layout.form.breaks) + 1:
-            return False
+            return None
         try:
             solution = self.forward.solved(task, patient=False)
         except Interrupted:
             raise
         except ConvergenceError:
-            return False
+            return None
         rough = roughness(solution, self.norm) if outset.free.space else self.rough
         error = max(error_in_time(layout.form, solution, self.norm), rough.worst.error)
-        if error <= max(_NEAR * self.rtol, rough.worst.error):  # else its error in time would mislead
-            self.best, self.rough, self.worst = solution, rough, replace(rough.worst, error=error)
-            self.record(solution)
-        return error <= _PLAINLY * self.rtol
+        if error > max(_NEAR * self.rtol, rough.worst.error):  # its error in time would mislead
+            return None
+        self.rough, self.worst, self._is_one_polynomial = rough, replace(rough.worst, error=error), True
+        return solution
 
-    def run(self) -> Solution:
-        outset = self.outset
-        grid = _Grid(outset.plan.space, None if outset.pace else outset.plan.time, min(self.rtol, DEFAULT_RTOL))
+    def solve(self, grid: _Grid, coarse: Pass[_Grid]) -> tuple[_Grid, Solution]:
+        self._work_before = self.forward.work
         try:
-            if self.best is not None:
-                grid = self.affordable(grid, self.forward.work)
-            for _ in range(_MOST_PASSES):
-                before = self.forward.work
-                grid, solution = self.get_through(grid)
-                self.judge(grid, solution)
-                if grid.confirms and self.worst.error <= self.rtol:
-                    return self.result()
-                if self.is_stuck:
-                    raise _Spent(Status.FAILED, "refining no longer lowers it. The state may be singular there")
-                grid = self.affordable(grid, self.forward.work - before)
-            raise _Spent(
-                Status.MAX_ITERATIONS, f"{_MOST_PASSES} grids did not bring it lower. It may be singular there"
-            )
-        except _Spent as spent:
-            return self.fall_short(*spent.args)
-        except KeyboardInterrupt:
-            raise Interrupted("simulate was interrupted.", self.best and self.result(Status.INTERRUPTED)) from None
+            return self._get_through(grid)
+        except Interrupted:
+            raise
+        except ConvergenceError as error:
+            status = error.solution.status if error.solution else Status.FAILED
+            if status != Status.MAX_UNKNOWNS:
+                raise Spent(status, f"on the next grid, {str(error).rstrip('.')}") from None
+            enough = max(self.outset.budget.enough(self.plan(grid)), 2 * int(self.outset.budget.max_unknowns or 0))
+            reason = f"the next grid would take too many steps. Raise max_unknowns, to {enough:_} or more"
+            raise Spent(status, reason) from None
 
-    @property
-    def is_stuck(self) -> bool:
-        """Whether one rough spot has outlasted several grids that agree everywhere else."""
-        last = self.rows[-_PATIENCE:]
-        agreed = len(last) == _PATIENCE and all(row["change"] <= self.rtol for row in last)
-        return agreed and last[-1]["space_error"] > last[0]["space_error"] / 2
-
-    def solve(self, grid: _Grid) -> Solution:
+    def _solve(self, grid: _Grid) -> Solution:
         forward, outset = self.forward, self.outset
         if outset.pace is None:
-            return forward.solved(
-                forward.task(Layout(forward.closed, grid.space, grid.time, "otd"), self.best or outset.guess)
-            )
-        pace = replace(outset.pace, tol=grid.tol, budget=self.budget - forward.work)
-        if self.best is not None:
-            ranges = [self.norm.range(self.best.states[state.name]) for state in forward.form.states]
+            layout = Layout(forward.closed, grid.space, grid.time, "otd")
+            return forward.solved(forward.task(layout, self.last or outset.guess))
+        pace = replace(outset.pace, tol=grid.tol, budget=outset.budget.entries_left(forward.work))
+        if self.last is not None:
+            ranges = [self.norm.range(self.last.states[state.name]) for state in forward.form.states]
             pace = replace(pace, ranges=np.array(ranges))
         return forward.marched(grid.space, pace)
 
-    def get_through(self, grid: _Grid) -> tuple[_Grid, Solution]:
+    def _get_through(self, grid: _Grid) -> tuple[_Grid, Solution]:
         """A solve that fails may only lack resolution: refine where it was rough, and then take plain differences."""
         failures = 0
         while True:
             try:
-                return grid, self.solve(grid)
+                return grid, self._solve(grid)
             except Interrupted:
                 raise
             except ConvergenceError as error:
-                failures, status = failures + 1, error.solution.status if error.solution else Status.FAILED
-                remedy = self.remedy(grid, error.solution, failures) if status == Status.FAILED else None
-                if remedy is None and self.best is None:
+                failures += 1
+                if (remedy := self._remedy(grid, error.solution, failures)) is None:
                     raise
-                if remedy is None:
-                    spent = f"the next grid would take too many steps. {self.cure(grid)}"
-                    failed = f"on the next grid, {str(error).rstrip('.')}"
-                    raise _Spent(status, spent if status == Status.MAX_UNKNOWNS else failed) from None
                 grid = remedy
 
-    def remedy(self, grid: _Grid, failed: Solution | None, failures: int) -> _Grid | None:
-        if failed is None or failures > _MOST_FAILURES:
+    def _remedy(self, grid: _Grid, failed: Solution | None, failures: int) -> _Grid | None:
+        if failed is None or failed.status != Status.FAILED or failures > _MOST_FAILURES:
             return None
         rough = roughness(failed, self.norm)
         if not (self.outset.free.space and rough.worst.error > DEFAULT_RTOL):  # the space is not to blame
             return replace(grid, tol=grid.tol / 30) if self.outset.pace and failures <= 2 else None
         space = finer(grid.space, self.forward.closed, rough, max(DEFAULT_RTOL, min(rough.worst.error, 1) / 100))
-        space = monotone(space, self.forward.form) if failures > 1 else space
-        return replace(grid, space=space) if self.outset.fits(space, grid.time, self.max_unknowns) else None
+        mended = replace(grid, space=monotone(space, self.forward.form) if failures > 1 else space)
+        return mended if self.outset.budget.fits(self.plan(mended)) else None
 
-    def judge(self, grid: _Grid, solution: Solution) -> None:
-        """Take a solution as the best, and estimate its error."""
+    def estimate(self, grid: _Grid, solution: Solution) -> list[_StateError]:
+        if self._is_one_polynomial and self.last is None:
+            is_confirmed = self.worst.error <= _PLAINLY * self.rtol
+        else:
+            self._compare(grid, solution)
+            is_confirmed = grid.confirms
+        content = not self.outset.budget.demanded and self.last is not None and self.worst.error < _GOOD_ENOUGH[0]
+        excess = self.worst.error / self.rtol + (not is_confirmed)
+        self.errors.append(_StateError(self.rough, self.change, self.worst, excess, _GOOD_ENOUGH[1] if content else 1))
+        self.last = solution
+        return self.errors[-1:]
+
+    def _compare(self, grid: _Grid, solution: Solution) -> None:
+        """Estimate a solution's error from its roughness, and from its distance to the last one."""
         before = self.rough.worst.error
         self.rough = roughness(solution, self.norm) if self.outset.free.space else self.rough
         self.worst = self.rough.worst
-        if self.best is not None:
-            distance = self.norm.distance(self.best, solution)
+        if self.last is not None:
+            distance = self.norm.distance(self.last, solution)
             # If refining has left the share r of the error, that is r/(1 − r) of the change.
             seen = self.worst.error / before if before > _GOAL * self.rtol / _GAIN**2 else 0.0
             left = np.clip(seen, 1 / _GAIN if grid.confirms else 0.1, 0.55)
             self.change, distance = distance.error, replace(distance, error=float(distance.error * left / (1 - left)))
             self.worst = max(self.worst, distance, key=lambda each: each.error)
-        self.best = solution
-        self.record(solution)
 
-    def record(self, solution: Solution) -> None:
-        figures = {name: getattr(solution, name) for name in ("unknowns", "cost", "seconds")}
-        errors = {"space_error": self.rough.worst.error, "change": self.change, "error_estimate": self.worst.error}
-        self.rows.append({"space": brief(solution.space), "time": brief(solution.time) or None, **figures, **errors})
+    def prefers(self, latest: Pass[_Grid], best: Pass[_Grid]) -> bool:
+        return True
 
-    def following(self, grid: _Grid) -> _Grid:
+    def finer(self, latest: Pass[_Grid]) -> Iterator[_Grid]:
+        """Where the budget is short, a grid only mends the worst places."""
+        recent, grid = self.errors[-_STUCK:], latest.grid
+        agree = len(recent) == _STUCK and all(error.change <= self.rtol for error in recent)
+        if agree and recent[-1].rough.worst.error > recent[0].rough.worst.error / 2:
+            raise Spent(Status.FAILED, "refining no longer lowers it. The state may be singular there")
+        yield self._following(grid)
+        for gain in _LESSER_GAINS if self.rough.worst.error > self.rtol else ():
+            space = finer(grid.space, self.forward.closed, self.rough, self.rough.worst.error / gain)
+            yield replace(grid, space=space, confirms=False)
+
+    def _following(self, grid: _Grid) -> _Grid:
         domain, local = self.forward.form.domain, self.rough.worst.error
         if local > _NEAR * self.rtol:
             space = finer(grid.space, self.forward.closed, self.rough, max(self.rtol, local / 1e4))
@@ -209,7 +239,7 @@ class _Loop:
         # Where small errors have added up to a large one, they must shrink by as much as it must.
         gain = float(np.clip(self.worst.error / self.rtol / 2, _GAIN, _MOST_GAIN)) if grid.confirms else _GAIN
         if grid.tol / gain < _FINEST:
-            raise _Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
+            raise Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         space, time = grid.space, grid.time
         if self.outset.free.space and not (grid.confirms and local < _NEGLIGIBLE * self.rtol):
             space = finer_everywhere(space, self.forward.closed, self.rough, min(_GOAL * self.rtol, local / gain))
@@ -218,51 +248,12 @@ class _Loop:
         settled = grid.confirms and self.change <= self.rtol  # the steps are confirmed, and only a rough spot is left
         return _Grid(space, time, grid.tol / (1 if settled else gain if domain.dimension < 2 else _GAIN), confirms=True)
 
-    def affordable(self, last: _Grid, work: float) -> _Grid:
-        """The next grid, given the work of the last. Where the budget is short, it only mends the worst places."""
-        assert self.best is not None
-        form, grid = self.forward.closed, self.following(last)
-        if (excess := self.excess(last, grid, work)) is None:
-            return grid
-        for gain in _LESSER_GAINS if self.rough.worst.error > self.rtol else ():
-            lesser = replace(
-                last, space=finer(last.space, form, self.rough, self.rough.worst.error / gain), confirms=False
-            )
-            if self.excess(last, lesser, work) is None:
-                return lesser
-        raise _Spent(Status.MAX_UNKNOWNS, f"{excess}. {self.cure(grid)}")
+    def plan(self, grid: _Grid) -> Plan:
+        """Steps that adapt are taken to be those of the last grid."""
+        return replace(self.outset.plan, space=grid.space, time=grid.time or (self.last or self.outset.plan).time)
 
-    def cure(self, grid: _Grid) -> str:
-        assert self.best is not None and self.best.space is not None
-        growth = grid.space.size(domain := self.forward.form.domain) / self.best.space.size(domain)
-        unknowns = max(_GAIN * growth * self.best.unknowns, 2 * (self.max_unknowns or 0))
-        return f"To go on, pass max_unknowns={10 ** math.ceil(math.log10(unknowns)):_}"
+    def calibrated(self, budget: Budget, latest: Pass[_Grid]) -> Budget:
+        return budget.after_simulation(self.plan(latest.grid), self.forward.work - self._work_before, self.forward.work)
 
-    def excess(self, last: _Grid, grid: _Grid, work: float) -> str | None:
-        assert self.best is not None
-        domain = self.forward.form.domain
-        growth = grid.space.size(domain) / last.space.size(domain)
-        content = not self.demanded and len(self.rows) > 1 and self.worst.error < _GOOD_ENOUGH[0]
-        if not self.outset.fits(grid.space, grid.time or self.best.time, self.max_unknowns):
-            return f"the next grid, {brief(grid.space)}, is too large"
-        if self.forward.work + work * growth**1.5 > self.budget * (_GOOD_ENOUGH[1] if content else 1):
-            return "the next grid would take too long"
-        return None
-
-    def result(self, status: str | None = None) -> Solution:
-        assert self.best is not None
-        figures = {
-            "grids": pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
-            "error_estimate": self.worst.error,
-        }
-        return replace(self.best, status=status or self.best.status, seconds=perf_counter() - self.started, **figures)
-
-    def fall_short(self, status: str, reason: str) -> Solution:
-        assert self.best is not None
-        grids = brief(self.best.space, self.best.time)
-        found = f"On {grids}, the estimated error of {self.worst} is {self.worst.error:.1e} of its range, and {reason}."
-        if self.demanded and (self.worst.error > self.rtol or len(self.rows) == 1):
-            raise ConvergenceError(f"rtol={self.rtol:g} was not reached. {found}", self.result(status))
-        if self.worst.error > ALARM:
-            warn(f"The simulation is not resolved. {found}")
-        return self.result()
+    def summary(self, best: Solution) -> str:
+        return f"On {brief(best.space, best.time)}, {self.errors[-1]}"

@@ -13,13 +13,12 @@ from dto.calculus.terms import DOMAIN, Kind, Place, Region, Timing, jets
 from dto.discrete.sides import switches
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
-from dto.grids.grid import Space
 from dto.grids.partition import Partition, merged
-from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
 from dto.indirect.marching.stepping import Pace
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
+from dto.planning.budget import STORED, Budget
 from dto.planning.features import AxisFeatures, features_of
 from dto.planning.layers import layers_of
 from dto.planning.limits import Plan
@@ -28,9 +27,6 @@ from dto.problem.parts import ConditionKind
 from dto.problem.symbols import TIME, Coordinate
 from dto.results.solution import Solution
 
-# By dimension, the values at one time that refining may reach unasked. A mesh has to be factorized.
-_ON_BOX, _ON_MESH = (np.inf, 30_000, 250_000, 400_000), (np.inf, 30_000, 200_000, 30_000)
-_STORED = 30_000_000  # values at all times
 _VANISHING = 1e-6  # of its largest value: a diffusivity below this lets a front stay sharp
 _UNKNOWN = 1e-2  # of a state's typical size: its range may well be as small as this
 _STAGES = 3, 4  # where kinks sweep over the nodes, so that order does not pay; and elsewhere
@@ -43,28 +39,11 @@ class Outset:
     norm: Norm
     pace: Pace | None  # None unless the steps in time adapt
     guess: Solution | None
-
-    def fits(self, space: Space, time: TimeScheme | None, max_unknowns: float | None) -> bool:
-        form = self.plan.form
-        if max_unknowns is not None:
-            return replace(self.plan, space=space, time=time).excess(max_unknowns) is None
-        values = replace(self.plan, space=space, time=None).unknowns
-        most = (_ON_MESH if isinstance(space, FiniteElement) else _ON_BOX)[form.domain.dimension]
-        stored = self.pace is None or time is None or values * time.count <= _STORED
-        dense = replace(self.plan, space=space, time=None if self.pace else time).excess(None)
-        return values <= most and stored and not dense and not _convolves_on_elements(form, space)
+    budget: Budget
 
 
-def _convolves_on_elements(form: Form, space: Space) -> bool:
-    """Whether a kernel with a radius must be integrated over a box's elements in 2D or 3D, which takes minutes."""
-    cut = any(each.kernel is not None and np.isfinite(each.kernel.radius) for each in form.definitions)
-    if not (cut and form.domain.dimension > 1 and isinstance(space, Legendre)):
-        return False
-    return any(len(each.counts) > 1 for each in space.partitions(form.domain))
-
-
-def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, most: float | None) -> Outset:
-    """From the task on the starting grid. `most` is the user's limit on the unknowns."""
+def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, budget: Budget) -> Outset:
+    """From the task on the starting grid."""
     form, space = forward.closed, task.layout.space
     free = replace(free, space=free.space and any(state.support for state in form.states))
     degenerate = _degenerate(task)
@@ -75,8 +54,9 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     pace = None
     if forward.marches and free.time:
         kinks = degenerate or has_kinks(form)
-        pace = _pace(task, features_of(form).axes[TIME], norm, _STAGES[not kinks], most or _STORED)
-    outset = Outset(Plan(form, "forward", space, task.layout.scheme), free, norm, pace, guess)
+        pace = _pace(task, features_of(form).axes[TIME], norm, _STAGES[not kinks], budget.max_unknowns or STORED)
+    budget = replace(budget, marches=pace is not None)
+    outset = Outset(Plan(form, "forward", space, task.layout.scheme), free, norm, pace, guess, budget)
     if not free.space:
         return outset
     if isinstance(space, FiniteElement):
@@ -85,8 +65,8 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
         space = monotone(space, form)
     elif isinstance(space, Chebyshev):
         space = Legendre(space.n)
-    fits = outset.fits(space, task.layout.scheme, most)
-    return replace(outset, plan=replace(outset.plan, space=space)) if fits else outset
+    plan = replace(outset.plan, space=space)
+    return replace(outset, plan=plan) if budget.fits(plan) else outset
 
 
 def _jumping(task: Task) -> frozenset[str]:

@@ -22,18 +22,35 @@ _CHUNK = 4_000_000  # basis values held at once
 
 def convolution(axes: Sequence[Axis], points: Array, weights: Array, kernel: Kernel) -> LinearMap:
     shape = tuple(axis.size for axis in axes)
-    ball = len(axes) > 1 and kernel.norm == 2 and math.isfinite(kernel.radius)
-    if kernel.factors is not None and not ball:
+    if kernel.factors is not None and not _is_ball(axes, kernel):
         products = [zip(axes, product, strict=True) for product in kernel.factors]
         return Sum([Kronecker([_factor(*pair, kernel.radius) for pair in product], shape) for product in products])
-    wraps = all(axis.periodic and len(axis.partition.counts) == 1 for axis in axes)
-    centres = points[:1] if wraps else points
-    rows = None
-    if math.isinf(kernel.radius) and not wraps and (len(axes) == 3 or not all(axis.spectral for axis in axes)):
-        rows = _nodal_rows(axes, points, weights, kernel)  # a rule per node would cost too much here
+    rows = _nodal_rows(axes, points, weights, kernel) if _takes_nodal_rule(axes, kernel) else None
     if rows is None or not np.isfinite(rows).all():
-        rows = _rows(axes, centres, kernel, ball)
-    return Circulant(rows.reshape(shape)) if wraps else Matrix(rows)
+        rows = _rows(axes, points[:1] if _wraps(axes) else points, kernel, _is_ball(axes, kernel))
+    return Circulant(rows.reshape(shape)) if _wraps(axes) else Matrix(rows)
+
+
+def assembly_work(axes: Sequence[Axis], kernel: Kernel) -> int:
+    """The number of values of basis functions that `convolution` computes, where that can be large."""
+    ball = _is_ball(axes, kernel)
+    if (kernel.factors is not None and not ball) or _takes_nodal_rule(axes, kernel) or _wraps(axes):
+        return 0
+    return math.prod(axis.size for axis in axes) * _rules(axes, kernel, ball)[1]
+
+
+def _is_ball(axes: Sequence[Axis], kernel: Kernel) -> bool:
+    return len(axes) > 1 and kernel.norm == 2 and math.isfinite(kernel.radius)
+
+
+def _wraps(axes: Sequence[Axis]) -> bool:
+    """Whether all axes are Fourier's, so that each row of the matrix is a shift of the first."""
+    return all(axis.periodic and len(axis.partition.counts) == 1 for axis in axes)
+
+
+def _takes_nodal_rule(axes: Sequence[Axis], kernel: Kernel) -> bool:
+    """Whether the grid's own quadrature serves, since a rule for each node would cost too much."""
+    return math.isinf(kernel.radius) and not _wraps(axes) and (len(axes) == 3 or not all(axis.spectral for axis in axes))
 
 
 def _factor(axis: Axis, function: Callable[[Array], Array], radius: float) -> Array:
@@ -52,8 +69,8 @@ def _nodal_rows(axes: Sequence[Axis], points: Array, weights: Array, kernel: Ker
     return rows
 
 
-def _rows(axes: Sequence[Axis], centres: Array, kernel: Kernel, ball: bool) -> Array:
-    """The matrix rows of the nodes `centres`, a block of them at a time."""
+def _rules(axes: Sequence[Axis], kernel: Kernel, ball: bool) -> tuple[list[int], int]:
+    """The order of the rule along each axis, and the values of basis functions that one row of the matrix takes."""
     extra = 6 if len(axes) == 3 else 10 if len(axes) == 2 else 30
     degrees = [max(axis.partition.counts) if _cuts(axis).size else axis.size for axis in axes]
     orders = [
@@ -62,8 +79,13 @@ def _rows(axes: Sequence[Axis], centres: Array, kernel: Kernel, ball: bool) -> A
     ]
     pieces = [2 + 4 * ball * sum(not later.periodic for later in axes[k + 1 :]) for k in range(len(axes))]
     pieces = [count + _cuts(axis).size for count, axis in zip(pieces, axes, strict=True)]
-    work = len(centres) * math.prod(orders) * math.prod(pieces) * axes[-1].size
-    blocks = np.array_split(centres, min(len(centres), 1 + work // _CHUNK))
+    return orders, math.prod(orders) * math.prod(pieces) * axes[-1].size
+
+
+def _rows(axes: Sequence[Axis], centres: Array, kernel: Kernel, ball: bool) -> Array:
+    """The matrix rows of the nodes `centres`, a block of them at a time."""
+    orders, work = _rules(axes, kernel, ball)
+    blocks = np.array_split(centres, min(len(centres), 1 + len(centres) * work // _CHUNK))
     return np.concatenate([_block(axes, block, kernel, ball, orders) for block in blocks])
 
 

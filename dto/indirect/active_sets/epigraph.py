@@ -12,6 +12,7 @@ import sympy
 
 from dto.calculus.form import Form
 from dto.calculus.kinks import Kink
+from dto.calculus.splines import VARIATION
 from dto.calculus.terms import (
     NODES,
     Bounds,
@@ -21,6 +22,7 @@ from dto.calculus.terms import (
     Place,
     Region,
     Role,
+    Spline,
     Term,
     Timing,
     Variable,
@@ -58,7 +60,7 @@ def with_epigraphs(form: Form) -> Form:
     return replace(form, variables=variables, cost=tuple(cost), constraints=tuple(constraints)) if hard else form
 
 
-def _bases(kink: Kink, form: Form) -> tuple[Region | None, Timing | Pieces | None]:
+def _bases(kink: Kink, form: Form) -> tuple[Region | None, Timing | Pieces | Spline | None]:
     """The least in space and in time that can follow the argument."""
     used = [form.variables[jet.key] for jet in jets(kink.argument)]
     region, time = kink.term.place.region, kink.term.place.time
@@ -70,12 +72,14 @@ def _bases(kink: Kink, form: Form) -> tuple[Region | None, Timing | Pieces | Non
     if time != "all":
         return support, None
     shared = not others and not kink.argument.has(TIME)
+    if shared and isinstance(timing, Spline) and kink.control:
+        return support, timing
     return support, timing if shared and isinstance(timing, Pieces) else Timing.STAGES
 
 
 def started_on_epigraphs(task: Task) -> Task:
     """With each s at |g|. An earlier solution has no multipliers for them, so the start counts as a cold one."""
-    added = [each for each in task.form.controls if each.name.startswith(_ADDED)]
+    added = [each for each in task.form.controls if each.name.startswith((_ADDED, VARIATION))]
     if not added:
         return task
     slacks = {each.key: [task.start.residual(_multiplier(each, sign).key) for sign in (1, -1)] for each in added}

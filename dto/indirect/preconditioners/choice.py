@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dto.calculus.terms import Timing
+from dto.calculus.terms import Increments, Spline, Timing
 from dto.discrete.layout import Layout
 from dto.grids.box.tensor import TensorGrid
 from dto.indirect.jacobian import Jacobian
@@ -68,8 +68,8 @@ def _is_irregular(jacobian: Jacobian) -> bool:
     variables, stretch = jacobian.system.variables, jacobian.system.layout.form.stretch
     controls, multipliers = ([variables[key] for key in jacobian.role(role)] for role in ("control", "multiplier"))
     return (
-        any(each.time_basis == Timing.CONTINUOUS for each in controls)
-        or any(each.support or isinstance(each.time_basis, Timing) for each in multipliers)
+        any(each.time_basis in (Timing.CONTINUOUS, Spline(continuous=True)) for each in controls)
+        or any(each.support or isinstance(each.time_basis, Timing | Spline | Increments) for each in multipliers)
         or (stretch is not None and stretch.control in controls)
     )
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from dto.calculus.terms import NODES, Place, Timing
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
-from dto.linalg.factorization import Solve, factorize
+from dto.linalg.factorization import Solve, factorize, rescaled
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.linalg.packing import Packing
 
@@ -47,8 +47,7 @@ class Factorization:
             matrix = diagonal(rows) @ matrix @ diagonal(columns)
         elements = np.concatenate([_elements(jacobian, key) for key in blocks])
         spectral = system.layout.spectral and any(system.balances[key].elliptic for key in blocks)
-        solve = _marching(matrix, elements, spectral)
-        self._solve = lambda vector: columns * solve(rows * vector)
+        self._solve = rescaled(_marching(matrix, elements, spectral), rows, columns)
 
     def _eliminate(self, blocks: Blocks, key: str) -> None:
         own = blocks[key][key]
@@ -63,17 +62,23 @@ class Factorization:
         self._eliminated.append((key, pivots, row, column))
 
     def __call__(self, rows: Mapping[str, Array]) -> Values:
-        flat = {
-            key: rows[key].ravel() if key in rows else np.zeros(np.prod(shape)) for key, shape in self._shapes.items()
-        }
+        found = self.columns({key: each.reshape(-1, 1) for key, each in rows.items()})
+        return {key: each.reshape(self._shapes[key]) for key, each in found.items()}
+
+    def columns(self, rows: Mapping[str, Array]) -> Values:
+        """The solutions for several right sides. Each array has a row for each entry, and a column for each side."""
+        count = next(iter(rows.values())).shape[1]
+        flat = {key: rows.get(key, np.zeros((math.prod(shape), count))) for key, shape in self._shapes.items()}
         for key, pivots, _, column in self._eliminated:
-            flat[key] = flat[key] / pivots
+            flat[key] = flat[key] / pivots[:, None]
             flat |= {other: flat[other] - block @ flat[key] for other, block in column.items()}
         if self._rest.size:
-            flat |= self._rest.unpack(self._solve(self._rest.pack(flat)))
+            right = np.concatenate([flat[key] for key in self._rest.slices])
+            solved = self._solve(right) if count > 1 else self._solve(right[:, 0])[:, None]
+            flat |= {key: solved[span] for key, span in self._rest.slices.items()}
         for key, _, row, _ in reversed(self._eliminated):
             flat[key] = flat[key] - sum(block @ flat[other] for other, block in row.items())
-        return {key: flat[key].reshape(self._shapes[key]) for key in self._keys}
+        return {key: flat[key] for key in self._keys}
 
 
 def _units(blocks: Blocks) -> tuple[Array, Array]:
@@ -120,13 +125,13 @@ def _marching(matrix: Sparse, elements: Array, spectral: bool) -> Solve:
         block = rows[:, start:stop].sorted_indices()
         if previous is None or not _same(block, previous):
             previous, inverse = block, factorize(block, spectral and block.nnz > 3 * (stop - start))
-        steps.append((slice(start, stop), rows, inverse))
+        steps.append((slice(start, stop), rows[:, :start], inverse))
     back = np.argsort(order)
 
     def solve(vector: Array) -> Array:
         solution, vector = np.zeros_like(vector), vector[order]
         for span, rows, inverse in steps:
-            solution[span] = inverse(vector[span] - rows @ solution)
+            solution[span] = inverse(vector[span] - rows @ solution[: span.start])
         return solution[back]
 
     return solve

@@ -1,0 +1,224 @@
+"""The adaptive loop behind `solve` and `simulate`: solve, estimate, mark, refine.
+
+The driver knows nothing of either. It is given a `Strategy`, which solves on a grid and proposes finer ones, and whose
+`Estimator`s each watch one kind of error. The driver keeps the table of grids and the best solution, holds the
+proposals to one `Budget`, and decides how it all ends: with a result, with a warning, or with an error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Generic, Protocol, TypeVar
+
+import pandas as pd
+
+from dto.errors import ConvergenceError, Interrupted, OutOfMemory, warn
+from dto.grids.spelling import brief
+from dto.monitor import Status
+from dto.planning.budget import Budget
+from dto.planning.limits import Plan
+from dto.results.solution import Solution
+
+Grid = TypeVar("Grid")
+
+_MOST_GRIDS = 40
+
+
+class Spent(Exception):
+    """Refining ends short of its aim. The `reason` follows "because", and ends with a cure if there is one."""
+
+    def __init__(self, status: str, reason: str) -> None:
+        self.status, self.reason = status, reason
+
+
+class Estimator(Protocol):
+    """One kind of error in one solution."""
+
+    @property
+    def excess(self) -> float:
+        """The error that refining can mend, over its aim. The aim is met if that is at most 1."""
+
+    @property
+    def worth(self) -> float:
+        """The share of the budget that it is worth to mend this error."""
+
+    @property
+    def patience(self) -> int:
+        """The grids in a row that may fail to halve it, before it is given up."""
+
+    def figures(self) -> Mapping[str, float]:
+        """Its columns in the table of grids."""
+
+    def doubts(self) -> list[str]:
+        """A clause for each thing that the user must be warned of, if refining ends here."""
+
+    def attached(self, solution: Solution) -> Solution:
+        """The solution with what this estimator has found out about it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pass(Generic[Grid]):
+    """One turn of the loop. The first estimator is that of `error_estimate`, which `rtol` is about."""
+
+    grid: Grid
+    solution: Solution
+    estimators: Sequence[Estimator]
+
+
+class Strategy(Protocol[Grid]):
+    """`name` is who works, as in "ipopt", and `product` what it makes, as in "solution"."""
+
+    name: str
+    product: str
+    rtol: float
+
+    def estimate(self, grid: Grid, solution: Solution) -> Sequence[Estimator]:
+        """The same kinds for every grid, in the same order."""
+
+    def prefers(self, latest: Pass[Grid], best: Pass[Grid]) -> bool:
+        """Whether the latest solution replaces the best so far."""
+
+    def finer(self, latest: Pass[Grid]) -> Iterator[Grid]:
+        """Mark and refine: the grid that should meet the aims, and then less ambitious ones. May raise `Spent`."""
+
+    def plan(self, grid: Grid) -> Plan:
+        """A grid as the budget sees it."""
+
+    def calibrated(self, budget: Budget, latest: Pass[Grid]) -> Budget:
+        """The budget, after learning from the latest grid what a solve takes."""
+
+    def solve(self, grid: Grid, coarse: Pass[Grid]) -> tuple[Grid, Solution]:
+        """On that grid, or on one that it had to be mended to. May raise `Spent`."""
+
+    def summary(self, best: Solution) -> str:
+        """What was reached, for the error that says that `rtol` was not."""
+
+
+def refine(strategy: Strategy[Grid], grid: Grid, solution: Solution, budget: Budget, started: float) -> Solution:
+    """Refine from a first solution until every estimator is content. The work `started` at that `perf_counter`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the budget has a `demanded` accuracy, and it is not reached. Else what is unresolved draws a warning.
+    """
+    return _Driver(strategy, budget, started).run(grid, solution)
+
+
+class _Driver(Generic[Grid]):
+    def __init__(self, strategy: Strategy[Grid], budget: Budget, started: float) -> None:
+        self.strategy, self.budget, self.started = strategy, budget, started
+        self.rows: list[dict[str, object]] = []
+        self.excesses: list[list[float]] = []
+        self.best: Pass[Grid] | None = None
+
+    def run(self, grid: Grid, solution: Solution) -> Solution:
+        try:
+            for _ in range(_MOST_GRIDS):
+                latest = self.estimated(grid, solution)
+                if max(self.excesses[-1]) <= 1:
+                    self.best = latest
+                    self.record(latest)
+                    return self.warned(solution, "its grid was named. Leave that out")
+                try:
+                    grid = self.affordable(latest, self.hopeful(latest))
+                finally:
+                    self.record(latest)
+                grid, solution = self.strategy.solve(grid, latest)
+            raise Spent(Status.MAX_ITERATIONS, f"{_MOST_GRIDS} grids did not bring it lower. It may be singular")
+        except Spent as spent:
+            return self.fallen_short(solution, spent)
+        except KeyboardInterrupt:
+            best = self.result(solution, Status.INTERRUPTED)
+            raise Interrupted(f"{self.strategy.name} was interrupted.", best) from None
+        except (MemoryError, OutOfMemory):
+            raise OutOfMemory(str(self.strategy.plan(grid)), self.result(solution, Status.MAX_UNKNOWNS)) from None
+
+    def estimated(self, grid: Grid, solution: Solution) -> Pass[Grid]:
+        latest = Pass(grid, solution, self.strategy.estimate(grid, solution))
+        if self.best is None or self.strategy.prefers(latest, self.best):
+            self.best = latest
+        self.excesses.append([estimator.excess for estimator in latest.estimators])
+        return latest
+
+    def record(self, latest: Pass[Grid]) -> None:
+        solution = latest.solution
+        row: dict[str, object] = {"space": brief(solution.space), "time": brief(solution.time) or None}
+        row |= {name: getattr(solution, name) for name in ("unknowns", "cost", "iterations", "seconds")}
+        for estimator in latest.estimators:
+            row |= estimator.figures()
+        self.rows.append(row)
+
+    def hopeful(self, latest: Pass[Grid]) -> list[Estimator]:
+        """The estimators that are not content, and whose errors still fall."""
+        hopeful, given_up = [], []
+        for estimator, excesses in zip(latest.estimators, zip(*self.excesses, strict=True), strict=True):
+            unmet = [excess for excess in excesses if excess > 1]
+            recent, earlier = unmet[-estimator.patience :], unmet[: -estimator.patience]
+            if excesses[-1] > 1 and earlier and min(recent) > earlier[-1] / 2:
+                given_up.append(estimator)
+            elif excesses[-1] > 1:
+                hopeful.append(estimator)
+        if not hopeful:
+            reason = f"{given_up[0].patience} grids did not halve its error"
+            raise Spent(Status.FAILED, f"{reason}. The {self.strategy.product} may be singular, or not exist")
+        return hopeful
+
+    def affordable(self, latest: Pass[Grid], hopeful: list[Estimator]) -> Grid:
+        """The most ambitious of the next grids that the budget allows."""
+        budget = self.strategy.calibrated(self.budget, latest)
+        budget = replace(budget, share=max(estimator.worth for estimator in hopeful))
+        refused = []
+        for grid in self.strategy.finer(latest):
+            if budget.fits(self.strategy.plan(grid)):
+                return grid
+            refused.append(self.strategy.plan(grid))
+        if not refused:
+            raise Spent(Status.FAILED, "no element can be cut any finer. The solution may be singular there")
+        cures = [f"Raise max_unknowns, to {budget.enough(refused[0]):_} or more"]
+        if refused[0].route == "dto":
+            cures.append("use an indirect method")
+        if budget.demanded:
+            cures.append("ask for a larger rtol")
+        reason = f"the budget of unknowns is spent: the next grid, {refused[-1]}, {budget.excess(refused[-1])}"
+        raise Spent(Status.MAX_UNKNOWNS, f"{reason}. {', or '.join(cures)}")
+
+    def fallen_short(self, unjudged: Solution, spent: Spent) -> Solution:
+        best = self.result(unjudged, spent.status)
+        is_met = self.best is not None and self.best.estimators[0].excess <= 1
+        is_met |= len(self.rows) > 1 and best.error_estimate is not None and best.error_estimate <= self.strategy.rtol
+        if self.budget.demanded and not is_met:
+            reached = self.strategy.summary(best)
+            raise ConvergenceError(f"rtol={self.strategy.rtol:g} was not reached. {reached}, and {spent.reason}.", best)
+        return self.warned(unjudged, spent.reason)
+
+    def result(self, unjudged: Solution, status: str | None = None) -> Solution:
+        """The best solution with its estimates; before the first estimate, the one that there is."""
+        solution = replace(unjudged, error_estimate=float("inf"))
+        if self.best is not None:
+            solution = self.best.solution
+            for estimator in self.best.estimators:
+                solution = estimator.attached(solution)
+        seconds = perf_counter() - self.started
+        return replace(
+            solution,
+            status=status or solution.status,
+            grids=pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
+            seconds=seconds,
+            timings={**solution.timings, "refine": seconds - solution.seconds},
+        )
+
+    def warned(self, unjudged: Solution, reason: str) -> Solution:
+        """The result, after a warning about whatever is unresolved in it."""
+        doubts = ["its error could not be estimated"]
+        if self.best is not None:
+            doubts = [doubt for estimator in self.best.estimators for doubt in estimator.doubts()]
+        solution = self.result(unjudged)
+        if doubts:
+            warn(
+                f"The {self.strategy.product} on {brief(solution.space, solution.time)} is not resolved: "
+                f"{'; '.join(doubts)}. Refining ended because {reason}."
+            )
+        return solution

@@ -1,0 +1,234 @@
+"""The estimators of the controls' errors: in the L¹ norm, in their shape, and in the values that a user reads off.
+
+Near an optimum the cost is flat, so its error says little about the control's. That is estimated by itself, as the
+distance from the control to its correction on a finer grid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from sympy import Basic
+
+from dto.accuracy.aims import ALARM, CONTROL_AIM, CONTROL_ALARM, DEFAULT_RTOL, SAFETY, percent
+from dto.accuracy.estimate.evidence import Evidence, Marks, joined, reduction_for
+from dto.accuracy.estimate.probe import Probe
+from dto.accuracy.estimate.variation import RINGING, distances, variation
+from dto.accuracy.junctions import END_VALUE, Junction, fitted_to, junctions_of, misfits, on_junctions, with_cuts
+from dto.accuracy.refinement import MESH
+from dto.discrete.arcs import SHARP, Curve, curves_of
+from dto.linalg.maps import Array
+from dto.planning.directions import is_low_order, partitions_of, with_partitions
+from dto.planning.features import features_of
+from dto.planning.limits import Plan
+from dto.problem.symbols import TIME
+from dto.results.solution import Solution
+
+# A control that is within the first of these is worth the second as a share of the budget.
+_WORTH = (5e-3, 0.01), (1e-2, 0.03), (CONTROL_ALARM, 0.1), (np.inf, 0.5)
+_CHEAP = 0.2  # of the budget: what following a schedule's arcs is always worth, since it adds few elements
+_APPROXIMATION = 0.12  # of the aim: an optimum is a few times further off than the nearest spline is
+_POLLUTED = 5.0  # times what the nearest spline misses: a larger error comes from the states, and not from the basis
+_RINGS = 0.1  # of the true total variation: an excess that draws a warning
+_JUMP_AT_EDGE = 0.4 * SHARP  # of the horizon: a jump this near to an edge is inside its guards
+
+
+class ControlError:
+    """`errors` has the relative L¹ error of each control, by name. `error` is the largest."""
+
+    patience = 2
+
+    def __init__(self, evidence: Evidence, undetermined: Collection[str]) -> None:
+        self._evidence, self.aim = evidence, CONTROL_AIM * evidence.aims.cost
+        self.errors: dict[str, float] = {}
+        self._varying: set[str] = set()
+        for probe in evidence.probes:
+            for name, change in probe.control_changes.items():
+                if name not in undetermined:
+                    self.errors[name] = self.errors.get(name, 0.0) + SAFETY * change.mean
+                    self._varying |= set() if change.is_setting else {name}
+        self.error = max(self.errors.values(), default=0.0)
+        self._worst = max(self._varying, key=self.errors.__getitem__, default=None)
+        self._zoom = next((probe for probe in evidence.probes if probe.ladder is not None), None)
+
+    def _of(self, probe: Probe) -> float:
+        """A probe's part in the error of the controls that refining gives more values."""
+        return SAFETY * max((probe.control_changes[name].mean for name in self._varying), default=0.0)
+
+    @cached_property
+    def _in_norm(self) -> float:
+        """The excess of the L¹ error."""
+        error = 0.0 if self._worst is None else self.errors[self._worst]
+
+        def in_free_directions() -> float:
+            sums = {x: each.sum() for x, each in self._indicators.items()}
+            return error * sum(each for x, each in sums.items() if self._evidence.aims.free(x)) / sum(sums.values())
+
+        return self._evidence.excess(error, self.aim, in_free_directions)
+
+    @cached_property
+    def excess(self) -> float:
+        return max(self._in_norm, self._in_shape)
+
+    @property
+    def worth(self) -> float:
+        error = self._in_norm * CONTROL_AIM * DEFAULT_RTOL
+        return max(next(share for limit, share in _WORTH if error <= limit), _CHEAP * (self._zoom is not None))
+
+    @cached_property
+    def _pairs(self) -> list[tuple[Curve, Curve]]:
+        """Each spline of the solution, with the reference that it is judged by."""
+        if self._zoom is None or self._zoom.ladder is None:
+            return []
+        own = [curve for curve in curves_of(self._evidence.carrier.base) if curve.spline is not None]
+        return [pair for pair in zip(own, self._zoom.ladder.reference.curves, strict=True) if pair[1].size]
+
+    @cached_property
+    def _ringing(self) -> dict[str, float]:
+        """By name, the share by which the total variation passes the reference's."""
+        return {own.control.name: variation(own) / variation(right) - 1 for own, right in self._pairs}
+
+    @cached_property
+    def _in_shape(self) -> float:
+        """The excess of what the L¹ norm overlooks: ringing, the end values, and the places of the junctions."""
+        if self._zoom is None or not self._pairs:
+            return 0.0
+        scale = max(1.0, self._evidence.aims.cost / DEFAULT_RTOL)
+        ends = [np.abs(own.values[[0, -1]] - right.values[[0, -1]]).max() / right.size for own, right in self._pairs]
+        ringing = max(map(abs, self._ringing.values()))
+        misplaced = max(map(self._misplaced, self._zoom.junctions), default=0.0)
+        return max(ringing / (1.5 * RINGING), max(ends) / END_VALUE, misplaced) / scale
+
+    def _misplaced(self, junction: Junction) -> float:
+        """The excess of a junction's distance from the solution's own. One that hardly bends the control has none."""
+        first = self._pairs[0][0]
+        if junction.jumps:
+            return float(np.abs(first.edges - junction.position).min()) / first.length / _JUMP_AT_EDGE
+        own = [each.position for each in junctions_of(self._evidence.carrier.base, first.x)] or [first.edges[0]]
+        nearest = min(own, key=lambda position: abs(position - junction.position))
+        between = np.linspace(nearest, junction.position, 9)
+        gap = max(np.abs(curve(between) - right(between)).max() / right.size for curve, right in self._pairs)
+        return min(abs(nearest - junction.position) / first.length / 0.8, gap / 2) / SHARP
+
+    @cached_property
+    def _indicators(self) -> dict[Basic, Array]:
+        """Each element's part in the error. Where the control's own basis is not to blame, the cost's error tells."""
+        found = {}
+        for probe in self._evidence.probes:
+            if probe is self._zoom:
+                edges = self._pairs[0][0].edges
+                (x,) = probe.directions
+                found[x] = SAFETY * np.max([distances(own, right, edges) for own, right in self._pairs], axis=0)
+                continue
+            error = self._of(probe)
+            own = sum(part.controls.sum() for part in probe.parts.values())
+            costs = sum(part.changes.sum() for part in probe.parts.values())
+            share = min(1.0, _POLLUTED * own / error) if error else 0.0
+            for x, part in probe.parts.items():
+                found[x] = error * (share * part.controls / (own or 1) + (1 - share) * part.changes / (costs or 1))
+                found[x] += np.finfo(float).tiny
+        return found
+
+    def marks(self, ambition: float) -> Marks:
+        """Along a spline, `followed` mends what its basis misses, and only the rest is marked."""
+        if self._in_norm <= 1:
+            return {}
+        evidence, reduction = self._evidence, reduction_for(self._in_norm, ambition)
+        if self._zoom is None or not self._pairs:
+            return self._for_cost(evidence.marks(self._indicators, reduction))
+        allowed, all_marks = self.aim * self._in_norm / reduction / len(evidence.probes), []
+        for probe in (probe for probe in evidence.probes if self._of(probe) > 1.5 * allowed):
+            if probe is not self._zoom:
+                indicators = {x: part.changes for x, part in probe.parts.items()}
+                all_marks.append(evidence.marks(indicators, self._of(probe) / allowed))
+            elif self._is_polluted():
+                (x,) = probe.directions
+                marks = evidence.marks({x: self._indicators[x]}, self._of(probe) / allowed)
+                all_marks += [marks, evidence.marks({x: probe.parts[x].changes}, self._of(probe) / allowed)]
+        return joined(*all_marks)
+
+    def _for_cost(self, marks: Marks) -> Marks:
+        """In terms of the cost, whose error is the square of the control's where the elements have a high order."""
+        plan = self._evidence.plan
+        return {x: each if x == MESH or is_low_order(plan, x) else each**2 for x, each in marks.items()}
+
+    def _is_polluted(self) -> bool:
+        """Whether the splines are further off than their junctions and their basis explain."""
+        own = self._pairs[0][0]
+        assert self._zoom is not None and own.spline is not None
+        references, degree = [right for _, right in self._pairs], int(own.spline.degrees.min())
+        missed = misfits(references, own.edges[:-1], own.edges[1:], degree)[0].sum()
+        rings = max(self._ringing.values()) > RINGING and not self._evidence.plan.prices
+        return self._of(self._zoom) / SAFETY > _POLLUTED * missed and not rings
+
+    def followed(self, plan: Plan) -> Plan:
+        """A plan with its edges on the junctions, with what else the splines need, and with their prices."""
+        if self._zoom is None or self._zoom.ladder is None or not self._pairs:
+            return plan
+        own, ladder = self._pairs[0][0], self._zoom.ladder
+        assert own.spline is not None
+        partition, axis = partitions_of(plan)[own.x], features_of(plan.form).axes[own.x]
+        fixed = [*axis.jumps, *axis.kinks, *(plan.form.breaks if own.x == TIME else ())]
+        edges = on_junctions(partition.edges, fixed, self._zoom.junctions)
+        references = [right for _, right in self._pairs]
+        edges = fitted_to(edges, references, int(own.spline.degrees.min()), _APPROXIMATION * self.aim)
+        priced = plan.prices or ladder.needs_price or max(self._ringing.values()) > RINGING
+        plan = with_partitions(plan, {own.x: with_cuts(partition, edges)})
+        return replace(plan, prices=ladder.highest_harmless()) if priced else plan
+
+    def figures(self) -> dict[str, float]:
+        return {"control_error": self.error}
+
+    def doubts(self) -> list[str]:
+        doubts = [
+            f"the control {name} may be off by {percent(self.errors[name])}"
+            for name in sorted(self._varying)
+            if self.errors[name] > max(CONTROL_ALARM, self.aim)
+        ]
+        if doubts:
+            doubts[-1] += f", mostly {self._evidence.where(self._indicators)}"
+        return doubts + [
+            f"the control {name} rings: it varies {percent(excess)} more than it should"
+            for name, excess in self._ringing.items()
+            if excess > _RINGS * max(1.0, self._evidence.aims.cost / DEFAULT_RTOL)
+        ]
+
+    def undetermined(self) -> list[str]:
+        """The names of the controls that could be quite different, at the same cost."""
+        moves = {} if self._zoom is None or self._zoom.ladder is None else self._zoom.ladder.undetermined()
+        return [name for name, move in moves.items() if move > 5 * CONTROL_ALARM]
+
+    def attached(self, solution: Solution) -> Solution:
+        return replace(solution, control_error=self.error)
+
+
+class SettingsError:
+    """`errors` has the largest relative error in the values of each constant or piecewise constant control."""
+
+    patience, worth = 6, 1.0
+
+    def __init__(self, evidence: Evidence, undetermined: Collection[str]) -> None:
+        self._evidence = evidence
+        self.errors: dict[str, float] = {}
+        for name in evidence.solution.controls.keys() - undetermined:
+            changes = [probe.control_changes[name] for probe in evidence.probes]
+            if changes and all(change.is_setting for change in changes):
+                self.errors[name] = SAFETY * sum(change.relative for change in changes)
+        self.excess = max(self.errors.values(), default=0.0) / max(evidence.aims.cost, DEFAULT_RTOL)
+
+    def marks(self, ambition: float) -> Marks:
+        return self._evidence.marks_by_cost(reduction_for(self.excess, ambition))
+
+    def figures(self) -> dict[str, float]:
+        return {}
+
+    def doubts(self) -> list[str]:
+        alarm = max(ALARM, self._evidence.aims.cost)
+        errors = sorted(self.errors.items())
+        return [f"the control {name} may be off by {percent(error)}" for name, error in errors if error > alarm]
+
+    def attached(self, solution: Solution) -> Solution:
+        return solution

@@ -1,0 +1,122 @@
+"""What the estimators of an optimization share: the probes of one solution, and the marking of elements by them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from sympy import Basic
+
+from dto.accuracy.estimate.carrier import Carrier
+from dto.accuracy.estimate.probe import Part, Probe, Solve
+from dto.accuracy.junctions import displacement, junctions_of
+from dto.accuracy.refinement import MESH, threshold
+from dto.calculus.optimality import optimality
+from dto.discrete.arcs import SHARP
+from dto.linalg.maps import Array
+from dto.planning.limits import Plan
+from dto.planning.starting import Free
+from dto.problem.symbols import TIME
+from dto.results.solution import Solution
+
+Marks = dict[Basic, Array]
+"""By direction and element: the factor by which its part in the cost's error must fall. Above 1 it is refined."""
+
+_BELOW = 0.4  # of the aim: what a refinement is meant to reach, so that it is likely to be the last
+_MOST_REDUCTION = 300.0  # at once; an error that large says little about the finer grid's
+_NEGLIGIBLE = 0.03  # of the error of a named direction
+_ZOOMS = 3  # each brings a junction about five times closer, and an element is a hundred times too long
+_IN_FOCUS = 2 * SHARP  # of the horizon: a junction this near to the middle of a zoom is located to a fifth of that
+
+
+@dataclass(frozen=True)
+class Aims:
+    """The relative error allowed in the cost, the directions that may be refined, and what no grid can mend."""
+
+    cost: float
+    free: Free
+    floor: float = 0.0
+
+
+class Evidence:
+    """A solution, and its corrections on finer grids. The aim only saves work."""
+
+    def __init__(self, plan: Plan, solution: Solution, aims: Aims, tick: Callable[[], None], solve: Solve) -> None:
+        self.plan, self.solution, self.aims = plan, solution, aims
+        self.carrier = Carrier(optimality(plan.layout().form), plan, solution)
+        self._tick, self._solve = tick, lambda finer: solve(replace(finer, route=plan.route))
+        self.probes = [self._probe(directions) for directions in self.carrier.groups]
+
+    def _probe(self, directions: list[Basic]) -> Probe:
+        """Along a spline it zooms in on the junctions, and again if it finds them elsewhere."""
+        carrier = self.carrier
+        if directions != [carrier.along]:
+            return Probe(carrier, directions, None, self.aims.cost, self._tick, self._solve)
+        edges = carrier.partitions[carrier.along].edges
+        junctions = junctions_of(carrier.base, carrier.along)
+        for _ in range(_ZOOMS):
+            probe = Probe(carrier, directions, junctions, self.aims.cost, self._tick, self._solve)
+            centres, junctions = [junction.position for junction in junctions], probe.junctions
+            if displacement(junctions, centres, edges[-1] - edges[0]) <= _IN_FOCUS:
+                break
+        return probe
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether that is evident: then no start can lead to another minimum."""
+        return all(probe.task.is_linear(tuple(probe.point.values)) for probe in self.probes)
+
+    @cached_property
+    def parts(self) -> dict[Basic, Part]:
+        return {x: part for probe in self.probes for x, part in probe.parts.items()}
+
+    def excess(self, error: float, aim: float, in_free_directions: Callable[[], float]) -> float:
+        """An error over its aim. A named direction keeps its own, and the others need only be negligible beside it."""
+        if error <= aim or self.aims.free.covers(self.plan):
+            return error / aim
+        return in_free_directions() / max(aim / 2, _NEGLIGIBLE * error)
+
+    def marks(self, indicators: Mapping[Basic, Array], reduction: float) -> Marks:
+        """To divide the sum of the free directions' indicators by `reduction`, and leave the refined elements equal."""
+        errors = {x: each + np.finfo(float).tiny for x, each in indicators.items() if self.aims.free(x)}
+        if not errors or reduction <= 1:
+            return {}
+        every = np.concatenate(list(errors.values()))
+        allowed = every.sum() / reduction
+        if MESH in errors and TIME in errors:  # a cell is no match for an element in time, so each takes its half
+            allowed = threshold(np.array([each.sum() for each in errors.values()]), allowed)
+            return {x: each / threshold(each, allowed) for x, each in errors.items()}
+        return {x: each / threshold(every, allowed) for x, each in errors.items()}
+
+    def marks_by_cost(self, reduction: float) -> Marks:
+        """The same for the elements' parts in the error of the cost."""
+        return self.marks({x: part.changes for x, part in self.parts.items()}, reduction) if reduction > 1 else {}
+
+    def where(self, indicators: Mapping[Basic, Array]) -> str:
+        """The worst element of the direction with the largest sum."""
+        x = max(indicators, key=lambda x: indicators[x].sum())
+        worst = int(indicators[x].argmax())
+        if x != MESH:
+            low, high = self.carrier.partitions[x].edges[worst : worst + 2]
+            if x == TIME and (stretch := self.plan.form.stretch):
+                low, high = stretch.times(np.array([low, high]), self.solution[stretch.control.name])
+            return f"in {'time' if x == TIME else 'space'}, between {x} = {low:.4g} and {high:.4g}"
+        grid = self.carrier.mesh_grid
+        centre = grid.points[grid.dofs[worst]].mean(axis=0)
+        return f"in space, near x = ({', '.join(f'{coordinate:.4g}' for coordinate in centre)})"
+
+
+def reduction_for(excess: float, ambition: float) -> float:
+    """The factor by which an error is to fall on the next grid. An `ambition` below 1 takes a root of it."""
+    return min(excess / _BELOW, _MOST_REDUCTION) ** ambition if excess > 1 else 1.0
+
+
+def joined(*all_marks: Marks) -> Marks:
+    """Each element with the largest of its marks."""
+    found: Marks = {}
+    for marks in all_marks:
+        for x, factors in marks.items():
+            found[x] = np.maximum(found.get(x, 0.0), factors)
+    return found

@@ -1,0 +1,275 @@
+"""The problem near a given point, as a quadratic program in its controls alone.
+
+This is the subproblem of sequential quadratic programming, condensed. A change δu of the controls changes the states by
+δy = S·δu + δy₀, where S solves the linearized equations for each value of the controls, and δy₀ mends their residual.
+The adjoints follow likewise, and give the reduced Hessian H of the Lagrangian. What is left is
+
+    minimize  ½·δuᵀH·δu + gᵀδu    within the bounds, and with  lower ≤ c + C·δu ≤ upper.
+
+It takes one factorization for the states and one for the adjoints. Unlike a Newton step, it finds its own active set,
+so it tells where a junction would move to. See H. G. Bock and K. J. Plitt, IFAC Proceedings 17 (1984) 1603–1608.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from dto.calculus.splines import Price
+from dto.calculus.terms import Balance, Term, Variable
+from dto.discrete.system import Point, Values
+from dto.discrete.values import nodal
+from dto.indirect.jacobian import Jacobian
+from dto.indirect.preconditioners.factorization import Factorization
+from dto.indirect.task import Task
+from dto.linalg.factorization import Singular
+from dto.linalg.maps import Array
+from dto.linalg.packing import Packing
+from dto.linalg.quadratic import EXACT, Penalties, minimize_quadratic
+
+_TRUST = 0.3, 30.0  # of its size: how far a constant may move, on which the rest depends non-linearly; and any other
+_LEAST_SIZE = 1e-2  # of a control's typical size: that of one which all but vanishes
+_ELASTIC = 100.0  # times a constraint's present multipliers: the price of a violation that no control can mend
+_NEAR = 0.02  # of what the controls can change a constraint by: a row with more slack is left out until it is violated
+_ROUNDS = 6  # of adding violated rows
+_STRONG = 0.1  # of the largest multiplier: a bound with such a one is taken to stay active
+_ROUNDING = 1e-11  # of the cost: a smaller negative curvature, or violation, is none
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """The scaled change `x` of the controls, the multipliers of the constraints, and the change of the cost."""
+
+    x: Array
+    multipliers: Array
+    gain: float
+
+
+class ReducedProblem:
+    """The unknowns x are the changes of the controls over their `sizes`, and the cost is measured in a `unit`.
+
+    That unit is what the cost would change by if the controls moved by their sizes. `replayed` is the point whose
+    states belong to its controls.
+    """
+
+    def __init__(self, task: Task, point: Point) -> None:
+        self.task, self.point = task, point
+        self.sizes = {key: self._size(key) for key in task.controls}
+        self._controls = Packing({key: point[key].shape for key in task.controls}, self.sizes)
+        self._rows = Packing({key: point[key].shape for key in task.multipliers})
+        self._jacobian = Jacobian(point, task.keys)
+        self._blocks = self._jacobian.blocks()
+        self._factors: dict[tuple[str, ...], Factorization] = {}
+        count = self._controls.size
+        units = np.eye(count, count + 1)  # the last column is that of the residuals
+        self._responses = {key: units[span] * self.sizes[key] for key, span in self._controls.slices.items()}
+        for keys in (task.states, task.adjoints):
+            self._responses |= self._solved(keys, self._responses, with_residuals=True)
+        self.replayed = point.moved({key: self._responses[key][:, -1].reshape(point[key].shape) for key in task.states})
+
+        self._measures = np.concatenate([task.weights(key).ravel() for key in task.controls])
+        sizes = np.concatenate([np.full(point[key].size, self.sizes[key]) for key in task.controls])
+        slopes = self._linearized(task.controls) * (self._measures * sizes)[:, None]
+        constraints = self._linearized(task.multipliers)
+        if not (np.isfinite(slopes).all() and np.isfinite(constraints).all()):
+            raise Singular
+        masses = self._rows.pack({key: task.weights(key) * point[key] for key in task.multipliers})
+        lower, upper = self._room()
+        self._moves = lower < upper
+        hessian = slopes[:, :-1] * np.outer(self._moves, self._moves)
+        stationarity = slopes[:, -1] * self._moves
+        kinks, kink_slopes = self._kinks()
+        pull = masses @ constraints[:, :-1] * self._moves
+        gradient = stationarity - pull - kink_slopes * self._moves
+        self.unit = self._leverage(hessian, gradient, pull)
+
+        self._constraints, self._row_of, self._row_scale = self._limits(constraints, masses)
+        self._working = self._nearly_active()
+        identity = np.eye(count)
+        self._fixed = Penalties.joined(
+            [
+                Penalties.of(identity, upper, 0.0, EXACT),
+                Penalties.of(-identity, -lower, 0.0, EXACT),
+                Penalties(kinks.rows, kinks.levels, kinks.low / self.unit, kinks.high / self.unit),
+            ]
+        )
+        self._bounds, self._kink_costs = (lower, upper), kinks
+        self._hessian, self._gradient = (hessian + hessian.T) / 2 / self.unit, gradient / self.unit
+        self._convex = self._convexified(stationarity / self.unit, masses)
+
+    def _size(self, key: str) -> float:
+        values = self.point[key]
+        present = max(np.ptp(values), np.abs(values).max() / (10 if values.size > 1 else 1))
+        stretch = self.task.form.stretch
+        if stretch is not None and key == stretch.control.key:
+            return values.item() - stretch.knots[0].time
+        return max(float(present), _LEAST_SIZE * self.task.scales.variables[key])
+
+    def _changes(self, key: str, known: dict[str, Array]) -> Array:
+        """Those of a balance's rows, a column for each of `known`. It gains the defined variables that are needed."""
+        defined = self.point.system.defined
+        total = np.zeros((self._blocks[key][key].shape[0], next(iter(known.values())).shape[1]))
+        for column, block in self._blocks[key].items():
+            if column in defined and column != key and column not in known:
+                known[column] = self._changes(column, known)
+            if column in known and block.nnz:
+                total += block @ known[column]
+        return total
+
+    def _solved(self, keys: tuple[str, ...], known: Mapping[str, Array], with_residuals: bool) -> Values:
+        """The changes of the states, or of the adjoints, with which their linearized equations hold."""
+        if not keys:
+            return {}
+        self.task.tick()
+        known = dict(known)
+        right = {key: -self._changes(key, known) for key in keys}
+        for key in keys if with_residuals else ():
+            right[key][:, -1] -= self.point.residual(key).ravel()
+        if keys not in self._factors:
+            self._factors[keys] = Factorization(self._jacobian.part(keys))
+        return self._factors[keys].columns(right)
+
+    def _linearized(self, keys: tuple[str, ...]) -> Array:
+        """The rows of some balances: their derivatives by x, and in the last column their values at x = 0."""
+        known, found = dict(self._responses), [np.zeros((0, self._controls.size + 1))]
+        for key in keys:
+            found.append(self._changes(key, known))
+            found[-1][:, -1] += self.point.residual(key).ravel()
+        return np.concatenate(found)
+
+    def _room(self) -> tuple[Array, Array]:
+        """The bounds of x, within a trust region."""
+        lower, upper = {}, {}
+        for key in self.task.controls:
+            low, high = self.task.room.get(key, (-np.inf, np.inf))
+            reach = _TRUST[self.point[key].size > 1] * self.sizes[key]
+            lower[key] = np.maximum(low - self.point[key], -reach)
+            upper[key] = np.minimum(high - self.point[key], reach)
+        return self._controls.pack(lower), self._controls.pack(upper)
+
+    def _kinks(self) -> tuple[Penalties, Array]:
+        """The absolute values in the cost, and the slopes that they have put into the gradient equations."""
+        task, point, count = self.task, self.point, self._controls.size
+        assert task.optimality is not None
+        found, slopes = [Penalties.of(np.zeros((0, count)), np.zeros(0), 0.0, 0.0)], np.zeros(count)
+        for kink in task.form.kinks:
+            assert kink.control is not None
+            key, span = kink.control.key, self._controls.slices[kink.control.key]
+            price = self._integrals(kink.control, kink.price.expr, kink.term)
+            distance = (nodal(task.layout, kink.control, kink.centre) - point[key]).ravel() / self.sizes[key]
+            found.append(Penalties.of(np.eye(count)[span], distance, -price, price)[price > 0])
+            if kink not in task.optimality.kinks:
+                slopes[span] += self._integrals(kink.control, kink.weight * sympy.sign(kink.argument), kink.term)
+        return Penalties.joined(found), slopes
+
+    def _integrals(self, control: Variable, expr: sympy.Expr, term: Term) -> Array:
+        """Of an expression at a term's place, against each function of a control's basis, per unit of x."""
+        station = self.point.system.station(term.place)
+        tester = self.task.layout.tester(Balance(control, ()), term)
+        densities = tester(np.broadcast_to(self.point.evaluate(expr, station), station.shape))
+        return (densities * self.task.weights(control.key)).ravel() * self.sizes[control.key]
+
+    def _leverage(self, hessian: Array, gradient: Array, pull: Array) -> float:
+        curvature = sum(abs(hessian[span, span].sum()) for span in self._controls.slices.values())
+        return float(np.abs(gradient).sum() + np.abs(pull).sum() + curvature) or self.task.scales.cost
+
+    def _limits(self, constraints: Array, masses: Array) -> tuple[Penalties, Array, Array]:
+        """A penalty for each finite bound of each constraint, the row that it belongs to, and the factor on that."""
+        rows, values = constraints[:, :-1] * self._moves, constraints[:, -1]
+        lower, upper = (
+            self._rows.pack({key: self.task.bounds[key][side] for key in self.task.multipliers}) for side in (0, 1)
+        )
+        scale, slope = np.ones(len(rows)), np.ones(len(rows))
+        for span in self._rows.slices.values():
+            reach = np.abs(rows[span].sum(axis=1)) + np.abs(rows[span]).max(axis=1)
+            scale[span] = 1 / (np.median(reach[reach > reach.max() / 1e3]) if reach.any() else 1.0)
+            slope[span] = _ELASTIC * max(1.0, np.abs(masses[span] / scale[span]).sum() / self.unit)
+        above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower) & (lower < upper))
+        row_of = np.concatenate([above, below])
+        factors = np.concatenate([scale[above], -scale[below]])
+        levels = factors * (np.concatenate([upper[above], lower[below]]) - values[row_of])
+        low = -slope[row_of] * (lower == upper)[row_of]
+        return Penalties(factors[:, None] * rows[row_of], levels, low, slope[row_of]), row_of, factors
+
+    def _nearly_active(self) -> Array:
+        """The rows that the program starts with: those with little slack, and not many more than it has unknowns."""
+        slack = np.where(self._constraints.low < 0, -np.inf, self._constraints.levels)
+        ranks = np.argsort(np.argsort(slack))
+        return (slack < _NEAR) & (ranks < 2 * self._controls.size)
+
+    def _convexified(self, stationarity: Array, masses: Array) -> tuple[Array, Array]:
+        """A Hessian and a gradient that have the same minimum, if that keeps the strongly active limits.
+
+        At a minimum the Hessian need be positive only along those limits. So a value that a bound holds is uncoupled,
+        each active constraint adds its square, and what negative curvature is left changes its sign.
+        """
+        hessian, gradient = self._hessian.copy(), self._gradient.copy()
+        if np.linalg.eigvalsh(hessian)[0] > -_ROUNDING * self._measures.min() / self._measures.sum():
+            return hessian, gradient
+        held = np.zeros(len(gradient), dtype=bool)
+        for span in self._controls.slices.values():
+            density = stationarity[span] / self._measures[span]
+            room = np.where(density > 0, -self._bounds[0][span], self._bounds[1][span])
+            held[span] = (np.abs(density) > _STRONG * np.abs(density).max()) & (room < 1e-3)
+        hessian *= np.outer(~held, ~held)
+        limits = self._constraints
+        stiffness = np.where(limits.low < 0, 1.0, np.maximum(masses[self._row_of] / self._row_scale, 0) / self.unit)
+        stiffness *= _ELASTIC**0.5 * ((limits.low < 0) | (limits.levels < _NEAR / 10))
+        acting = stiffness > _ROUNDING
+        rows, levels = limits.rows[acting] * ~held, limits.levels[acting]
+        hessian += rows.T @ (stiffness[acting, None] * rows)
+        gradient -= (stiffness[acting] * levels) @ rows
+        spans = self._controls.slices.values()
+        roots = np.concatenate([np.sqrt(self._measures[span] / self._measures[span].sum()) for span in spans])
+        curvatures, modes = np.linalg.eigh(hessian / np.outer(roots, roots))
+        modes *= roots[:, None]
+        return (modes * np.abs(curvatures)) @ modes.T, gradient
+
+    def minimum(self, prices: tuple[Price, ...] = (), tilt: Mapping[str, Array] | None = None) -> Minimum:
+        """With prices on the variation of some splines, and with a `tilt` added to the gradient of the cost."""
+        hessian, gradient = self._convex
+        for key, density in (tilt or {}).items():
+            added = self._controls.pack({key: density * self.task.weights(key) * self.sizes[key] ** 2})
+            gradient = gradient + added / self.unit
+        others = Penalties.joined([self._fixed, *map(self._variation, prices)])
+        for _ in range(_ROUNDS):
+            self.task.tick()
+            working = self._working
+            x, y = minimize_quadratic(hessian, gradient, Penalties.joined([self._constraints[working], others]))
+            excess = np.where(working, -np.inf, self._constraints.rows @ x - self._constraints.levels)
+            if not excess.max(initial=0) > 1e3 * _ROUNDING:
+                break
+            ranks = np.argsort(np.argsort(-excess))
+            self._working = working | ((excess > -excess.max()) & (ranks < len(x)))
+        x = np.clip(x, *self._bounds)
+        masses = np.bincount(self._row_of[working], y[: working.sum()] * self._row_scale[working], self._rows.size)
+        gain = self.unit * (self._gradient @ x + x @ self._hessian @ x / 2)
+        gain += np.sum(self._kink_costs(x) - self._kink_costs(0 * x))
+        return Minimum(x, masses * self.unit, float(gain))
+
+    def _variation(self, price: Price) -> Penalties:
+        """ε·Σ|cₖ₊₁ − cₖ| for the coefficients c of a spline."""
+        values, size = self.point[price.key], self.sizes[price.key]
+        axis = 0 if len(values) > 1 else 1
+        units = np.eye(self._controls.size)[self._controls.slices[price.key]].reshape(*values.shape, -1)
+        rows = np.diff(units, axis=axis).reshape(-1, self._controls.size)
+        slope = price.per_unit * size / self.unit
+        return Penalties.of(rows, -np.diff(values, axis=axis).ravel() / size, -slope, slope)
+
+    def controls(self, minimum: Minimum) -> Point:
+        """The point with the controls of a minimum. Its other values are as they were."""
+        return self.point.moved(self._controls.unpack(minimum.x))
+
+    def step(self, minimum: Minimum) -> Values:
+        """From the point to a minimum, in all of its unknowns."""
+        task, point = self.task, self.point
+        step = {key: each @ np.append(minimum.x, 1) for key, each in self._responses.items()}
+        for key, masses in self._rows.unpack(minimum.multipliers).items():
+            step[key] = (masses / task.weights(key) - point[key]).ravel()
+        if task.multipliers:
+            pushed = self._solved(task.adjoints, {key: step[key][:, None] for key in task.multipliers}, False)
+            step |= {key: step[key] + each[:, 0] for key, each in pushed.items()}
+        return {key: each.reshape(point[key].shape) for key, each in step.items()}

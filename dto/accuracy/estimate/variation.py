@@ -1,0 +1,139 @@
+"""The price on total variation that keeps a control from ringing.
+
+On a singular arc, or on that of a state constraint, the cost hardly feels the fast modes of a control. The grid's own
+error then decides them, and the control rings. A small price ε on its total variation removes that, and leaves jumps
+as they are: see M. Caponigro, R. Ghezzi, B. Piccoli and E. Trélat, IEEE Transactions on Automatic Control 63 (2018)
+2046–2060. But it also flattens true peaks. So ε is chosen for each problem, from a ladder of values:
+
+- The *reference*, by which a solution is judged, has the least price at which it does not ring.
+- The next grid gets the highest price that still leaves the reference as it is, within the aim.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from dto.accuracy.estimate.reduced import Minimum, ReducedProblem
+from dto.calculus.splines import Price, has_curvature
+from dto.discrete.arcs import Curve, curves_of, quadrature
+from dto.linalg.maps import Array
+
+RINGING = 0.02
+"""Of a control's total variation: more than this in spikes, or beyond that of the reference, is ringing."""
+
+_LADDER = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)  # ε·size over the cost's unit; the first only breaks ties
+_BIAS = 0.15  # of the aim: what a price may change a control by
+_WINDOWS = 16  # means over these parts of the horizon do not see ringing
+_TILT = 1e-8  # of the cost's unit: a change of the cost that no method's tolerance can tell from none
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    prices: tuple[Price, ...]
+    minimum: Minimum
+    curves: list[Curve]
+
+
+def variation(curve: Curve) -> float:
+    """The total variation, and a little more, so that a control which is nearly level has a size."""
+    positions = np.linspace(curve.edges[:-1], curve.edges[1:], 9, axis=1)
+    inside = positions + 1e-9 * (positions[:, [4]] - positions)
+    return float(np.abs(np.diff(curve(inside.ravel()))).sum()) + curve.size / 10
+
+
+def ringing(curve: Curve) -> float:
+    """The share of the coefficients' variation that is in spikes of one or two of them."""
+    steady = ndimage.median_filter(curve.values, 5, mode="nearest")
+    whole, rest = (float(np.abs(np.diff(values)).sum()) for values in (curve.values, steady))
+    return (whole - rest) / (rest + curve.size / 10 or 1.0)
+
+
+def distances(first: Curve, second: Curve, edges: Array, *, of_means: bool = False) -> Array:
+    """By element, the L¹ distance of two curves, or that of their means, relative to the second curve's norm."""
+    positions, weights = quadrature(np.concatenate([first.edges, second.edges, edges]))
+    values, element = second(positions), np.searchsorted(edges[1:-1], positions)
+    gaps = weights * (first(positions) - values)
+    sums = np.bincount(element, gaps if of_means else np.abs(gaps), len(edges) - 1)
+    return np.abs(sums) / (weights @ np.abs(values) or 1.0)
+
+
+def _windows(curve: Curve) -> Array:
+    return np.linspace(curve.edges[0], curve.edges[-1], _WINDOWS + 1)
+
+
+class Ladder:
+    """The minima of a reduced problem at rising prices. `aim` is the relative L¹ error that a control may have."""
+
+    def __init__(self, reduced: ReducedProblem, aim: float) -> None:
+        self._reduced, self._aim = reduced, aim
+        splines = [curve.control for curve in curves_of(reduced.point) if curve.spline is not None]
+        self._keys = list(dict.fromkeys(control.key for control in splines))
+        self._is_regularized = all(has_curvature(reduced.task.form, control) for control in splines)
+        self._rungs: dict[int, Rung] = {}
+
+    def _rung(self, level: int) -> Rung:
+        if level not in self._rungs:
+            reduced = self._reduced
+            sizes = {} if level == 0 and self._is_regularized else {key: reduced.sizes[key] for key in self._keys}
+            prices = tuple(Price(key, _LADDER[level] * reduced.unit / size, size) for key, size in sizes.items())
+            self._rungs[level] = self._solved(prices)
+        return self._rungs[level]
+
+    def _solved(self, prices: tuple[Price, ...], tilt: dict[str, Array] | None = None) -> Rung:
+        minimum = self._reduced.minimum(prices, tilt)
+        curves = [curve for curve in curves_of(self._reduced.controls(minimum)) if curve.spline is not None]
+        return Rung(prices, minimum, curves)
+
+    def _bias(self, level: int, origin: int, *, of_means: bool) -> float:
+        pairs = zip(self._rung(level).curves, self._rung(origin).curves, strict=True)
+        return max(float(distances(one, other, _windows(one), of_means=of_means).sum()) for one, other in pairs)
+
+    @cached_property
+    def _least(self) -> int:
+        """The level of the reference. A spike that only a price with a bias removes is a true one."""
+        ringings = [max(map(ringing, self._rung(0).curves), default=0.0)]
+        while ringings[-1] > RINGING and (level := len(ringings)) < len(_LADDER):
+            if self._bias(level, level - 1, of_means=True) > self._aim / 2:
+                break
+            ringings.append(max(map(ringing, self._rung(level).curves)))
+        return next(level for level, each in enumerate(ringings) if each <= max(min(ringings) + RINGING / 2, RINGING))
+
+    @property
+    def reference(self) -> Rung:
+        return self._rung(self._least)
+
+    @property
+    def needs_price(self) -> bool:
+        return self._least > 0
+
+    def highest_harmless(self) -> tuple[Price, ...]:
+        """The prices for the next grid."""
+        level = self._least
+        while level + 1 < len(_LADDER) and self._bias(level + 1, self._least, of_means=False) <= _BIAS * self._aim:
+            pairs = zip(self._rung(level + 1).curves, self.reference.curves, strict=True)
+            if any(variation(priced) < (1 - RINGING) * variation(own) for priced, own in pairs):
+                break
+            level += 1
+        return self._rung(level).prices
+
+    def undetermined(self) -> dict[str, float]:
+        """By name, how far a control without a cost of its own moves when a slow wave tilts the cost imperceptibly."""
+        reduced, found = self._reduced, {}
+        flat = [curve for curve in self.reference.curves if not has_curvature(reduced.task.form, curve.control)]
+        if not flat:
+            return {}
+        tilt = {}
+        for curve in flat:
+            wave = np.cos(3 * np.pi * (curve.begins - curve.edges[0]) / curve.length)
+            key, weights = curve.control.key, reduced.task.weights(curve.control.key)
+            along = wave[:, None] if len(weights) > 1 else wave[None]
+            tilt[key] = _TILT * reduced.unit / reduced.sizes[key] / weights.sum() * along
+        one, other = (self._solved((), {key: sign * each for key, each in tilt.items()}) for sign in (1, -1))
+        for first, second in zip(one.curves, other.curves, strict=True):
+            distance = float(distances(first, second, _windows(first), of_means=True).sum())
+            found[first.control.name] = max(found.get(first.control.name, 0.0), distance)
+        return found

@@ -1,0 +1,172 @@
+"""The form in which the controls that have limits are splines, and in which their variation may have a price.
+
+A polynomial that keeps a limit at its nodes breaks it between them. A spline in Bernstein's form keeps it everywhere
+if its coefficients do (see `dto.discrete.splines`). So the bounds of such a control, the limits on its rate and the
+linear constraints among such controls are all imposed on coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import sympy
+
+from dto.calculus.form import Form
+from dto.calculus.terms import (
+    NODES,
+    Bounds,
+    Constraint,
+    Increments,
+    Jet,
+    Place,
+    Role,
+    Spline,
+    Term,
+    Timing,
+    Variable,
+    jets,
+    partial,
+)
+from dto.domains.box import Box
+from dto.problem.symbols import TIME, coordinates
+
+VARIATION = "[variation]"
+"""What the names of the unknowns begin with that carry a total variation. No user's name has a bracket."""
+
+_SPLINED: WeakKeyDictionary[Form, dict[tuple[bool, bool], Form | None]] = WeakKeyDictionary()
+
+
+def has_curvature(form: Form, control: Variable, slopes: bool = True) -> bool:
+    """Whether the cost has a second derivative by a control. One by its `slopes` may count."""
+    return any(
+        partial(partial(term.expr, jet), jet) != 0
+        for term in form.cost
+        for jet in jets(term.expr)
+        if jet.key == control.key and (slopes or jet.derivative is None)
+    )
+
+
+def is_schedule(form: Form, control: Variable) -> bool:
+    """Whether a control varies in time alone. One on both ends of an interval does so at each."""
+    at_ends = form.domain.dimension == 1 and control.support is not None and bool(control.support.parts)
+    return control.time_basis is not None and (control.support is None or at_ends)
+
+
+def coordinate_of(form: Form, control: Variable) -> sympy.Basic | None:
+    """Time for a schedule, and x for a steady spline on an interval. For any other control it is None."""
+    if is_schedule(form, control):
+        return TIME
+    on_line = control.support is not None and control.support.spline and form.domain.dimension == 1
+    return coordinates(1)[0] if on_line and control.time_basis is None else None
+
+
+def is_spline(control: Variable) -> bool:
+    return isinstance(control.time_basis, Spline) or (control.support is not None and control.support.spline)
+
+
+def with_splines(form: Form, *, in_time: bool, in_space: bool) -> Form:
+    """The form with splines in the directions that allow them; the form itself if no control needs one."""
+    known = _SPLINED.setdefault(form, {})
+    if (in_time, in_space) not in known:
+        known[in_time, in_space] = _with_splines(form, in_time, in_space)
+    return known[in_time, in_space] or form
+
+
+def _with_splines(form: Form, in_time: bool, in_space: bool) -> Form | None:
+    changed = {control: _as_spline(form, control, in_time, in_space) for control in form.controls}
+    if all(new == old for old, new in changed.items()):
+        return None
+    variables = {key: changed.get(variable, variable) for key, variable in form.variables.items()}
+    constraints = tuple(_on_coefficients(constraint, variables) for constraint in form.constraints)
+    for constraint in constraints:
+        place = constraint.term.place
+        at_grid_points = place.time == "all" or (place.region is not None and not place.region.spline)
+        if at_grid_points and constraint.bounds.lower == constraint.bounds.upper:
+            return None  # there would be more equations than the splines have coefficients
+    return replace(
+        form,
+        variables=variables,
+        constraints=constraints,
+        bounds={changed.get(variable, variable): bounds for variable, bounds in form.bounds.items()},
+        guesses={changed.get(variable, variable): guess for variable, guess in form.guesses.items()},
+        conditions={changed[old]: replace(balance, variable=changed[old]) for old, balance in form.conditions.items()},
+    )
+
+
+def _as_spline(form: Form, control: Variable, in_time: bool, in_space: bool) -> Variable:
+    """A schedule becomes a spline wherever it can meet a limit. A field does only if it has no cost of its own.
+
+    With such a cost it is the projection of a smooth function onto its bounds, and is read as that.
+    """
+    if control in form.conditions and form.conditions[control].essential:
+        return control
+    has_kink = any(kink.control == control for kink in form.kinks)
+    if is_schedule(form, control):
+        on_paths = any(constraint.multiplier.time_basis for constraint in form.constraints)
+        limited = control in form.bounds or has_kink or on_paths or any(state in form.bounds for state in form.states)
+    else:
+        limited = (control in form.bounds and not has_curvature(form, control)) or has_kink
+    if not limited:
+        return control
+    if in_time and isinstance(control.time_basis, Timing):
+        control = replace(control, time_basis=Spline(continuous=control.time_basis == Timing.CONTINUOUS))
+    if in_space and control.support == NODES and isinstance(form.domain, Box) and not any(form.domain.periodic):
+        control = replace(control, support=replace(NODES, spline=True))
+    return control
+
+
+def _on_coefficients(constraint: Constraint, variables: Mapping[str, Variable]) -> Constraint:
+    """A constraint on the rates of splines, or a linear one on their values, moved to their coefficients."""
+    term = constraint.term
+    varying = [jet for jet in jets(term.expr) if variables[jet.key].place != Place(None, None)]
+    bases = {(variables[jet.key].support, variables[jet.key].time_basis, jet.derivative) for jet in varying}
+    if len(bases) != 1:
+        return constraint
+    ((support, timing, derivative),) = bases
+    is_linear = not any(jets(partial(term.expr, jet)) & set(varying) for jet in varying)
+    if derivative != "t" and not (derivative is None and is_linear):
+        return constraint
+    multiplier, place = constraint.multiplier, term.place
+    if isinstance(timing, Spline) and place.time == "all":
+        timing = replace(timing, of_rate=derivative == "t")
+        multiplier, place = replace(multiplier, time_basis=timing), replace(place, time=timing)
+    if support is not None and support.spline and place.region == NODES:
+        multiplier, place = replace(multiplier, support=support), replace(place, region=support)
+    return Constraint(multiplier, replace(term, place=place), constraint.bounds)
+
+
+def increment_of(control: Variable) -> tuple[Variable, Jet]:
+    """The unknown that bounds the size of each increment of a spline's coefficients, and that increment."""
+    name = f"{VARIATION}{control.label}"
+    if isinstance(control.time_basis, Spline):
+        return Variable(Role.CONTROL, name, control.support, Increments(control.time_basis)), control.jet("t")
+    return Variable(Role.CONTROL, name, replace(NODES, spline=True, staggered=(0,)), None), control.jet(0)
+
+
+@dataclass(frozen=True)
+class Price:
+    """What a unit of total variation costs, for the control with this key and about this size."""
+
+    key: str
+    per_unit: float
+    size: float
+
+
+def with_variation_priced(form: Form, prices: Sequence[Price]) -> Form:
+    """The form whose cost also has ε·Σ|cₖ₊₁ − cₖ| for some splines, as ε·Σ sₖ with sₖ ≥ ±(cₖ₊₁ − cₖ)."""
+    if not prices:
+        return form
+    variables, cost, constraints = dict(form.variables), list(form.cost), list(form.constraints)
+    for price in prices:
+        key, size = price.key, price.size
+        bound, increment = increment_of(form.variables[key])
+        variables[bound.key] = bound
+        label = f"The variation of {form.variables[key].name}"
+        cost.append(Term(bound.place, sympy.Float(price.per_unit * size) * bound.jet(), label=label))
+        for sign in (1, -1):
+            multiplier = replace(bound, role=Role.MULTIPLIER, name=f"{bound.name}{sign:+}")
+            term = Term(bound.place, bound.jet() + sympy.Float(sign / size) * increment, label=label)
+            constraints.append(Constraint(multiplier, term, Bounds(lower=sympy.S.Zero)))
+    return replace(form, variables=variables, cost=tuple(cost), constraints=tuple(constraints))

@@ -1,0 +1,289 @@
+"""The arcs of a control that varies along one coordinate: the stretches on which one limit holds it, or none does.
+
+A bound, or the kink of an L¹ cost, holds a control where its coefficients lie on it. A constraint holds it where the
+constraint is met with equality and its multiplier acts. Arcs meet at junctions. Where the control jumps there, the
+junction is the position of the step that has the same integral.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sympy import Basic
+
+from dto.calculus.optimality import state_bounds
+from dto.calculus.splines import VARIATION, coordinate_of
+from dto.calculus.terms import Constraint, Role, Spline, Timing, Variable, jets
+from dto.discrete.layout import Layout
+from dto.discrete.splines import Bernstein, SplineInSpace, bernstein_in_time
+from dto.discrete.system import Point
+from dto.discrete.values import limits, nodal
+from dto.discrete.violations import BETWEEN_NODES, slack, span
+from dto.linalg.maps import Array
+from dto.problem.symbols import TIME
+
+FREE = "free"
+SHARP = 1e-3
+"""Of the horizon: how closely a junction is located. An arc that is shorter than twice this is part of a jump."""
+
+_AT_LIMIT = 2e-4  # of a control's range: about what an interior-point method leaves next to a junction
+_ACTS = 1e-2  # of a multiplier's mean: an interior-point method leaves less where the constraint is idle
+_IDLE = 1e-7  # of the cost: what a constraint that never acts is worth, at the methods' usual tolerances
+_JUMP = 0.05  # of a control's range: a smaller step is taken for a kink
+_LEVELS_OFF = 0.2  # of a step: the most that it may go on by, as far again; a square root goes on by 0.41
+
+
+@dataclass(frozen=True)
+class Arc:
+    """`jumps` says whether the control does so at the arc's start."""
+
+    start: float
+    end: float
+    limit: str
+    jumps: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A scalar control along the one coordinate `x` in which it varies.
+
+    Coefficient k has the measure `weights[k]`, and where it lies on a limit, so does the control from `begins[k]` to
+    `ends[k]`. `column` tells the two ends of an interval apart, for a control that acts on both.
+    """
+
+    control: Variable
+    column: int
+    x: Basic
+    values: Array
+    weights: Array
+    begins: Array
+    ends: Array
+    edges: Array
+    spline: Bernstein | None
+
+    @property
+    def length(self) -> float:
+        return float(self.edges[-1] - self.edges[0])
+
+    @property
+    def size(self) -> float:
+        """Its range, or a tenth of its largest value if it is nearly level."""
+        return max(float(np.ptp(self.values)), float(np.abs(self.values).max()) / 10)
+
+    def own(self, values: Array) -> Array:
+        """Its part of an array in the control's shape."""
+        return values[:, self.column] if self.x == TIME else values[0]
+
+    def __call__(self, positions: Array) -> Array:
+        """Its values. A control that is no spline is read as a staircase."""
+        if self.spline is None:
+            return self.values[np.searchsorted(self.ends[:-1], positions)]
+        return self.spline.at(positions, np.searchsorted(self.edges[1:-1], positions)) @ self.values
+
+    def element_around(self, position: float, side: int) -> float:
+        """The length of the element just after a position, or with the `side` −1 just before it."""
+        element = np.searchsorted(self.edges[1:-1], position + side * 1e-9 * self.length)
+        return float(np.diff(self.edges)[element])
+
+
+def curves_of(point: Point) -> list[Curve]:
+    """Those of all controls that vary in time alone, or that are splines on an interval."""
+    layout = point.system.layout
+    controls = [control for control in layout.form.controls if not control.name.startswith(VARIATION)]
+    return [curve for control in controls for curve in _curves(layout, control, point[control.key])]
+
+
+def _curves(layout: Layout, control: Variable, values: Array) -> Iterator[Curve]:
+    x, in_space = coordinate_of(layout.form, control), layout.space_basis(control.support)
+    if x is None:
+        return
+    if isinstance(in_space, SplineInSpace):
+        (spline,) = in_space.axes
+        yield Curve(control, 0, x, values[0], in_space.nodes.weights, spline.points, spline.points, spline.edges, spline)
+        return
+    timeline = layout.timeline(control)
+    assert timeline is not None
+    own = bernstein_in_time(control.time_basis, layout.time_grid) if isinstance(control.time_basis, Spline) else None
+    begins = ends = timeline.times
+    if own is None and control.time_basis != Timing.CONTINUOUS:
+        ends = timeline.edges[0] + np.cumsum(timeline.weights)
+        begins = ends - timeline.weights
+    for column, series in enumerate(values.T):
+        yield Curve(control, column, x, series, timeline.weights, begins, ends, timeline.edges, own)
+
+
+def arcs_of(point: Point, curve: Curve) -> list[Arc]:
+    """They cover the curve's interval, in order. The point needs the multipliers of the constraints."""
+    form = point.system.layout.form
+    levels = _levels(point, curve)
+    held = [arc for limit, level in levels.items() for arc in _on_level(curve, limit, level)]
+    constraints = sorted((*form.constraints, *state_bounds(form)), key=lambda each: not _limits_controls(point, each))
+    held = _without_overlaps(curve, [*held, *(arc for each in constraints for arc in _on_constraint(point, curve, each))])
+    start, end = float(curve.edges[0]), float(curve.edges[-1])
+    if not held:
+        return [Arc(start, end, FREE)]
+    arcs = [replace(held[0], start=start)]
+    if held[0].start - start > 2 * SHARP * curve.length:
+        junction, jumps = _leaving(curve, held[0], -1, start, levels)
+        arcs = [Arc(start, junction, FREE), replace(held[0], start=junction, jumps=jumps)]
+    for arc in held[1:]:
+        arcs[-1:] = _joined(curve, arcs[-1], arc, levels)
+    if end - arcs[-1].end <= 2 * SHARP * curve.length:
+        return [*arcs[:-1], replace(arcs[-1], end=end)]
+    junction, jumps = _leaving(curve, arcs[-1], 1, end, levels)
+    return [*arcs[:-1], replace(arcs[-1], end=junction), Arc(junction, end, FREE, jumps)]
+
+
+def _levels(point: Point, curve: Curve) -> dict[str, Array]:
+    """The values at which a control can be held, by the name of the limit."""
+    layout, control = point.system.layout, curve.control
+    levels = {}
+    if control in layout.form.bounds:
+        lower, upper = limits(point.system, control, layout.form.bounds[control])
+        levels = {"upper": curve.own(upper), "lower": curve.own(lower)}
+    for kink in layout.form.kinks:
+        if kink.control == control:
+            levels.setdefault("zero", curve.own(nodal(layout, control, kink.centre)))
+    return levels
+
+
+def _runs(flags: Array) -> list[tuple[int, int]]:
+    """The first and the last index of each run of true values."""
+    changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return list(zip(changes[::2].tolist(), (changes[1::2] - 1).tolist(), strict=True))
+
+
+def _on_level(curve: Curve, limit: str, level: Array) -> list[Arc]:
+    between_bounds = float(np.abs(level[np.isfinite(level)]).max(initial=0))
+    at_level = np.abs(curve.values - level) <= _AT_LIMIT * (curve.size or between_bounds)
+    return [Arc(float(curve.begins[first]), float(curve.ends[last]), limit) for first, last in _runs(at_level)]
+
+
+def _limits_controls(point: Point, constraint: Constraint) -> bool:
+    """Whether a constraint holds nothing but controls, as a limit on a rate does."""
+    return all(point.system.variables[jet.key].role == Role.CONTROL for jet in jets(constraint.term.expr))
+
+
+def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[Arc]:
+    """The stretches on which an inequality holds the control back."""
+    layout, multiplier = point.system.layout, constraint.multiplier
+    along = multiplier.time_basis if curve.x == TIME else multiplier.support
+    direct = _limits_controls(point, constraint)
+    if (
+        along is None
+        or multiplier.name.startswith(VARIATION)
+        or multiplier.key not in point.values
+        or constraint.bounds.lower == constraint.bounds.upper
+        or (direct and curve.control.key not in layout.form.reaches([constraint.term]))
+    ):
+        return []
+    across = int(curve.x == TIME)
+    size = span(point, constraint)
+    weights = layout.weights(multiplier).sum(axis=across)
+    masses = (layout.weights(multiplier) * np.abs(point[multiplier.key])).sum(axis=across)
+    if len(masses) < 2 or not masses.sum() * size > _IDLE * abs(point.cost):
+        return []
+    station = point.system.station(constraint.term.place)
+    positions = station.times if curve.x == TIME else station.quadrature.points[:, 0]
+    assert positions is not None
+    acts = masses * weights.sum() > _ACTS * masses.sum() * weights
+    arcs = []
+    for side in slack(point, constraint):
+        for first, last in _runs(side.min(axis=across) <= BETWEEN_NODES * size):
+            acting = first + np.flatnonzero(acts[first : last + 1])
+            if len(acting) and not direct:  # a state comes close to its bound long before it arrives
+                first, last = acting[0], acting[-1]
+            if len(acting):
+                start = _nearest_edge(curve, positions[max(first - 1, 0)], positions[first])
+                end = _nearest_edge(curve, positions[min(last + 1, len(positions) - 1)], positions[last])
+                arcs.append(Arc(start, end, multiplier.name))
+    return arcs
+
+
+def _nearest_edge(curve: Curve, outside: float, inside: float) -> float:
+    """Where an arc ends, between its last point and the next: on an edge if there is one, and else midway."""
+    edge = curve.edges[np.abs(curve.edges - inside).argmin()]
+    return float(edge if abs(edge - inside) <= abs(outside - inside) * (1 + 1e-6) else (outside + inside) / 2)
+
+
+def _without_overlaps(curve: Curve, arcs: list[Arc]) -> list[Arc]:
+    """In order, and without those that are too short. Where two overlap, the earlier in the list holds."""
+    shortest = 2 * SHARP * curve.length
+    arcs = [arc for arc in arcs if arc.end - arc.start > shortest]
+    found: list[Arc] = []
+    for start, end in itertools.pairwise(sorted({position for arc in arcs for position in (arc.start, arc.end)})):
+        owner = next((arc for arc in arcs if arc.start <= start and end <= arc.end), None)
+        if owner is not None and found and found[-1].limit == owner.limit and found[-1].end == start:
+            found[-1] = replace(found[-1], end=end)
+        elif owner is not None:
+            found.append(Arc(start, end, owner.limit))
+    return [arc for arc in found if arc.end - arc.start > shortest]
+
+
+def _joined(curve: Curve, before: Arc, after: Arc, levels: dict[str, Array]) -> list[Arc]:
+    """Two held arcs with their junction, or with a free arc between them if they are over an element apart."""
+    gap = after.start - before.end
+    element = max(curve.element_around(before.end, 1), curve.element_around(after.start, -1))
+    if gap > max(2 * SHARP * curve.length, 1.01 * element * (curve.spline is not None or len(curve.edges) > 2)):
+        start, leaps = _leaving(curve, before, 1, (before.end + after.start) / 2, levels)
+        end, lands = _leaving(curve, after, -1, (before.end + after.start) / 2, levels)
+        return [replace(before, end=start), Arc(start, end, FREE, leaps), replace(after, start=end, jumps=lands)]
+    if before.limit == after.limit and (before.limit in levels or gap > 0) and not _turns(curve, before, after):
+        return [replace(before, end=after.end)]
+    if before.limit in levels and after.limit in levels:
+        left, right = curve(np.array([before.end - SHARP * curve.length, after.start + SHARP * curve.length]))
+        junction, jumps = _step(curve, before.end, after.start, left, right), True
+    elif before.limit in levels:
+        junction, jumps = _leaving(curve, before, 1, after.end, levels)
+    elif after.limit in levels:
+        junction, jumps = _leaving(curve, after, -1, before.start, levels)
+    else:
+        junction, jumps = (before.end + after.start) / 2, False
+    return [replace(before, end=junction), replace(after, start=junction, jumps=jumps)]
+
+
+def _turns(curve: Curve, before: Arc, after: Arc) -> bool:
+    """Whether a control that rises on one arc falls on the other, as between the two sides of a limit on its rate."""
+    first, second = (np.diff(curve(np.array([arc.start, arc.end]))).item() for arc in (before, after))
+    is_continuous = curve.spline is not None and curve.spline.continuous
+    return is_continuous and first * second < -((_AT_LIMIT * curve.size) ** 2)
+
+
+def _leaving(curve: Curve, arc: Arc, side: int, farthest: float, levels: dict[str, Array]) -> tuple[float, bool]:
+    """Where the control leaves an arc at its end, or with the `side` −1 at its start, and whether it jumps there."""
+    last = arc.end if side > 0 else arc.start
+    inside = last - side * SHARP * curve.length
+    reach = max(4 * SHARP * curve.length, curve.element_around(last, side) * (last not in curve.edges))
+    while 2 * reach <= abs(farthest - last) or reach <= 4 * SHARP * curve.length:
+        held, near, far = curve(np.array([inside, last + side * reach, last + 2 * side * reach]))
+        if abs(near - held) > _JUMP * curve.size and abs(far - near) < _LEVELS_OFF * abs(near - held):
+            return _step(curve, inside, last + side * reach, held, near), True
+        if abs(near - held) <= _JUMP * curve.size:
+            break
+        reach *= 2
+        if reach > 16 * SHARP * curve.length:
+            break
+    if arc.limit not in levels or last in curve.edges:
+        return last, False
+    beyond = curve.begins[curve.begins > last] if side > 0 else curve.ends[curve.ends < last][::-1]
+    return (last + float(beyond[0])) / 2 if curve.spline is not None and len(beyond) else last, False
+
+
+def _step(curve: Curve, start: float, end: float, first: float, second: float) -> float:
+    """The position of the step from the value `first` to `second` that has the curve's integral from start to end."""
+    if start == end or first == second:
+        return (start + end) / 2
+    positions, weights = quadrature([start, end, *curve.edges[(curve.edges - start) * (curve.edges - end) < 0]])
+    share = weights @ (second - curve(positions)) / (second - first) / weights.sum()
+    return start + (end - start) * float(np.clip(share, 0, 1))
+
+
+def quadrature(edges: list[float] | Array, count: int = 8) -> tuple[Array, Array]:
+    """Gauss's points and weights on each element between some edges."""
+    edges = np.unique(edges)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
