@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
@@ -66,11 +68,8 @@ def adapted(
     started, optimization = perf_counter(), _Optimization(run, method, free, rtol)
     plan, first = first_solve(problem, plan, start, free, budget, optimization.solve_from)
     solution = refine(optimization, plan, first, budget, started)
-    for name in optimization.undetermined():
-        warn(
-            f"The cost does not determine the control {name}: quite different ones do as well. This is the one that "
-            f"varies least. To choose another, add a small cost such as 1e-6*{name}**2."
-        )
+    for remark in optimization.remarks():
+        warn(f"{remark}.")
     return solution
 
 
@@ -105,36 +104,25 @@ class _Optimization:
         if estimators.cost.error > _ARTEFACT and not evidence.is_convex and not grid.form.fits_constants:
             starts.reverse()
         try:
-            try:
-                return grid, self.solve_from(grid, starts[0])
-            except (Interrupted, OutOfTime):
-                raise
-            except ConvergenceError as error:
-                if error.solution is not None and error.solution.status == Status.MAX_SECONDS:
-                    raise
-                return grid, self.solve_from(grid, starts[1])
-        except Interrupted:
+            return grid, self.solve_from(grid, starts[0])
+        except (Interrupted, OutOfTime):
             raise
         except ConvergenceError as error:
-            raise self._spent(error) from None
+            if error.solution is not None and error.solution.status == Status.MAX_SECONDS:
+                raise
+            return grid, self.solve_from(grid, starts[1])
 
-    def _spent(self, error: ConvergenceError) -> Spent:
+    def explained(self, error: ConvergenceError, grid: Plan) -> Spent:
         status = error.solution.status if error.solution else self._clock.status
         if status == Status.MAX_SECONDS:
             return Spent(status, f"{self.name} reached max_seconds={self._method.max_seconds:g}. Allow it more")
         return Spent(status, f"on the next grid, {str(error).rstrip('.')}")
 
     def estimate(self, grid: Plan, solution: Solution) -> _Estimators:
-        try:
-            evidence = Evidence(
-                grid, solution, self._aims, self._clock.check_clock, lambda finer: self.solve_from(finer, solution)
-            )
-            cost = CostError(evidence, self._demanded)
-            fit = FitError(evidence, cost.perfect)
-        except Interrupted:
-            raise
-        except ConvergenceError as error:
-            raise self._spent(error) from None
+        solve = partial(self.solve_from, start=solution)
+        evidence = Evidence(grid, solution, self._aims, self._clock.check_clock, solve)
+        cost = CostError(evidence, self._demanded)
+        fit = FitError(evidence, cost.perfect)
         control, settings = ControlError(evidence, fit.undetermined), SettingsError(evidence, fit.undetermined)
         self._latest = evidence, _Estimators(cost, control, settings, fit, Violations(evidence))
         return self._latest[1]
@@ -149,7 +137,7 @@ class _Optimization:
 
     def finer(self, latest: Pass[Plan]) -> Iterator[Plan]:
         assert self._latest is not None
-        evidence, (cost, control, *others) = self._latest
+        evidence, (cost, control, settings, fit, violations) = self._latest
         free, plan = self._aims.free, latest.grid
         if self._aims.floor > self.rtol:
             raise Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
@@ -157,8 +145,13 @@ class _Optimization:
         mends_defect = weak != plan and cost.defect > cost.change
         ambition, excess = 1.0, max(estimator.excess for estimator in latest.estimators)
         while ambition == 1 or reduction_for(excess, ambition) >= _LEAST_REDUCTION:
-            marks = joined(cost.marks(ambition, mends_defect), *(each.marks(ambition) for each in (control, *others)))
-            needs = {x: Need(each, each, evidence.parts[x].shapes) for x, each in marks.items() if each.max() > 1}
+            others = [estimator.marks(ambition) for estimator in (control, settings, fit, violations)]
+            marks = joined(cost.marks(ambition, mends_defect), *others)
+            needs = {
+                x: Need(factors, factors, evidence.part(x).shapes, violations.contacts(x))
+                for x, factors in marks.items()
+                if factors.max() > 1
+            }
             finer = control.followed(refined(weak if mends_defect else plan, needs, free))
             if finer == plan:
                 return
@@ -175,6 +168,8 @@ class _Optimization:
         grids = brief(best.space, best.time)
         return f"The best cost is {best.cost:.8g} on {grids}, with an estimated error of {best.error_estimate:.1e}"
 
-    def undetermined(self) -> list[str]:
-        """The names of the controls that the cost leaves open, on the last grid that was judged."""
-        return [] if self._latest is None else self._latest[1].control.undetermined()
+    def remarks(self) -> list[str]:
+        """What the last grid has shown about the problem itself, which no refining would change."""
+        with suppress(OutOfTime):
+            return [] if self._latest is None else self._latest[1].control.remarks()
+        return []

@@ -90,7 +90,10 @@ class Strategy(Protocol[Grid]):
         """The budget, after learning from the latest grid what a solve takes."""
 
     def solve(self, grid: Grid, coarse: Pass[Grid]) -> tuple[Grid, Solution]:
-        """On that grid, or on one that it had to be mended to. May raise `Spent`."""
+        """On that grid, or on one that it had to be mended to."""
+
+    def explained(self, error: ConvergenceError, grid: Grid) -> Spent:
+        """Why refining ends, after a failure on a grid that is not the first."""
 
     def summary(self, best: Solution) -> str:
         """What was reached, for the error that says that `rtol` was not."""
@@ -135,6 +138,8 @@ class _Driver(Generic[Grid]):
             raise Interrupted(f"{self.strategy.name} was interrupted.", best) from None
         except (MemoryError, OutOfMemory):
             raise OutOfMemory(str(self.strategy.plan(grid)), self.result(solution, Status.MAX_UNKNOWNS)) from None
+        except ConvergenceError as error:
+            return self.fallen_short(solution, self.strategy.explained(error, grid))
 
     def estimated(self, grid: Grid, solution: Solution) -> Pass[Grid]:
         latest = Pass(grid, solution, self.strategy.estimate(grid, solution))

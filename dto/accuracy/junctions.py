@@ -21,6 +21,7 @@ from dto.linalg.maps import Array
 
 _ZOOM = SHARP * np.array([1.0, 4.0, 16.0])  # of the horizon: the distances of a probe's edges from a junction
 _GUARD = 0.75 * SHARP  # of the horizon: elements this short beside a jump take up what its position is off by
+_SETTLED = SHARP / 20  # of the horizon: an edge this near to a junction stays, since the probe knows it no better
 _MOVABLE = 0.3  # of an element: an edge this near to a junction moves onto it, where a new one would leave a sliver
 _CARRIED = 0.03  # of the horizon: the edges this near to one that moves go along, so that a grading stays whole
 _CUTS = np.array([0.2, 0.5, 0.8])  # the shares at which an element may be cut: towards either end, or in the middle
@@ -84,6 +85,8 @@ def on_junctions(edges: Sequence[float], fixed: Iterable[float], junctions: Sequ
     for junction in junctions:
         if np.abs(np.subtract(kept, junction.position)).min() <= _GUARD / 2 * length:
             continue
+        if abs((nearest := found[np.abs(found - junction.position).argmin()]) - junction.position) < _SETTLED * length:
+            junction = Junction(float(nearest), junction.jumps)
         found = _moved_to(found, np.sort(kept), junction.position)
         guards = junction.position + _GUARD * length * np.array([-1, 0, 1] if junction.jumps else [0])
         guards = guards[np.abs(np.subtract.outer(guards, kept)).min(axis=1) > _GUARD / 4 * length]

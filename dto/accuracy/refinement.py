@@ -41,11 +41,15 @@ _THINNEST = 1e3  # times `tolerance`: a thinner element could not tell the sides
 
 @dataclass(frozen=True, eq=False)
 class Need:
-    """Along one direction: each element's error, and its `excess`, the factor by which that must fall."""
+    """Along one direction: each element's error, and its `excess`, the factor by which that must fall.
+
+    An element that is refined and holds one of the `cuts` is cut there.
+    """
 
     errors: Array
     excess: Array
     shapes: Shapes | None = None
+    cuts: tuple[float, ...] = ()
 
 
 def threshold(errors: Array, allowed: float) -> float:
@@ -122,7 +126,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         and domain.periodic[coordinates(domain.dimension).index(x)]
     ):
         return Partition.of(partition.edges, round(counts[0] * min(max(need.excess[0] ** (1 / 8), 1.25), 2)))  # Fourier
-    kinks = _kinks(partition, need, axis)
+    kinks = np.append(_kinks(partition, need, axis), [cut for cut in need.cuts if marked[partition.element(cut)]])
     most = _MOST_STAGES[plan.route] if x == TIME else _MOST_POINTS
     smooth = marked & (need.shapes.order >= _SMOOTH) & (growth <= _RAISED) & (raised <= most)
     smooth[partition.element(kinks)] = False

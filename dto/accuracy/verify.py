@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dto.accuracy.estimate.between import VIOLATED, span
+from dto.accuracy.aims import ALARM
 from dto.calculus.form import Form, normal_form
 from dto.calculus.optimality import optimality
 from dto.discrete.scales import typical
 from dto.discrete.system import Point
 from dto.discrete.values import given
-from dto.discrete.violations import violations
+from dto.discrete.violations import span, violations
 from dto.errors import ConvergenceError, ProblemError, UnsupportedError
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.grid import Space
@@ -104,7 +104,7 @@ def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool 
         space=plan.space,
         time=plan.time,
         failures={
-            name: str(each) for name, each in found.items() if each.amount > VIOLATED * span(point, each.constraint)
+            name: str(each) for name, each in found.items() if each.amount > ALARM * span(point, each.constraint)
         },
     )
 

@@ -253,23 +253,24 @@ def _turns(curve: Curve, before: Arc, after: Arc) -> bool:
 
 
 def _leaving(curve: Curve, arc: Arc, side: int, farthest: float, levels: dict[str, Array]) -> tuple[float, bool]:
-    """Where the control leaves an arc at its end, or with the `side` −1 at its start, and whether it jumps there."""
-    last = arc.end if side > 0 else arc.start
-    inside = last - side * SHARP * curve.length
-    reach = max(4 * SHARP * curve.length, curve.element_around(last, side) * (last not in curve.edges))
-    while 2 * reach <= abs(farthest - last) or reach <= 4 * SHARP * curve.length:
+    """Where the control leaves an arc at its end, or with the `side` −1 at its start, and whether it jumps there.
+
+    It jumps if it soon reaches another value and levels off there, before the `farthest` position.
+    """
+    last, sharp = arc.end if side > 0 else arc.start, SHARP * curve.length
+    inside, is_on_edge = last - side * sharp, last in curve.edges
+    reaches = [4 * sharp, 8 * sharp, 16 * sharp] if is_on_edge else [max(4 * sharp, curve.element_around(last, side))]
+    for reach in [reaches[0], *(reach for reach in reaches[1:] if 2 * reach <= abs(farthest - last))]:
         held, near, far = curve(np.array([inside, last + side * reach, last + 2 * side * reach]))
         if abs(near - held) > _JUMP * curve.size and abs(far - near) < _LEVELS_OFF * abs(near - held):
             return _step(curve, inside, last + side * reach, held, near), True
-        if abs(near - held) <= _JUMP * curve.size:
-            break
-        reach *= 2
-        if reach > 16 * SHARP * curve.length:
-            break
-    if arc.limit not in levels or last in curve.edges:
+    if arc.limit not in levels or is_on_edge or curve.spline is None:
         return last, False
-    beyond = curve.begins[curve.begins > last] if side > 0 else curve.ends[curve.ends < last][::-1]
-    return (last + float(beyond[0])) / 2 if curve.spline is not None and len(beyond) else last, False
+    # A straight departure that ends at the value beyond the element has twice the length of a step of the same area.
+    edge = float(curve.edges[curve.edges > last][0] if side > 0 else curve.edges[curve.edges < last][-1])
+    held, beyond = curve(np.array([inside, edge + side * sharp / 100]))
+    step = _step(curve, edge - side * curve.element_around(last, side), edge, held, beyond)
+    return float(np.clip(2 * step - edge, *sorted([last, edge]))), False
 
 
 def _step(curve: Curve, start: float, end: float, first: float, second: float) -> float:

@@ -32,6 +32,7 @@ EXACT = 1e4
 _FIRST_MU = 1e-3
 _LAST_MU = 1e-15  # it leaves an unknown off its bound by μ over a multiplier, which is 1e-9 on a short element
 _USABLE_MU = 1e-9  # a solve that rounding stops above this has failed
+_EQUATION = 1e-4  # a row with a smaller D would add more than 1e-12 to H in rounding errors
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
 
@@ -122,7 +123,7 @@ class _Newton:
         """The function from the products that are aimed at to the steps in x, in the parts and in the gaps."""
         rows, size = self._rows, len(self._hessian)
         give = (parts / gaps).sum(axis=0)
-        is_border = ~self._is_bound & (give < 1)
+        is_border = ~self._is_bound & (give < _EQUATION)
         is_inner = ~self._is_bound & ~is_border
         inner = rows[is_inner] / np.sqrt(give[is_inner, None])
         block = self._hessian + inner.T @ inner + np.diag(1 / give[self._is_bound] @ self._squares)

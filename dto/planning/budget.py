@@ -125,7 +125,7 @@ class Budget:
 
     def _seconds(self, plan: Plan) -> float:
         if plan.route != "forward":
-            return work(plan, self.steps)
+            return work(plan, self.steps) * self.surplus**2
         return self.spent + self.pace * plan.space.size(plan.form.domain) ** 1.5
 
     def fits(self, plan: Plan) -> bool:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from dto.calculus.form import Form
+from dto.calculus.splines import is_schedule
 from dto.calculus.terms import DOMAIN, Timing, jets
 from dto.domains.box import Box
 from dto.domains.disc import Disc
@@ -28,17 +27,18 @@ _TIME: dict[str, tuple[TimeScheme, ...]] = {
 }
 # Flows, transport and waves are factorized on both routes. By whether they are steady, and by dimension.
 _FLOW_POINTS = {True: (48, 20, 8), False: (24, 12, 6)}
-_DESIGN_CELLS = 12
 _FLOW_TIME = (Radau(4, 6), Radau(4, 3), Radau(3, 2))
-# A few constants need no points of their own, and their standard errors watch over the refining.
-_FIT_POINTS, _FIT_STAGES = (16, 12, 6), 6
-_FIT_EDGES = (0, 0.006, 0.03, 0.12, 0.4, 1)  # shares of the horizon: an experiment tends to begin with a step
+# Controls that do not vary in space need no points of their own, so refining may start from fewer.
+_FEW_POINTS = (16, 12, 6)
 _LUMPED = Radau(16, 3)  # without a domain a step costs little, and short ones suit switches
 
 
-def choose_grid(problem: Problem, form: Form, route: str, space: Any, time: Any) -> tuple[Space, TimeScheme | None]:
+def choose_grid(
+    problem: Problem, form: Form, route: str, space: Any, time: Any, *, is_refined: bool = False
+) -> tuple[Space, TimeScheme | None]:
+    """A space that `is_refined` afterwards may start coarser."""
     suggested = problem._suggested.get(route, (None, None))
-    space = next((each for each in (space, suggested[0]) if each is not None), None) or _space(form, route)
+    space = next((each for each in (space, suggested[0]) if each is not None), None) or _space(form, route, is_refined)
     space = parse_space(space) if isinstance(space, str) else space
     if not isinstance(space, Space) or isinstance(space, type):
         raise ProblemError(
@@ -57,23 +57,23 @@ def choose_grid(problem: Problem, form: Form, route: str, space: Any, time: Any)
     return space, time
 
 
-def _space(form: Form, route: str) -> Space:
+def _space(form: Form, route: str, is_refined: bool) -> Space:
     if not form.domain.dimension:
         return NoSpace()
     if not isinstance(form.domain, Box):
         degree = 2 if form.has_pressure or form.families else 1
         cells = (32 if form.interval is None else 16) // degree
         return FiniteElement(cells if isinstance(form.domain, Disc) else None, degree)
-    if form.has_pressure and not form.interval and form.domain.dimension == 2 and _has_design(form):
-        return Legendre(3, tuple(tuple(np.linspace(*ends, _DESIGN_CELLS + 1)) for ends in form.domain.extent))
     if not form.diffusive:
         return Legendre(_FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
-    if form.fits_constants and form.interval:
-        points = _FIT_POINTS[form.domain.dimension - 1]
     if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
         points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
-    return Chebyshev(points) if route == "otd" and _collocates(form) else Legendre(points)
+    if route == "otd" and _collocates(form):
+        return Chebyshev(points)
+    if is_refined and form.interval and all(is_schedule(form, u) or u.support is None for u in form.controls):
+        points = min(points, _FEW_POINTS[form.domain.dimension - 1])
+    return Legendre(points)
 
 
 def _time(form: Form, route: str, space: Space) -> TimeScheme:
@@ -87,20 +87,12 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
     scheme = _TIME["dto" if rates or _has_obstacle(form) or form.stretch else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
-    if form.fits_constants and form.domain.dimension == 1 and form.interval:
-        start, end = form.interval
-        scheme = Radau(edges=tuple(start + share * (end - start) for share in _FIT_EDGES), stages=_FIT_STAGES)
     if _has_obstacle(form) and form.domain.dimension == 1:
         scheme = Radau(8, 4)
     if not form.diffusive:
         scheme = _FLOW_TIME[form.domain.dimension - 1]
     pieces = len(form.breaks) - 1
     return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
-
-
-def _has_design(form: Form) -> bool:
-    """Whether a field in the domain has bounds. Their kinks need many steps, which sparse elements make cheap."""
-    return any(each in form.bounds and each.support and not each.support.parts for each in form.controls)
 
 
 def _has_obstacle(form: Form) -> bool:

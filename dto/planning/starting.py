@@ -76,13 +76,15 @@ def starting_plan(
     budget: Budget,
     *,
     layers: bool = True,
+    is_refined: bool = False,
     splines: bool = False,
 ) -> Plan:
     """The grid that is named, suggested or usual, fitted to the data along its free directions.
 
     With `splines`, the controls that have limits become splines along those directions.
     """
-    plan = Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
+    grid = choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time, is_refined=is_refined)
+    plan = Plan(form, route, *grid)
     if space is None and time is None and layers:  # the default is only where refining starts
         plan = plan.shrunk(budget.max_unknowns) or plan
     if not free or plan.excess(budget.max_unknowns):

@@ -13,9 +13,11 @@ from dto.accuracy.estimate.probe import Probe
 from dto.calculus.optimality import Optimality
 from dto.discrete.system import Point
 from dto.discrete.violations import BETWEEN_NODES, excess, span, violations
+from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
 _AIM = 0.7 * BETWEEN_NODES  # a probe's own points miss the very worst place
+_NOTICEABLE = BETWEEN_NODES / 50  # a violation from which it may be what the other errors come from
 _MARK = 8.0  # what the elements in which a constraint fails are refined for
 _SERIOUS = 1e-2, 0.1  # a smaller violation is worth this share of the budget
 
@@ -60,6 +62,21 @@ class Violations:
                 failing = (replace(each, values=each.values > level) for each in self._shares(point).values())
                 marks[x] = _MARK * (probe.summed(failing, x, point) > 0)
         return marks
+
+    def contacts(self, x: Basic) -> tuple[float, ...]:
+        """Where a state on an interval passes its bound between two nodes. An edge there is a node, with close others.
+
+        A higher degree would only move the nodes, and bring one near by chance.
+        """
+        found = []
+        for probe in self._worst if x != TIME and self._evidence.plan.form.domain.dimension == 1 else ():
+            for amounts in self._shares(probe.replayed).values() if x in probe.directions else ():
+                worst = amounts.values.max(axis=0)
+                if len(worst) > 2 and worst.max() > _NOTICEABLE and 0 < worst.argmax() < len(worst) - 1:
+                    points = amounts.quadrature.points[:, 0]
+                    around = slice(worst.argmax() - 1, worst.argmax() + 2)
+                    found.append(float(np.average(points[around], weights=worst[around])))
+        return tuple(found)
 
     def figures(self) -> dict[str, float]:
         return {}

@@ -33,6 +33,7 @@ _CHEAP = 0.2  # of the budget: what following a schedule's arcs is always worth,
 _APPROXIMATION = 0.12  # of the aim: an optimum is a few times further off than the nearest spline is
 _POLLUTED = 5.0  # times what the nearest spline misses: a larger error comes from the states, and not from the basis
 _RINGS = 0.1  # of the true total variation: an excess that draws a warning
+_UNDETERMINED = 0.1  # in the L¹ norm: a control that can move so far at no cost is not determined
 _JUMP_AT_EDGE = 0.4 * SHARP  # of the horizon: a jump this near to an edge is inside its guards
 
 
@@ -196,10 +197,21 @@ class ControlError:
             if excess > _RINGS * max(1.0, self._evidence.aims.cost / DEFAULT_RTOL)
         ]
 
-    def undetermined(self) -> list[str]:
-        """The names of the controls that could be quite different, at the same cost."""
-        moves = {} if self._zoom is None or self._zoom.ladder is None else self._zoom.ladder.undetermined()
-        return [name for name, move in moves.items() if move > 5 * CONTROL_ALARM]
+    def remarks(self) -> list[str]:
+        """A sentence for each control that is not the one optimum, but the smoothest of those that are as good."""
+        if self._zoom is None or (ladder := self._zoom.ladder) is None:
+            return []
+        remarks = [
+            f"The cost does not determine the control {name}: quite different ones do as well. This is the one that "
+            f"varies least. To choose another, add a small cost such as 1e-6*{name}**2"
+            for name, move in ladder.undetermined().items()
+            if move > _UNDETERMINED
+        ]
+        return remarks + [
+            f"The optimal {name} has a pulse at an end that lasts under {SHARP:g} of the horizon. It gains next to "
+            f"nothing, and has been cut off. Bounds on {name} would decide its height"
+            for name in ladder.impulses()
+        ]
 
     def attached(self, solution: Solution) -> Solution:
         return replace(solution, control_error=self.error)

@@ -10,7 +10,7 @@ import numpy as np
 from sympy import Basic
 
 from dto.accuracy.estimate.carrier import Carrier
-from dto.accuracy.estimate.probe import Part, Probe, Solve
+from dto.accuracy.estimate.probe import Part, Probe, Solve, Zoom
 from dto.accuracy.junctions import displacement, junctions_of
 from dto.accuracy.refinement import MESH, threshold
 from dto.calculus.optimality import optimality
@@ -54,13 +54,15 @@ class Evidence:
         carrier = self.carrier
         if directions != [carrier.along]:
             return Probe(carrier, directions, None, self.aims.cost, self._tick, self._solve)
-        edges = carrier.partitions[carrier.along].edges
-        junctions = junctions_of(carrier.base, carrier.along)
+        length = float(carrier.partitions[carrier.along].widths.sum())
+        zoom = Zoom(junctions_of(carrier.base, carrier.along))
         for _ in range(_ZOOMS):
-            probe = Probe(carrier, directions, junctions, self.aims.cost, self._tick, self._solve)
-            centres, junctions = [junction.position for junction in junctions], probe.junctions
-            if displacement(junctions, centres, edges[-1] - edges[0]) <= _IN_FOCUS:
+            probe = Probe(carrier, directions, zoom, self.aims.cost, self._tick, self._solve)
+            centres = [junction.position for junction in zoom.junctions]
+            is_right = max(change.mean for change in probe.control_changes.values()) < self.aims.cost / 2
+            if probe.ladder is None or is_right or displacement(probe.junctions, centres, length) <= _IN_FOCUS:
                 break
+            zoom = Zoom(probe.junctions, probe.ladder.level)
         return probe
 
     @property
@@ -71,6 +73,10 @@ class Evidence:
     @cached_property
     def parts(self) -> dict[Basic, Part]:
         return {x: part for probe in self.probes for x, part in probe.parts.items()}
+
+    def part(self, x: Basic) -> Part:
+        """The same for one direction, which spares the work for those that another probe has."""
+        return next(probe.parts[x] for probe in self.probes if x in probe.directions)
 
     def excess(self, error: float, aim: float, in_free_directions: Callable[[], float]) -> float:
         """An error over its aim. A named direction keeps its own, and the others need only be negligible beside it."""

@@ -67,6 +67,14 @@ class Change:
     is_setting: bool
 
 
+@dataclass(frozen=True)
+class Zoom:
+    """What a probe along a spline starts from: where the junctions are thought to be, and a level of the price."""
+
+    junctions: Sequence[Junction]
+    level: int = 0
+
+
 class Probe:
     """A solution, and its correction on a grid that is finer in some directions, and around some junctions.
 
@@ -78,16 +86,16 @@ class Probe:
         self,
         carrier: Carrier,
         directions: list[Basic],
-        junctions: Sequence[Junction] | None,
+        zoom: Zoom | None,
         aim: float,
         tick: Callable[[], None],
         solve: Solve,
     ) -> None:
         self.carrier, self.directions = carrier, directions
         self.plan = carrier.finer(directions)
-        if junctions is not None:
+        if zoom is not None:
             (x,) = directions
-            self.plan = with_partitions(self.plan, {x: zoomed(partitions_of(self.plan)[x], junctions)})
+            self.plan = with_partitions(self.plan, {x: zoomed(partitions_of(self.plan)[x], zoom.junctions)})
         self.task = Task(self.plan.layout(), carrier.conditions, carrier.solution, tick=tick)
         self.point = self.replayed = carrier.completed(self.plan, self.task.start)
         self.ladder: Ladder | None = None
@@ -96,7 +104,7 @@ class Probe:
         terms, gross = [math.nan], 0.0
         with contextlib.suppress(Singular):
             if carrier.is_reducible:
-                terms = self._minimize(aim, chooses_price=junctions is not None)
+                terms = self._minimize(aim, zoom)
             elif carrier.smooth:
                 is_local = directions == [MESH] and carrier.is_large
                 terms, gross = self._correct(carrier.new_nodes(self.task.layout.grid) if is_local else None, aim)
@@ -109,11 +117,11 @@ class Probe:
             self.ladder, self.replayed, self.is_expansion = None, self.point, False
         self.change, self.gross = sum(terms), max(gross, sum(map(abs, terms)))
 
-    def _minimize(self, aim: float, chooses_price: bool) -> list[float]:
+    def _minimize(self, aim: float, zoom: Zoom | None) -> list[float]:
         """Find the step. The terms are what a replay changes the cost by, and what the new controls then gain."""
         reduced = ReducedProblem(self.task, self.point)
-        if chooses_price:
-            self.ladder = Ladder(reduced, CONTROL_AIM * aim)
+        if zoom is not None:
+            self.ladder = Ladder(reduced, CONTROL_AIM * aim, zoom.level)
         minimum = self.ladder.reference.minimum if self.ladder else reduced.minimum(self.plan.prices)
         self.step, self.replayed = reduced.step(minimum), reduced.replayed
         return [self.replayed.cost - self.carrier.cost, minimum.gain]

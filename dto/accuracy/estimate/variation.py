@@ -19,7 +19,8 @@ from scipy import ndimage
 
 from dto.accuracy.estimate.reduced import Minimum, ReducedProblem
 from dto.calculus.splines import Price, has_curvature
-from dto.discrete.arcs import Curve, curves_of, quadrature
+from dto.discrete.arcs import SHARP, Curve, curves_of, quadrature
+from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 
 RINGING = 0.02
@@ -27,6 +28,7 @@ RINGING = 0.02
 
 _LADDER = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)  # ε·size over the cost's unit; the first only breaks ties
 _BIAS = 0.15  # of the aim: what a price may change a control by
+_IMPULSE = 0.5  # a square root at an end crowds in less, unless it is all that the control does
 _WINDOWS = 16  # means over these parts of the horizon do not see ringing
 _TILT = 1e-8  # of the cost's unit: a change of the cost that no method's tolerance can tell from none
 
@@ -45,11 +47,21 @@ def variation(curve: Curve) -> float:
     return float(np.abs(np.diff(curve(inside.ravel()))).sum()) + curve.size / 10
 
 
+def impulse(curve: Curve) -> float:
+    """The variation that is crowded into the first and the last instants, over all the rest of it.
+
+    Without a bound, a state constraint can draw a control into a pulse there that no actuator could follow.
+    """
+    start, end, sharp = curve.edges[0], curve.edges[-1], SHARP * curve.length
+    crowded = float(np.abs(curve(np.array([start + sharp, end - sharp])) - curve.values[[0, -1]]).sum())
+    return crowded / (max(variation(curve) - crowded, curve.size / 10) or 1.0)
+
+
 def ringing(curve: Curve) -> float:
-    """The share of the coefficients' variation that is in spikes of one or two of them."""
+    """The share of the coefficients' variation that is in spikes of one or two of them, or in an `impulse`."""
     steady = ndimage.median_filter(curve.values, 5, mode="nearest")
     whole, rest = (float(np.abs(np.diff(values)).sum()) for values in (curve.values, steady))
-    return (whole - rest) / (rest + curve.size / 10 or 1.0)
+    return (whole - rest) / (rest + curve.size / 10 or 1.0) + max(impulse(curve) - _IMPULSE, 0)
 
 
 def distances(first: Curve, second: Curve, edges: Array, *, of_means: bool = False) -> Array:
@@ -66,10 +78,13 @@ def _windows(curve: Curve) -> Array:
 
 
 class Ladder:
-    """The minima of a reduced problem at rising prices. `aim` is the relative L¹ error that a control may have."""
+    """The minima of a reduced problem at rising prices. `aim` is the relative L¹ error that a control may have.
 
-    def __init__(self, reduced: ReducedProblem, aim: float) -> None:
-        self._reduced, self._aim = reduced, aim
+    The search starts from the level `first`.
+    """
+
+    def __init__(self, reduced: ReducedProblem, aim: float, first: int = 0) -> None:
+        self._reduced, self._aim, self._first = reduced, aim, first
         splines = [curve.control for curve in curves_of(reduced.point) if curve.spline is not None]
         self._keys = list(dict.fromkeys(control.key for control in splines))
         self._is_regularized = all(has_curvature(reduced.task.form, control) for control in splines)
@@ -84,7 +99,12 @@ class Ladder:
         return self._rungs[level]
 
     def _solved(self, prices: tuple[Price, ...], tilt: dict[str, Array] | None = None) -> Rung:
-        minimum = self._reduced.minimum(prices, tilt)
+        try:
+            minimum = self._reduced.minimum(prices, tilt)
+        except Singular:
+            if not self._rungs:
+                raise
+            return self._rungs[max(self._rungs)]  # rounding has stopped the solve, so this price teaches nothing new
         curves = [curve for curve in curves_of(self._reduced.controls(minimum)) if curve.spline is not None]
         return Rung(prices, minimum, curves)
 
@@ -93,27 +113,33 @@ class Ladder:
         return max(float(distances(one, other, _windows(one), of_means=of_means).sum()) for one, other in pairs)
 
     @cached_property
-    def _least(self) -> int:
-        """The level of the reference. A spike that only a price with a bias removes is a true one."""
-        ringings = [max(map(ringing, self._rung(0).curves), default=0.0)]
-        while ringings[-1] > RINGING and (level := len(ringings)) < len(_LADDER):
+    def level(self) -> int:
+        """That of the reference. A spike that only a price with a bias removes is a true one."""
+        level = self._first
+        ringings = {level: max(map(ringing, self._rung(level).curves), default=0.0)}
+        while ringings[level] > RINGING and (level := level + 1) < len(_LADDER):
             if self._bias(level, level - 1, of_means=True) > self._aim / 2:
                 break
-            ringings.append(max(map(ringing, self._rung(level).curves)))
-        return next(level for level, each in enumerate(ringings) if each <= max(min(ringings) + RINGING / 2, RINGING))
+            ringings[level] = max(map(ringing, self._rung(level).curves))
+        enough = max(min(ringings.values()) + RINGING / 2, RINGING)
+        return next(level for level, each in ringings.items() if each <= enough)
+
+    def impulses(self) -> list[str]:
+        """The names of the controls whose pulse at an end the price has cut off."""
+        return [curve.control.name for curve in self._rung(0).curves if self.level and impulse(curve) > 2 * _IMPULSE]
 
     @property
     def reference(self) -> Rung:
-        return self._rung(self._least)
+        return self._rung(self.level)
 
     @property
     def needs_price(self) -> bool:
-        return self._least > 0
+        return self.level > 0
 
     def highest_harmless(self) -> tuple[Price, ...]:
         """The prices for the next grid."""
-        level = self._least
-        while level + 1 < len(_LADDER) and self._bias(level + 1, self._least, of_means=False) <= _BIAS * self._aim:
+        level = self.level
+        while level + 1 < len(_LADDER) and self._bias(level + 1, self.level, of_means=False) <= _BIAS * self._aim:
             pairs = zip(self._rung(level + 1).curves, self.reference.curves, strict=True)
             if any(variation(priced) < (1 - RINGING) * variation(own) for priced, own in pairs):
                 break

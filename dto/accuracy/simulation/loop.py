@@ -145,17 +145,14 @@ class _Simulation:
 
     def solve(self, grid: _Grid, coarse: Pass[_Grid]) -> tuple[_Grid, Solution]:
         self._work_before = self.forward.work
-        try:
-            return self._get_through(grid)
-        except Interrupted:
-            raise
-        except ConvergenceError as error:
-            status = error.solution.status if error.solution else Status.FAILED
-            if status != Status.MAX_UNKNOWNS:
-                raise Spent(status, f"on the next grid, {str(error).rstrip('.')}") from None
-            enough = max(self.outset.budget.enough(self.plan(grid)), 2 * int(self.outset.budget.max_unknowns or 0))
-            reason = f"the next grid would take too many steps. Raise max_unknowns, to {enough:_} or more"
-            raise Spent(status, reason) from None
+        return self._get_through(grid)
+
+    def explained(self, error: ConvergenceError, grid: _Grid) -> Spent:
+        status, budget = error.solution.status if error.solution else Status.FAILED, self.outset.budget
+        if status != Status.MAX_UNKNOWNS:
+            return Spent(status, f"on the next grid, {str(error).rstrip('.')}")
+        enough = max(budget.enough(self.plan(grid)), 2 * int(budget.max_unknowns or 0))
+        return Spent(status, f"the next grid would take too many steps. Raise max_unknowns, to {enough:_} or more")
 
     def _solve(self, grid: _Grid) -> Solution:
         forward, outset = self.forward, self.outset
