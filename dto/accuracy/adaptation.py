@@ -101,7 +101,8 @@ class _Optimization:
         assert self._latest is not None
         evidence, estimators = self._latest
         starts = [coarse.solution, None]
-        if estimators.cost.error > _ARTEFACT and not evidence.is_convex and not grid.form.fits_constants:
+        has_few_values = grid.form.fits_constants or evidence.carrier.is_reducible  # too few to exploit a grid
+        if estimators.cost.error > _ARTEFACT and not evidence.is_convex and not has_few_values:
             starts.reverse()
         try:
             return grid, self.solve_from(grid, starts[0])

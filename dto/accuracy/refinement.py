@@ -145,7 +145,8 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         count = usual if lowered[e] else counts[e] if cut[e] and x != TIME else raised[e]
         shares = _shares(need, e, counts[e] / count) if cut[e] or lowered[e] else np.zeros(0)
         own = merged([low, high], kinks).tolist()
-        if len(own) <= len(shares) or len(own) == 2 or any(need.shapes.singular_ends(e)):
+        has_its_cut = not lowered[e] and any(low < position < high for position in need.cuts)
+        if not has_its_cut and (len(own) <= len(shares) or len(own) == 2 or any(need.shapes.singular_ends(e))):
             own = merged(own, _placed(axis, low, high, shares)).tolist()
         edges, new_counts = [*edges, *own[1:]], new_counts + [count] * (len(own) - 1)
     return Partition.of(edges, new_counts)

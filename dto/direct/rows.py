@@ -94,6 +94,8 @@ class Writer:
     ) -> None:
         self._variables, self._lift, self._ledger = variables, lift, ledger
         self._nonlinear: dict[tuple[Station, Expr], Array] = {}
+        self._factors: dict[Expr, object] = {}
+        self._products: dict[tuple[Expr, int], tuple[Array, Array]] = {}
 
     def rows(self, expr: Expr, station: Station, inner: bool = False) -> Rows:
         """An expression at each point of a station. `inner` says that it stands inside a non-linear term."""
@@ -102,6 +104,8 @@ class Writer:
             values = np.broadcast_to(station.data(coefficient), station.shape).ravel().astype(float)
             if atom == 1:
                 rows.constant = rows.constant + values
+            elif not inner and (product := self._with_common_factor(atom, station)) is not None:
+                rows.include(diagonal(values), product)
             elif not isinstance(atom, Jet):
                 rows.add(diagonal(values), self._atom(atom, station), linear=False)
             elif inner and (lifted := self._lift(station, atom)) is not None:
@@ -109,6 +113,35 @@ class Writer:
             else:
                 rows.add(diagonal(values) @ station.sampler(atom).matrix, self._variables(atom.key), linear=True)
         return rows
+
+    def _with_common_factor(self, atom: Expr, station: Station) -> Rows | None:
+        """A product c·f in which c is one unknown number, such as a free final time. None for any other atom.
+
+        Then c·(Bz) is written as B·(cz). The linear form Bz stays outside, and needs no variables of its own.
+        """
+        parts = sympy.Mul.make_args(atom)
+        numbers = [part for part in parts if part.free_symbols == jets(part) and self._is_one_number(part)]
+        if not numbers or len(parts) - len(numbers) != 1:
+            return None
+        factor = sympy.Mul(*numbers)
+        if factor not in self._factors:
+            self._factors[factor] = self._values(factor, station)[0]
+        (rest,) = (part for part in parts if part not in numbers)
+        plain, product = self.rows(rest, station), Rows(np.zeros(station.weights.size))
+        groups = [*plain.linear.values(), *plain.nonlinear.values()]
+        for matrix, items in groups:
+            if (factor, id(items)) not in self._products:
+                products = objects(nodes.ProductExpression((self._factors[factor], item)) for item in items)
+                self._products[factor, id(items)] = products, items  # keeping the items keeps their id unique
+            product.add(matrix, self._products[factor, id(items)][0], linear=False)
+        if plain.constant.any():
+            is_linear = isinstance(factor, Jet)
+            own = self._variables(factor.key) if is_linear else objects([self._factors[factor]])
+            product.add(sparse.csr_array(plain.constant[:, None]), own, linear=is_linear)
+        return product
+
+    def _is_one_number(self, expr: Expr) -> bool:
+        return all(jet.derivative is None and len(self._variables(jet.key)) == 1 for jet in jets(expr))
 
     def _values(self, expr: Basic, station: Station) -> Sequence[Any]:
         """The argument of a non-linear function, at each point."""

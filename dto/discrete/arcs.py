@@ -32,6 +32,7 @@ SHARP = 1e-3
 _AT_LIMIT = 2e-4  # of a control's range: about what an interior-point method leaves next to a junction
 _ACTS = 1e-2  # of a multiplier's mean: an interior-point method leaves less where the constraint is idle
 _IDLE = 1e-7  # of the cost: what a constraint that never acts is worth, at the methods' usual tolerances
+_LONG = 0.02  # of the horizon: over a longer element, a control is not nearly straight
 _JUMP = 0.05  # of a control's range: a smaller step is taken for a kink
 _LEVELS_OFF = 0.2  # of a step: the most that it may go on by, as far again; a square root goes on by 0.41
 
@@ -264,13 +265,23 @@ def _leaving(curve: Curve, arc: Arc, side: int, farthest: float, levels: dict[st
         held, near, far = curve(np.array([inside, last + side * reach, last + 2 * side * reach]))
         if abs(near - held) > _JUMP * curve.size and abs(far - near) < _LEVELS_OFF * abs(near - held):
             return _step(curve, inside, last + side * reach, held, near), True
-    if arc.limit not in levels or is_on_edge or curve.spline is None:
-        return last, False
-    # A straight departure that ends at the value beyond the element has twice the length of a step of the same area.
-    edge = float(curve.edges[curve.edges > last][0] if side > 0 else curve.edges[curve.edges < last][-1])
-    held, beyond = curve(np.array([inside, edge + side * sharp / 100]))
-    step = _step(curve, edge - side * curve.element_around(last, side), edge, held, beyond)
-    return float(np.clip(2 * step - edge, *sorted([last, edge]))), False
+    return _kink(curve, last, side, levels[arc.limit]) if arc.limit in levels and curve.spline else last, False
+
+
+def _kink(curve: Curve, last: float, side: int, level: Array) -> float:
+    """Where a spline meets a level: on the line through its first two coefficients beyond the `last` on that level."""
+    points, gaps = side * curve.begins[::side], np.abs(curve.values - level)[::side]
+    beyond = np.flatnonzero((points >= side * last) & (gaps > _AT_LIMIT * curve.size))
+    if len(beyond) < 2:
+        return last
+    first, second = beyond[0], beyond[points[beyond] > points[beyond[0]]][:1]
+    is_long = curve.element_around(last, side) > _LONG * curve.length
+    if not len(second) or (points[first] > side * last and last in curve.edges and is_long):
+        return last  # it leaves the level on an edge, and its curvature would only mislead the line
+    slope = (gaps[second[0]] - gaps[first]) / (points[second[0]] - points[first])
+    back = gaps[first] / slope if slope > 0 else np.inf
+    earliest = side * last - (curve.element_around(last, -side) / 3 if points[first] == side * last else 0.0)
+    return float(side * max(points[first] - back, earliest)) if np.isfinite(back) else last
 
 
 def _step(curve: Curve, start: float, end: float, first: float, second: float) -> float:

@@ -28,8 +28,9 @@ from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
 # A control that is within the first of these is worth the second as a share of the budget.
-_WORTH = (5e-3, 0.01), (1e-2, 0.03), (CONTROL_ALARM, 0.1), (np.inf, 0.5)
-_CHEAP = 0.2  # of the budget: what following a schedule's arcs is always worth, since it adds few elements
+_WORTH = (5e-3, 0.01), (1e-2, 0.03), (CONTROL_ALARM, 0.1), (np.inf, 0.25)
+_SCHEDULE = 4  # times as much for a schedule, which converges fast once its arcs are followed
+_SHAPE = 0.2  # of the budget: what a schedule's ringing, or a misplaced junction, is worth
 _APPROXIMATION = 0.12  # of the aim: an optimum is a few times further off than the nearest spline is
 _POLLUTED = 5.0  # times what the nearest spline misses: a larger error comes from the states, and not from the basis
 _RINGS = 0.1  # of the true total variation: an excess that draws a warning
@@ -77,7 +78,8 @@ class ControlError:
     @property
     def worth(self) -> float:
         error = self._in_norm * CONTROL_AIM * DEFAULT_RTOL
-        return max(next(share for limit, share in _WORTH if error <= limit), _CHEAP * (self._zoom is not None))
+        worth = next(share for limit, share in _WORTH if error <= limit)
+        return worth if self._zoom is None else max(_SCHEDULE * worth, _SHAPE if self._in_shape > 1 else 0.0)
 
     @cached_property
     def _pairs(self) -> list[tuple[Curve, Curve]]:
@@ -101,6 +103,8 @@ class ControlError:
         ends = [np.abs(own.values[[0, -1]] - right.values[[0, -1]]).max() / right.size for own, right in self._pairs]
         ringing = max(map(abs, self._ringing.values()))
         misplaced = max(map(self._misplaced, self._zoom.junctions), default=0.0)
+        if self._evidence.plan.prices and self._zoom.ladder and self._zoom.ladder.impulses():
+            return misplaced / scale  # the height of a pulse that is cut off has no right value
         return max(ringing / (1.5 * RINGING), max(ends) / END_VALUE, misplaced) / scale
 
     def _misplaced(self, junction: Junction) -> float:

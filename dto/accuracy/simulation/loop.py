@@ -41,6 +41,7 @@ _GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last mus
 _LESSER_GAINS = 10.0, 3.0  # that are tried where the budget allows no more
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
 _FINEST = 1e-11  # the tolerance of steps that rounding still allows
+_UNCONFIRMED = 2.0  # the least excess of an estimate that no second grid has confirmed
 _MOST_FAILURES = 4
 _STUCK = 4  # grids that agree, and yet do not halve the error of one rough spot
 _GOOD_ENOUGH = 4e-3, 0.25  # an estimate for which no more is spent unasked than this share of the budget
@@ -196,7 +197,7 @@ class _Simulation:
             self._compare(grid, solution)
             is_confirmed = grid.confirms
         content = not self.outset.budget.demanded and self.last is not None and self.worst.error < _GOOD_ENOUGH[0]
-        excess = self.worst.error / self.rtol + (not is_confirmed)
+        excess = max(self.worst.error / self.rtol, 0.0 if is_confirmed else _UNCONFIRMED)
         self.errors.append(_StateError(self.rough, self.change, self.worst, excess, _GOOD_ENOUGH[1] if content else 1))
         self.last = solution
         return self.errors[-1:]

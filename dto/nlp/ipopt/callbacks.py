@@ -24,6 +24,9 @@ from dto.nlp.program import NonFinite, Point, Program
 # MUMPS's own choice fits its scaling to the first matrix. With dense spectral blocks that has been seen
 # to give wrong steps on a linear problem, and to take six times as long on others.
 _MUMPS = {"mumps_scaling": 8}
+# One unknown that stands in most rows, as a free final time does, misleads MUMPS's usual ordering into a front of half
+# the matrix. Its QAMD sets such dense lines aside. They are those with this many times √n entries, as in AMD.
+_DENSE_ORDERING, _DENSE = {"mumps_pivot_order": 6}, 10
 _OUTPUT_LOCK = threading.Lock()
 
 Result = TypeVar("Result")
@@ -67,6 +70,8 @@ class Callbacks:
         jacobian, hessian = program.patterns()
         self._jacobian, self._hessian = _Layout(jacobian), _Layout(hessian, lower=True)
         self._size, self._spare = program.start.x.size, np.zeros(_spare_unknowns(program))
+        is_dense = np.bincount(jacobian.indices).max(initial=0) > _DENSE * np.sqrt(sum(jacobian.shape))
+        self._mumps = _MUMPS | _DENSE_ORDERING if is_dense else _MUMPS
         self.square = bool(self._spare.size)
         self._stop: BaseException | None = None
         self._x, self._count = program.start.x, 0
@@ -83,7 +88,7 @@ class Callbacks:
         self._count = 0
         try:
             with suppress(TypeError):  # an IPOPT without MUMPS
-                for name, choice in _MUMPS.items():
+                for name, choice in self._mumps.items():
                     problem.add_option(name, choice)
             for name, setting in settings.items():
                 problem.add_option(name, setting)
