@@ -12,8 +12,10 @@ from dto.accuracy.adaptation import adapted
 from dto.accuracy.aims import check_rtol
 from dto.accuracy.simulation.loop import refined_simulation
 from dto.calculus.form import Form, normal_form, require_optimization
+from dto.calculus.splines import has_flat_arcs
 from dto.diagnosis.causes import diagnosing, unbounded
 from dto.diagnosis.resolution import examine
+from dto.diagnosis.stability import instability
 from dto.diagnosis.switches import check_switches
 from dto.diagnosis.warnings import check_data, unpriced
 from dto.errors import ConvergenceError, ProblemError, warn
@@ -25,7 +27,7 @@ from dto.planning.auto import FOR_MODELS, Candidate, candidates, first_success
 from dto.planning.budget import Budget
 from dto.planning.limits import Plan, check_max_unknowns
 from dto.planning.methods import Auto, as_method, follows_a_path, regularizes_itself, require_suitable, takes_splines
-from dto.planning.starting import Free, starting_plan
+from dto.planning.starting import Free, mesh_of, starting_plan
 from dto.problem.statement import Problem
 from dto.progress import reporting
 from dto.results.solution import Solution, Start
@@ -113,6 +115,13 @@ def solve(
             found = adapted(problem, on_grid, plan, chosen, start, free, rtol, budget)
         else:
             found = on_grid(plan, chosen, start)
+    if refines.time and not takes_splines(chosen) and has_flat_arcs(form):
+        warn(
+            f"{chosen.name} cannot put a control's jumps and singular arcs on elements of their own, so the control "
+            "may ring. Use ipopt, or pdas with its default options."
+        )
+    if sentence := instability(replace(plan, form=form), found):
+        warn(f"{sentence}.")
     timings = {"derive": 0.0, **found.timings}
     timings["derive"] += deriving
     return _announced(replace(found, seconds=found.seconds + deriving, timings=timings))
@@ -257,6 +266,8 @@ def simulate(
     A state that is constant is measured by its size. Refining ends after about half a minute's work, or four times that
     with `rtol`.
 
+    - The grid starts with an edge wherever a control that is a `Field` has one, or meets its bound. On a mesh it starts
+      from the control's own.
     - Where Newton's method fails on a named grid in time, that is marched element by element. Shorter steps cross an
       element that has no solution, with a warning.
     - Where it fails on a steady state, or leaps over a pole as in c/(K + c), the state is reached by relaxing from the
@@ -273,6 +284,8 @@ def simulate(
     if not isinstance(given, Mapping):
         raise ProblemError(f"controls must map names to values, as in {{'u': 0}}, not {controls!r}.")
     forward, free = Forward(problem, form, given), Free.of(form, space, time, rtol)
+    if space is None and refine:
+        space = mesh_of(given.values(), form.domain)
     plan = starting_plan(problem, forward.closed, "forward", space, time, free, Budget(max_unknowns, demanded=True))
     refines = free if refine else Free(False, False)
     _examine(plan, refines, max_unknowns)

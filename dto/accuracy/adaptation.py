@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,7 @@ from time import perf_counter
 from typing import NamedTuple, cast
 
 from dto.accuracy.aims import DEFAULT_RTOL
-from dto.accuracy.driver import Pass, Spent, refine
+from dto.accuracy.driver import Estimator, Pass, Spent, refine
 from dto.accuracy.estimate.between import Violations
 from dto.accuracy.estimate.control import ControlError, SettingsError
 from dto.accuracy.estimate.cost import CostError
@@ -18,7 +18,8 @@ from dto.accuracy.estimate.evidence import Aims, Evidence, joined, reduction_for
 from dto.accuracy.estimate.fits import FitError
 from dto.accuracy.first_solve import first_solve
 from dto.accuracy.refinement import Need, refined
-from dto.calculus.splines import has_curvature, is_spline
+from dto.calculus.splines import has_curvature, has_flat_arcs, is_spline
+from dto.diagnosis.causes import SURER_ON_ARCS
 from dto.errors import ConvergenceError, Interrupted, UnsupportedError, warn
 from dto.grids.box.spaces import Chebyshev
 from dto.grids.spelling import brief
@@ -85,13 +86,25 @@ class _Optimization:
         self._latest: tuple[Evidence, _Estimators] | None = None
 
     def solve_from(self, plan: Plan, start: Start) -> Solution:
-        method, is_first = self._method, self._latest is None
-        if not isinstance(method.tol, Mapping):
-            if self._demanded or not is_first:  # no grid mends a loose stopping test
-                method = replace(method, tol=self._aims.floor)
-            if plan.prices or any(is_spline(u) and not has_curvature(plan.form, u) for u in plan.form.controls):
-                method = replace(method, tol=min(method.tol, _FLAT_TOL))
-        if method.max_seconds is not None and not is_first:
+        """Where the cost is flat in a spline, a method is first asked for more than its own tolerance."""
+        method = self._method
+        if isinstance(method.tol, Mapping):
+            return self._in_time_left(plan, method, start)
+        if self._demanded or self._latest is not None:  # no grid mends a loose stopping test
+            method = replace(method, tol=self._aims.floor)
+        is_flat = plan.prices or any(is_spline(u) and not has_curvature(plan.form, u) for u in plan.form.controls)
+        if not is_flat or self._aims.floor <= _FLAT_TOL:
+            return self._in_time_left(plan, method, start)
+        try:
+            if (solution := self._in_time_left(plan, replace(method, tol=_FLAT_TOL), start)).converged:
+                return solution
+        except ConvergenceError as error:
+            if error.solution is None or error.solution.status != Status.FAILED:
+                raise
+        return self._in_time_left(plan, method, start)
+
+    def _in_time_left(self, plan: Plan, method: Method, start: Start) -> Solution:
+        if method.max_seconds is not None and self._latest is not None:
             self._clock.check_clock()
             method = replace(method, max_seconds=max(method.max_seconds - self._clock.seconds, _FINEST_TOL))
         return self._run(plan, method, start)
@@ -117,7 +130,8 @@ class _Optimization:
         status = error.solution.status if error.solution else self._clock.status
         if status == Status.MAX_SECONDS:
             return Spent(status, f"{self.name} reached max_seconds={self._method.max_seconds:g}. Allow it more")
-        return Spent(status, f"on the next grid, {str(error).rstrip('.')}")
+        cure = f". {SURER_ON_ARCS}" if grid.route == "otd" and has_flat_arcs(grid.form) else ""
+        return Spent(status, f"on the next grid, {str(error).rstrip('.')}{cure}")
 
     def estimate(self, grid: Plan, solution: Solution) -> _Estimators:
         solve = partial(self.solve_from, start=solution)
@@ -136,7 +150,7 @@ class _Optimization:
         controls = max(new.control.error, new.control.aim) / max(old.control.error, new.control.aim)
         return costs <= _BY_CHANCE and (controls <= _BY_CHANCE or old.cost.excess > 1)
 
-    def finer(self, latest: Pass[Plan]) -> Iterator[Plan]:
+    def finer(self, latest: Pass[Plan], served: Sequence[Estimator]) -> Iterator[Plan]:
         assert self._latest is not None
         evidence, (cost, control, settings, fit, violations) = self._latest
         free, plan = self._aims.free, latest.grid
@@ -144,10 +158,12 @@ class _Optimization:
             raise Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         weak = in_weak_form(plan, free.space, free.time)
         mends_defect = weak != plan and cost.defect > cost.change
-        ambition, excess = 1.0, max(estimator.excess for estimator in latest.estimators)
+        least = min(estimator.worth for estimator in served)
+        ambition, excess = 1.0, max(estimator.excess for estimator in served if estimator.worth == least)
         while ambition == 1 or reduction_for(excess, ambition) >= _LEAST_REDUCTION:
-            others = [estimator.marks(ambition) for estimator in (control, settings, fit, violations)]
-            marks = joined(cost.marks(ambition, mends_defect), *others)
+            ambitions = {estimator: ambition if estimator.worth == least else 1.0 for estimator in served}
+            others = [each.marks(ambitions[each]) for each in (control, settings, fit, violations) if each in served]
+            marks = joined(cost.marks(ambitions[cost], mends_defect) if cost in served else {}, *others)
             needs = {
                 x: Need(factors, factors, evidence.part(x).shapes, violations.contacts(x))
                 for x, factors in marks.items()

@@ -80,8 +80,11 @@ class Strategy(Protocol[Grid]):
     def prefers(self, latest: Pass[Grid], best: Pass[Grid]) -> bool:
         """Whether the latest solution replaces the best so far."""
 
-    def finer(self, latest: Pass[Grid]) -> Iterator[Grid]:
-        """Mark and refine: the grid that should meet the aims, and then less ambitious ones. May raise `Spent`."""
+    def finer(self, latest: Pass[Grid], served: Sequence[Estimator]) -> Iterator[Grid]:
+        """Mark and refine: the grid that should content some estimators, and then less ambitious ones.
+
+        Those stint the estimators that are worth the least. It may raise `Spent`.
+        """
 
     def plan(self, grid: Grid) -> Plan:
         """A grid as the budget sees it."""
@@ -172,14 +175,14 @@ class _Driver(Generic[Grid]):
         return hopeful
 
     def affordable(self, latest: Pass[Grid], hopeful: list[Estimator]) -> Grid:
-        """The most ambitious of the next grids that the budget allows."""
-        budget = self.strategy.calibrated(self.budget, latest)
-        budget = replace(budget, share=max(estimator.worth for estimator in hopeful))
-        refused = []
-        for grid in self.strategy.finer(latest):
-            if budget.fits(self.strategy.plan(grid)):
-                return grid
-            refused.append(self.strategy.plan(grid))
+        """The most ambitious of the next grids that the budget allows. An error is served only for what it is worth."""
+        calibrated = self.strategy.calibrated(self.budget, latest)
+        for share in sorted({estimator.worth for estimator in hopeful}):
+            budget, refused = replace(calibrated, share=share), []
+            for grid in self.strategy.finer(latest, [estimator for estimator in hopeful if estimator.worth >= share]):
+                if budget.fits(self.strategy.plan(grid)):
+                    return grid
+                refused.append(self.strategy.plan(grid))
         if not refused:
             raise Spent(Status.FAILED, "no element can be cut any finer. The solution may be singular there")
         cures = [f"Raise max_unknowns, to {budget.enough(refused[0]):_} or more"]

@@ -20,6 +20,7 @@ from dto.calculus.terms import (
     Constraint,
     Increments,
     Jet,
+    Pieces,
     Place,
     Role,
     Spline,
@@ -52,6 +53,15 @@ def is_schedule(form: Form, control: Variable) -> bool:
     """Whether a control varies in time alone. One on both ends of an interval does so at each."""
     at_ends = form.domain.dimension == 1 and control.support is not None and bool(control.support.parts)
     return control.time_basis is not None and (control.support is None or at_ends)
+
+
+def has_flat_arcs(form: Form) -> bool:
+    """Whether a bounded schedule has no cost of its own, so that it is bang-bang or singular."""
+    return any(
+        control in form.bounds and not isinstance(control.time_basis, Pieces) and not has_curvature(form, control)
+        for control in form.controls
+        if is_schedule(form, control)
+    )
 
 
 def coordinate_of(form: Form, control: Variable) -> sympy.Basic | None:
@@ -98,16 +108,18 @@ def _with_splines(form: Form, in_time: bool, in_space: bool) -> Form | None:
 def _as_spline(form: Form, control: Variable, in_time: bool, in_space: bool) -> Variable:
     """A schedule becomes a spline wherever it can meet a limit. A field does only if it has no cost of its own.
 
-    With such a cost it is the projection of a smooth function onto its bounds, and is read as that.
+    With such a cost it is the projection of a smooth function onto its bounds, and is read as that. So is a schedule
+    with such a cost and no other limit in 2D and 3D, where the many short elements of a spline would cost too much.
     """
     if control in form.conditions and form.conditions[control].essential:
         return control
     has_kink = any(kink.control == control for kink in form.kinks)
+    limited = has_kink or (control in form.bounds and not has_curvature(form, control))
     if is_schedule(form, control):
         on_paths = any(constraint.multiplier.time_basis for constraint in form.constraints)
-        limited = control in form.bounds or has_kink or on_paths or any(state in form.bounds for state in form.states)
-    else:
-        limited = (control in form.bounds and not has_curvature(form, control)) or has_kink
+        on_paths |= any(state in form.bounds for state in form.states)
+        is_projection = form.domain.dimension > 1 and control.time_basis == Timing.STAGES
+        limited |= on_paths or (control in form.bounds and not is_projection)
     if not limited:
         return control
     if in_time and isinstance(control.time_basis, Timing):

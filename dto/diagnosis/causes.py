@@ -14,6 +14,7 @@ from time import perf_counter
 import numpy as np
 
 from dto.calculus.form import Form, normal_form
+from dto.calculus.splines import has_flat_arcs
 from dto.diagnosis.feasibility import feasibility
 from dto.diagnosis.rays import bounded_below, falling_ray
 from dto.diagnosis.search import Finding, Search, reached
@@ -23,6 +24,8 @@ from dto.errors import ConvergenceError, Error, Interrupted
 from dto.monitor import Status
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
+
+SURER_ON_ARCS = "On bang-bang and singular arcs, ipopt is the surer method"
 
 _PATIENT = 25  # iterations: a run that was allowed fewer has shown nothing about the problem
 _COARSE = 600  # unknowns: a search on so few costs next to nothing beside the solve
@@ -47,6 +50,8 @@ def diagnosing(*, editable: bool = False) -> Iterator[None]:
             raise
         try:
             diagnosed = _diagnosed(error, normal_form(last.problem), last, editable)
+            if last.route == "otd" and has_flat_arcs(normal_form(last.problem)):
+                diagnosed = ConvergenceError(f"{diagnosed} {SURER_ON_ARCS}.", diagnosed.solution)
         except KeyboardInterrupt:
             raise Interrupted(str(error), last) from None
         raise diagnosed from None

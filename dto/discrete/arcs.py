@@ -160,7 +160,12 @@ def _runs(flags: Array) -> list[tuple[int, int]]:
 def _on_level(curve: Curve, limit: str, level: Array) -> list[Arc]:
     between_bounds = float(np.abs(level[np.isfinite(level)]).max(initial=0))
     at_level = np.abs(curve.values - level) <= _AT_LIMIT * (curve.size or between_bounds)
-    return [Arc(float(curve.begins[first]), float(curve.ends[last]), limit) for first, last in _runs(at_level)]
+    arcs = [Arc(float(curve.begins[first]), float(curve.ends[last]), limit) for first, last in _runs(at_level)]
+    if curve.spline is None:
+        return arcs
+    # A spline that only touches a level at an end, without a slope, has two coefficients on it.
+    start, second, last_but_one, end = curve.edges[[0, 1, -2, -1]]
+    return [arc for arc in arcs if not (start == arc.start < arc.end < second or last_but_one < arc.start < arc.end == end)]
 
 
 def _limits_controls(point: Point, constraint: Constraint) -> bool:
@@ -269,19 +274,23 @@ def _leaving(curve: Curve, arc: Arc, side: int, farthest: float, levels: dict[st
 
 
 def _kink(curve: Curve, last: float, side: int, level: Array) -> float:
-    """Where a spline meets a level: on the line through its first two coefficients beyond the `last` on that level."""
+    """Where a spline meets a level, by extrapolating the coefficients beyond the `last` one that lies on it.
+
+    They follow a straight line, or if they bend over at once, a square root.
+    """
     points, gaps = side * curve.begins[::side], np.abs(curve.values - level)[::side]
-    beyond = np.flatnonzero((points >= side * last) & (gaps > _AT_LIMIT * curve.size))
-    if len(beyond) < 2:
+    beyond = (points >= side * last) & (gaps > _AT_LIMIT * curve.size)
+    points, firsts = np.unique(points[beyond], return_index=True)
+    points, gaps = points[:3], gaps[beyond][firsts[:3]]
+    if len(points) < 3 or gaps[1] <= gaps[0]:
         return last
-    first, second = beyond[0], beyond[points[beyond] > points[beyond[0]]][:1]
-    is_long = curve.element_around(last, side) > _LONG * curve.length
-    if not len(second) or (points[first] > side * last and last in curve.edges and is_long):
+    if points[0] > side * last and last in curve.edges and curve.element_around(last, side) > _LONG * curve.length:
         return last  # it leaves the level on an edge, and its curvature would only mislead the line
-    slope = (gaps[second[0]] - gaps[first]) / (points[second[0]] - points[first])
-    back = gaps[first] / slope if slope > 0 else np.inf
-    earliest = side * last - (curve.element_around(last, -side) / 3 if points[first] == side * last else 0.0)
-    return float(side * max(points[first] - back, earliest)) if np.isfinite(back) else last
+    slopes = np.diff(gaps) / np.diff(points)
+    power = 2 if slopes[1] < slopes[0] / 2 else 1
+    back = (points[1] - points[0]) / ((gaps[1] / gaps[0]) ** power - 1)
+    earliest = side * last - (curve.element_around(last, -side) / 3 if points[0] == side * last else 0.0)
+    return float(side * max(points[0] - back, earliest))
 
 
 def _step(curve: Curve, start: float, end: float, first: float, second: float) -> float:

@@ -18,6 +18,7 @@ from dto.discrete.system import Point, Station, System, Values
 Sizes = Mapping[str, float]
 
 _UNIFORM = 1e-2  # of its size: a state that varies by less has no gradient to judge a conductivity by
+_CANCELLED = 1e-12  # of its parts: what rounding leaves of a sum that is zero
 _NUDGE = 0.1  # of its size: far enough from a guess for a product to have a slope, and near enough to stay defined
 
 
@@ -129,6 +130,12 @@ class _Analysis:
         factor = np.prod([_per(self.form, jet.derivative) for jet in by]) * _per(self.form, term.derivative)
         return float(factor * _typical_at(self.point, expr, station))
 
+    def _net(self, term: Term) -> float:
+        """The size of a term; zero where its parts cancel up to rounding, as a thrust may cancel a weight."""
+        size = self._size(term)
+        parts = sum(self._size(term, jet) * typical(self.point[jet.key]) for jet in ordered_jets(term.expr))
+        return size if size > _CANCELLED * parts else 0.0
+
     def _as_source(self, term: Term) -> float:
         """What turns a term of an equation into a source in the domain."""
         if term.place.region is not None and term.place.region.stabilizes:
@@ -195,7 +202,7 @@ class _Analysis:
         size = max(size, self._distance_to_optimum(self.form.cost, key))
         stiffness = abs(self.stiffness(key))
         if size == 0 and stiffness > 0:
-            size = sum(self._size(term) * self._as_source(term) for term in balance.terms) / stiffness
+            size = sum(self._net(term) * self._as_source(term) for term in balance.terms) / stiffness
         restrictions = [(each.term, each.bounds) for each in self.form.constraints]
         restrictions += [(Term(v.place, v.jet()), bounds) for v, bounds in self.form.bounds.items()]
         for term, bounds in restrictions if size == 0 else ():

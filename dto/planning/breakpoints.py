@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -106,6 +107,7 @@ def tables(datum: Datum, x: Basic) -> Iterator[tuple[Array, bool]]:
         for k, argument in enumerate(call.args[1:]):
             if argument.free_symbols == {x} and argument.is_polynomial(x) and sympy.degree(argument, x) == 1:
                 knots, measured = _knots(field, k)
+                knots = np.append(knots, _contacts(field))
                 yield (knots - float(argument.subs(x, 0))) / float(argument.diff(x)), measured
 
 
@@ -118,3 +120,16 @@ def _knots(field: Field, k: int) -> tuple[Array, bool]:
     if isinstance(field.grid, TensorGrid):
         return np.array(field.grid.axes[k].partition.edges), False
     return np.zeros(0), False
+
+
+def _contacts(field: Field) -> Array:
+    """Where a control that varies along one coordinate, and is read by projection, meets or leaves its bounds."""
+    if field.overshoot is None or field.dimension + (field.timeline is not None) != 1:
+        return np.zeros(0)
+    ends = field.timeline.interval if field.grid is None else field.grid.domain.extent[0]  # type: ignore[union-attr]
+    free = replace(field, lower=None, upper=None)
+
+    def held(positions: Array) -> Array:
+        return sum(np.sign(free.sample([positions], k) - field.sample([positions], k)) for k in range(len(field.data)))
+
+    return _changes(held, np.sign, np.linspace(*ends, _SCAN + 1))

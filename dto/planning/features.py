@@ -103,13 +103,17 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class AxisFeatures:
-    """Along one coordinate. `knots` are where the data bend or peak: good places for an edge, if one is needed."""
+    """Along one coordinate. `knots` are where the data bend or peak: good places for an edge, if one is needed.
+
+    `seams` are those of them where the pieces of a computed field meet, as at the junctions of an optimal control.
+    """
 
     x: Basic
     ends: Interval
     jumps: Mapping[float, str]  # with the label of a term that jumps there
     knots: Array
     profiles: tuple[Profile, ...]
+    seams: Array
 
     def worst(self, partition: Partition) -> tuple[Profile, Array] | None:
         """The datum that a partition resolves least, with its `misses`; None if it resolves all."""
@@ -160,6 +164,7 @@ def _features(form: Form, data: list[Datum]) -> Features:
     jumps: dict[Basic, dict[float, str]] = {x: {} for x in ranges}
     knots: dict[Basic, list[Array]] = {x: [np.zeros(0)] for x in ranges}
     profiles: dict[Basic, list[Profile]] = {x: [] for x in ranges}
+    seams: dict[Basic, list[Array]] = {x: [np.zeros(0)] for x in ranges}
     oblique = []
     for datum in (each for each in data if not _is_plain(each.expr)):
         hints = {x: centres(datum, x) for x in datum.ranges}
@@ -175,6 +180,7 @@ def _features(form: Form, data: list[Datum]) -> Features:
             )
             jumps[x] |= dict.fromkeys(_jumping(profile, points[x] if readings is not None else candidates), datum.label)
             knots[x] += [candidates, hints[x]]
+            seams[x] += [edges for edges, measured in joints[x] if not measured]
             profiles[x].append(profile)
             oblique += [(datum, part, point) for part in slanted if (point := _crossing(profile, part))]
     for term in (term for equation in form.equations for term in equation.terms):
@@ -183,7 +189,8 @@ def _features(form: Form, data: list[Datum]) -> Features:
     axes = {}
     for x, ends in ranges.items():
         distinct = {each: jumps[x][each] for each in merged(ends, jumps[x])[1:-1].tolist()}
-        axes[x] = AxisFeatures(x, ends, distinct, np.unique(np.concatenate(knots[x])), tuple(profiles[x]))
+        inner = merged(ends, np.concatenate(seams[x]))[1:-1]
+        axes[x] = AxisFeatures(x, ends, distinct, np.unique(np.concatenate(knots[x])), tuple(profiles[x]), inner)
     return Features(axes, tuple(oblique))
 
 

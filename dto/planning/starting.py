@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from dto.calculus.form import Form
 from dto.calculus.splines import with_splines
 from dto.calculus.terms import Spline
 from dto.domains.box import Box
+from dto.domains.domain import Domain
 from dto.grids.box.spaces import BoxSpace, Chebyshev, Legendre
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement, bisected
@@ -29,6 +30,7 @@ from dto.planning.layers import Layers, layers_of
 from dto.planning.limits import Plan
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME, coordinates
+from dto.results.field import Field, Patch, Trace
 
 GRADING = 0.2
 """The ratio of neighbouring elements towards a singularity; theory's optimum for a power is 0.17."""
@@ -94,6 +96,14 @@ def starting_plan(
     return fitted(_with_splines(plan, free, budget) if splines else plan, features, free, budget.fits, layers=layers)
 
 
+def mesh_of(controls: Iterable[object], domain: Domain) -> Space | None:
+    """The finest mesh of this domain on which one of some given controls was found, if there is any."""
+    carriers = [control.grid for control in controls if isinstance(control, Field)]
+    grids = [carrier.grid if isinstance(carrier, Trace | Patch) else carrier for carrier in carriers]
+    meshes = [grid for grid in grids if isinstance(grid, ElementGrid) and grid.domain == domain]
+    return max(meshes, key=lambda grid: len(grid.points)).space if meshes else None
+
+
 def _with_splines(plan: Plan, free: Free, budget: Budget) -> Plan:
     """On elements of a low degree: the coefficients of a high one would lie far from the function that they bound."""
     in_time = free.time and isinstance(plan.time, Radau | Chebyshev)
@@ -146,7 +156,13 @@ class _Along:
 
 
 def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Partition:
-    """With an edge on each jump, and cut until every datum is resolved."""
+    """With an edge on each jump, and cut until every datum is resolved.
+
+    A simulation also gets the seams of the controls that it is given, which no estimate of the states can see.
+    """
+    if along.plan.route == "forward" and len(merged(partition.edges, axis.seams)) > len(partition.edges):
+        seamed = with_edges(along.plan, along.x, partition, axis.seams)
+        partition = partition if along(seamed) is None else seamed
     if len(merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.overlooked(partition) is None:
         return partition
     if along(best := with_edges(along.plan, along.x, partition, list(axis.jumps))) is None:

@@ -30,6 +30,7 @@ from dto.results.solution import Solution
 _HIGHER = (1.4, 1.3, 1.2)  # by dimension: the growth of each degree, by two at least
 _LARGE_MESH = 12_000  # unknowns: beyond these, a step of all nodes on the finer mesh would cost several solves
 _MOST_VALUES = 700  # of all controls: a dense program with these takes a third of a second
+_LARGEST_BLOCK = 2_500  # state values in one element of time: its dense factorization takes half a second
 _MOST_RESPONSES = 4e7  # numbers, for the response of each unknown to each of those values
 
 
@@ -59,7 +60,10 @@ class Carrier:
         finer = self.finer(self.directions)
         layout = finer.layout()
         values = sum(math.prod(layout.shape(control)) for control in form.controls)
-        return values <= _MOST_VALUES and values * finer.unknowns <= _MOST_RESPONSES
+        stages = layout.time_grid.width if layout.time_grid else 1
+        block = stages * sum(layout.shape(state)[1] for state in form.states)
+        fills = layout.spectral and block > _LARGEST_BLOCK and form.domain.dimension > 1
+        return values <= _MOST_VALUES and values * finer.unknowns <= _MOST_RESPONSES and not fills
 
     @cached_property
     def along(self) -> Basic | None:

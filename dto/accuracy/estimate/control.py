@@ -16,9 +16,10 @@ from sympy import Basic
 from dto.accuracy.aims import ALARM, CONTROL_AIM, CONTROL_ALARM, DEFAULT_RTOL, SAFETY, percent
 from dto.accuracy.estimate.evidence import Evidence, Marks, joined, reduction_for
 from dto.accuracy.estimate.probe import Probe
-from dto.accuracy.estimate.variation import RINGING, distances, variation
+from dto.accuracy.estimate.variation import RINGING, distances, ringing, variation
 from dto.accuracy.junctions import END_VALUE, Junction, fitted_to, junctions_of, misfits, on_junctions, with_cuts
 from dto.accuracy.refinement import MESH
+from dto.calculus.splines import Price
 from dto.discrete.arcs import SHARP, Curve, curves_of
 from dto.linalg.maps import Array
 from dto.planning.directions import is_low_order, partitions_of, with_partitions
@@ -28,14 +29,23 @@ from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
 # A control that is within the first of these is worth the second as a share of the budget.
-_WORTH = (5e-3, 0.01), (1e-2, 0.03), (CONTROL_ALARM, 0.1), (np.inf, 0.25)
-_SCHEDULE = 4  # times as much for a schedule, which converges fast once its arcs are followed
+_WORTH = (5e-3, 0.003), (1e-2, 0.02), (CONTROL_ALARM, 0.08), (np.inf, 0.25)
+_SCHEDULE = 0.08  # of the budget: what a spline is worth at least, since it converges fast once its arcs are followed
 _SHAPE = 0.2  # of the budget: what a schedule's ringing, or a misplaced junction, is worth
 _APPROXIMATION = 0.12  # of the aim: an optimum is a few times further off than the nearest spline is
 _POLLUTED = 5.0  # times what the nearest spline misses: a larger error comes from the states, and not from the basis
 _RINGS = 0.1  # of the true total variation: an excess that draws a warning
 _UNDETERMINED = 0.1  # in the L¹ norm: a control that can move so far at no cost is not determined
+_BY_SPIKES = 2  # spikes alone overstate ringing, since a true peak that has few coefficients counts too
+_BLIND_PRICE = 1e-6  # of the cost, for a variation of a control's size: the price where no reference can choose one
+_KINK_AT = 0.8 * SHARP  # of the horizon: how near a kink must be to the reference's, which has an error too
+_BENDS = 2e-3  # of a control's range: a kink whose misplacement changes it by less is as good as in its place
 _JUMP_AT_EDGE = 0.4 * SHARP  # of the horizon: a jump this near to an edge is inside its guards
+
+
+def _off_edge(jump: Junction, curve: Curve) -> float:
+    """The excess of a jump's distance from the nearest edge."""
+    return float(np.abs(curve.edges - jump.position).min()) / curve.length / _JUMP_AT_EDGE
 
 
 class ControlError:
@@ -79,51 +89,63 @@ class ControlError:
     def worth(self) -> float:
         error = self._in_norm * CONTROL_AIM * DEFAULT_RTOL
         worth = next(share for limit, share in _WORTH if error <= limit)
-        return worth if self._zoom is None else max(_SCHEDULE * worth, _SHAPE if self._in_shape > 1 else 0.0)
+        return worth if not self._splines else max(4 * worth, _SHAPE if self._in_shape > 1 else _SCHEDULE)
+
+    @cached_property
+    def _splines(self) -> list[Curve]:
+        """Those of the solution that vary along one coordinate."""
+        return [curve for curve in curves_of(self._evidence.carrier.base) if curve.spline is not None and curve.size]
 
     @cached_property
     def _pairs(self) -> list[tuple[Curve, Curve]]:
-        """Each spline of the solution, with the reference that it is judged by."""
+        """Each spline with the reference that it is judged by, if a probe has found one."""
         if self._zoom is None or self._zoom.ladder is None:
             return []
         own = [curve for curve in curves_of(self._evidence.carrier.base) if curve.spline is not None]
         return [pair for pair in zip(own, self._zoom.ladder.reference.curves, strict=True) if pair[1].size]
 
     @cached_property
+    def _own_junctions(self) -> list[Junction]:
+        return junctions_of(self._evidence.carrier.base, self._splines[0].x) if self._splines else []
+
+    @cached_property
     def _ringing(self) -> dict[str, float]:
-        """By name, the share by which the total variation passes the reference's."""
+        """By name, the share by which the total variation passes the reference's. Without one, that in spikes."""
+        if not self._pairs:
+            return {curve.control.name: ringing(curve) / _BY_SPIKES for curve in self._splines}
         return {own.control.name: variation(own) / variation(right) - 1 for own, right in self._pairs}
 
     @cached_property
     def _in_shape(self) -> float:
         """The excess of what the L¹ norm overlooks: ringing, the end values, and the places of the junctions."""
-        if self._zoom is None or not self._pairs:
-            return 0.0
-        scale = max(1.0, self._evidence.aims.cost / DEFAULT_RTOL)
-        ends = [np.abs(own.values[[0, -1]] - right.values[[0, -1]]).max() / right.size for own, right in self._pairs]
-        ringing = max(map(abs, self._ringing.values()))
-        misplaced = max(map(self._misplaced, self._zoom.junctions), default=0.0)
-        if self._evidence.plan.prices and self._zoom.ladder and self._zoom.ladder.impulses():
-            return misplaced / scale  # the height of a pulse that is cut off has no right value
-        return max(ringing / (1.5 * RINGING), max(ends) / END_VALUE, misplaced) / scale
+        excesses = [abs(share) / (1.5 * RINGING) for share in self._ringing.values()]
+        if self._zoom is None or self._zoom.ladder is None or not self._pairs:
+            excesses += [_off_edge(each, self._splines[0]) for each in self._own_junctions if each.jumps]
+        elif self._evidence.plan.prices and self._zoom.ladder.impulses():
+            excesses = list(map(self._misplaced, self._zoom.junctions))  # a pulse that is cut off has no right height
+        else:
+            excesses += map(self._misplaced, self._zoom.junctions)
+            for own, right in self._pairs:
+                excesses.append(np.abs(own.values[[0, -1]] - right.values[[0, -1]]).max() / right.size / END_VALUE)
+        return float(max(excesses, default=0.0)) / max(1.0, self._evidence.aims.cost / DEFAULT_RTOL)
 
     def _misplaced(self, junction: Junction) -> float:
         """The excess of a junction's distance from the solution's own. One that hardly bends the control has none."""
         first = self._pairs[0][0]
         if junction.jumps:
-            return float(np.abs(first.edges - junction.position).min()) / first.length / _JUMP_AT_EDGE
-        own = [each.position for each in junctions_of(self._evidence.carrier.base, first.x)] or [first.edges[0]]
+            return _off_edge(junction, first)
+        own = [each.position for each in self._own_junctions] or [first.edges[0]]
         nearest = min(own, key=lambda position: abs(position - junction.position))
         between = np.linspace(nearest, junction.position, 9)
         gap = max(np.abs(curve(between) - right(between)).max() / right.size for curve, right in self._pairs)
-        return min(abs(nearest - junction.position) / first.length / 0.8, gap / 2) / SHARP
+        return min(abs(nearest - junction.position) / first.length / _KINK_AT, gap / _BENDS)
 
     @cached_property
     def _indicators(self) -> dict[Basic, Array]:
         """Each element's part in the error. Where the control's own basis is not to blame, the cost's error tells."""
         found = {}
         for probe in self._evidence.probes:
-            if probe is self._zoom:
+            if probe is self._zoom and self._pairs:
                 edges = self._pairs[0][0].edges
                 (x,) = probe.directions
                 found[x] = SAFETY * np.max([distances(own, right, edges) for own, right in self._pairs], axis=0)
@@ -171,18 +193,23 @@ class ControlError:
 
     def followed(self, plan: Plan) -> Plan:
         """A plan with its edges on the junctions, with what else the splines need, and with their prices."""
-        if self._zoom is None or self._zoom.ladder is None or not self._pairs:
+        curves = [own for own, _ in self._pairs] or self._splines
+        if not curves:
             return plan
-        own, ladder = self._pairs[0][0], self._zoom.ladder
-        assert own.spline is not None
-        partition, axis = partitions_of(plan)[own.x], features_of(plan.form).axes[own.x]
-        fixed = [*axis.jumps, *axis.kinks, *(plan.form.breaks if own.x == TIME else ())]
-        edges = on_junctions(partition.edges, fixed, self._zoom.junctions)
-        references = [right for _, right in self._pairs]
-        edges = fitted_to(edges, references, int(own.spline.degrees.min()), _APPROXIMATION * self.aim)
-        priced = plan.prices or ladder.needs_price or max(self._ringing.values()) > RINGING
-        plan = with_partitions(plan, {own.x: with_cuts(partition, edges)})
-        return replace(plan, prices=ladder.highest_harmless()) if priced else plan
+        x, spline = curves[0].x, curves[0].spline
+        partition, axis = partitions_of(plan)[x], features_of(plan.form).axes[x]
+        fixed = [*axis.jumps, *axis.kinks, *(plan.form.breaks if x == TIME else ())]
+        rings = max(self._ringing.values()) > RINGING
+        if self._zoom is not None and (ladder := self._zoom.ladder) is not None and spline is not None:
+            edges = on_junctions(partition.edges, fixed, self._zoom.junctions)
+            edges = fitted_to(edges, ladder.reference.curves, int(spline.degrees.min()), _APPROXIMATION * self.aim)
+            prices = ladder.highest_harmless() if plan.prices or ladder.needs_price or rings else ()
+        else:
+            edges = on_junctions(partition.edges, fixed, self._own_junctions)
+            per_size = _BLIND_PRICE * abs(self._evidence.solution.cost)
+            blind = {curve.control.key: Price(curve.control.key, per_size / curve.size, curve.size) for curve in curves}
+            prices = plan.prices or (tuple(blind.values()) if rings and per_size else ())
+        return replace(with_partitions(plan, {x: with_cuts(partition, edges)}), prices=prices)
 
     def figures(self) -> dict[str, float]:
         return {"control_error": self.error}

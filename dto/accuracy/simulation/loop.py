@@ -8,14 +8,14 @@ is the estimate.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
 
 from dto.accuracy.aims import ALARM, DEFAULT_RTOL
-from dto.accuracy.driver import Pass, Spent, refine
+from dto.accuracy.driver import Estimator, Pass, Spent, refine
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness
@@ -218,7 +218,7 @@ class _Simulation:
     def prefers(self, latest: Pass[_Grid], best: Pass[_Grid]) -> bool:
         return True
 
-    def finer(self, latest: Pass[_Grid]) -> Iterator[_Grid]:
+    def finer(self, latest: Pass[_Grid], served: Sequence[Estimator]) -> Iterator[_Grid]:
         """Where the budget is short, a grid only mends the worst places."""
         recent, grid = self.errors[-_STUCK:], latest.grid
         agree = len(recent) == _STUCK and all(error.change <= self.rtol for error in recent)

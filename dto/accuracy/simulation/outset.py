@@ -110,7 +110,7 @@ def _pace(task: Task, data: AxisFeatures, norm: Norm, stages: int, unknowns: flo
     """Steps end where the starting grid's elements do, and sample the data at least as densely."""
     grid, jumps = task.layout.time_grid, np.array(sorted(data.jumps))
     starting = Partition.of(grid.nodes.edges, grid.width)
-    edges = merged(merged(starting.edges, jumps), data.kinks)
+    edges = merged(merged(starting.edges, jumps), [*data.kinks, *data.seams])
     longest = starting.widths[starting.element(edges[1:])] * min(1.0, (stages + 2) / grid.width)
     always = np.array([3 * norm.share(state.name) for state in task.form.states])
     ranges = _UNKNOWN * np.array([norm.sizes[state.name] for state in task.form.states])

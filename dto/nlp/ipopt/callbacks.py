@@ -25,8 +25,8 @@ from dto.nlp.program import NonFinite, Point, Program
 # to give wrong steps on a linear problem, and to take six times as long on others.
 _MUMPS = {"mumps_scaling": 8}
 # One unknown that stands in most rows, as a free final time does, misleads MUMPS's usual ordering into a front of half
-# the matrix. Its QAMD sets such dense lines aside. They are those with this many times √n entries, as in AMD.
-_DENSE_ORDERING, _DENSE = {"mumps_pivot_order": 6}, 10
+# the matrix. Its QAMD sets such dense lines aside. Where there are none, it is the slower one.
+_DENSE_ORDERING = {"mumps_pivot_order": 6}
 _OUTPUT_LOCK = threading.Lock()
 
 Result = TypeVar("Result")
@@ -70,7 +70,8 @@ class Callbacks:
         jacobian, hessian = program.patterns()
         self._jacobian, self._hessian = _Layout(jacobian), _Layout(hessian, lower=True)
         self._size, self._spare = program.start.x.size, np.zeros(_spare_unknowns(program))
-        is_dense = np.bincount(jacobian.indices).max(initial=0) > _DENSE * np.sqrt(sum(jacobian.shape))
+        equations = jacobian[np.flatnonzero(program.row_lower == program.row_upper)]
+        is_dense = np.bincount(equations.indices).max(initial=0) > equations.shape[0] / 2
         self._mumps = _MUMPS | _DENSE_ORDERING if is_dense else _MUMPS
         self.square = bool(self._spare.size)
         self._stop: BaseException | None = None
