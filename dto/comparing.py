@@ -36,7 +36,7 @@ Result = TypeVar("Result")
 _SWEPT = 5000  # values of a state: hundreds of sweeps are quick on a small grid only
 _ALIKE = 1.5  # the ratio within which two runs' distances from their verified costs do not tell them apart
 _COLUMNS = [
-    *("method", "route", "cost", "error_estimate", "verified_cost", "uncontrolled"),
+    *("method", "route", "cost", "error_estimate", "control_error", "verified_cost", "uncontrolled"),
     *("state_distance", "control_distance", "adjoint_distance"),
     *("iterations", "unknowns", "seconds", "space", "time", "converged", "status", "reason"),
 ]
@@ -160,7 +160,7 @@ def compare(
         rows[name] |= {"uncontrolled": uncontrolled[grid], "verified_cost": verified[name]}
         rows[name] |= _distances(solution, solutions[reference or name])
     table = pd.DataFrame(rows.values(), columns=_COLUMNS).astype(
-        {"error_estimate": float, "iterations": "Int64", "unknowns": "Int64"}
+        {"error_estimate": float, "control_error": float, "iterations": "Int64", "unknowns": "Int64"}
     )
     return Comparison(problem, table, solutions, reference, verdict(table, form, solutions, rtol, checks))
 
@@ -185,7 +185,7 @@ def _labelled(methods: list[Method]) -> dict[str, Method]:
 def _figures(solution: Solution) -> dict[str, Any]:
     figures = {
         name: getattr(solution, name)
-        for name in ("error_estimate", "iterations", "unknowns", "seconds", "converged", "status")
+        for name in ("error_estimate", "control_error", "iterations", "unknowns", "seconds", "converged", "status")
     }
     return figures | {"space": brief(solution.space), "time": brief(solution.time) or None}
 

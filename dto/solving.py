@@ -49,7 +49,7 @@ def solve(
     max_unknowns: int | None = None,
     progress: bool | Progress | None = None,
 ) -> Solution:
-    """Find the optimum, on a grid that is fitted to the data and refined until the cost is accurate to about 1e-3.
+    """Find the optimum, on a grid that is refined until the cost is accurate to about 1e-3, and the controls to 2e-3.
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ def solve(
     start
         An earlier solution on any grid, or a mapping from names to data.
     rtol
-        The relative error allowed in the cost.
+        The relative error allowed in the cost. The controls are then aimed at twice that, in the L¹ norm.
     refine
         False for one solve on the starting grid. So it is for the flows and the descent methods, unless given `rtol`.
     max_unknowns
@@ -74,13 +74,14 @@ def solve(
     Returns
     -------
     Solution
-        After refining, it has an `error_estimate` and the `grids` that were tried. Where the budget ends with an
-        estimate above 1 %, or a grid that is kept does not resolve the data, there is a `DtoWarning`.
+        After refining, it has an `error_estimate`, a `control_error` and the `grids` that were tried. There is a
+        `DtoWarning` where the budget ends with the first above 1 % or the second above 2 %, where a constraint fails
+        between the nodes, or where a grid that is kept does not resolve the data.
 
     Raises
     ------
     ConvergenceError
-        If the method fails, or a given `rtol` is not reached. Its `solution` is the best so far.
+        If the method fails, or the cost does not reach a given `rtol`. Its `solution` is the best so far.
     UnsupportedError
         If the method cannot take the problem, or the grid is too large.
     """

@@ -13,12 +13,13 @@ from dto.cli.options import check_outputs, pairs, parse_value
 from dto.errors import ConvergenceError, ProblemError
 from dto.fitting.analysis import has_estimates, parameters
 from dto.io.files import SOLUTION_FORMATS
-from dto.io.markup import facts
+from dto.io.markup import facts, held_arcs
 from dto.results.fit import Parameters
 from dto.writing import FIGURE_FORMATS
 
 Paths = Sequence[Path] | None
 _PROMISED = ("method", "route", "cost", "converged", "iterations", "unknowns", "seconds")
+_ACCURACY = ("error_estimate", "control_error", "violations")
 
 
 def check_solution_outputs(problem: Any, out: Paths, plots: Paths, inputs: Sequence[str] = ()) -> None:
@@ -72,14 +73,18 @@ def deliver_verification(current: Invocation, solution: Any) -> None:
 
 
 def _deliver(current: Invocation, solution: Any, out: Paths, plots: Paths, what: str) -> None:
-    names = (*_PROMISED, "status", "space", "time", "error_estimate", "violations", "arguments", "choice")
+    names = (*_PROMISED, "status", "space", "time", *_ACCURACY, "arguments", "choice")
     constants = {name: value for name, value in solution.controls.items() if not callable(value)}
-    current.result = {name: getattr(solution, name) for name in names} | {"constants": constants}
+    arcs = {name: table.to_dict("records") for name, table in solution.arc_tables.items()}
+    current.result = {name: getattr(solution, name) for name in names} | {"constants": constants, "arcs": arcs}
     if not current.as_json:
         if solution.grids is not None and len(solution.grids) > 1:
             show_table(solution.grids.drop(columns=["iterations", "seconds"], errors="ignore"), ["space", "time"])
             print()
         show_facts(facts(solution))
+        if (held := held_arcs(solution)) is not None:
+            print()
+            show_table(held, ["control"])
     if solution.converged and has_estimates(solution):
         _deliver_estimates(current, parameters(solution))
     for path in out or ():

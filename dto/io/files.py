@@ -19,7 +19,7 @@ from dto.writing import PathLike, extension, replacing
 if TYPE_CHECKING:
     from dto.results.solution import Solution
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """What `save` writes. Each version only adds content, so one reader opens this and every earlier one."""
 SOLUTION_FORMATS = (".nc", ".csv", ".pvd", ".vtu", ".vtk")
 _GROUP = "exact"

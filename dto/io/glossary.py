@@ -22,6 +22,9 @@ _TERMS = {  # by the words that are looked for, which also head the entry
     "verified cost": "What the same controls achieve on a finer grid. It should be close to the cost.",
     "uncontrolled": "The cost with every control at zero.",
     "error estimate": "The relative error that the grid leaves in the cost, as judged from a finer grid.",
+    "control error": "The same for the worst control: the integral of its error over that of its size.",
+    "arc": "A stretch of time in which one limit holds a control back: its upper or lower bound, zero under a price on "
+    "its size, or a constraint. On a free arc none does.",
     "distance": "The relative root mean square difference of a method's fields from those of the most accurate run.",
     "route": "dto: discretize first, then optimize. otd: derive the conditions for an optimum first, then discretize "
     "them. Where the two agree, each checks the other.",

@@ -30,7 +30,8 @@ def text(value: object) -> str:
 
 def facts(solution: Solution) -> dict[str, object]:
     """What a reader wants to know of a solution first."""
-    found = {name: getattr(solution, name) for name in ("method", "route", "status", "cost", "error_estimate")}
+    names = ("method", "route", "status", "cost", "error_estimate", "control_error")
+    found = {name: getattr(solution, name) for name in names}
     found |= {"chosen because": solution.choice} if solution.choice else {}
     for name, value in solution.controls.items():
         if not callable(value):
@@ -38,6 +39,16 @@ def facts(solution: Solution) -> dict[str, object]:
     found |= {f"violation of {name}": clause for name, clause in solution.violations.items()}
     found |= {"space": brief(solution.space), "time": brief(solution.time)}
     return found | {name: getattr(solution, name) for name in ("iterations", "unknowns", "seconds")}
+
+
+def held_arcs(solution: Solution) -> pd.DataFrame | None:
+    """One table of the arcs of all controls that some limit holds back; None if there is no such control."""
+    import pandas as pd
+
+    tables = {name: table for name, table in solution.arc_tables.items() if (table["limit"] != "free").any()}
+    if not tables:
+        return None
+    return pd.concat(tables, names=["control", None]).reset_index("control").reset_index(drop=True)
 
 
 def _labelled(label: str, content: str) -> str:
@@ -55,7 +66,8 @@ def facts_html(values: Mapping[str, object]) -> str:
 
 def solution_html(solution: Solution) -> str:
     names = {"states": ", ".join(solution.states), "controls": ", ".join(solution.controls)}
-    return facts_html(facts(solution) | names)
+    arcs = held_arcs(solution)
+    return facts_html(facts(solution) | names) + ("" if arcs is None else table_html(arcs))
 
 
 def table_html(table: pd.DataFrame, keys: Sequence[str] = ()) -> str:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from dto.errors import UnsupportedError
 from dto.io.glossary import glossary_html
-from dto.io.markup import comparison_html, facts, facts_html, formulas_html, table_html, text
+from dto.io.markup import comparison_html, facts, facts_html, formulas_html, held_arcs, table_html, text
 from dto.plots.data import plot_data
 from dto.plots.fit import fit_rows
 from dto.plots.layout import compose
@@ -64,6 +64,7 @@ def write_report(
     sections = dict(_fit_sections(best)) if best else {}
     sections |= {"Result": comparison_html(comparison), **_statement_sections(problem, best)}
     if best:
+        sections |= _arc_section(best, f"Arcs by {name}")
         sections[f"Solution by {name}"] = _image(plot_fields(best), f"The fields that {name} found")
         if len(comparison.solutions) > 1:
             sections["Differences"] = _image(comparison.plot(), "The methods' fields and their differences")
@@ -77,9 +78,15 @@ def write_solution_report(solution: Solution, path: PathLike, title: str | None 
     sections = dict(_fit_sections(solution))
     title = ("Fit" if sections else "Solution") if title is None else title
     sections["Result"] = facts_html(facts(solution))
+    sections |= _arc_section(solution, "Arcs")
     sections |= _statement_sections(solution.problem, solution) if solution.problem else {}
     sections["Solution"] = _image(plot_fields(solution), f"The fields that {solution.method} found")
     _write_page(path, title, description, solution.arguments, sections)
+
+
+def _arc_section(solution: Solution, heading: str) -> dict[str, str]:
+    arcs = held_arcs(solution)
+    return {} if arcs is None else {heading: table_html(arcs)}
 
 
 def _fit_sections(solution: Solution) -> Iterator[tuple[str, str]]:

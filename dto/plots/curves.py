@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
@@ -21,7 +24,8 @@ from dto.plots.layout import Strip, axis_name, legend, plain, span
 from dto.plots.sampling import ACTIVE, ROUNDING, active, bounds, horizon, moments, sample, sides
 from dto.results.field import Field
 
-_Keys = dict[str, Line2D]
+_Keys = dict[str, Artist]
+_TINTS = ("C1", "C2", "C4", "C8", "C9", "C5")  # the curve is C0, and C3 is too like the mark of an active bound
 _POINTS = 401
 _STRAIGHT = 1e-6  # of its length: an edge that bends by less was only rounded when its mesh was written
 _TIME_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))  # its pale end is lost on white
@@ -70,11 +74,16 @@ def is_curve(field: Field) -> bool:
     return field.dimension <= 1 or (field.dimension == 2 and bool(sides(field)))
 
 
-def curve_strip(title: str, fields: Mapping[str, Field], times: Array | None = None) -> Strip:
-    """Fields of one kind over each other, told apart by the dashes. In space, there is a curve per time."""
+def curve_strip(
+    title: str, fields: Mapping[str, Field], times: Array | None = None, arcs: pd.DataFrame | None = None
+) -> Strip:
+    """Fields of one kind over each other, told apart by the dashes. In space, there is a curve per time.
+
+    A function of time is drawn over its `arcs`.
+    """
     first = next(iter(fields.values()))
     if is_series(first):
-        return Strip(title, [partial(_draw_series, fields, times)])
+        return Strip(title, [partial(_draw_series, fields, times, arcs)])
     scale = None
     if first.timeline is not None:
         scale = ScalarMappable(Normalize(*horizon(first)), _TIME_COLOURS)
@@ -107,12 +116,12 @@ def _draw_profiles(
     _finish(axes, path.label, _component(first, component), entries)
 
 
-def _draw_series(fields: Mapping[str, Field], now: Array | None, axes: Axes) -> None:
+def _draw_series(fields: Mapping[str, Field], now: Array | None, arcs: pd.DataFrame | None, axes: Axes) -> None:
     first = next(iter(fields.values()))
     assert first.times is not None
     t = np.union1d(moments(first, _POINTS), first.times[:: 1 + len(first.times) // 2000])
-    if first.timeline is not None and first.timeline.members.shape[1] == 1:  # steps stand upright
-        t = np.union1d(t, first.timeline.edges[1:-1, None] + np.array([0, ROUNDING]) * np.ptp(t))
+    if first.timeline is not None and (first.timeline.members.shape[1] == 1 or len(first.timeline.edges) < _POINTS):
+        t = np.union1d(t, first.timeline.edges[1:-1, None] + np.array([0, ROUNDING]) * np.ptp(t))  # steps stand upright
     ends = [()] if first.points is None else [tuple(point) for point in first.points]
     lines = [(x, component) for x in ends for component in range(len(first.data))]
     entries = {}
@@ -127,9 +136,24 @@ def _draw_series(fields: Mapping[str, Field], now: Array | None, axes: Axes) -> 
     _fix_range(axes, [])
     for x, component in lines:
         entries |= _draw_bounds(axes, first, t, x, t, component)
+    if arcs is not None:
+        entries |= _draw_arcs(axes, arcs)
     for moment in () if now is None else now:
         axes.axvline(moment, color="0.5", linewidth=0.8)
     _finish(axes, "t", first.name, entries)
+
+
+def _draw_arcs(axes: Axes, arcs: pd.DataFrame) -> dict[str, Artist]:
+    """A line at each junction, and a tint on the arcs of each constraint. Those on a bound are marked as active."""
+    for junction in arcs["start"][1:]:
+        axes.axvline(junction, color="0.5", linewidth=0.7, linestyle=":")
+    constraints = [limit for limit in arcs["limit"].unique() if limit not in ("free", "upper", "lower")]
+    entries: dict[str, Artist] = {}
+    for limit, colour in zip(constraints, itertools.cycle(_TINTS)):
+        for arc in arcs[arcs["limit"] == limit].itertuples():
+            label = "at zero" if limit == "zero" else f"held by {limit}"
+            entries[label] = axes.axvspan(arc.start, arc.end, color=colour, alpha=0.22, linewidth=0, zorder=0)
+    return entries
 
 
 def _fix_range(axes: Axes, others: list[Array]) -> None:

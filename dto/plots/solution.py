@@ -30,12 +30,12 @@ _SYMBOLS = {"adjoint of": "q", "multiplier of": "μ"}
 _MEASURES = ("residual", "change", "gradient", "error")
 
 
-def field_strip(title: str, field: Field, times: _Times = None) -> Strip:
+def field_strip(title: str, field: Field, times: _Times = None, arcs: pd.DataFrame | None = None) -> Strip:
     shown = None if times is None or field.timeline is None else np.atleast_1d(np.asarray(times, dtype=float))
     if shown is not None and field.timeline is not None and not (shown.size and field.timeline.covers(shown).all()):
         start, end = field.timeline.interval
         raise ProblemError(f"times must lie between {start:g} and {end:g}, not {shown.tolist()}.")
-    return (curve_strip if is_curve(field) else map_strip)(title, {"": field}, shown)
+    return curve_strip(title, {"": field}, shown, arcs) if is_curve(field) else map_strip(title, {"": field}, shown)
 
 
 def varies(value: object) -> TypeGuard[Field]:
@@ -111,7 +111,8 @@ def plot_solution(
 def plot_fields(solution: Solution, *, fields: Names = None, times: _Times = None, title: str | None = None) -> Figure:
     """The states, controls and adjoints, the mesh and the convergence; or all that belongs to the named `fields`."""
     values = titled(solution, fields)
-    strips = [field_strip(name, value, times) for name, value in values.items() if varies(value)]
+    arcs = {f"control {name}": table for name, table in solution.arc_tables.items()}
+    strips = [field_strip(name, value, times, arcs.get(name)) for name, value in values.items() if varies(value)]
     if fields is None:
         grid: Any = next((each.grid for each in solution.states.values() if each.dimension == 2), None)
         strips += [mesh_strip(grid)] if hasattr(grid, "cell_type") else []

@@ -306,7 +306,8 @@ class Solution:
         A field in 1D, or on a boundary in 2D, is drawn as curves coloured by time. In 2D it is four snapshots on one
         colour scale, with arrows for a vector, and streamlines if that has no divergence. In 3D it is three slices near
         the strongest feature, when the field is least uniform. Bounds are dashed, and the active set is pink, or on a
-        map hatched.
+        map hatched. A control that varies in time alone has a dotted line at each junction of its `arcs`, and is tinted
+        where a constraint holds it back.
         """
         from dto.plots import plot_solution
 

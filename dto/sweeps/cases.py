@@ -37,6 +37,7 @@ RESULTS: dict[str, Callable[[str], object]] = {
     "time": str,
     "cost": float,
     "error_estimate": float,
+    "control_error": float,
     "converged": lambda flag: str(flag).lower() == "true",
     "status": str,
     "iterations": lambda count: int(float(count)),
@@ -87,7 +88,8 @@ class Case:
         try:
             problem = build(**self.arguments)
             solution = solve(problem, self.method, space=self.space, time=self.time, rtol=self.rtol, progress=False)
-            row = _figures(solution) | {"cost": float(solution.cost), "error_estimate": solution.error_estimate}
+            errors = {"error_estimate": solution.error_estimate, "control_error": solution.control_error}
+            row = _figures(solution) | {"cost": float(solution.cost)} | errors
         except KeyboardInterrupt:
             raise
         except (Exception, SystemExit) as error:

@@ -78,8 +78,8 @@ def sweep(
     -----
     **The table** has its rows in the order of the grid. The columns are the parameters, then `method`, `route`,
     `space`, `time`, `cost`, `converged`, `status`, `iterations`, `unknowns`, `seconds` and `reason`; with `rtol`, also
-    `rtol` and `error_estimate`. A parameter named like one of these gets a trailing underscore. `method` shows the
-    options that differ from the defaults.
+    `rtol`, `error_estimate` and `control_error`. A parameter named like one of these gets a trailing underscore.
+    `method` shows the options that differ from the defaults.
 
     **Failures.** At Ctrl-C local workers end at once. One that dies is replaced, and its case runs once more. If that
     dies too, the row has the status `lost` and is not saved, so the next run tries again.
@@ -99,7 +99,7 @@ def sweep(
         raise ProblemError("Give an executor or a scheduler, not both.")
     executor = executor if scheduler is None else scheduler
     check_executor(executor, workers)
-    unused = ("rtol", "error_estimate") if rtol is None else ()
+    unused = ("rtol", "error_estimate", "control_error") if rtol is None else ()
     columns = [name for name in [*cases[0].settings, *RESULTS] if name not in unused]
     with nullcontext() if out is None else open_journal(out, builder, cases, columns) as journal:
         return _tabulate(builder, cases, columns, journal, partial(open_executor, executor, workers), progress)
@@ -130,7 +130,7 @@ def _tabulate(
 
     def table() -> pd.DataFrame:
         frame = pd.DataFrame([row_of(case) for case in cases if case.key in rows], columns=columns)
-        numbers = {name: float for name in ("cost", "error_estimate", "seconds") if name in columns}
+        numbers = {name: float for name in ("cost", "error_estimate", "control_error", "seconds") if name in columns}
         return frame.astype(numbers | {"iterations": "Int64", "unknowns": "Int64", "converged": bool})
 
     if missing := [case for key, case in distinct.items() if key not in rows]:
