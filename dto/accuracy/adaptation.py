@@ -9,7 +9,7 @@ from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
-from dto.accuracy.aims import DEFAULT_RTOL
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL
 from dto.accuracy.driver import Estimator, Pass, Spent, refine
 from dto.accuracy.estimate.between import Violations
 from dto.accuracy.estimate.control import ControlError, SettingsError
@@ -29,6 +29,7 @@ from dto.planning.directions import in_weak_form
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.statement import Problem
+from dto.problem.symbols import TIME
 from dto.results.solution import Solution, Start
 
 Run = Callable[[Plan, Method, Start], Solution]
@@ -37,6 +38,7 @@ Run = Callable[[Plan, Method, Start], Solution]
 _LEAST_REDUCTION = 1.3  # a solve that gains less is not worth its time
 _BY_CHANCE = 3.0  # a coarse grid's estimate can be small by chance, so a finer one is believed unless this much worse
 _ARTEFACT = 0.1  # an optimum that a finer grid moves by this much may belong to its grid, and is no good start
+_FAR_OFF = 3e-3  # of the cost: a change in a finer space from which the space is refined before the time is
 _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
 _FLAT_TOL = 1e-10  # where the cost is flat in a control, the error of that is the root of a method's tolerance
 
@@ -72,6 +74,14 @@ def adapted(
     for remark in optimization.remarks():
         warn(f"{remark}.")
     return solution
+
+
+def _space_comes_first(evidence: Evidence, violations: Violations) -> bool:
+    """Whether a schedule's replay in a finer space is far off. Its fine features in time may then be artefacts."""
+    return evidence.carrier.along == TIME and any(
+        abs(probe.change) > _FAR_OFF * abs(evidence.solution.cost) or violations.worst[probe] > ALARM
+        for probe in evidence.probes[1:]
+    )
 
 
 class _Optimization:
@@ -164,12 +174,14 @@ class _Optimization:
             ambitions = {estimator: ambition if estimator.worth == least else 1.0 for estimator in served}
             others = [each.marks(ambitions[each]) for each in (control, settings, fit, violations) if each in served]
             marks = joined(cost.marks(ambitions[cost], mends_defect) if cost in served else {}, *others)
+            is_space_first = _space_comes_first(evidence, violations) and any(x != TIME for x in marks)
             needs = {
                 x: Need(factors, factors, evidence.part(x).shapes, violations.contacts(x))
                 for x, factors in marks.items()
-                if factors.max() > 1
+                if factors.max() > 1 and not (is_space_first and x == TIME)
             }
-            finer = control.followed(refined(weak if mends_defect else plan, needs, free))
+            finer = refined(weak if mends_defect else plan, needs, free)
+            finer = finer if is_space_first and finer != plan else control.followed(finer)
             if finer == plan:
                 return
             yield finer

@@ -1,17 +1,23 @@
 """The first solve. A non-linear equation may form fronts that the data do not show, and on which a method gets lost.
 
-Then an adaptive simulation at the guess gives a grid that holds them, and a start that meets the equations.
+Then an adaptive simulation at the guess gives a grid that holds them, and a start that meets the equations. A method
+that starts far from its constraints may also stall outside them. Then it starts again from a point that meets them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
 
 from dto.accuracy.simulation.loop import refined_simulation
+from dto.diagnosis.feasibility import feasible_start
+from dto.diagnosis.search import Search
 from dto.discrete.faults import floating
 from dto.discrete.values import fields
-from dto.errors import ConvergenceError, Interrupted, UnsupportedError
+from dto.errors import ConvergenceError, Error, Interrupted, UnsupportedError
 from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
 from dto.indirect.task import Task
@@ -24,10 +30,35 @@ from dto.results.solution import Solution, Start
 
 _ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
 _TRIAL = 1e-3, 12  # the accuracy and the Newton steps within which a grid must yield the states of the guess
+_SEARCH = 10  # seconds for the search of a feasible point, beyond those of the solve that failed
 _LIMITS = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.MAX_ITERATIONS)
 
 
 def first_solve(
+    problem: Problem, plan: Plan, start: Start, free: Free, budget: Budget, solve: Callable[[Plan, Start], Solution]
+) -> tuple[Plan, Solution]:
+    """The plan that was solved, and its solution. If every attempt fails, the error is that of the first."""
+    try:
+        return _on_a_suitable_grid(problem, plan, start, free, budget, solve)
+    except ConvergenceError as error:
+        last, form = error.solution, plan.form
+        is_constrained = form.constraints or any(state in form.bounds for state in form.states)
+        if not is_constrained or last is None or last.status not in (Status.INFEASIBLE, Status.FAILED):
+            raise
+        search = Search(replace(plan, route="otd"), perf_counter() + _SEARCH + last.seconds)
+        try:
+            with np.errstate(all="ignore"):
+                feasible = feasible_start(search, last)
+            if feasible is not None:
+                return plan, solve(plan, feasible)
+        except Interrupted:
+            raise
+        except Error:
+            pass
+        raise
+
+
+def _on_a_suitable_grid(
     problem: Problem, plan: Plan, start: Start, free: Free, budget: Budget, solve: Callable[[Plan, Start], Solution]
 ) -> tuple[Plan, Solution]:
     """On the plan's grid if that can be done. Interior paths are slow to fail, so their grid is tried first."""

@@ -62,13 +62,20 @@ def with_cuts(partition: Partition, edges: Iterable[float]) -> Partition:
     return Partition.of(new, np.array(partition.counts)[partition.element((new[1:] + new[:-1]) / 2)])
 
 
-def zoomed(partition: Partition, junctions: Sequence[Junction]) -> Partition:
-    """With more edges, which close in on each junction and on both ends."""
+def free_ends(point: Point, x: Basic) -> list[float]:
+    """The ends of a coordinate's interval at which some spline is off its bounds, so that it may have a layer there."""
+    all_arcs = [arcs_of(point, curve) for curve in curves_of(point) if curve.x == x and curve.spline is not None]
+    ends = [pair for arcs in all_arcs for pair in ((arcs[0].start, arcs[0].limit), (arcs[-1].end, arcs[-1].limit))]
+    return sorted({position for position, limit in ends if limit not in ("upper", "lower")})
+
+
+def zoomed(partition: Partition, junctions: Sequence[Junction], ends: Sequence[float]) -> Partition:
+    """With more edges, which close in on each junction and on some ends."""
     edges = list(partition.edges)
     length = edges[-1] - edges[0]
     wanted = [(junction.position, _ZOOM[0] / 4) for junction in junctions]
     for distance in _ZOOM:
-        centres = [junction.position for junction in junctions] + [edges[0], max(edges)] * int(distance > _ZOOM[0])
+        centres = [*(junction.position for junction in junctions), *(ends if distance > _ZOOM[0] else ())]
         wanted += [(centre + side * distance * length, distance / 2) for centre in centres for side in (-1, 1)]
     for position, clearance in wanted:
         is_inside = partition.edges[0] < position < partition.edges[-1]

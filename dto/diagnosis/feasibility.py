@@ -17,13 +17,14 @@ from dto.calculus.optimality import optimality
 from dto.calculus.terms import Place, Term
 from dto.diagnosis.search import MET, Finding, Search, reached
 from dto.discrete.system import Point
+from dto.discrete.values import fields
 from dto.discrete.violations import Violation, excess, violations
 from dto.errors import ConvergenceError
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
 from dto.linalg.packing import Packing
 from dto.monitor import Status
-from dto.results.solution import Solution
+from dto.results.solution import Solution, Value
 
 _EVALUATIONS = 150  # of the violation, from each start
 # A proof needs a slope near zero, so the search goes on while it gains anything, and remembers many steps.
@@ -80,6 +81,16 @@ def feasibility(search: Search, last: Solution) -> Finding | None:
         f"The problem seems infeasible: with the best controls that a local search found, {worst}. {cure}, or try "
         "other guess= values.",
     )
+
+
+def feasible_start(search: Search, last: Solution) -> dict[str, Value] | None:
+    """States and controls that meet all constraints, by name; None if the search finds none."""
+    violation = _Violation(search)
+    if violation.least(last).violated or violation.lowest >= MET**2:
+        return None
+    form, best = search.plan.form, violation.best
+    end = None if form.stretch is None else best[form.stretch.control.key].item()
+    return fields(violation.task.layout, {each: best[each.key] for each in (*form.states, *form.controls)}, end)
 
 
 class _Feasible(Exception):

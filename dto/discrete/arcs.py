@@ -189,7 +189,8 @@ def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[A
     across = int(curve.x == TIME)
     size = span(point, constraint)
     weights = layout.weights(multiplier).sum(axis=across)
-    masses = (layout.weights(multiplier) * np.abs(point[multiplier.key])).sum(axis=across)
+    densities = np.abs(point[multiplier.key])[-layout.shape(multiplier)[0] :]  # a state's bound may hold at the start too
+    masses = (layout.weights(multiplier) * densities).sum(axis=across)
     if len(masses) < 2 or not masses.sum() * size > _IDLE * abs(point.cost):
         return []
     station = point.system.station(constraint.term.place)

@@ -21,7 +21,7 @@ from dto.linalg.maps import Array
 from dto.monitor import Monitor, Status
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME
-from dto.results.solution import Solution
+from dto.results.solution import Solution, Value
 
 _ROLES = {"states": "state", "controls": "control", "adjoints": "adjoint", "multipliers": "multiplier"}
 
@@ -51,20 +51,18 @@ def optimum(problem: Problem, layout: Layout, values: Mapping[Variable, Array], 
     form = layout.form
     point = System(layout, (), form.definitions).at({variable.key: value for variable, value in values.items()})
     prices = [term for term in form.cost if any(VARIATION in key for key in keys([term]))]
-    return presented(problem, layout, values) | {"cost": cost - point.integrate(prices), "arc_tables": _arcs(point)}
+    parts = presented(problem, layout, values)
+    return parts | {"cost": cost - point.integrate(prices), "arc_tables": _arcs(point, parts["controls"])}
 
 
-def _arcs(point: Point) -> dict[str, pd.DataFrame]:
+def _arcs(point: Point, controls: Mapping[str, Value]) -> dict[str, pd.DataFrame]:
     """A table for each control that is one function of time, or for each of its components."""
-    form, tables = point.system.layout.form, {}
-    if form.parts or not all(np.isfinite(values).all() for values in point.values.values()):
-        return {}
-    for curve in curves_of(point):
+    tables = {}
+    for curve in curves_of(point) if all(np.isfinite(values).all() for values in point.values.values()) else ():
         if curve.x == TIME and point[curve.control.key].shape[1] == 1:
             arcs = arcs_of(point, curve)
-            times = np.array([arcs[0].start, *(arc.end for arc in arcs)])
-            if form.stretch is not None:
-                times = form.stretch.times(times, point[form.stretch.control.key].item())
+            true_edges = controls[curve.control.name].timeline.edges  # a free horizon has stretched them
+            times = np.interp([arcs[0].start, *(arc.end for arc in arcs)], curve.edges, true_edges)
             limits = [arc.limit for arc in arcs]
             tables[curve.control.label] = pd.DataFrame({"start": times[:-1], "end": times[1:], "limit": limits})
     return tables

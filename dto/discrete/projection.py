@@ -43,7 +43,7 @@ def _overshoot(point: Point, control: Variable) -> Array | None:
     form, multiplier = layout.form, replace(control, role=Role.MULTIPLIER)
     in_time = control.time_basis == Timing.STAGES and layout.time_grid.width > 2
     in_space = control.support is not None and layout.spectral
-    if not (in_time or in_space) or is_spline(control) or control not in form.bounds or form.parts:
+    if not (in_time or in_space) or is_spline(control) or control not in form.bounds:
         return None  # straight lines between the nodes keep the bounds by themselves
     sloped = any(jet.key == control.key and jet.derivative is not None for term in form.terms for jet in jets(term.expr))
     if sloped or multiplier.key not in point.values or any(kink.control == control for kink in form.kinks):

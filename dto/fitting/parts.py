@@ -36,6 +36,8 @@ def split(form: Form, solution: Solution, joint: Parameters | None) -> tuple[Sol
         fit = Fit(joint and _restricted(joint, part.names), channels_of(form, solution, index))
         own = replace(solution, problem=problem, arguments=dict(problem.arguments), space=space, time=time, fit=fit)
         own = replace(own, states=states, controls=controls, adjoints=adjoints, multipliers=multipliers)
+        arcs = {part.names[key]: table for key, table in solution.arc_tables.items() if key in part.names}
+        own = replace(own, arc_tables=arcs)
         found.append(replace(own, cost=point.integrate(part.cost), grids=None))
     return tuple(found)
 

@@ -71,7 +71,7 @@ def _space(form: Form, route: str, is_refined: bool) -> Space:
         points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
     if route == "otd" and _collocates(form):
         return Chebyshev(points)
-    if is_refined and form.interval and all(is_schedule(form, u) or u.support is None for u in form.controls):
+    if is_refined and form.interval and _has_gentle_controls(form):
         points = min(points, _FEW_POINTS[form.domain.dimension - 1])
     return Legendre(points)
 
@@ -93,6 +93,15 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
         scheme = _FLOW_TIME[form.domain.dimension - 1]
     pieces = len(form.breaks) - 1
     return scheme if pieces < 3 else Radau(pieces, max(3, min(10, scheme.count // pieces)))
+
+
+def _has_gentle_controls(form: Form) -> bool:
+    """Whether none varies in space, and no schedule sets a wall's value, where each jump leaves a thin layer."""
+    on_walls = form.reaches([term for equation in form.equations for term in equation.essential])
+    return all(
+        control.key not in on_walls if is_schedule(form, control) else control.support is None
+        for control in form.controls
+    )
 
 
 def _has_obstacle(form: Form) -> bool:

@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 from sympy import Basic
 
-from dto.accuracy.estimate.evidence import Evidence, Marks
+from dto.accuracy.estimate.evidence import Evidence, Marks, reduction_for
 from dto.accuracy.estimate.lagrangian import Amounts
 from dto.accuracy.estimate.probe import Probe
-from dto.calculus.optimality import Optimality
 from dto.discrete.system import Point
 from dto.discrete.violations import BETWEEN_NODES, excess, span, violations
 from dto.problem.symbols import TIME
@@ -22,45 +21,48 @@ _MARK = 8.0  # what the elements in which a constraint fails are refined for
 _SERIOUS = 1e-2, 0.1  # a smaller violation is worth this share of the budget
 
 
-def shares_of_range(conditions: Optimality, point: Point) -> dict[str, Amounts]:
-    """By name, for the constraints that hold at many points or times: their excess, as a share of their range."""
-    return {
-        each.multiplier.name: Amounts.of(point.system.layout, each.multiplier, np.abs(excess(point, each)) / size)
-        for each in conditions.constraints
-        if point[each.multiplier.key].size > 1 and (size := span(point, each))
-    }
-
-
 class Violations:
-    """`violated` has a clause for each constraint that fails, by its name."""
+    """`violated` has a clause for each constraint that fails, by its name. `worst` is by probe."""
 
     patience = 3
 
     def __init__(self, evidence: Evidence) -> None:
         self._evidence = evidence
         self.violated: dict[str, str] = {}
-        self._worst: dict[Probe, float] = {}
+        self.worst: dict[Probe, float] = {}
         for probe in evidence.probes:
-            shares = {name: float(each.values.max()) for name, each in self._shares(probe.replayed).items()}
-            self._worst[probe] = max(shares.values(), default=0.0)
+            shares = {name: float(each.values.max()) for name, each in self._shares(probe, probe.replayed).items()}
+            self.worst[probe] = max(shares.values(), default=0.0)
             for name in (name for name, share in shares.items() if share > BETWEEN_NODES):
                 self.violated[name] = str(violations(probe.replayed)[name])
-        mendable = [worst for probe, worst in self._worst.items() if any(map(evidence.aims.free, probe.directions))]
+        mendable = [worst for probe, worst in self.worst.items() if any(map(evidence.aims.free, probe.directions))]
         self.excess = max(mendable, default=0.0) / _AIM
         self.worth = 1.0 if self.excess * _AIM > _SERIOUS[0] else _SERIOUS[1]
 
-    def _shares(self, point: Point) -> dict[str, Amounts]:
-        return shares_of_range(self._evidence.carrier.conditions, point)
+    def _shares(self, probe: Probe, point: Point) -> dict[str, Amounts]:
+        """By name, each constraint's excess as a share of its range. One on a single number counts after a replay."""
+        found = {}
+        for constraint in self._evidence.carrier.conditions.constraints:
+            multiplier, size = constraint.multiplier, span(point, constraint)
+            if point[multiplier.key].size == 1:
+                is_replay = probe.replayed is not probe.point
+                size = max(size, probe.task.constraint_size(multiplier.key)) if is_replay else 0.0
+            if size:
+                shares = np.abs(excess(point, constraint)) / size
+                found[multiplier.name] = Amounts.of(point.system.layout, multiplier, shares)
+        return found
 
     def marks(self, ambition: float) -> Marks:
         """The elements with a large violation. Less ambition leaves only those with the largest."""
-        marks: dict[Basic, np.ndarray] = {}
-        for probe, worst in self._worst.items():
-            level = worst * (_AIM / 2 / worst) ** ambition if worst > _AIM else np.inf
-            for x in (x for x in probe.directions if worst > _AIM and self._evidence.aims.free(x)):
-                point = probe.replayed_along(x)
-                failing = (replace(each, values=each.values > level) for each in self._shares(point).values())
-                marks[x] = _MARK * (probe.summed(failing, x, point) > 0)
+        evidence, marks = self._evidence, {}
+        for probe, worst in self.worst.items():
+            for x in filter(evidence.aims.free, probe.directions) if worst > _AIM else ():
+                point, level = probe.replayed_along(x), worst * (_AIM / 2 / worst) ** ambition
+                spread = [each for each in self._shares(probe, point).values() if each.values.size > 1]
+                failing = probe.summed((replace(each, values=each.values > level) for each in spread), x, point)
+                marks[x] = _MARK * (failing > 0)
+                if probe.replayed is not probe.point and not failing.any():  # a single number has no place of its own
+                    marks |= evidence.marks({x: evidence.part(x).changes}, reduction_for(worst / _AIM, ambition))
         return marks
 
     def contacts(self, x: Basic) -> tuple[float, ...]:
@@ -69,8 +71,8 @@ class Violations:
         A higher degree would only move the nodes, and bring one near by chance.
         """
         found = []
-        for probe in self._worst if x != TIME and self._evidence.plan.form.domain.dimension == 1 else ():
-            for amounts in self._shares(probe.replayed).values() if x in probe.directions else ():
+        for probe in self.worst if x != TIME and self._evidence.plan.form.domain.dimension == 1 else ():
+            for amounts in self._shares(probe, probe.replayed).values() if x in probe.directions else ():
                 worst = amounts.values.max(axis=0)
                 if len(worst) > 2 and worst.max() > _NOTICEABLE and 0 < worst.argmax() < len(worst) - 1:
                     points = amounts.quadrature.points[:, 0]

@@ -89,7 +89,7 @@ class ControlError:
     def worth(self) -> float:
         error = self._in_norm * CONTROL_AIM * DEFAULT_RTOL
         worth = next(share for limit, share in _WORTH if error <= limit)
-        return worth if not self._splines else max(4 * worth, _SHAPE if self._in_shape > 1 else _SCHEDULE)
+        return worth if not self._splines else max(min(8 * worth, 1.0), _SHAPE if self._in_shape > 1 else _SCHEDULE)
 
     @cached_property
     def _splines(self) -> list[Curve]:

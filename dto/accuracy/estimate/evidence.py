@@ -11,7 +11,7 @@ from sympy import Basic
 
 from dto.accuracy.estimate.carrier import Carrier
 from dto.accuracy.estimate.probe import Part, Probe, Solve, Zoom
-from dto.accuracy.junctions import displacement, junctions_of
+from dto.accuracy.junctions import displacement, free_ends, junctions_of
 from dto.accuracy.refinement import MESH, threshold
 from dto.calculus.optimality import optimality
 from dto.discrete.arcs import SHARP
@@ -55,14 +55,14 @@ class Evidence:
         if directions != [carrier.along]:
             return Probe(carrier, directions, None, self.aims.cost, self._tick, self._solve)
         length = float(carrier.partitions[carrier.along].widths.sum())
-        zoom = Zoom(junctions_of(carrier.base, carrier.along))
+        zoom = Zoom(junctions_of(carrier.base, carrier.along), free_ends(carrier.base, carrier.along))
         for _ in range(_ZOOMS):
             probe = Probe(carrier, directions, zoom, self.aims.cost, self._tick, self._solve)
             centres = [junction.position for junction in zoom.junctions]
             is_right = max(change.mean for change in probe.control_changes.values()) < self.aims.cost / 2
             if probe.ladder is None or is_right or displacement(probe.junctions, centres, length) <= _IN_FOCUS:
                 break
-            zoom = Zoom(probe.junctions, probe.ladder.level)
+            zoom = Zoom(probe.junctions, free_ends(probe.corrected, carrier.along), probe.ladder.level)
         return probe
 
     @property

@@ -69,9 +69,10 @@ class Change:
 
 @dataclass(frozen=True)
 class Zoom:
-    """What a probe along a spline starts from: where the junctions are thought to be, and a level of the price."""
+    """What a probe along a spline starts from: the likely junctions, the free ends, and a level of the price."""
 
     junctions: Sequence[Junction]
+    ends: Sequence[float]
     level: int = 0
 
 
@@ -95,7 +96,8 @@ class Probe:
         self.plan = carrier.finer(directions)
         if zoom is not None:
             (x,) = directions
-            self.plan = with_partitions(self.plan, {x: zoomed(partitions_of(self.plan)[x], zoom.junctions)})
+            partition = zoomed(partitions_of(self.plan)[x], zoom.junctions, zoom.ends)
+            self.plan = with_partitions(self.plan, {x: partition})
         self.task = Task(self.plan.layout(), carrier.conditions, carrier.solution, tick=tick)
         self.point = self.replayed = carrier.completed(self.plan, self.task.start)
         self.ladder: Ladder | None = None

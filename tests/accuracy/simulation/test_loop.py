@@ -66,7 +66,7 @@ def test_there_is_one_solve_on_request(options):
 
 @pytest.mark.slow
 def test_a_spent_budget_warns_or_raises():
-    with pytest.warns(dto.DtoWarning, match=r"not resolved.* of y near x = .*, t = .*pass max_unknowns=\d"):
+    with pytest.warns(dto.DtoWarning, match=r"not resolved.* of y near x = .*, t = .*Raise max_unknowns, to \d"):
         assert dto.simulate(shock(), max_unknowns=30_000).error_estimate > 1e-2
     with pytest.raises(dto.ConvergenceError, match=r"rtol=0\.001 was not reached") as caught:
         dto.simulate(shock(), rtol=1e-3, max_unknowns=30_000)
