@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from sympy import Basic
 
 from dto.accuracy.shapes import Shapes
+from dto.calculus.form import Form
 from dto.domains.box import Box
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.partition import Partition, merged, subdivided, tolerance
@@ -94,10 +95,16 @@ def _mesh(plan: Plan, need: Need, may_raise: bool) -> FiniteElement:
     ranked = np.argsort(-need.errors)
     bulk = ranked[: 1 + np.searchsorted(np.cumsum(need.errors[ranked]), _BULK * need.errors.sum())]
     cuts[bulk] = np.maximum(cuts[bulk], 1)
-    smooth = may_raise and not inequalities(plan.form) and not any(each.kernel for each in plan.form.definitions)
+    smooth = may_raise and not _has_kinks_inside(plan.form) and not any(each.kernel for each in plan.form.definitions)
     if smooth and plan.space.degree == 1 and np.mean(cuts > 0) > 0.5 and np.mean(2.0**cuts) > 2:
         return replace(plan.space, degree=2, parent=None)  # for about as many nodes, where the error is everywhere
     return bisected(plan.space.on(plan.form.domain), cuts)
+
+
+def _has_kinks_inside(form: Form) -> bool:
+    """Whether a limit can bend a field in the domain. A bound on a control that lives on its boundary cannot."""
+    outside = {control.name for control in form.controls if control.support is None or control.support.parts}
+    return not outside.issuperset(inequalities(form))
 
 
 def _steps(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) -> Partition:

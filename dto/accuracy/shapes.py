@@ -60,7 +60,7 @@ def _shape(local: Array, values: Array) -> tuple[float, Array]:
     coefficients = np.linalg.solve(legendre.legvander(local, n - 1) * norms, values)
     band = max(2, n // 3)  # at least a pair, since symmetry may wipe out every other coefficient
     energy = (coefficients**2).sum(axis=1) + np.finfo(float).tiny
-    order = np.log(energy[-2 * band : -band].sum() / energy[-band:].sum()) / 2
+    order = (np.log(energy[-2 * band : -band].sum()) - np.log(energy[-band:].sum())) / 2
     order /= np.log((n - band / 2) / max(n - 3 * band / 2, 1))
     # Each mode is counted alike, or the lowest of a fast decay would hide the pattern of their signs.
     high = min(max(band, 4), n - 1)

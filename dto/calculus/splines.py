@@ -113,13 +113,15 @@ def _as_spline(form: Form, control: Variable, in_time: bool, in_space: bool) -> 
     """
     if control in form.conditions and form.conditions[control].essential:
         return control
-    has_kink = any(kink.control == control for kink in form.kinks)
-    limited = has_kink or (control in form.bounds and not has_curvature(form, control))
+    kinks = [kink for kink in form.kinks if kink.control == control]
+    is_steady_line = form.domain.dimension == 1 and control.time_basis is None
+    shrinks = has_own_cost(form, control) and all(kink.centre == 0 for kink in kinks) and not is_steady_line
+    limited = (bool(kinks) and not shrinks) or (control in form.bounds and not has_curvature(form, control))
     if is_schedule(form, control):
         on_paths = any(constraint.multiplier.time_basis for constraint in form.constraints)
         on_paths |= any(state in form.bounds for state in form.states)
         is_projection = form.domain.dimension > 1 and control.time_basis == Timing.STAGES
-        limited |= on_paths or (control in form.bounds and not is_projection)
+        limited |= on_paths or bool(kinks) or (control in form.bounds and not is_projection)
     if not limited:
         return control
     if in_time and isinstance(control.time_basis, Timing):
@@ -127,6 +129,14 @@ def _as_spline(form: Form, control: Variable, in_time: bool, in_space: bool) -> 
     if in_space and control.support == NODES and isinstance(form.domain, Box) and not any(form.domain.periodic):
         control = replace(control, support=replace(NODES, spline=True))
     return control
+
+
+def has_own_cost(form: Form, control: Variable) -> bool:
+    """Whether the cost has a curvature in a control that no state has a part in, and so cannot take away."""
+    seconds = [
+        partial(partial(term.expr, jet), jet) for term in form.cost for jet in jets(term.expr) if jet.key == control.key
+    ]
+    return any(second != 0 and all(jet.key.startswith(Role.CONTROL) for jet in jets(second)) for second in seconds)
 
 
 def _on_coefficients(constraint: Constraint, variables: Mapping[str, Variable]) -> Constraint:

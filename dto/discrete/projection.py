@@ -7,19 +7,26 @@ If the cost has the curvature α > 0 in a control u, the optimum is the projecti
 with μ the multiplier of the bounds. A polynomial through u rings beside the kinks at the edge of the active set. One
 through w does not, and its projection has those kinks where they belong. This is the postprocessing of C. Meyer and
 A. Rösch, SIAM Journal on Control and Optimization 43 (2004) 970–985.
+
+With β·|u| in the cost as well, w is first shrunk towards zero by β/α, and is u less the smooth part of the gradient over
+α. See G. Stadler, Computational Optimization and Applications 44 (2009) 159–181.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from dto.calculus.optimality import optimality
 from dto.calculus.splines import is_spline
-from dto.calculus.terms import Balance, Role, Timing, Variable, jets, partial
-from dto.discrete.system import Point
+from dto.calculus.terms import Balance, Bounds, Role, Term, Timing, Variable, jets, partial
+from dto.discrete.layout import Layout
+from dto.discrete.system import Point, System
 from dto.discrete.values import fields, limits
+from dto.errors import UnsupportedError
+from dto.grids.elements.space import FiniteElement
 from dto.linalg.maps import Array
 from dto.results.field import Field
 from dto.results.solution import Value
@@ -28,35 +35,74 @@ _AT_BOUND = 1e-4  # of a control's size: what an interior-point method leaves to
 
 
 def projected(point: Point, controls: Mapping[str, Value], end: float | None) -> dict[str, Value]:
-    """The controls, each with its `overshoot` μ/α where the formula applies. The point has the multipliers μ."""
+    """The controls, each with its `overshoot` w − u where the formula applies. The point has multipliers and adjoints."""
     layout, found = point.system.layout, dict(controls)
     for name, field in controls.items():
         parts = [control for control in layout.form.controls if control.name == name]
-        overshoots = {part: each for part in parts if (each := _overshoot(point, part)) is not None}
-        if isinstance(field, Field) and len(overshoots) == len(parts):
-            found[name] = replace(field, overshoot=fields(layout, overshoots, end)[name].data)
+        formulas = {part: formula for part in parts if (formula := _formula(point, part)) is not None}
+        if isinstance(field, Field) and len(formulas) == len(parts):
+            overshoot, dead_zone = (
+                fields(layout, {part: formula[k] for part, formula in formulas.items()}, end)[name].data for k in (0, 1)
+            )
+            found[name] = replace(field, overshoot=overshoot, dead_zone=dead_zone if dead_zone.any() else None)
     return found
 
 
-def _overshoot(point: Point, control: Variable) -> Array | None:
-    layout = point.system.layout
-    form, multiplier = layout.form, replace(control, role=Role.MULTIPLIER)
-    in_time = control.time_basis == Timing.STAGES and layout.time_grid.width > 2
-    in_space = control.support is not None and layout.spectral
-    if not (in_time or in_space) or is_spline(control) or control not in form.bounds:
-        return None  # straight lines between the nodes keep the bounds by themselves
+def _is_projection(layout: Layout, control: Variable) -> bool:
+    """Whether a control has a limit, and polynomials that could pass it. Straight lines between the nodes cannot."""
+    form = layout.form
+    kinks = [kink for kink in form.kinks if kink.control == control]
+    in_time = control.time_basis == Timing.STAGES and layout.time_grid.width > 1
+    is_quadratic = isinstance(layout.space, FiniteElement) and layout.space.degree > 1
+    in_space = control.support is not None and (layout.spectral or is_quadratic)
+    if not (in_time or in_space) or is_spline(control) or not (control in form.bounds or kinks):
+        return False
     sloped = any(jet.key == control.key and jet.derivative is not None for term in form.terms for jet in jets(term.expr))
-    if sloped or multiplier.key not in point.values or any(kink.control == control for kink in form.kinks):
+    return not sloped and all(kink.centre == 0 and not jets(kink.weight) for kink in kinks)
+
+
+def _density(point: Point, control: Variable, terms: Iterable[Term]) -> Array:
+    """The sum of some terms, as a density at a control's nodes."""
+    layout = point.system.layout
+    total = np.zeros(layout.shape(control))
+    for term in (term for term in terms if term.expr != 0):
+        station = point.system.station(term.place)
+        tester = layout.tester(Balance(control, ()), term)
+        total += tester(np.broadcast_to(point.evaluate(term.expr, station), station.shape))
+    return total
+
+
+def _formula(point: Point, control: Variable) -> tuple[Array, Array] | None:
+    """w − u and β/α at the nodes; None where the formula does not apply."""
+    layout = point.system.layout
+    form, jet, values = layout.form, control.jet(), point[control.key]
+    if not any(key.startswith((Role.ADJOINT, Role.MULTIPLIER)) for key in point.values):
+        return None  # a simulation is given its controls
+    if not _is_projection(layout, control):
         return None
-    values, curvature = point[control.key], np.zeros(layout.shape(control))
-    for term in form.cost:
-        if (second := partial(partial(term.expr, control.jet()), control.jet())) != 0:
-            station = point.system.station(term.place)
-            tester = layout.tester(Balance(control, ()), term)
-            curvature += tester(np.broadcast_to(point.evaluate(second, station), station.shape))
+    curvature = _density(point, control, [replace(term, expr=partial(partial(term.expr, jet), jet)) for term in form.cost])
     if not (curvature > 0).all():
         return None
-    lower, upper = limits(point.system, control, form.bounds[control])
-    pushed = point[multiplier.key] / curvature
-    held = np.where(pushed > 0, upper - values, values - lower) <= _AT_BOUND * np.abs(values).max()
-    return np.where(held, pushed, 0.0)
+    zone = _density(point, control, [kink.price for kink in form.kinks if kink.control == control]) / curvature
+    if (pull := _smooth_pull(point, control) if zone.any() else point.values.get(f"multiplier:{control.label}")) is None:
+        return None
+    lower, upper = limits(point.system, control, form.bounds.get(control, Bounds()))
+    pushed = pull / curvature - np.sign(values) * zone
+    slack = _AT_BOUND * np.abs(values).max()
+    beyond = np.where(np.where(pushed > 0, upper - values, values - lower) <= slack, pushed, 0.0)
+    within = np.clip(pull / curvature, np.where(lower < 0, -zone, -np.inf), np.where(upper > 0, zone, np.inf))
+    return np.where((values == 0) & (zone > 0), within, beyond + np.sign(values) * zone), zone
+
+
+def _smooth_pull(point: Point, control: Variable) -> Array | None:
+    """The negative gradient of the Lagrangian without the absolute values; None if the point lacks a multiplier."""
+    layout = point.system.layout
+    try:
+        conditions = optimality(layout.form, shrink=True)
+    except UnsupportedError:
+        return None
+    system = System(layout, conditions.balances, conditions.definitions)
+    keys = [balance.variable.key for balance in conditions.balances]
+    if any(key not in point.values or point[key].shape != system.shape(key) for key in keys):
+        return None
+    return -system.at(point.values).residual(control.key)

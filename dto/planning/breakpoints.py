@@ -124,7 +124,7 @@ def _knots(field: Field, k: int) -> tuple[Array, bool]:
 
 def _contacts(field: Field) -> Array:
     """Where a control that varies along one coordinate, and is read by projection, meets or leaves its bounds."""
-    if field.overshoot is None or field.dimension + (field.timeline is not None) != 1:
+    if field.overshoot is None or field.dead_zone is not None or field.dimension + (field.timeline is not None) != 1:
         return np.zeros(0)
     ends = field.timeline.interval if field.grid is None else field.grid.domain.extent[0]  # type: ignore[union-attr]
     free = replace(field, lower=None, upper=None)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from dto.calculus.form import Form
-from dto.calculus.splines import is_schedule
-from dto.calculus.terms import DOMAIN, Timing, jets
+from dto.calculus.splines import has_curvature, has_own_cost, is_schedule, with_splines
+from dto.calculus.terms import DOMAIN, NODES, Timing, jets
 from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.errors import ProblemError
@@ -65,15 +67,27 @@ def _space(form: Form, route: str, is_refined: bool) -> Space:
         cells = (32 if form.interval is None else 16) // degree
         return FiniteElement(cells if isinstance(form.domain, Disc) else None, degree)
     if not form.diffusive:
-        return Legendre(_FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
+        return _in_weak_form(form, _FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
     if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
         points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
-    if route == "otd" and _collocates(form):
+    follows_arcs = is_refined and with_splines(form, in_time=True, in_space=False) is not form
+    if route == "otd" and _collocates(form) and not follows_arcs:
         return Chebyshev(points)
     if is_refined and form.interval and _has_gentle_controls(form):
         points = min(points, _FEW_POINTS[form.domain.dimension - 1])
-    return Legendre(points)
+    return _in_weak_form(form, points)
+
+
+def _in_weak_form(form: Form, points: int) -> Legendre:
+    """One polynomial; or parabolas on as many points, if a field leaps from bound to bound as a layout of materials does.
+
+    Such a field is no projection of a smooth function, so a high degree gains nothing, and its many steps are dear.
+    """
+    fields = [control for control in form.controls if control.support == NODES and control in form.bounds]
+    if not any(has_curvature(form, field) and not has_own_cost(form, field) for field in fields):
+        return Legendre(points)
+    return Legendre(3, tuple(tuple(np.linspace(*ends, points // 2 + 1)) for ends in form.domain.extent))
 
 
 def _time(form: Form, route: str, space: Space) -> TimeScheme:

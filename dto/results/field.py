@@ -139,6 +139,7 @@ class Field:
     upper: tuple[sympy.Expr, ...] | None = None
     origin: str | None = None  # the file that measured data came from
     overshoot: Array | None = None  # like `data`: how far a control would pass its bounds at the nodes, if it were free
+    dead_zone: Array | None = None  # like `data`: under an L¹ cost, `data` + `overshoot` is shrunk towards zero by this
 
     __array_ufunc__ = None  # a NumPy number times a field is an expression, like a float times it
 
@@ -199,16 +200,17 @@ class Field:
         return [*x, t] if self.timeline is not None else list(x)
 
     def _clipped(self, where: Sequence[Array]) -> Array:
-        values = self._interpolated(where)
+        values = self._interpolated(self.data if self.overshoot is None else self.data + self.overshoot, where)
+        if self.dead_zone is not None:
+            values = np.sign(values) * np.maximum(np.abs(values) - self._interpolated(self.dead_zone, where), 0)
         x, t = where[: self.dimension], where[-1] if self.timeline is not None else None
         for bounds, clip in ((self.lower, np.maximum), (self.upper, np.minimum)):
             if bounds is not None:
                 values = clip(values, np.stack([evaluate_data(bound, x, t) for bound in bounds]))
         return values
 
-    def _interpolated(self, where: Sequence[Array]) -> Array:
+    def _interpolated(self, values: Array, where: Sequence[Array]) -> Array:
         """Shape (components, *broadcast shape). Space and time are interpolated in turn, not point by point."""
-        values = self.data if self.overshoot is None else self.data + self.overshoot
         at_point = at_time = np.zeros((), dtype=int)
         if self.grid is not None:
             x = np.stack(np.broadcast_arrays(*where[: self.dimension]), axis=-1)

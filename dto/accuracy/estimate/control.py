@@ -191,7 +191,7 @@ class ControlError:
         rings = max(self._ringing.values()) > RINGING and not self._evidence.plan.prices
         return self._of(self._zoom) / SAFETY > _POLLUTED * missed and not rings
 
-    def followed(self, plan: Plan) -> Plan:
+    def followed(self, plan: Plan, ambition: float) -> Plan:
         """A plan with its edges on the junctions, with what else the splines need, and with their prices."""
         curves = [own for own, _ in self._pairs] or self._splines
         if not curves:
@@ -202,7 +202,8 @@ class ControlError:
         rings = max(self._ringing.values()) > RINGING
         if self._zoom is not None and (ladder := self._zoom.ladder) is not None and spline is not None:
             edges = on_junctions(partition.edges, fixed, self._zoom.junctions)
-            edges = fitted_to(edges, ladder.reference.curves, int(spline.degrees.min()), _APPROXIMATION * self.aim)
+            allowed = _APPROXIMATION * self.aim * reduction_for(self._in_norm, 1 - ambition)
+            edges = fitted_to(edges, ladder.reference.curves, int(spline.degrees.min()), allowed)
             prices = ladder.highest_harmless() if plan.prices or ladder.needs_price or rings else ()
         else:
             edges = on_junctions(partition.edges, fixed, self._own_junctions)
