@@ -24,7 +24,7 @@ from dto.cli.options import parse_value
 from dto.planning.methods import default_indirect
 
 REFERENCES = Path(__file__).parents[1] / "tests" / "references.csv"
-QUICK = ("heat", "patch")
+QUICK = ("heat", "spot")
 _PATIENCE = 120  # seconds for one solve
 _DOUBT = 2e-5  # the relative error of a reference that states none
 

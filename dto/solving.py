@@ -104,7 +104,9 @@ def solve(
     free, budget = Free.of(form, space, time, rtol), Budget(max_unknowns, demanded=rtol is not None)
     refines = free if refine and (rtol is not None or not follows_a_path(chosen)) else Free(False, False)
     splines = bool(refines) and takes_splines(chosen)
-    plan = starting_plan(problem, form, chosen.route, space, time, free, budget, is_refined=refines.space, splines=splines)
+    plan = starting_plan(
+        problem, form, chosen.route, space, time, free, budget, is_refined=refines.space, splines=splines
+    )
     require_suitable(chosen, form, plan.space)
     _examine(plan, refines, max_unknowns)
     deriving = perf_counter() - started

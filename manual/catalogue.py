@@ -16,6 +16,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 GROUPS = {
     "Heat": ("heat", "plate", "materials", "quench"),
     "Plants": ("plants",),
+    "Classics of optimal control": ("classics",),
     "Flows and waves": ("fluids", "transport", "burgers"),
     "Populations": ("ecology", "swarm"),
     "Elliptic problems": ("elliptic", "state_bounds"),
@@ -24,6 +25,8 @@ GROUPS = {
     "Exact solutions": ("exact",),
 }
 """The modules of `dto.models` under each heading."""
+
+_SLOW_BY_IPOPT = ("ddft-flow-3d", "ddft-wells-2d", "swarm", "poisson-degenerate", "cooling-plate", "cylinder")
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,11 @@ class Model:
     def picture(self) -> str:
         """Relative to `DOCS`."""
         return f"gallery/{self.group.split()[0].lower()}/{self.name}.png"
+
+    @property
+    def call(self) -> str:
+        """The plain solve of `problem` that its picture comes from."""
+        return 'dto.solve(problem, "auto")' if self.name in _SLOW_BY_IPOPT else "dto.solve(problem)"
 
     @property
     def source(self) -> str:

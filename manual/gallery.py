@@ -21,7 +21,7 @@ def page(model: Model) -> str:
         f"# {model.name}",
         inspect.getdoc(model.builder),
         f"![The optimum of {model.name}]({model.name}.png)",
-        f'```python\nproblem = dto.catalogue["{model.name}"]({defaults})\n```',
+        f'```python\nproblem = dto.catalogue["{model.name}"]({defaults})\nsolution = {model.call}\n```',
         "## Equations",
         formulas_html(model.builder().lines()),
         "## Source",

@@ -8,32 +8,19 @@ import re
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
 import dto
 from manual.catalogue import DOCS, Model
 
-GRIDS: dict[str, dict[str, Any]] = {
-    "cylinder": {"refine": False},
-    "poisson-degenerate": {"refine": False},
-    "state-bound-square": {"refine": False},
-    "state-bound-disc": {"refine": False},
-    "poisson-lobes": {"space": dto.FiniteElement(128)},
-    "cooling-plate": {"space": dto.FiniteElement(degree=2), "time": dto.Radau(8, 3)},
-    "fast-charge": {"space": dto.Legendre(16), "time": dto.BackwardEuler(200)},
-    "diffuser": {"method": "ipopt", "space": dto.Legendre(3, edges=tuple(np.linspace(0, 1, 19)))},
-}
-"""For the models that are slow to refine, or whose controls need more of a grid than their costs do."""
-
 _WIDTH, _COLOURS = 1000, 128
 
 
 def solved(name: str) -> dto.Solution:
-    return dto.solve(dto.catalogue[name](), **{"method": "auto", **GRIDS.get(name, {})})
+    """By the very call that the model's page shows."""
+    return eval(Model(name).call, {"dto": dto, "problem": dto.catalogue[name]()})
 
 
 def drawn(solution: dto.Solution) -> Figure:

@@ -21,7 +21,7 @@ from . import (
     state_bounds,
     swarm,
 )
-from .engineering import fluids, plants, quench, transport
+from .engineering import classics, fluids, plants, quench, transport
 
 Builder = Callable[..., Problem]
 
@@ -84,6 +84,9 @@ _BUILDERS: dict[str, Builder] = {
     "jacketed-reactor": plants.jacketed_reactor,
     "sparse-heaters": plants.sparse_heaters,
     "goddard": plants.goddard,
+    "catalyst-mixing": classics.catalyst_mixing,
+    "brachistochrone": classics.brachistochrone,
+    "robot-arm": classics.robot_arm,
     "hidden-conductivity": materials.hidden_conductivity,
     "cylinder": fluids.cylinder,
     "diffuser": fluids.diffuser,

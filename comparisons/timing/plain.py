@@ -1,4 +1,4 @@
-"""The benchmark's plain solves: their seconds on rough data, and what the estimate adds where no refining is needed."""
+"""The benchmark's plain solves: their seconds on rough data and under limits, and what the estimates add."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from threadpoolctl import threadpool_limits
 
 import dto
+from comparisons import mixed_problems
 from comparisons.error_estimates import unsuggested
 from comparisons.rough_problems import PLATES, RODS, draw
 
@@ -34,6 +35,16 @@ def rough(repeats: int, quick: bool) -> Iterator[tuple[str, float, float]]:
                 statistics.median(_seconds(d.problem, method) for d in draws),
                 limit,
             )
+
+
+def mixed(repeats: int, quick: bool) -> Iterator[tuple[str, float, float]]:
+    """Rods under a schedule with limits. The peer is one solve of each on a fixed grid, with no estimate."""
+    _seconds(dto.catalogue["heat"](), "ipopt")
+    features = mixed_problems.FEATURES[: 1 if quick else None]
+    problems = [mixed_problems.draw(feature, seed).problem() for feature in features for seed in range(repeats)]
+    plain, once = (statistics.median(_seconds(each, "ipopt", refine) for each in problems) for refine in (True, False))
+    yield "median CPU s", plain, 2.0
+    yield "median over that of one solve", plain / once, 3.0
 
 
 def resolved(repeats: int, quick: bool) -> Iterator[tuple[str, float, float]]:

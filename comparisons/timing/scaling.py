@@ -80,6 +80,7 @@ CHECKS: dict[str, Callable[[int, bool], Rows]] = {
     "growth-newton-krylov": _newton_krylov,
     **checks.CHECKS,
     "plain-rough": plain.rough,
+    "plain-mixed": plain.mixed,
     "plain-resolved": plain.resolved,
     "help": _help,
     "sympy": _sympy,

@@ -181,7 +181,9 @@ class _Optimization:
                 if factors.max() > 1 and not (is_space_first and x == TIME)
             }
             finer = refined(weak if mends_defect else plan, needs, free)
-            finer = finer if is_space_first and finer != plan else control.followed(finer, ambitions.get(control, ambition))
+            finer = (
+                finer if is_space_first and finer != plan else control.followed(finer, ambitions.get(control, ambition))
+            )
             if finer == plan:
                 return
             yield finer

@@ -14,14 +14,14 @@ import numpy as np
 from numpy.polynomial import legendre
 from sympy import Basic
 
-from dto.discrete.arcs import SHARP, Curve, arcs_of, curves_of
+from dto.discrete.arcs import SHARP, Curve, arcs_of, curves_of, quadrature
 from dto.discrete.system import Point
 from dto.grids.partition import Partition, merged
 from dto.linalg.maps import Array
 
 _ZOOM = SHARP * np.array([1.0, 4.0, 16.0])  # of the horizon: the distances of a probe's edges from a junction
 _GUARD = 0.75 * SHARP  # of the horizon: elements this short beside a jump take up what its position is off by
-_SETTLED = SHARP / 20  # of the horizon: an edge this near to a junction stays, since the probe knows it no better
+_SETTLED = SHARP / 20  # of the horizon: an edge this near to a kink stays, since the probe knows it no better
 _MOVABLE = 0.3  # of an element: an edge this near to a junction moves onto it, where a new one would leave a sliver
 _CARRIED = 0.03  # of the horizon: the edges this near to one that moves go along, so that a grading stays whole
 _CUTS = np.array([0.2, 0.5, 0.8])  # the shares at which an element may be cut: towards either end, or in the middle
@@ -48,6 +48,16 @@ def junctions_of(point: Point, x: Basic) -> list[Junction]:
         elif junction.jumps:
             found[-1] = junction
     return found
+
+
+def blur(point: Point, curve: Curve) -> float:
+    """The relative L¹ distance of a spline from true steps, inside their guards. No probe looks that close."""
+    reach, total = _GUARD * curve.length * np.array([-1, 1]), 0.0
+    for jump in (arc.start for arc in arcs_of(point, curve) if arc.jumps):
+        inside = curve.edges[np.abs(curve.edges - jump) < reach[1]]
+        positions, weights = quadrature([jump, *(jump + reach), *inside])
+        total += weights @ np.abs(curve(positions) - np.where(positions < jump, *curve(jump + 1.5 * reach)))
+    return total / float(curve.weights @ np.abs(curve.values))
 
 
 def displacement(junctions: Sequence[Junction], positions: Sequence[float] | Array, length: float) -> float:
@@ -92,8 +102,9 @@ def on_junctions(edges: Sequence[float], fixed: Iterable[float], junctions: Sequ
     for junction in junctions:
         if np.abs(np.subtract(kept, junction.position)).min() <= _GUARD / 2 * length:
             continue
-        if abs((nearest := found[np.abs(found - junction.position).argmin()]) - junction.position) < _SETTLED * length:
-            junction = Junction(float(nearest), junction.jumps)
+        nearest = float(found[np.abs(found - junction.position).argmin()])
+        if not junction.jumps and abs(nearest - junction.position) < _SETTLED * length:
+            junction = Junction(nearest, jumps=False)
         found = _moved_to(found, np.sort(kept), junction.position)
         guards = junction.position + _GUARD * length * np.array([-1, 0, 1] if junction.jumps else [0])
         guards = guards[np.abs(np.subtract.outer(guards, kept)).min(axis=1) > _GUARD / 4 * length]

@@ -133,7 +133,8 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         and domain.periodic[coordinates(domain.dimension).index(x)]
     ):
         return Partition.of(partition.edges, round(counts[0] * min(max(need.excess[0] ** (1 / 8), 1.25), 2)))  # Fourier
-    kinks = np.append(_kinks(partition, need, axis), [cut for cut in need.cuts if marked[partition.element(cut)]])
+    wanted = np.array(need.cuts)
+    kinks = np.append(_kinks(partition, need, axis), wanted[marked[partition.element(wanted)]])
     most = _MOST_STAGES[plan.route] if x == TIME else _MOST_POINTS
     smooth = marked & (need.shapes.order >= _SMOOTH) & (growth <= _RAISED) & (raised <= most)
     smooth[partition.element(kinks)] = False

@@ -1,8 +1,8 @@
 """Whether a plant can stay at a steady optimum.
 
-An optimizer solves the steady equations F(y, u) = 0, and takes any of their solutions. A plant follows m·∂y/∂t = −F, and
-stays only where the linearization A = ∂F/∂y has no mode that grows: no λ < 0 with A·v = λ·m·v. The λ nearest to zero
-are found by Arnoldi's method on A⁻¹m.
+An optimizer solves the steady equations F(y, u) = 0, and takes any of their solutions. A plant follows m·∂y/∂t = −F,
+and stays only where the linearization A = ∂F/∂y has no mode that grows: no λ < 0 with A·v = λ·m·v. The λ nearest to
+zero are found by Arnoldi's method on A⁻¹m.
 
 A steady statement does not give the capacities m. A real λ passes through zero where A is singular, whatever they are,
 so only real ones are reported. Whether an oscillation grows cannot be told without them.

@@ -103,7 +103,9 @@ def _curves(layout: Layout, control: Variable, values: Array) -> Iterator[Curve]
         return
     if isinstance(in_space, SplineInSpace):
         (spline,) = in_space.axes
-        yield Curve(control, 0, x, values[0], in_space.nodes.weights, spline.points, spline.points, spline.edges, spline)
+        yield Curve(
+            control, 0, x, values[0], in_space.nodes.weights, spline.points, spline.points, spline.edges, spline
+        )
         return
     timeline = layout.timeline(control)
     assert timeline is not None
@@ -122,7 +124,9 @@ def arcs_of(point: Point, curve: Curve) -> list[Arc]:
     levels = _levels(point, curve)
     held = [arc for limit, level in levels.items() for arc in _on_level(curve, limit, level)]
     constraints = sorted((*form.constraints, *state_bounds(form)), key=lambda each: not _limits_controls(point, each))
-    held = _without_overlaps(curve, [*held, *(arc for each in constraints for arc in _on_constraint(point, curve, each))])
+    held = _without_overlaps(
+        curve, [*held, *(arc for each in constraints for arc in _on_constraint(point, curve, each))]
+    )
     start, end = float(curve.edges[0]), float(curve.edges[-1])
     if not held:
         return [Arc(start, end, FREE)]
@@ -165,7 +169,9 @@ def _on_level(curve: Curve, limit: str, level: Array) -> list[Arc]:
         return arcs
     # A spline that only touches a level at an end, without a slope, has two coefficients on it.
     start, second, last_but_one, end = curve.edges[[0, 1, -2, -1]]
-    return [arc for arc in arcs if not (start == arc.start < arc.end < second or last_but_one < arc.start < arc.end == end)]
+    return [
+        arc for arc in arcs if not (start == arc.start < arc.end < second or last_but_one < arc.start < arc.end == end)
+    ]
 
 
 def _limits_controls(point: Point, constraint: Constraint) -> bool:
@@ -189,7 +195,9 @@ def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[A
     across = int(curve.x == TIME)
     size = span(point, constraint)
     weights = layout.weights(multiplier).sum(axis=across)
-    densities = np.abs(point[multiplier.key])[-layout.shape(multiplier)[0] :]  # a state's bound may hold at the start too
+    densities = np.abs(point[multiplier.key])[
+        -layout.shape(multiplier)[0] :
+    ]  # a state's bound may hold at the start too
     masses = (layout.weights(multiplier) * densities).sum(axis=across)
     if len(masses) < 2 or not masses.sum() * size > _IDLE * abs(point.cost):
         return []
@@ -199,6 +207,13 @@ def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[A
     acts = masses * weights.sum() > _ACTS * masses.sum() * weights
     arcs = []
     for side in slack(point, constraint):
+        if isinstance(along, Spline) and side.shape[1] == 1:  # it is imposed on coefficients, as a limit on a rate is
+            own = bernstein_in_time(along, layout.time_grid)
+            slacks = replace(
+                curve, values=side[:, 0], weights=own.weights, begins=own.points, ends=own.points, spline=own
+            )
+            arcs += _without_slack(slacks, multiplier.name, size) if np.isfinite(side).all() else []
+            continue
         for first, last in _runs(side.min(axis=across) <= BETWEEN_NODES * size):
             acting = first + np.flatnonzero(acts[first : last + 1])
             if len(acting) and not direct:  # a state comes close to its bound long before it arrives
@@ -207,6 +222,19 @@ def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[A
                 start = _nearest_edge(curve, positions[max(first - 1, 0)], positions[first])
                 end = _nearest_edge(curve, positions[min(last + 1, len(positions) - 1)], positions[last])
                 arcs.append(Arc(start, end, multiplier.name))
+    return arcs
+
+
+def _without_slack(slacks: Curve, name: str, size: float) -> list[Arc]:
+    """The arcs on which a spline of slacks is zero. It leaves them as a control leaves its bound."""
+    start, end = slacks.edges[[0, -1]].tolist()
+    levels, arcs = {name: np.zeros(len(slacks.values))}, []
+    for first, last in _runs(slacks.values <= _AT_LIMIT * size):
+        arc = Arc(float(slacks.begins[first]), float(slacks.ends[last]), name)
+        if arc.end > arc.start:
+            low = _leaving(slacks, arc, -1, start, levels)[0] if arc.start > start else start
+            high = _leaving(slacks, arc, 1, end, levels)[0] if arc.end < end else end
+            arcs.append(Arc(low, high, name))
     return arcs
 
 

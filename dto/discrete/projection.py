@@ -8,8 +8,8 @@ with μ the multiplier of the bounds. A polynomial through u rings beside the ki
 through w does not, and its projection has those kinks where they belong. This is the postprocessing of C. Meyer and
 A. Rösch, SIAM Journal on Control and Optimization 43 (2004) 970–985.
 
-With β·|u| in the cost as well, w is first shrunk towards zero by β/α, and is u less the smooth part of the gradient over
-α. See G. Stadler, Computational Optimization and Applications 44 (2009) 159–181.
+With β·|u| in the cost as well, w is first shrunk towards zero by β/α, and is u less the smooth part of the gradient
+over α. See G. Stadler, Computational Optimization and Applications 44 (2009) 159–181.
 """
 
 from __future__ import annotations
@@ -21,21 +21,19 @@ import numpy as np
 
 from dto.calculus.optimality import optimality
 from dto.calculus.splines import is_spline
-from dto.calculus.terms import Balance, Bounds, Role, Term, Timing, Variable, jets, partial
+from dto.calculus.terms import Balance, Role, Term, Timing, Variable, jets, partial
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point, System
-from dto.discrete.values import fields, limits
+from dto.discrete.values import fields
 from dto.errors import UnsupportedError
 from dto.grids.elements.space import FiniteElement
 from dto.linalg.maps import Array
 from dto.results.field import Field
 from dto.results.solution import Value
 
-_AT_BOUND = 1e-4  # of a control's size: what an interior-point method leaves to a bound that hardly acts
-
 
 def projected(point: Point, controls: Mapping[str, Value], end: float | None) -> dict[str, Value]:
-    """The controls, each with its `overshoot` w − u where the formula applies. The point has multipliers and adjoints."""
+    """The controls, each with its `overshoot` w − u where the formula applies."""
     layout, found = point.system.layout, dict(controls)
     for name, field in controls.items():
         parts = [control for control in layout.form.controls if control.name == name]
@@ -57,7 +55,9 @@ def _is_projection(layout: Layout, control: Variable) -> bool:
     in_space = control.support is not None and (layout.spectral or is_quadratic)
     if not (in_time or in_space) or is_spline(control) or not (control in form.bounds or kinks):
         return False
-    sloped = any(jet.key == control.key and jet.derivative is not None for term in form.terms for jet in jets(term.expr))
+    sloped = any(
+        jet.key == control.key and jet.derivative is not None for term in form.terms for jet in jets(term.expr)
+    )
     return not sloped and all(kink.centre == 0 and not jets(kink.weight) for kink in kinks)
 
 
@@ -75,23 +75,19 @@ def _density(point: Point, control: Variable, terms: Iterable[Term]) -> Array:
 def _formula(point: Point, control: Variable) -> tuple[Array, Array] | None:
     """w − u and β/α at the nodes; None where the formula does not apply."""
     layout = point.system.layout
-    form, jet, values = layout.form, control.jet(), point[control.key]
+    form, jet = layout.form, control.jet()
     if not any(key.startswith((Role.ADJOINT, Role.MULTIPLIER)) for key in point.values):
         return None  # a simulation is given its controls
     if not _is_projection(layout, control):
         return None
-    curvature = _density(point, control, [replace(term, expr=partial(partial(term.expr, jet), jet)) for term in form.cost])
+    curvature = _density(
+        point, control, [replace(term, expr=partial(partial(term.expr, jet), jet)) for term in form.cost]
+    )
     if not (curvature > 0).all():
         return None
     zone = _density(point, control, [kink.price for kink in form.kinks if kink.control == control]) / curvature
-    if (pull := _smooth_pull(point, control) if zone.any() else point.values.get(f"multiplier:{control.label}")) is None:
-        return None
-    lower, upper = limits(point.system, control, form.bounds.get(control, Bounds()))
-    pushed = pull / curvature - np.sign(values) * zone
-    slack = _AT_BOUND * np.abs(values).max()
-    beyond = np.where(np.where(pushed > 0, upper - values, values - lower) <= slack, pushed, 0.0)
-    within = np.clip(pull / curvature, np.where(lower < 0, -zone, -np.inf), np.where(upper > 0, zone, np.inf))
-    return np.where((values == 0) & (zone > 0), within, beyond + np.sign(values) * zone), zone
+    pull = _smooth_pull(point, control) if zone.any() else point.values.get(f"{Role.MULTIPLIER}:{control.label}")
+    return None if pull is None else (pull / curvature, zone)
 
 
 def _smooth_pull(point: Point, control: Variable) -> Array | None:

@@ -157,7 +157,9 @@ class SplineInSpace(SpaceBasis):
             for own, factor, axis in zip(weights, self._factors, grid.axes, strict=True)
         ]
         self._restriction = Kronecker(transposes, grid.shape)
-        self.indices = np.ravel_multi_index(tuple(lattice([each.argmax(axis=0) for each in self._factors]).T), grid.shape)
+        self.indices = np.ravel_multi_index(
+            tuple(lattice([each.argmax(axis=0) for each in self._factors]).T), grid.shape
+        )
         points = lattice([own.points for own in self.axes])
         below = None if whole.nodes.below is None else whole.nodes.below[self.indices]
         self.nodes = Quadrature(points, outer(weights), lambda k: Matrix(grid.interpolation(points, k)), None, below)

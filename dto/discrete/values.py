@@ -141,7 +141,10 @@ def at_nodes(layout: Layout, variable: Variable, coefficients: Array) -> tuple[A
     if isinstance(in_space, SplineInSpace):
         variable, coefficients = replace(variable, support=NODES), in_space.shown(coefficients)
     if isinstance(in_time, Spline):
-        variable, coefficients = replace(variable, time_basis=Timing.STAGES), layout.time_basis(in_time).value @ coefficients
+        variable, coefficients = (
+            replace(variable, time_basis=Timing.STAGES),
+            layout.time_basis(in_time).value @ coefficients,
+        )
     return coefficients, layout.weights(variable)
 
 

@@ -126,10 +126,15 @@ def _contacts(field: Field) -> Array:
     """Where a control that varies along one coordinate, and is read by projection, meets or leaves its bounds."""
     if field.overshoot is None or field.dead_zone is not None or field.dimension + (field.timeline is not None) != 1:
         return np.zeros(0)
-    ends = field.timeline.interval if field.grid is None else field.grid.domain.extent[0]  # type: ignore[union-attr]
+    extents = [
+        *(field.grid.domain.extent if field.grid else ()),
+        *([field.timeline.interval] if field.timeline else ()),
+    ]
+    ((start, end),) = extents
     free = replace(field, lower=None, upper=None)
 
     def held(positions: Array) -> Array:
-        return sum(np.sign(free.sample([positions], k) - field.sample([positions], k)) for k in range(len(field.data)))
+        gaps = [free.sample([positions], k) - field.sample([positions], k) for k in range(len(field.data))]
+        return np.sign(gaps).sum(axis=0)
 
-    return _changes(held, np.sign, np.linspace(*ends, _SCAN + 1))
+    return _changes(held, np.sign, np.linspace(start, end, _SCAN + 1))

@@ -80,7 +80,7 @@ def _space(form: Form, route: str, is_refined: bool) -> Space:
 
 
 def _in_weak_form(form: Form, points: int) -> Legendre:
-    """One polynomial; or parabolas on as many points, if a field leaps from bound to bound as a layout of materials does.
+    """One polynomial; or parabolas on as many points, if a field leaps between its bounds, as a layout does.
 
     Such a field is no projection of a smooth function, so a high degree gains nothing, and its many steps are dear.
     """

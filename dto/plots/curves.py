@@ -100,7 +100,8 @@ def _draw_profiles(
     fields: Mapping[str, Field], times: Array | None, scale: ScalarMappable | None, component: int, axes: Axes
 ) -> None:
     first = next(iter(fields.values()))
-    path, entries = _path(first), {}
+    path = _path(first)
+    entries: _Keys = {}
     t = None if scale is None or times is None else times[:, None]
     for k, (label, field) in enumerate(fields.items()):
         colours = [f"C{k}"] if scale is None else scale.to_rgba(np.asarray(times))
@@ -124,7 +125,7 @@ def _draw_series(fields: Mapping[str, Field], now: Array | None, arcs: pd.DataFr
         t = np.union1d(t, first.timeline.edges[1:-1, None] + np.array([0, ROUNDING]) * np.ptp(t))  # steps stand upright
     ends = [()] if first.points is None else [tuple(point) for point in first.points]
     lines = [(x, component) for x in ends for component in range(len(first.data))]
-    entries = {}
+    entries: _Keys = {}
     for k, (label, field) in enumerate(fields.items()):
         for j, (x, component) in enumerate(lines):
             colour, style = f"C{j if len(lines) > 1 else k}", STYLES[k % len(STYLES)]
@@ -143,12 +144,12 @@ def _draw_series(fields: Mapping[str, Field], now: Array | None, arcs: pd.DataFr
     _finish(axes, "t", first.name, entries)
 
 
-def _draw_arcs(axes: Axes, arcs: pd.DataFrame) -> dict[str, Artist]:
+def _draw_arcs(axes: Axes, arcs: pd.DataFrame) -> _Keys:
     """A line at each junction, and a tint on the arcs of each constraint. Those on a bound are marked as active."""
     for junction in arcs["start"][1:]:
         axes.axvline(junction, color="0.5", linewidth=0.7, linestyle=":")
     constraints = [limit for limit in arcs["limit"].unique() if limit not in ("free", "upper", "lower")]
-    entries: dict[str, Artist] = {}
+    entries: _Keys = {}
     for limit, colour in zip(constraints, itertools.cycle(_TINTS)):
         for arc in arcs[arcs["limit"] == limit].itertuples():
             label = "at zero" if limit == "zero" else f"held by {limit}"
@@ -165,7 +166,8 @@ def _fix_range(axes: Axes, others: list[Array]) -> None:
 def _draw_bounds(
     axes: Axes, field: Field, position: Array, x: Sequence[Array], t: Array | float | None, component: int
 ) -> _Keys:
-    limits, entries = bounds(field, x, t), {}
+    limits = bounds(field, x, t)
+    entries: _Keys = {}
     values, (low, high) = sample(field, x, t), axes.get_ylim()
     order = np.argsort(position)
     for limit in limits:

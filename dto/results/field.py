@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -200,17 +200,20 @@ class Field:
         return [*x, t] if self.timeline is not None else list(x)
 
     def _clipped(self, where: Sequence[Array]) -> Array:
-        values = self._interpolated(self.data if self.overshoot is None else self.data + self.overshoot, where)
+        free = self if self.overshoot is None else replace(self, data=self.data + self.overshoot)
+        values = free._interpolated(where)
         if self.dead_zone is not None:
-            values = np.sign(values) * np.maximum(np.abs(values) - self._interpolated(self.dead_zone, where), 0)
+            zone = replace(self, data=self.dead_zone)._interpolated(where)
+            values = np.sign(values) * np.maximum(np.abs(values) - zone, 0)
         x, t = where[: self.dimension], where[-1] if self.timeline is not None else None
         for bounds, clip in ((self.lower, np.maximum), (self.upper, np.minimum)):
             if bounds is not None:
                 values = clip(values, np.stack([evaluate_data(bound, x, t) for bound in bounds]))
         return values
 
-    def _interpolated(self, values: Array, where: Sequence[Array]) -> Array:
+    def _interpolated(self, where: Sequence[Array]) -> Array:
         """Shape (components, *broadcast shape). Space and time are interpolated in turn, not point by point."""
+        values = self.data
         at_point = at_time = np.zeros((), dtype=int)
         if self.grid is not None:
             x = np.stack(np.broadcast_arrays(*where[: self.dimension]), axis=-1)

@@ -1,4 +1,4 @@
-"""The files of format 2 in this folder must keep opening. Each holds the solution of the function of its name."""
+"""The files of formats 2 and 3 in this folder must keep opening. Each is the solution of the function it names."""
 
 from pathlib import Path
 
@@ -67,10 +67,10 @@ def assert_alike(loaded, solved):
             np.testing.assert_allclose(one, other, atol=1e-5)
 
 
-def kept(solve):
-    path = Path(__file__).with_name(f"format-2-{solve.__name__}.nc")
+def kept(solve, version=2):
+    path = Path(__file__).with_name(f"format-{version}-{solve.__name__}.nc")
     with h5py.File(path) as file:
-        assert file.attrs["dto_format"] == 2
+        assert file.attrs["dto_format"] == version
     return dto.load(path)
 
 
@@ -85,3 +85,29 @@ def test_a_fit_in_format_2_keeps_its_parts_estimates_and_residuals():
         assert_alike(one, other)
     pd.testing.assert_frame_equal(loaded.estimates(), solved.estimates(), rtol=1e-5)
     pd.testing.assert_frame_equal(loaded.residuals(), solved.residuals(), atol=1e-6)
+
+
+def schedule():
+    """A schedule with arcs, and a sparse field that is read by projection."""
+    problem = dto.Problem(dto.Box((0, 1)), time=(0, 1))
+    y, valve = problem.state("y", initial=0), problem.control("valve", varies="time", lower=0, upper=1)
+    source = problem.control("source", upper=0.5)
+    problem.equation(dt(y), laplace(y) + valve + source)
+    problem.flux(y, 0)
+    problem.minimize(integral((y - problem.x[0]) ** 2 + 0.1 * source**2 + 0.01 * abs(source) + 0.05 * valve**2))
+    return dto.solve(problem, space=dto.Legendre(8))
+
+
+def test_a_file_of_format_3_keeps_the_arcs_the_error_and_the_controls_between_their_nodes():
+    loaded, solved = kept(schedule, 3), schedule()
+    x, t = np.linspace(0, 1, 41)[:, None], np.linspace(0, 1, 41)
+    assert loaded["source"].overshoot is not None and loaded["source"].dead_zone is not None
+    assert loaded["source"](x, t=t) == pytest.approx(solved["source"](x, t=t), abs=1e-2)
+    assert 0 < loaded.control_error < 2e-2
+    pd.testing.assert_frame_equal(loaded.arcs("valve"), solved.arcs("valve"), atol=3e-3)
+
+
+def test_an_earlier_file_has_no_arcs_and_says_so():
+    assert kept(plant).control_error is None
+    with pytest.raises(dto.ProblemError, match="valve has no arcs"):
+        kept(plant).arcs("valve")

@@ -17,7 +17,7 @@ from dto.accuracy.aims import ALARM, CONTROL_AIM, CONTROL_ALARM, DEFAULT_RTOL, S
 from dto.accuracy.estimate.evidence import Evidence, Marks, joined, reduction_for
 from dto.accuracy.estimate.probe import Probe
 from dto.accuracy.estimate.variation import RINGING, distances, ringing, variation
-from dto.accuracy.junctions import END_VALUE, Junction, fitted_to, junctions_of, misfits, on_junctions, with_cuts
+from dto.accuracy.junctions import END_VALUE, Junction, blur, fitted_to, junctions_of, misfits, on_junctions, with_cuts
 from dto.accuracy.refinement import MESH
 from dto.calculus.splines import Price
 from dto.discrete.arcs import SHARP, Curve, curves_of
@@ -62,6 +62,8 @@ class ControlError:
                 if name not in undetermined:
                     self.errors[name] = self.errors.get(name, 0.0) + SAFETY * change.mean
                     self._varying |= set() if change.is_setting else {name}
+        for curve in (curve for curve in self._splines if curve.control.name in self.errors):
+            self.errors[curve.control.name] += blur(evidence.carrier.base, curve)
         self.error = max(self.errors.values(), default=0.0)
         self._worst = max(self._varying, key=self.errors.__getitem__, default=None)
         self._zoom = next((probe for probe in evidence.probes if probe.ladder is not None), None)

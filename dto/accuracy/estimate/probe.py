@@ -245,6 +245,8 @@ class Probe:
             values, weights = corrected[control.key], layout.weights(control)
             if control in layout.form.bounds:
                 values = np.clip(values, *limits(corrected.system, control, layout.form.bounds[control]))
-            norm = sum(np.sum(np.abs(corrected[u.key]) * weights) for u in layout.form.controls if u.name == control.name)
+            norm = sum(
+                np.sum(np.abs(corrected[u.key]) * weights) for u in layout.form.controls if u.name == control.name
+            )
             found.append(Amounts.of(layout, control, np.abs(values - held[control.key]) * weights / (norm or 1.0)))
         return np.nan_to_num(self.summed(found, x, corrected))

@@ -148,7 +148,8 @@ class Ladder:
 
     def undetermined(self) -> dict[str, float]:
         """By name, how far a control without a cost of its own moves when a slow wave tilts the cost imperceptibly."""
-        reduced, found = self._reduced, {}
+        reduced = self._reduced
+        found: dict[str, float] = {}
         flat = [curve for curve in self.reference.curves if not has_curvature(reduced.task.form, curve.control)]
         if not flat:
             return {}

@@ -50,7 +50,9 @@ def _wraps(axes: Sequence[Axis]) -> bool:
 
 def _takes_nodal_rule(axes: Sequence[Axis], kernel: Kernel) -> bool:
     """Whether the grid's own quadrature serves, since a rule for each node would cost too much."""
-    return math.isinf(kernel.radius) and not _wraps(axes) and (len(axes) == 3 or not all(axis.spectral for axis in axes))
+    return (
+        math.isinf(kernel.radius) and not _wraps(axes) and (len(axes) == 3 or not all(axis.spectral for axis in axes))
+    )
 
 
 def _factor(axis: Axis, function: Callable[[Array], Array], radius: float) -> Array:
