@@ -60,6 +60,7 @@ nav:
       - how-to/plants.md
       - how-to/flows.md
       - how-to/choosing.md
+      - how-to/controls.md
       - how-to/warnings.md
       - how-to/results.md
       - how-to/sweeps.md

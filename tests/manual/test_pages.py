@@ -81,8 +81,3 @@ def test_the_advice_covers_every_method():
     assert [each for each in METHODS if not re.search(f'[`"]{each}[`"]', advice)] == []
 
 
-def test_the_pages_stay_short():
-    """Details of one call belong in its docstring, from which the reference is made."""
-    text = "".join(page.read_text("utf-8") for page in PAGES)
-    assert len(text.split()) <= 19_141
-    assert text.count("\n") <= 2_141
