@@ -16,7 +16,7 @@ from sympy import Basic
 
 from dto.calculus.optimality import state_bounds
 from dto.calculus.splines import VARIATION, coordinate_of
-from dto.calculus.terms import Constraint, Role, Spline, Timing, Variable, jets
+from dto.calculus.terms import Constraint, Role, Spline, Timing, Variable, jets, keys
 from dto.discrete.layout import Layout
 from dto.discrete.splines import Bernstein, SplineInSpace, bernstein_in_time
 from dto.discrete.system import Point
@@ -148,7 +148,8 @@ def _levels(point: Point, curve: Curve) -> dict[str, Array]:
     levels = {}
     if control in layout.form.bounds:
         lower, upper = limits(point.system, control, layout.form.bounds[control])
-        levels = {"upper": curve.own(upper), "lower": curve.own(lower)}
+        is_off = lower == upper  # as outside the times in which it acts
+        levels = {"upper": curve.own(np.where(is_off, np.inf, upper)), "lower": curve.own(lower)}
     for kink in layout.form.kinks:
         if kink.control == control:
             levels.setdefault("zero", curve.own(nodal(layout, control, kink.centre)))
@@ -183,51 +184,44 @@ def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[A
     """The stretches on which an inequality holds the control back."""
     layout, multiplier = point.system.layout, constraint.multiplier
     along = multiplier.time_basis if curve.x == TIME else multiplier.support
-    direct = _limits_controls(point, constraint)
+    holds_it = curve.control.key in keys([constraint.term])
     if (
         along is None
         or multiplier.name.startswith(VARIATION)
         or multiplier.key not in point.values
         or constraint.bounds.lower == constraint.bounds.upper
-        or (direct and curve.control.key not in layout.form.reaches([constraint.term]))
+        or (_limits_controls(point, constraint) and not holds_it)
     ):
         return []
-    across = int(curve.x == TIME)
-    size = span(point, constraint)
-    weights = layout.weights(multiplier).sum(axis=across)
-    densities = np.abs(point[multiplier.key])[
-        -layout.shape(multiplier)[0] :
-    ]  # a state's bound may hold at the start too
-    masses = (layout.weights(multiplier) * densities).sum(axis=across)
+    across, size = int(curve.x == TIME), span(point, constraint)
+    weights = layout.weights(multiplier)
+    masses = (weights * np.abs(point[multiplier.key][-len(weights) :])).sum(axis=across)  # without one at the start
     if len(masses) < 2 or not masses.sum() * size > _IDLE * abs(point.cost):
         return []
+    sides = [side.min(axis=across) for side in slack(point, constraint) if np.isfinite(side).any()]
+    if isinstance(along, Spline):  # it is imposed on coefficients, as a limit on a rate is
+        own = bernstein_in_time(along, layout.time_grid)
+        blank = replace(curve, weights=own.weights, begins=own.points, ends=own.points, spline=own)
+        return [arc for side in sides for arc in _without_slack(replace(blank, values=side), multiplier.name, size)]
     station = point.system.station(constraint.term.place)
-    positions = station.times if curve.x == TIME else station.quadrature.points[:, 0]
-    assert positions is not None
-    acts = masses * weights.sum() > _ACTS * masses.sum() * weights
+    positions = station.quadrature.points[:, 0] if station.times is None else station.times
+    positions = np.concatenate([curve.edges[:1], positions, curve.edges[-1:]])
+    acts = masses / weights.sum(axis=across) > _ACTS * masses.sum() / weights.sum()
     arcs = []
-    for side in slack(point, constraint):
-        if isinstance(along, Spline) and side.shape[1] == 1:  # it is imposed on coefficients, as a limit on a rate is
-            own = bernstein_in_time(along, layout.time_grid)
-            slacks = replace(
-                curve, values=side[:, 0], weights=own.weights, begins=own.points, ends=own.points, spline=own
-            )
-            arcs += _without_slack(slacks, multiplier.name, size) if np.isfinite(side).all() else []
+    for first, last in (run for side in sides for run in _runs(side <= BETWEEN_NODES * size)):
+        if not len(acting := first + np.flatnonzero(acts[first : last + 1])):
             continue
-        for first, last in _runs(side.min(axis=across) <= BETWEEN_NODES * size):
-            acting = first + np.flatnonzero(acts[first : last + 1])
-            if len(acting) and not direct:  # a state comes close to its bound long before it arrives
-                first, last = acting[0], acting[-1]
-            if len(acting):
-                start = _nearest_edge(curve, positions[max(first - 1, 0)], positions[first])
-                end = _nearest_edge(curve, positions[min(last + 1, len(positions) - 1)], positions[last])
-                arcs.append(Arc(start, end, multiplier.name))
+        if not holds_it:  # a state comes close to its bound long before it arrives
+            first, last = acting[0], acting[-1]
+        start = _nearest_edge(curve, positions[first], positions[first + 1])
+        arcs.append(Arc(start, _nearest_edge(curve, positions[last + 2], positions[last + 1]), multiplier.name))
     return arcs
 
 
 def _without_slack(slacks: Curve, name: str, size: float) -> list[Arc]:
     """The arcs on which a spline of slacks is zero. It leaves them as a control leaves its bound."""
     start, end = slacks.edges[[0, -1]].tolist()
+    slacks = replace(slacks, values=np.minimum(slacks.values, size))  # a limit may be infinite for a time
     levels, arcs = {name: np.zeros(len(slacks.values))}, []
     for first, last in _runs(slacks.values <= _AT_LIMIT * size):
         arc = Arc(float(slacks.begins[first]), float(slacks.ends[last]), name)
@@ -240,8 +234,8 @@ def _without_slack(slacks: Curve, name: str, size: float) -> list[Arc]:
 
 def _nearest_edge(curve: Curve, outside: float, inside: float) -> float:
     """Where an arc ends, between its last point and the next: on an edge if there is one, and else midway."""
-    edge = curve.edges[np.abs(curve.edges - inside).argmin()]
-    return float(edge if abs(edge - inside) <= abs(outside - inside) * (1 + 1e-6) else (outside + inside) / 2)
+    between = curve.edges[(curve.edges - outside) * (curve.edges - inside) <= (1e-9 * curve.length) ** 2]
+    return float(between[np.abs(between - inside).argmin()] if len(between) else (outside + inside) / 2)
 
 
 def _without_overlaps(curve: Curve, arcs: list[Arc]) -> list[Arc]:

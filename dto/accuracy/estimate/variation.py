@@ -29,6 +29,7 @@ RINGING = 0.02
 _LADDER = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4)  # ε·size over the cost's unit; the first only breaks ties
 _BIAS = 0.15  # of the aim: what a price may change a control by
 _IMPULSE = 0.5  # a square root at an end crowds in less, unless it is all that the control does
+_LEVEL = 3e-3  # of its largest value: a control that varies by less than this is as good as constant
 _WINDOWS = 16  # means over these parts of the horizon do not see ringing
 _TILT = 1e-8  # of the cost's unit: a change of the cost that no method's tolerance can tell from none
 
@@ -44,7 +45,7 @@ def variation(curve: Curve) -> float:
     """The total variation, and a little more, so that a control which is nearly level has a size."""
     positions = np.linspace(curve.edges[:-1], curve.edges[1:], 9, axis=1)
     inside = positions + 1e-9 * (positions[:, [4]] - positions)
-    return float(np.abs(np.diff(curve(inside.ravel()))).sum()) + curve.size / 10
+    return float(np.abs(np.diff(curve(inside.ravel()))).sum()) + _LEVEL * float(np.abs(curve.values).max())
 
 
 def impulse(curve: Curve) -> float:
