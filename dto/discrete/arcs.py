@@ -39,12 +39,16 @@ _LEVELS_OFF = 0.2  # of a step: the most that it may go on by, as far again; a s
 
 @dataclass(frozen=True)
 class Arc:
-    """`jumps` says whether the control does so at the arc's start."""
+    """`jumps` says whether the control does so at the arc's start. `side` tells a constraint's two bounds apart."""
 
     start: float
     end: float
     limit: str
     jumps: bool = False
+    side: int = 0
+
+    def is_held_like(self, other: Arc) -> bool:
+        return (self.limit, self.side) == (other.limit, other.side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,23 +202,30 @@ def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[A
     masses = (weights * np.abs(point[multiplier.key][-len(weights) :])).sum(axis=across)  # without one at the start
     if len(masses) < 2 or not masses.sum() * size > _IDLE * abs(point.cost):
         return []
-    sides = [side.min(axis=across) for side in slack(point, constraint) if np.isfinite(side).any()]
+    slacks = enumerate(slack(point, constraint))
+    sides = {side: values.min(axis=across) for side, values in slacks if np.isfinite(values).any()}
     if isinstance(along, Spline):  # it is imposed on coefficients, as a limit on a rate is
         own = bernstein_in_time(along, layout.time_grid)
         blank = replace(curve, weights=own.weights, begins=own.points, ends=own.points, spline=own)
-        return [arc for side in sides for arc in _without_slack(replace(blank, values=side), multiplier.name, size)]
+        return [
+            replace(arc, side=side)
+            for side, values in sides.items()
+            for arc in _without_slack(replace(blank, values=values), multiplier.name, size)
+        ]
     station = point.system.station(constraint.term.place)
     positions = station.quadrature.points[:, 0] if station.times is None else station.times
     positions = np.concatenate([curve.edges[:1], positions, curve.edges[-1:]])
     acts = masses / weights.sum(axis=across) > _ACTS * masses.sum() / weights.sum()
     arcs = []
-    for first, last in (run for side in sides for run in _runs(side <= BETWEEN_NODES * size)):
-        if not len(acting := first + np.flatnonzero(acts[first : last + 1])):
-            continue
-        if not holds_it:  # a state comes close to its bound long before it arrives
-            first, last = acting[0], acting[-1]
-        start = _nearest_edge(curve, positions[first], positions[first + 1])
-        arcs.append(Arc(start, _nearest_edge(curve, positions[last + 2], positions[last + 1]), multiplier.name))
+    for side, values in sides.items():
+        for first, last in _runs(values <= BETWEEN_NODES * size):
+            if not len(acting := first + np.flatnonzero(acts[first : last + 1])):
+                continue
+            if not holds_it:  # a state comes close to its bound long before it arrives
+                first, last = acting[0], acting[-1]
+            start = _nearest_edge(curve, positions[first], positions[first + 1])
+            end = _nearest_edge(curve, positions[last + 2], positions[last + 1])
+            arcs.append(Arc(start, end, multiplier.name, side=side))
     return arcs
 
 
@@ -245,10 +256,10 @@ def _without_overlaps(curve: Curve, arcs: list[Arc]) -> list[Arc]:
     found: list[Arc] = []
     for start, end in itertools.pairwise(sorted({position for arc in arcs for position in (arc.start, arc.end)})):
         owner = next((arc for arc in arcs if arc.start <= start and end <= arc.end), None)
-        if owner is not None and found and found[-1].limit == owner.limit and found[-1].end == start:
+        if owner is not None and found and found[-1].is_held_like(owner) and found[-1].end == start:
             found[-1] = replace(found[-1], end=end)
         elif owner is not None:
-            found.append(Arc(start, end, owner.limit))
+            found.append(replace(owner, start=start, end=end))
     return [arc for arc in found if arc.end - arc.start > shortest]
 
 
@@ -260,7 +271,7 @@ def _joined(curve: Curve, before: Arc, after: Arc, levels: dict[str, Array]) -> 
         start, leaps = _leaving(curve, before, 1, (before.end + after.start) / 2, levels)
         end, lands = _leaving(curve, after, -1, (before.end + after.start) / 2, levels)
         return [replace(before, end=start), Arc(start, end, FREE, leaps), replace(after, start=end, jumps=lands)]
-    if before.limit == after.limit and (before.limit in levels or gap > 0) and not _turns(curve, before, after):
+    if before.is_held_like(after):
         return [replace(before, end=after.end)]
     if before.limit in levels and after.limit in levels:
         left, right = curve(np.array([before.end - SHARP * curve.length, after.start + SHARP * curve.length]))
@@ -272,13 +283,6 @@ def _joined(curve: Curve, before: Arc, after: Arc, levels: dict[str, Array]) -> 
     else:
         junction, jumps = (before.end + after.start) / 2, False
     return [replace(before, end=junction), replace(after, start=junction, jumps=jumps)]
-
-
-def _turns(curve: Curve, before: Arc, after: Arc) -> bool:
-    """Whether a control that rises on one arc falls on the other, as between the two sides of a limit on its rate."""
-    first, second = (np.diff(curve(np.array([arc.start, arc.end]))).item() for arc in (before, after))
-    is_continuous = curve.spline is not None and curve.spline.continuous
-    return is_continuous and first * second < -((_AT_LIMIT * curve.size) ** 2)
 
 
 def _leaving(curve: Curve, arc: Arc, side: int, farthest: float, levels: dict[str, Array]) -> tuple[float, bool]:
