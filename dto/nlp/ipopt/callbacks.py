@@ -27,6 +27,9 @@ _MUMPS = {"mumps_scaling": 8}
 # One unknown that stands in most rows, as a free final time does, misleads MUMPS's usual ordering into a front of half
 # the matrix. Its QAMD sets such dense lines aside. Where there are none, it is the slower one.
 _DENSE_ORDERING = {"mumps_pivot_order": 6}
+# At a tolerance this tight, MUMPS's usual pivots miscount the negative eigenvalues on graded grids. IPOPT then takes a
+# convex problem for a concave one, and damps every step. Stable pivots cost about a tenth more.
+_TIGHT_TOL, _STABLE_PIVOTS = 1e-10, {"mumps_pivtol": 1e-3}
 _OUTPUT_LOCK = threading.Lock()
 
 Result = TypeVar("Result")
@@ -86,10 +89,11 @@ class Callbacks:
         known = () if start.multipliers is None else (start.multipliers, padded(start.z_lower), padded(start.z_upper))
         with _unlogged():
             problem = cyipopt.Problem(bounds[0].size, program.row_lower.size, self, *bounds)
+        mumps = self._mumps | _STABLE_PIVOTS if float(settings["tol"]) <= _TIGHT_TOL else self._mumps
         self._count = 0
         try:
             with suppress(TypeError):  # an IPOPT without MUMPS
-                for name, choice in self._mumps.items():
+                for name, choice in mumps.items():
                     problem.add_option(name, choice)
             for name, setting in settings.items():
                 problem.add_option(name, setting)

@@ -38,6 +38,7 @@ class Ipopt(NlpMethod):
     - No `option_file_name`: a stray `ipopt.opt` changes nothing.
     - `mumps_scaling=8`: faster and safer on spectral grids.
     - `mumps_pivot_order=6` where one unknown stands in most rows, as a free final time does.
+    - `mumps_pivtol=1e-3` where `tol` is 1e-10 or less: the usual pivots are too inexact for that.
     - `constr_mult_init_max=0` where the cost is non-linear: a Gauss–Newton first step.
     - `mu_init=1e-4` where `start` is a solution: 0.1 leads away from a good start.
 
