@@ -181,9 +181,8 @@ class _Optimization:
                 if factors.max() > 1 and not (is_space_first and x == TIME)
             }
             finer = refined(weak if mends_defect else plan, needs, free)
-            finer = (
-                finer if is_space_first and finer != plan else control.followed(finer, ambitions.get(control, ambition))
-            )
+            if not is_space_first or finer == plan or control.has_pulse:
+                finer = control.followed(finer, ambitions.get(control, ambition))
             if finer == plan:
                 return
             yield finer

@@ -169,11 +169,15 @@ def increment_of(control: Variable) -> tuple[Variable, Jet]:
 
 @dataclass(frozen=True)
 class Price:
-    """What a unit of total variation costs, for the control with this key and about this size."""
+    """What a unit of total variation costs, for the control with this key and about this size.
+
+    A price that `cuts_pulse` is meant to change the control. Any other only keeps it from ringing.
+    """
 
     key: str
     per_unit: float
     size: float
+    cuts_pulse: bool = False
 
 
 def with_variation_priced(form: Form, prices: Sequence[Price]) -> Form:

@@ -230,6 +230,18 @@ def test_a_limit_on_the_rate_holds_at_every_time(method):
     assert np.abs(np.diff(solution["u"](t=2 * SHARES))).max() <= 2 * (2 / len(SHARES)) * (1 + 1e-6)
 
 
+def test_a_rate_turns_from_one_limit_to_the_other_on_an_edge():
+    """The largest area under a control that starts at 0 and ends at 0.3 is that of a tent."""
+    problem = Problem(time=(0, 1))
+    y, u = problem.state("y", initial=0), problem.control("u", initial=0)
+    problem.equation(dt(y), u)
+    problem.constrain(dt(u), lower=-1.7, upper=1.7, name="ramp")
+    problem.constrain(u, equals=0.3, at=1)
+    problem.minimize(-probe(y, at=1))
+    solution, top = dto.solve(problem), 1 / 1.7
+    check(solution, "u", lambda t: 1 - 1.7 * np.abs(t - top), [("ramp", top), ("ramp", 1)])
+
+
 @slow
 def test_the_battery_does_not_ring_and_its_replay_keeps_the_limits():
     problem = dto.catalogue["fast-charge"]()
@@ -319,8 +331,12 @@ def test_a_pulse_that_no_actuator_could_follow_is_cut_off_with_a_warning():
     problem.minimize(integral((y - 0.4) ** 2) + 1e-3 * time_integral(oven**2))
     with warnings.catch_warnings(record=True, action="always") as caught:
         solution = dto.solve(problem)
-    assert any("pulse at an end" in str(each.message) for each in caught)
-    assert solution["oven"](t=0) < 4
+    assert ["pulse at an end" in str(each.message) for each in caught] == [True]
+    assert solution["oven"](t=0) < 2
+    replay = dto.simulate(problem, solution, rtol=1e-4)
+    assert replay["y"](1, t=SHARES**2).max() < 1 + 3e-3
+    assert replay.cost == pytest.approx(solution.cost, rel=3e-4)
+    assert solution.error_estimate < 1.5e-3 and 2e-3 < solution.control_error < 2e-2  # they own up to the cut
 
 
 def ignition(hottest):

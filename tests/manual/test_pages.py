@@ -79,5 +79,3 @@ def test_the_links_lead_somewhere_in_the_clone(page):
 def test_the_advice_covers_every_method():
     advice = (ROOT / "docs" / "how-to" / "choosing.md").read_text("utf-8")
     assert [each for each in METHODS if not re.search(f'[`"]{each}[`"]', advice)] == []
-
-

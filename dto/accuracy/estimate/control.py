@@ -123,8 +123,6 @@ class ControlError:
         excesses = [abs(share) / (1.5 * RINGING) for share in self._ringing.values()]
         if self._zoom is None or self._zoom.ladder is None or not self._pairs:
             excesses += [_off_edge(each, self._splines[0]) for each in self._own_junctions if each.jumps]
-        elif self._evidence.plan.prices and self._zoom.ladder.impulses():
-            excesses = list(map(self._misplaced, self._zoom.junctions))  # a pulse that is cut off has no right height
         else:
             excesses += map(self._misplaced, self._zoom.junctions)
             for own, right in self._pairs:
@@ -193,6 +191,11 @@ class ControlError:
         rings = max(self._ringing.values()) > RINGING and not self._evidence.plan.prices
         return self._of(self._zoom) / SAFETY > _POLLUTED * missed and not rings
 
+    @property
+    def has_pulse(self) -> bool:
+        """Whether one has to be cut off. Until then it grows with every finer grid, in space too."""
+        return self._zoom is not None and self._zoom.ladder is not None and bool(self._zoom.ladder.pulsing)
+
     def followed(self, plan: Plan, ambition: float) -> Plan:
         """A plan with its edges on the junctions, with what else the splines need, and with their prices."""
         curves = [own for own, _ in self._pairs] or self._splines
@@ -214,8 +217,14 @@ class ControlError:
             prices = plan.prices or (tuple(blind.values()) if rings and per_size else ())
         return replace(with_partitions(plan, {x: with_cuts(partition, edges)}), prices=prices)
 
+    @property
+    def _reported(self) -> float:
+        """The error with what has been given up on purpose."""
+        lost = self._evidence.loss.controls
+        return max((error + SAFETY * lost.get(name, 0.0) for name, error in self.errors.items()), default=0.0)
+
     def figures(self) -> dict[str, float]:
-        return {"control_error": self.error}
+        return {"control_error": self._reported}
 
     def doubts(self) -> list[str]:
         doubts = [
@@ -241,14 +250,15 @@ class ControlError:
             for name, move in ladder.undetermined().items()
             if move > _UNDETERMINED
         ]
+        variables = self._evidence.plan.form.variables
         return remarks + [
-            f"The optimal {name} has a pulse at an end that lasts under {SHARP:g} of the horizon. It gains next to "
-            f"nothing, and has been cut off. Bounds on {name} would decide its height"
-            for name in ladder.impulses()
+            f"The optimal {name} has a pulse at an end that lasts under {SHARP:g} of the horizon. It has been cut off, "
+            f"which costs {percent(ladder.loss.cost)}. Bounds on {name} would decide its height"
+            for name in dict.fromkeys(variables[key].name for key in ladder.pulsing)
         ]
 
     def attached(self, solution: Solution) -> Solution:
-        return replace(solution, control_error=self.error)
+        return replace(solution, control_error=self._reported)
 
 
 class SettingsError:

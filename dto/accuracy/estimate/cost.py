@@ -78,8 +78,13 @@ class CostError:
             reduction *= self.change / (self.defect + self.change)
         return self._evidence.marks(self.indicators, reduction) if reduction > 1 else {}
 
+    @property
+    def _reported(self) -> float:
+        """The error with what has been given up on purpose."""
+        return self.error + self._evidence.loss.cost
+
     def figures(self) -> dict[str, float]:
-        plan, figures = self._evidence.plan, {"error_estimate": self.error}
+        plan, figures = self._evidence.plan, {"error_estimate": self._reported}
         if plan.time is not None and "indicators" in vars(self):  # the error has been taken apart anyway
             in_time = self._shares()[TIME]
             figures |= {"space_error": (1 - in_time) * self.error, "time_error": in_time * self.error}
@@ -95,4 +100,4 @@ class CostError:
         return doubts + unresolved(evidence.plan, evidence.aims.free, oblique=False)
 
     def attached(self, solution: Solution) -> Solution:
-        return replace(solution, error_estimate=self.error)
+        return replace(solution, error_estimate=self._reported)

@@ -11,6 +11,7 @@ from sympy import Basic
 
 from dto.accuracy.estimate.carrier import Carrier
 from dto.accuracy.estimate.probe import Part, Probe, Solve, Zoom
+from dto.accuracy.estimate.variation import Loss
 from dto.accuracy.junctions import displacement, free_ends, junctions_of
 from dto.accuracy.refinement import MESH, threshold
 from dto.calculus.optimality import optimality
@@ -55,20 +56,26 @@ class Evidence:
         if directions != [carrier.along]:
             return Probe(carrier, directions, None, self.aims.cost, self._tick, self._solve)
         length = float(carrier.partitions[carrier.along].widths.sum())
-        zoom = Zoom(junctions_of(carrier.base, carrier.along), free_ends(carrier.base, carrier.along))
+        zoom = Zoom(junctions_of(carrier.base, carrier.along), free_ends(carrier.base, carrier.along), self.plan.prices)
         for _ in range(_ZOOMS):
             probe = Probe(carrier, directions, zoom, self.aims.cost, self._tick, self._solve)
             centres = [junction.position for junction in zoom.junctions]
             is_right = max(change.mean for change in probe.control_changes.values()) < self.aims.cost / 2
             if probe.ladder is None or is_right or displacement(probe.junctions, centres, length) <= _IN_FOCUS:
                 break
-            zoom = Zoom(probe.junctions, free_ends(probe.corrected, carrier.along), probe.ladder.level)
+            ends = free_ends(probe.corrected, carrier.along)
+            zoom = Zoom(probe.junctions, ends, probe.ladder.reference.prices, probe.ladder.level)
         return probe
 
     @property
     def is_convex(self) -> bool:
         """Whether that is evident: then no start can lead to another minimum."""
         return all(probe.task.is_linear(tuple(probe.point.values)) for probe in self.probes)
+
+    @property
+    def loss(self) -> Loss:
+        """What has been given up on purpose, by cutting off a pulse."""
+        return next((probe.ladder.loss for probe in self.probes if probe.ladder is not None), Loss(0.0, {}))
 
     @cached_property
     def parts(self) -> dict[Basic, Part]:

@@ -16,7 +16,6 @@ from functools import cached_property
 import numpy as np
 from sympy import Basic
 
-from dto.accuracy.aims import CONTROL_AIM
 from dto.accuracy.estimate import local
 from dto.accuracy.estimate.carrier import Carrier
 from dto.accuracy.estimate.correction import correction, residuals
@@ -26,7 +25,7 @@ from dto.accuracy.estimate.variation import Ladder
 from dto.accuracy.junctions import Junction, junctions_of, zoomed
 from dto.accuracy.refinement import MESH
 from dto.accuracy.shapes import Shapes
-from dto.calculus.splines import is_spline
+from dto.calculus.splines import Price, is_spline
 from dto.calculus.terms import Spline, Timing, Variable
 from dto.discrete.scales import typical
 from dto.discrete.system import Point, Values
@@ -69,10 +68,11 @@ class Change:
 
 @dataclass(frozen=True)
 class Zoom:
-    """What a probe along a spline starts from: the likely junctions, the free ends, and a level of the price."""
+    """What a probe along a spline starts from: the likely junctions, the free ends, and the prices so far."""
 
     junctions: Sequence[Junction]
     ends: Sequence[float]
+    prices: tuple[Price, ...]
     level: int = 0
 
 
@@ -123,7 +123,7 @@ class Probe:
         """Find the step. The terms are what a replay changes the cost by, and what the new controls then gain."""
         reduced = ReducedProblem(self.task, self.point)
         if zoom is not None:
-            self.ladder = Ladder(reduced, CONTROL_AIM * aim, zoom.level)
+            self.ladder = Ladder(reduced, aim, zoom.level, zoom.prices)
         minimum = self.ladder.reference.minimum if self.ladder else reduced.minimum(self.plan.prices)
         self.step, self.replayed = reduced.step(minimum), reduced.replayed
         return [self.replayed.cost - self.carrier.cost, minimum.gain]

@@ -7,16 +7,20 @@ as they are: see M. Caponigro, R. Ghezzi, B. Piccoli and E. Trélat, IEEE Transa
 
 - The *reference*, by which a solution is judged, has the least price at which it does not ring.
 - The next grid gets the highest price that still leaves the reference as it is, within the aim.
+
+Without a bound, a state constraint can draw a control into a pulse at an end of the horizon, which grows on every finer
+grid. That has no height to converge to. The reference is then the smoothest control whose cost is still within the aim.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
+from dto.accuracy.aims import CONTROL_AIM, CONTROL_ALARM, SAFETY
 from dto.accuracy.estimate.reduced import Minimum, ReducedProblem
 from dto.calculus.splines import Price, has_curvature
 from dto.discrete.arcs import SHARP, Curve, curves_of, quadrature
@@ -31,6 +35,9 @@ _BIAS = 0.15  # of the aim: what a price may change a control by
 _IMPULSE = 0.5  # a square root at an end crowds in less, unless it is all that the control does
 _LEVEL = 3e-3  # of its largest value: a control that varies by less than this is as good as constant
 _WINDOWS = 16  # means over these parts of the horizon do not see ringing
+_PULSE = 1.0  # an `impulse` from which the first or the last instants hold more variation than all the others
+_CUT_COSTS = 2 / 3  # of the cost's aim: what cutting off a pulse may take, which leaves a third to the grid
+_BISECTIONS = 7  # of the eight decades in which that price is sought, which finds it to a sixth
 _TILT = 1e-8  # of the cost's unit: a change of the cost that no method's tolerance can tell from none
 
 
@@ -41,6 +48,14 @@ class Rung:
     curves: list[Curve]
 
 
+@dataclass(frozen=True)
+class Loss:
+    """What a price changes: the cost, and by name the controls in the L¹ norm. All are relative."""
+
+    cost: float
+    controls: dict[str, float]
+
+
 def variation(curve: Curve) -> float:
     """The total variation, and a little more, so that a control which is nearly level has a size."""
     positions = np.linspace(curve.edges[:-1], curve.edges[1:], 9, axis=1)
@@ -49,10 +64,7 @@ def variation(curve: Curve) -> float:
 
 
 def impulse(curve: Curve) -> float:
-    """The variation that is crowded into the first and the last instants, over all the rest of it.
-
-    Without a bound, a state constraint can draw a control into a pulse there that no actuator could follow.
-    """
+    """The variation that is crowded into the first and the last instants, over all the rest of it."""
     start, end, sharp = curve.edges[0], curve.edges[-1], SHARP * curve.length
     crowded = float(np.abs(curve(np.array([start + sharp, end - sharp])) - curve.values[[0, -1]]).sum())
     return crowded / (max(variation(curve) - crowded, curve.size / 10) or 1.0)
@@ -79,13 +91,14 @@ def _windows(curve: Curve) -> Array:
 
 
 class Ladder:
-    """The minima of a reduced problem at rising prices. `aim` is the relative L¹ error that a control may have.
+    """The minima of a reduced problem at rising prices. `aim` is the relative error that the cost may have.
 
-    The search starts from the level `first`.
+    The search starts from the level `first`. If some `earlier` prices cut off a pulse, it stays cut off.
     """
 
-    def __init__(self, reduced: ReducedProblem, aim: float, first: int = 0) -> None:
-        self._reduced, self._aim, self._first = reduced, aim, first
+    def __init__(self, reduced: ReducedProblem, aim: float, first: int, earlier: tuple[Price, ...]) -> None:
+        self._reduced, self._first, self._earlier = reduced, first, earlier
+        self._cost_aim, self._aim = aim, CONTROL_AIM * aim
         splines = [curve.control for curve in curves_of(reduced.point) if curve.spline is not None]
         self._keys = list(dict.fromkeys(control.key for control in splines))
         self._is_regularized = all(has_curvature(reduced.task.form, control) for control in splines)
@@ -93,11 +106,14 @@ class Ladder:
 
     def _rung(self, level: int) -> Rung:
         if level not in self._rungs:
-            reduced = self._reduced
-            sizes = {} if level == 0 and self._is_regularized else {key: reduced.sizes[key] for key in self._keys}
-            prices = tuple(Price(key, _LADDER[level] * reduced.unit / size, size) for key, size in sizes.items())
-            self._rungs[level] = self._solved(prices)
+            is_free = level == 0 and self._is_regularized
+            self._rungs[level] = self._solved(() if is_free else self._prices(_LADDER[level], self._keys))
         return self._rungs[level]
+
+    def _prices(self, share: float, keys: list[str]) -> tuple[Price, ...]:
+        """Those at which a variation of a control's size costs this share of the cost's unit."""
+        unit, sizes = self._reduced.unit, self._reduced.sizes
+        return tuple(Price(key, share * unit / sizes[key], sizes[key]) for key in keys)
 
     def _solved(self, prices: tuple[Price, ...], tilt: dict[str, Array] | None = None) -> Rung:
         try:
@@ -125,20 +141,64 @@ class Ladder:
         enough = max(min(ringings.values()) + RINGING / 2, RINGING)
         return next(level for level, each in ringings.items() if each <= enough)
 
-    def impulses(self) -> list[str]:
-        """The names of the controls whose pulse at an end the price has cut off."""
-        return [curve.control.name for curve in self._rung(0).curves if self.level and impulse(curve) > 2 * _IMPULSE]
+    @cached_property
+    def pulsing(self) -> list[str]:
+        """The keys of the controls that have a pulse at an end, or had one until a price cut it off."""
+        if cut_before := [price.key for price in self._earlier if price.cuts_pulse]:
+            return cut_before
+        curves = self._rung(0).curves if self.level else []
+        return list(dict.fromkeys(curve.control.key for curve in curves if impulse(curve) > _PULSE))
 
-    @property
+    @cached_property
     def reference(self) -> Rung:
-        return self._rung(self.level)
+        if not self.pulsing:
+            return self._rung(self.level)
+        if any(price.cuts_pulse for price in self._earlier):
+            as_before = self._solved(self._earlier)
+            if self._loss(as_before).cost <= self._cost_aim:
+                return as_before
+        return self._without_pulses()
+
+    def _without_pulses(self) -> Rung:
+        """The minimum at the highest price on the pulsing controls that loses no more than the aim allows."""
+        others = tuple(price for price in self._rung(self.level).prices if price.key not in self.pulsing)
+
+        def priced(share: float) -> Rung:
+            cutting = [replace(price, cuts_pulse=True) for price in self._prices(share, self.pulsing)]
+            return self._solved((*others, *cutting))
+
+        low, high = _LADDER[0], 100 * _LADDER[-1]
+        for _ in range(_BISECTIONS):
+            middle = float(np.sqrt(low * high))
+            loss = self._loss(priced(middle))
+            if loss.cost <= _CUT_COSTS * self._cost_aim and SAFETY * max(loss.controls.values()) <= CONTROL_ALARM:
+                low = middle
+            else:
+                high = middle
+        return priced(low)
+
+    def _loss(self, rung: Rung) -> Loss:
+        """Against the minimum at the least price."""
+        least, cost = self._rung(0), abs(self._reduced.replayed.cost) or self._reduced.unit
+        controls: dict[str, float] = {}
+        for priced, free in zip(rung.curves, least.curves, strict=True):
+            name = free.control.name
+            controls[name] = max(controls.get(name, 0.0), float(distances(priced, free, free.edges).sum()))
+        return Loss(max(rung.minimum.gain - least.minimum.gain, 0.0) / cost, controls)
+
+    @cached_property
+    def loss(self) -> Loss:
+        """What cutting off pulses has given up. It is part of the errors, but no grid would mend it."""
+        return self._loss(self.reference) if self.pulsing else Loss(0.0, {})
 
     @property
     def needs_price(self) -> bool:
-        return self.level > 0
+        return bool(self.pulsing) or self.level > 0
 
     def highest_harmless(self) -> tuple[Price, ...]:
         """The prices for the next grid."""
+        if self.pulsing:
+            return self.reference.prices
         level = self.level
         while level + 1 < len(_LADDER) and self._bias(level + 1, self.level, of_means=False) <= _BIAS * self._aim:
             pairs = zip(self._rung(level + 1).curves, self.reference.curves, strict=True)
