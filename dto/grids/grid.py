@@ -49,6 +49,10 @@ class Grid(ABC):
     strong: bool = False
     """Whether boundary conditions replace the boundary rows of second-order equations."""
 
+    @property
+    def has_linear_elements(self) -> bool:
+        return False
+
     @abstractmethod
     def interior(self, axis: int | None = None) -> Quadrature:
         """Where a source (None), or the flux along an axis, is integrated over the domain."""

@@ -22,6 +22,8 @@ from dto.problem.conditions import closure, share
 from dto.problem.evaluate import evaluate_data
 from dto.problem.symbols import TIME, Data, Source, coordinates
 
+_TIMES_AT_ONCE = 256  # at which a field's nodal values are held together, which bounds the memory
+
 
 class Carrier(Protocol):
     """What a field needs of its points in space. Every `Grid` is one."""
@@ -200,6 +202,26 @@ class Field:
         return [*x, t] if self.timeline is not None else list(x)
 
     def _clipped(self, where: Sequence[Array]) -> Array:
+        """The values, with a control projected onto its bounds. Shape (components, *broadcast shape)."""
+        grid = self.grid.grid if isinstance(self.grid, Trace | Patch) else self.grid
+        if self.overshoot is not None and isinstance(grid, Grid) and grid.has_linear_elements:
+            return self._straight_between_nodes(where)
+        return self._projected(where)
+
+    def _straight_between_nodes(self, where: Sequence[Array]) -> Array:
+        """On linear elements the states feel a straight line between the nodes, so only those are projected."""
+        assert self.grid is not None
+        *x, t = np.broadcast_arrays(*where)
+        points, (times, at_time) = np.stack(x, axis=-1), np.unique(t, return_inverse=True)
+        values = np.empty((len(self.data), *t.shape))
+        for first in range(0, len(times), _TIMES_AT_ONCE):
+            nodal = self._projected([*self.points.T, times[first : first + _TIMES_AT_ONCE, None]])
+            asked = (at_time >= first) & (at_time < first + _TIMES_AT_ONCE)
+            places, at_place = np.unique(points[asked], axis=0, return_inverse=True)
+            values[:, asked] = self.grid.interpolate(nodal, places)[:, at_time[asked] - first, at_place]
+        return values
+
+    def _projected(self, where: Sequence[Array]) -> Array:
         free = self if self.overshoot is None else replace(self, data=self.data + self.overshoot)
         values = free._interpolated(where)
         if self.dead_zone is not None:

@@ -45,6 +45,10 @@ class ElementGrid(Grid):
         self._affine = mesh.type != "quad" and not (space.degree == 2 and isinstance(domain, Disc))
         self._boundaries: dict[str, Quadrature] = {}
 
+    @property
+    def has_linear_elements(self) -> bool:
+        return self.space.degree == 1
+
     def __reduce__(self) -> tuple[Any, ...]:
         return self.space.on, (self.domain,)
 
