@@ -6,19 +6,19 @@ import dto
 from dto import FiniteElement, integral, laplace
 
 
-def poisson(domain, target=lambda x: 1):
+def poisson(domain, target=lambda x: 1, **control):
     problem = dto.Problem(domain)
-    y, u = problem.state("y"), problem.control("u")
+    y, u = problem.state("y"), problem.control("u", **control)
     problem.equation(-laplace(y), u)
     problem.dirichlet(y, 0)
     problem.minimize(integral((y - target(problem.x)) ** 2 + 0.01 * u**2) / 2)
     return problem
 
 
-def l_shape():
+def l_shape(**control):
     grid = FiniteElement(4).on(dto.Box((-1, 1), (-1, 1)))
     centres = grid.points[grid.cells].mean(axis=1)
-    return poisson(dto.Mesh(grid.points, grid.cells[(centres[:, 0] < 0) | (centres[:, 1] > 0)]))
+    return poisson(dto.Mesh(grid.points, grid.cells[(centres[:, 0] < 0) | (centres[:, 1] > 0)]), **control)
 
 
 def check_honest(solution, truth, rtol):
@@ -53,14 +53,15 @@ def test_a_target_that_jumps_across_the_cells():
 
 
 def test_the_mesh_gathers_at_a_corner_and_survives_saving(tmp_path):
-    solution = dto.solve(l_shape(), "newton-krylov", space=FiniteElement(degree=2), rtol=3e-4)
+    problem = l_shape(varies="constant")  # a field's own error would have the cells cut everywhere else too
+    solution = dto.solve(problem, "newton-krylov", space=FiniteElement(degree=2), rtol=3e-4)
     grid = solution["y"].grid
     smallest = grid.dofs[grid.volumes < 1.01 * grid.volumes.min()]
     assert np.abs(grid.points[smallest]).max(axis=(1, 2)).min() < 0.05
     assert grid.volumes.min() < grid.volumes.max() / 50
     solution.save(tmp_path / "corner.nc")
     loaded = dto.load(tmp_path / "corner.nc")
-    assert dto.solve(l_shape(), space=loaded.space).cost == pytest.approx(solution.cost, rel=1e-7)
+    assert dto.solve(problem, space=loaded.space).cost == pytest.approx(solution.cost, rel=1e-7)
 
 
 def test_a_spent_budget_raises_with_the_best_solution():

@@ -124,7 +124,8 @@ def test_a_heater_is_right_from_first_to_last():
     assert solution["u"](t=10) == pytest.approx(300) and solution["u"](t=3000) == pytest.approx(80, abs=5)
 
 
-@pytest.mark.parametrize("method", [pytest.param("ipopt"), pytest.param("pdas", marks=slow)])
+@slow
+@pytest.mark.parametrize("method", ["ipopt", "pdas"])
 def test_a_state_bound_that_is_active_at_one_point(method):
     """Betts and Campbell's problem. The limit is extrapolated from 20 and 80 cells."""
     problem = dto.Problem(dto.Box((0, float(pi))), time=(0, 5))

@@ -111,9 +111,9 @@ def test_broken_and_foreign_files_are_refused(tmp_path):
         load(path)
     path.write_bytes(whole)
     with h5py.File(path, "a") as file:
-        assert file.attrs["dto_format"] == 2
-        file.attrs["dto_format"] = 3
-    with pytest.raises(DataError, match=r"version 3, and this dto reads versions 1 to 2\. Upgrade"):
+        assert file.attrs["dto_format"] == 3
+        file.attrs["dto_format"] = 4
+    with pytest.raises(DataError, match=r"version 4, and this dto reads versions 1 to 3\. Upgrade"):
         load(path)
     with pytest.raises(DataError, match="No such file"):
         load(tmp_path / "none.nc")

@@ -12,7 +12,7 @@ from dto.planning.methods import METHODS
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
-SLOW = {"fit", "gmsh", "meshes", "results", "tutorial"}
+SLOW = {"controls", "fit", "gmsh", "meshes", "results", "tutorial"}
 
 
 def name(page):
