@@ -15,7 +15,7 @@ import numpy as np
 from sympy import Basic
 
 from dto.calculus.optimality import state_bounds
-from dto.calculus.splines import VARIATION, coordinate_of
+from dto.calculus.splines import VARIATION, coordinate_of, has_curvature
 from dto.calculus.terms import Constraint, Role, Spline, Timing, Variable, jets, keys
 from dto.discrete.layout import Layout
 from dto.discrete.splines import Bernstein, SplineInSpace, bernstein_in_time
@@ -39,13 +39,17 @@ _LEVELS_OFF = 0.2  # of a step: the most that it may go on by, as far again; a s
 
 @dataclass(frozen=True)
 class Arc:
-    """`jumps` says whether the control does so at the arc's start. `side` tells a constraint's two bounds apart."""
+    """`jumps` says whether the control does so at the arc's start. `side` tells a constraint's two bounds apart.
+
+    An arc `is_located` if its ends are known from a spline of slacks, which tells them better than the control does.
+    """
 
     start: float
     end: float
     limit: str
     jumps: bool = False
     side: int = 0
+    is_located: bool = False
 
     def is_held_like(self, other: Arc) -> bool:
         return (self.limit, self.side) == (other.limit, other.side)
@@ -138,8 +142,9 @@ def arcs_of(point: Point, curve: Curve) -> list[Arc]:
     if held[0].start - start > 2 * SHARP * curve.length:
         junction, jumps = _leaving(curve, held[0], -1, start, levels)
         arcs = [Arc(start, junction, FREE), replace(held[0], start=junction, jumps=jumps)]
+    may_slide = curve.spline is not None and has_curvature(form, curve.control)
     for arc in held[1:]:
-        arcs[-1:] = _joined(curve, arcs[-1], arc, levels)
+        arcs[-1:] = _joined(curve, arcs[-1], arc, levels, may_slide)
     if end - arcs[-1].end <= 2 * SHARP * curve.length:
         return [*arcs[:-1], replace(arcs[-1], end=end)]
     junction, jumps = _leaving(curve, arcs[-1], 1, end, levels)
@@ -239,7 +244,7 @@ def _without_slack(slacks: Curve, name: str, size: float) -> list[Arc]:
         if arc.end > arc.start:
             low = _leaving(slacks, arc, -1, start, levels)[0] if arc.start > start else start
             high = _leaving(slacks, arc, 1, end, levels)[0] if arc.end < end else end
-            arcs.append(Arc(low, high, name))
+            arcs.append(Arc(low, high, name, is_located=True))
     return arcs
 
 
@@ -263,14 +268,20 @@ def _without_overlaps(curve: Curve, arcs: list[Arc]) -> list[Arc]:
     return [arc for arc in found if arc.end - arc.start > shortest]
 
 
-def _joined(curve: Curve, before: Arc, after: Arc, levels: dict[str, Array]) -> list[Arc]:
-    """Two held arcs with their junction, or with a free arc between them if they are over an element apart."""
+def _joined(curve: Curve, before: Arc, after: Arc, levels: dict[str, Array], may_slide: bool) -> list[Arc]:
+    """Two held arcs with their junction, or with a free arc between them.
+
+    A gap of up to one element is taken for a smeared jump, unless the control `may_slide` from one limit to the next,
+    as one with a cost of its own does, and leaves both without a jump.
+    """
     gap = after.start - before.end
     element = max(curve.element_around(before.end, 1), curve.element_around(after.start, -1))
-    if gap > max(2 * SHARP * curve.length, 1.01 * element * (curve.spline is not None or len(curve.edges) > 2)):
+    is_wide = gap > 1.01 * element or (curve.spline is None and len(curve.edges) == 2)
+    if gap > 2 * SHARP * curve.length:
         start, leaps = _leaving(curve, before, 1, (before.end + after.start) / 2, levels)
         end, lands = _leaving(curve, after, -1, (before.end + after.start) / 2, levels)
-        return [replace(before, end=start), Arc(start, end, FREE, leaps), replace(after, start=end, jumps=lands)]
+        if is_wide or (may_slide and not (leaps or lands or before.is_held_like(after))):
+            return [replace(before, end=start), Arc(start, end, FREE, leaps), replace(after, start=end, jumps=lands)]
     if before.is_held_like(after):
         return [replace(before, end=after.end)]
     if before.limit in levels and after.limit in levels:
@@ -296,7 +307,8 @@ def _leaving(curve: Curve, arc: Arc, side: int, farthest: float, levels: dict[st
     for reach in [reaches[0], *(reach for reach in reaches[1:] if 2 * reach <= abs(farthest - last))]:
         held, near, far = curve(np.array([inside, last + side * reach, last + 2 * side * reach]))
         if abs(near - held) > _JUMP * curve.size and abs(far - near) < _LEVELS_OFF * abs(near - held):
-            return _step(curve, inside, last + side * reach, held, near), True
+            step = _step(curve, inside, last + side * reach, held, near)
+            return (last, abs(step - last) < sharp) if arc.is_located else (step, True)
     return _kink(curve, last, side, levels[arc.limit]) if arc.limit in levels and curve.spline else last, False
 
 

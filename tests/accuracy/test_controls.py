@@ -356,3 +356,29 @@ def test_a_steady_optimum_beyond_the_fold_draws_a_warning(method):
     assert dto.solve(ignition(1.15), method)["theta"](0) == pytest.approx(1.15, abs=1e-3)
     with pytest.warns(dto.DtoWarning, match="unstable: a small change of theta"):
         dto.solve(ignition(1.25), method)
+
+
+def test_a_quick_slide_from_one_bound_to_the_other_is_an_arc():
+    """Heating at time t earns 1 − t and costs 0.6, so with a small cost of its own the control slides past t = 0.4."""
+    problem = Problem(time=(0, 1))
+    y, u = problem.state("y", initial=0), problem.control("u", lower=0, upper=1)
+    problem.equation(dt(y), u)
+    problem.minimize(integral(0.6 * u + 0.01 * u**2 - y))
+    arcs = [("upper", 0.38), ("free", 0.4), ("lower", 1)]
+    check(dto.solve(problem), "u", lambda t: np.clip((0.4 - t) / 0.02, 0, 1), arcs)
+
+
+@slow
+@BOTH
+def test_two_controls_leave_the_supply_that_they_share(method):
+    """They follow 1.5·(1 − t) and 2·(0.5 − t) as far as their sum may, which is from t = 3/7."""
+    problem = Problem(time=(0, 1))
+    y, t = problem.state("y", initial=0), problem.t
+    first, second = problem.control("first", lower=0), problem.control("second", lower=0)
+    problem.equation(dt(y), first + second)
+    problem.constrain(first + second, upper=1, name="supply")
+    problem.minimize(integral((first - 1.5 * (1 - t)) ** 2 + (second - 2 * (0.5 - t)) ** 2 + 0 * y))
+    solution = dto.solve(problem, method)
+    arcs = [("supply", 3 / 7), ("free", 0.5), ("lower", 1)]
+    check(solution, "second", lambda t: np.clip(1 - 2 * t, 0, 0.25 - t / 4), arcs)
+    check(solution, "first", lambda t: np.minimum(1.5 * (1 - t), 0.75 + t / 4), [("supply", 3 / 7), ("free", 1)])
