@@ -62,6 +62,10 @@ def test_both_routes_are_right_on_their_default_grids(name):
     solutions = [solve(case, route) for route in ("otd", "dto")]
     if name in ROUGH or name in CUT:
         assert_right(case, solutions, 1e-3, 1e-2)
+    elif name == "limit-on-at":  # its control has a layer, which each route refines as far as its own budget goes
+        indirect, direct = solutions
+        assert_right(case, solutions, direct.error_estimate, direct.control_error)
+        assert_right(case, [indirect, solve(case, "dto", space=indirect.space, time=indirect.time)], 1e-7, 1e-3)
     elif case.cost is None:
         # A sensor that is read once leaves a Dirac mass in the adjoint, which no two grids show alike.
         assert_right(case, solutions, 1e-7, 1e-3, ignored=["adjoint y"] * (name == "snapshots"))
