@@ -125,16 +125,15 @@ def test_a_heater_is_right_from_first_to_last():
 
 
 @slow
-@pytest.mark.parametrize("method", ["ipopt", "pdas"])
-def test_a_state_bound_that_is_active_at_one_point(method):
-    """Betts and Campbell's problem. The limit is extrapolated from 20 and 80 cells."""
+def test_a_state_bound_that_is_active_at_one_point():
+    """Betts and Campbell's problem, which test_interior.py gives to `pdas`. The limit is from 20 and 80 cells."""
     problem = dto.Problem(dto.Box((0, float(pi))), time=(0, 5))
     y = problem.state("y", initial=0, lower=sin(problem.x[0]) * sin(pi * problem.t / 5) - 0.7)
     u = problem.control("u", on=["left", "right"])
     problem.equation(dt(y), laplace(y))
     problem.dirichlet(y, u)
     problem.minimize(integral(y**2) + 1e-3 * integral(u**2, on=["left", "right"]))
-    assert not check(problem, method, 0.46597).violations
+    assert not check(problem, "ipopt", 0.46597).violations
 
 
 @pytest.mark.parametrize("method", ["ipopt", pytest.param("pdas", marks=slow)])
