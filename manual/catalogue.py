@@ -26,7 +26,11 @@ GROUPS = {
 }
 """The modules of `dto.models` under each heading."""
 
-_SLOW_BY_IPOPT = ("ddft-flow-3d", "ddft-wells-2d", "swarm", "poisson-degenerate", "cooling-plate", "cylinder")
+_SLOW_BY_IPOPT = ("ddft-flow-3d", "ddft-wells-2d", "swarm", "cooling-plate", "cylinder")
+_ON_ONE_GRID = {  # a plain solve of these refines for many minutes
+    "poisson-degenerate": "dto.solve(problem, refine=False)",
+    "diffuser": "dto.solve(problem, space=dto.Legendre(3, edges=[k / 18 for k in range(19)]))",
+}
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,9 @@ class Model:
 
     @property
     def call(self) -> str:
-        """The plain solve of `problem` that its picture comes from."""
+        """The solve of `problem` that its picture comes from."""
+        if self.name in _ON_ONE_GRID:
+            return _ON_ONE_GRID[self.name]
         return 'dto.solve(problem, "auto")' if self.name in _SLOW_BY_IPOPT else "dto.solve(problem)"
 
     @property

@@ -10,7 +10,7 @@ from tests.models.test_references import ROWS
 
 SUGGESTING = ("ddft", "exact", "opinion", "swarm", "semilinear", "poisson", "state-bound-disc")
 HARDEST = {row["model"]: row for row in reversed(ROWS) if row["model"].startswith(SUGGESTING)}  # the least β is first
-DENSE = ("3d", "wells", "swarm")  # IPOPT takes 15 to 30 s on each
+DENSE = ("3d", "wells", "swarm", "flatten-2d", "form-2d")  # IPOPT takes 15 s to over a minute on each
 
 
 @pytest.mark.slow
