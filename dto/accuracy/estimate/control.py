@@ -51,8 +51,6 @@ def _off_edge(jump: Junction, curve: Curve) -> float:
 class ControlError:
     """`errors` has the relative L¹ error of each control, by name. `error` is the largest."""
 
-    patience = 2
-
     def __init__(self, evidence: Evidence, undetermined: Collection[str]) -> None:
         self._evidence, self.aim = evidence, CONTROL_AIM * evidence.aims.cost
         self.errors: dict[str, float] = {}
@@ -86,6 +84,11 @@ class ControlError:
     @cached_property
     def excess(self) -> float:
         return max(self._in_norm, self._in_shape)
+
+    @property
+    def patience(self) -> int:
+        """An error that would draw a warning gets a grid more: the first one with elements may be no better."""
+        return 3 if self.error > CONTROL_ALARM else 2
 
     @property
     def worth(self) -> float:
