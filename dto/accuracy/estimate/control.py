@@ -196,7 +196,7 @@ class ControlError:
 
     @property
     def has_pulse(self) -> bool:
-        """Whether one has to be cut off. Until then it grows with every finer grid, in space too."""
+        """Tell whether a control has a pulse at an end. Until that is cut off, it grows with every finer grid."""
         return self._zoom is not None and self._zoom.ladder is not None and bool(self._zoom.ladder.pulsing)
 
     def followed(self, plan: Plan, ambition: float) -> Plan:

@@ -160,7 +160,7 @@ class Ladder:
         return self._without_pulses()
 
     def _without_pulses(self) -> Rung:
-        """The minimum at the highest price on the pulsing controls that loses no more than the aim allows."""
+        """Return the minimum at the highest price that the aim allows, found by bisecting the price's logarithm."""
         others = tuple(price for price in self._rung(self.level).prices if price.key not in self.pulsing)
 
         def priced(share: float) -> Rung:
@@ -178,7 +178,7 @@ class Ladder:
         return priced(low)
 
     def _loss(self, rung: Rung) -> Loss:
-        """Against the minimum at the least price."""
+        """Measure how far a rung's cost and controls lie from those of the minimum at the least price."""
         least, cost = self._rung(0), abs(self._reduced.replayed.cost) or self._reduced.unit
         controls: dict[str, float] = {}
         for priced, free in zip(rung.curves, least.curves, strict=True):
