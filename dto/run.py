@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from dto.discrete.layout import Layout
 from dto.discrete.values import fields
@@ -12,9 +15,12 @@ from dto.errors import ConvergenceError, OutOfMemory, UnsupportedError, warn
 from dto.indirect.method import IndirectMethod
 from dto.indirect.route import solve_indirectly
 from dto.indirect.task import Task
-from dto.monitor import Method, Monitor, Progress
+from dto.monitor import Method, Monitor, Progress, Status
+from dto.nlp.ipopt.method import Ipopt
 from dto.nlp.method import NlpMethod
+from dto.planning.head_start import head_start_pays, takes_head_start
 from dto.planning.limits import Plan
+from dto.planning.methods import default_indirect
 from dto.problem.statement import Problem
 from dto.results.solution import Solution, Start
 
@@ -22,26 +28,81 @@ if TYPE_CHECKING:
     from pyomo.core import Block
 
 _CONSISTENT = 1e-5, 12  # the accuracy and the Newton steps of states that only serve as a start
+_HEAD_START_STEPS = 25  # an indirect method that needs more is lost, and IPOPT is the surer
+_MARGIN, _FINEST_TOL = 1e-3, 1e-12  # its tolerance is on a step, and IPOPT's on residuals, which stiffness magnifies
+_ENDS_ALL = Status.INTERRUPTED, Status.MAX_SECONDS
 
 
-def run(problem: Problem, plan: Plan, method: Method, start: Start, progress: Progress | None = None) -> Solution:
-    try:
-        return _run(problem, plan.priced(), method, start, progress)
-    except MemoryError:
-        raise OutOfMemory(str(plan)) from None
+class Runner:
+    """Solves one problem on grid after grid.
+
+    Where that pays, an indirect method finds a `provisional` solution for IPOPT, until it has failed once.
+    """
+
+    def __init__(self, problem: Problem, progress: Progress | None = None) -> None:
+        self._problem, self._progress = problem, progress
+        self.has_failed = False
+
+    def provisional(self, plan: Plan, method: Method, start: Start) -> Solution:
+        """Return the method's solution, or else the indirect route's, from which `completed` gets that."""
+        if takes_head_start(method) and not self.has_failed and head_start_pays(plan):
+            indirect = replace(
+                default_indirect(plan.form),
+                tol=max(_MARGIN * method.tol, _FINEST_TOL),
+                max_iterations=min(method.max_iterations, _HEAD_START_STEPS),
+                max_seconds=method.max_seconds,
+            )
+            try:
+                return self._run(plan, indirect, start)
+            except (ConvergenceError, UnsupportedError) as error:
+                if (last := getattr(error, "solution", None)) is not None and last.status in _ENDS_ALL:
+                    raise
+                self.has_failed = True
+        return self._run(plan, method, start)
+
+    def completed(self, plan: Plan, method: Method, provisional: Solution) -> Solution:
+        """Return the method's own solution. After a head start, its history has the steps of both methods."""
+        if provisional.route == method.route:
+            return provisional
+        own = self._run(plan, method, provisional)
+        later = own.history.assign(
+            iteration=own.history["iteration"] + provisional.iterations,
+            seconds=own.history["seconds"] + provisional.seconds,
+            method=own.method,
+        )
+        earlier = provisional.history.assign(method=provisional.method).filter(later.columns)
+        return replace(
+            own,
+            history=pd.concat([earlier, later], ignore_index=True)[later.columns],
+            iterations=provisional.iterations + own.iterations,
+            seconds=provisional.seconds + own.seconds,
+            timings={"head start": provisional.seconds, **own.timings},
+        )
+
+    def solved(self, plan: Plan, method: Method, start: Start) -> Solution:
+        return self.completed(plan, method, self.provisional(plan, method, start))
+
+    def _run(self, plan: Plan, method: Method, start: Start) -> Solution:
+        try:
+            return _run(self._problem, plan.priced(), method, start, self._progress)
+        except MemoryError:
+            raise OutOfMemory(str(plan)) from None
 
 
 def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: Progress | None) -> Solution:
     if isinstance(method, IndirectMethod):
         monitor = Monitor(method, progress)
         return solve_indirectly(problem, plan.layout(), method, start, monitor)
-    import dto.direct.route  # Pyomo is slow to import, and that is no part of a solve's time
-    import dto.direct.transcription  # noqa: F401
+    import dto.direct.transcription  # noqa: F401  Pyomo is slow to import, and that is no part of a solve's time
+    from dto.direct.route import duals_of, solve_directly
 
+    assert isinstance(method, NlpMethod)
     monitor = Monitor(method, progress)
     if start is None and (plan.form.identifies or (plan.form.has_pressure and plan.form.interval is None)):
         start = _consistent_states(plan.layout())
-    return run_model(transcribed(problem, plan, start, {}), method, None, monitor, near=isinstance(start, Solution))
+    model = transcribed(problem, plan, start, {})
+    duals = duals_of(model, start) if isinstance(start, Solution) and isinstance(method, Ipopt) else None
+    return solve_directly(model, method, monitor, isinstance(start, Solution), duals)
 
 
 def _consistent_states(layout: Layout) -> Start:
@@ -57,8 +118,7 @@ def _consistent_states(layout: Layout) -> Start:
     return fields(layout, {state: point[state.key] for state in layout.form.states})
 
 
-def run_model(model: Block, method: Method, start: Start, monitor: Monitor, near: bool = False) -> Solution:
-    """`near` says that the model's values are those of an earlier solution already."""
+def run_model(model: Block, method: Method, start: Start, monitor: Monitor) -> Solution:
     from dto.direct.route import restart, solve_directly
 
     if not isinstance(method, NlpMethod):
@@ -67,7 +127,7 @@ def run_model(model: Block, method: Method, start: Start, monitor: Monitor, near
         )
     if start is not None:
         restart(model, start)
-    return solve_directly(model, method, monitor, near or isinstance(start, Solution))
+    return solve_directly(model, method, monitor, isinstance(start, Solution))
 
 
 def transcribed(problem: Problem, plan: Plan, start: Start, timings: Mapping[str, float]) -> Block:

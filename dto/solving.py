@@ -31,7 +31,7 @@ from dto.planning.starting import Free, mesh_of, starting_plan
 from dto.problem.statement import Problem
 from dto.progress import reporting
 from dto.results.solution import Solution, Start
-from dto.run import run, run_model, transcribed
+from dto.run import Runner, run_model, transcribed
 
 if TYPE_CHECKING:
     from pyomo.core import Block
@@ -113,11 +113,11 @@ def solve(
     _require_minimum(problem, plan, chosen)
 
     with reporting(progress, chosen.name) as report, diagnosing():
-        on_grid = partial(run, problem, progress=report)
+        runner = Runner(problem, report)
         if refines:
-            found = adapted(problem, on_grid, plan, chosen, start, free, rtol, budget)
+            found = adapted(problem, runner, plan, chosen, start, free, rtol, budget)
         else:
-            found = on_grid(plan, chosen, start)
+            found = runner.solved(plan, chosen, start)
     if refines.time and not takes_splines(chosen) and has_flat_arcs(form):
         warn(
             f"{chosen.name} cannot put a control's jumps and singular arcs on elements of their own, so the control "

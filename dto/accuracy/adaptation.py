@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -31,9 +31,7 @@ from dto.planning.starting import Free
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME
 from dto.results.solution import Solution, Start
-
-Run = Callable[[Plan, Method, Start], Solution]
-"""One solve on one grid, from a start."""
+from dto.run import Runner
 
 _LEAST_REDUCTION = 1.3  # a solve that gains less is not worth its time
 _BY_CHANCE = 3.0  # a coarse grid's estimate can be small by chance, so a finer one is believed unless this much worse
@@ -52,7 +50,14 @@ class _Estimators(NamedTuple):
 
 
 def adapted(
-    problem: Problem, run: Run, plan: Plan, method: Method, start: Start, free: Free, rtol: float | None, budget: Budget
+    problem: Problem,
+    runner: Runner,
+    plan: Plan,
+    method: Method,
+    start: Start,
+    free: Free,
+    rtol: float | None,
+    budget: Budget,
 ) -> Solution:
     """Solve on the plan's grid, and on finer ones until the estimates are below `rtol`, or else `DEFAULT_RTOL`.
 
@@ -63,12 +68,12 @@ def adapted(
     """
     if plan.route == "dto" and isinstance(plan.space, Chebyshev) and plan.form.domain.parts:
         if rtol is None:
-            return run(plan, method, start)  # which warns that no grid can be trusted
+            return runner.solved(plan, method, start)  # which warns that no grid can be trusted
         raise UnsupportedError(
             "rtol cannot vouch for Chebyshev collocation in space on the direct route, where the cost may converge "
             "to a wrong value. Use Legendre, or an indirect method."
         )
-    started, optimization = perf_counter(), _Optimization(run, method, free, rtol)
+    started, optimization = perf_counter(), _Optimization(runner, method, free, rtol)
     plan, first = first_solve(problem, plan, start, free, budget, optimization.solve_from)
     solution = refine(optimization, plan, first, budget, started)
     for remark in optimization.remarks():
@@ -87,8 +92,8 @@ def _space_comes_first(evidence: Evidence, violations: Violations) -> bool:
 class _Optimization:
     product = "solution"
 
-    def __init__(self, run: Run, method: Method, free: Free, rtol: float | None) -> None:
-        self._run, self._method, self._demanded = run, method, rtol is not None
+    def __init__(self, runner: Runner, method: Method, free: Free, rtol: float | None) -> None:
+        self._runner, self._method, self._demanded = runner, method, rtol is not None
         self.name, self.rtol = method.name, rtol or DEFAULT_RTOL
         tol = 0.0 if isinstance(method.tol, Mapping) else min(method.tol, max(self.rtol / 100, _FINEST_TOL))
         self._aims = Aims(self.rtol, free, floor=tol)
@@ -117,7 +122,7 @@ class _Optimization:
         if method.max_seconds is not None and self._latest is not None:
             self._clock.check_clock()
             method = replace(method, max_seconds=max(method.max_seconds - self._clock.seconds, _FINEST_TOL))
-        return self._run(plan, method, start)
+        return self._runner.provisional(plan, method, start)
 
     def solve(self, grid: Plan, coarse: Pass[Plan]) -> tuple[Plan, Solution]:
         """Start from the coarse solution, unless it may be a spurious minimum. If that fails, try the other start."""
@@ -135,6 +140,10 @@ class _Optimization:
             if error.solution is not None and error.solution.status == Status.MAX_SECONDS:
                 raise
             return grid, self.solve_from(grid, starts[1])
+
+    def completed(self, best: Pass[Plan]) -> Solution:
+        method = self._method if not self._demanded else replace(self._method, tol=self._aims.floor)
+        return self._runner.completed(best.grid, method, best.solution)
 
     def explained(self, error: ConvergenceError, grid: Plan) -> Spent:
         status = error.solution.status if error.solution else self._clock.status

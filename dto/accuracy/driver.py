@@ -95,6 +95,9 @@ class Strategy(Protocol[Grid]):
     def solve(self, grid: Grid, coarse: Pass[Grid]) -> tuple[Grid, Solution]:
         """On that grid, or on one that it had to be mended to."""
 
+    def completed(self, best: Pass[Grid]) -> Solution:
+        """The solution to hand over, once it is known that no other grid will follow."""
+
     def explained(self, error: ConvergenceError, grid: Grid) -> Spent:
         """Why refining ends, after a failure on a grid that is not the first."""
 
@@ -154,7 +157,7 @@ class _Driver(Generic[Grid]):
     def record(self, latest: Pass[Grid]) -> None:
         solution = latest.solution
         row: dict[str, object] = {"space": brief(solution.space), "time": brief(solution.time) or None}
-        row |= {name: getattr(solution, name) for name in ("unknowns", "cost", "iterations", "seconds")}
+        row |= {name: getattr(solution, name) for name in ("method", "unknowns", "cost", "iterations", "seconds")}
         for estimator in latest.estimators:
             row |= estimator.figures()
         self.rows.append(row)
@@ -210,18 +213,29 @@ class _Driver(Generic[Grid]):
             for estimator in self.best.estimators:
                 solution = estimator.attached(solution)
         seconds = perf_counter() - self.started
+        grids = pd.DataFrame(self.rows).dropna(axis="columns", how="all")
+        if len({row["method"] for row in self.rows}) == 1:
+            grids = grids.drop(columns="method")
         return replace(
             solution,
             status=status or solution.status,
-            grids=pd.DataFrame(self.rows).dropna(axis="columns", how="all"),
+            grids=grids,
             seconds=seconds,
             timings={**solution.timings, "refine": seconds - solution.seconds},
         )
+
+    def complete(self, best: Pass[Grid]) -> None:
+        """If another method has the last word, it gets a row of its own, and the table names each row's method."""
+        solution = self.strategy.completed(best)
+        if solution is not best.solution:
+            self.best = replace(best, solution=solution)
+            self.record(self.best)
 
     def warned(self, unjudged: Solution, reason: str) -> Solution:
         """The result, after a warning about whatever is unresolved in it."""
         doubts = ["its error could not be estimated"]
         if self.best is not None:
+            self.complete(self.best)
             doubts = [doubt for estimator in self.best.estimators for doubt in estimator.doubts()]
         solution = self.result(unjudged)
         if doubts:

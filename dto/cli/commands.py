@@ -18,13 +18,20 @@ def _version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
+        from dto.errors import UnsupportedError
+        from dto.nlp.ipopt.builds import ipopt_build
+
         print(f"dto {version('dto')}")
+        try:
+            print(ipopt_build())
+        except UnsupportedError as error:
+            print(error)
         raise Exit
 
 
 @app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def root(
-    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print ours and IPOPT's.")] = False,
 ) -> None:
     """PDE-constrained optimization: state a problem once, and solve it by two independent routes.
 

@@ -19,6 +19,8 @@ class ModelGrid:
     """The name of the `Var` of each state and control, by the variable's key."""
     rows: dict[str, str] = field(default_factory=dict)
     """The name of the `Constraint` of each state's equation and of each multiplier, by their keys."""
+    definitions: dict[str, tuple[str, Array]] = field(default_factory=dict)
+    """By the name of each `Constraint` that defines variables: that of their `Var`, and their positions in it."""
     timings: dict[str, float] = field(default_factory=dict)
 
     def __deepcopy__(self, memo: object) -> ModelGrid:

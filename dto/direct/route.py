@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 from pyomo.core import ConcreteModel
 
-from dto.calculus.optimality import adjoint_of
+from dto.calculus.optimality import adjoint_of, state_bounds
 from dto.calculus.terms import Role, Timing, Variable
 from dto.direct.model_grid import ModelGrid
+from dto.direct.rows import objects
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, optimum
 from dto.discrete.system import System
@@ -19,6 +20,7 @@ from dto.linalg.maps import Array
 from dto.monitor import Monitor
 from dto.nlp.method import NlpMethod
 from dto.nlp.solve import ModelResult, solve_model
+from dto.nlp.warm_start import Duals
 from dto.results.solution import Solution, Start
 
 _AT_KINK = 1e-6  # of a control's size: about what the solvers' default tolerances leave
@@ -29,8 +31,10 @@ def model_grid_of(model: ConcreteModel) -> ModelGrid | None:
     return found if isinstance(found, ModelGrid) else None
 
 
-def solve_directly(model: ConcreteModel, method: NlpMethod, monitor: Monitor, near: bool = False) -> Solution:
-    result = solve_model(model, method, monitor, near=near)
+def solve_directly(
+    model: ConcreteModel, method: NlpMethod, monitor: Monitor, near: bool = False, duals: Duals | None = None
+) -> Solution:
+    result = solve_model(model, method, monitor, near=near, duals=duals)
     if monitor.status == "infeasible" and "no free variable" not in str(monitor.failure):
         monitor.failure = f"{monitor.failure}{_violated(model, result)}"
     if (model_grid := model_grid_of(model)) is None:
@@ -62,6 +66,36 @@ def restart(model: ConcreteModel, start: Start) -> None:
         for member, value in zip(_own(members, form.variables[key], model_grid.layout).flat, values.flat, strict=True):
             if not member.fixed:
                 member.set_value(float(value), skip_validation=True)
+
+
+def duals_of(model: ConcreteModel, earlier: Solution) -> Duals | None:
+    """The multipliers of an earlier solution on any grid, for a model as it was built. This inverts `_read`."""
+    model_grid = model.grid
+    layout, form = model_grid.layout, model_grid.layout.form
+    if not all(state.name in earlier.adjoints for state in form.states):  # a simulation has none
+        return None
+    adjoints = [adjoint_of(equation.variable) for equation in form.equations]
+    of_constraints = [constraint.multiplier for constraint in form.constraints]
+    of_states = [constraint.multiplier for constraint in state_bounds(form)]
+    variables = [*adjoints, *of_constraints, *of_states]
+    densities = starting_values(System(layout, (), ()), [*variables, *form.controls], earlier)
+    loads = {variable: densities[variable.key] * layout.weights(variable) for variable in variables}
+
+    rows = [(equation.variable.key, loads[adjoint][:, layout.free_nodes(equation)]) for equation, adjoint in zip(form.equations, adjoints, strict=True)]
+    rows += [(multiplier.key, -loads[multiplier]) for multiplier in of_constraints]
+    bounds: dict[str, Array] = {}
+    for state, multiplier in zip((state for state in form.states if state in form.bounds), of_states, strict=True):
+        name = model_grid.variables[state.key]
+        own = _own(bounds.setdefault(name, np.zeros(len(model.component(name)))), state, layout)
+        own[-len(loads[multiplier]) :] = loads[multiplier]  # the initial value has none
+    return Duals(
+        rows=[(model.component(model_grid.rows[key]), values) for key, values in rows],
+        bounds=[(model.component(name), values) for name, values in bounds.items()],
+        definitions=[
+            (model.component(name), objects(model.component(defined).values())[positions])
+            for name, (defined, positions) in model_grid.definitions.items()
+        ],
+    )
 
 
 def _own(flat: Array, variable: Variable, layout: Layout) -> Array:

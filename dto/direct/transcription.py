@@ -99,7 +99,8 @@ class _Transcription:
         """New variables that equal some rows."""
         component, members = self.components.variable(name, index, values, size)
         rows.add(-diagonal(np.ones(len(members))), members, linear=True)
-        self.components.equalities(f"{component.local_name}_definition", index, rows, size)
+        added = self.components.equalities(f"{component.local_name}_definition", index, rows, size)
+        self.model_grid.definitions[added.local_name] = component.local_name, np.arange(len(members))
         return members
 
     def lift(self, station: Station, jet: Jet) -> Array | None:
@@ -187,11 +188,12 @@ class _Transcription:
         """Fix the state where a condition is data. Where it holds unknowns, it is a constraint."""
         value, region = state.jet() - term.expr, term.place.region
         points = [0] if region is None else self.layout.indices(region)
+        times = slice(1) if kind == "initial" else slice(int(state.time_basis == Timing.NODES), None)
         if jets(value):
             size = self.scales.variables[state.key]
-            self.components.equalities(f"{_stem(state)}_{kind}", self.index(term.place), self.rows(term), size)
+            added = self.components.equalities(f"{_stem(state)}_{kind}", self.index(term.place), self.rows(term), size)
+            self.defines(added, state, self.positions(state)[times, points])
             return
-        times = slice(1) if kind == "initial" else slice(int(state.time_basis == Timing.NODES), None)
         members = self.members[state.key].reshape(self.layout.shape(state))[times, points].ravel()
         data = self.layout.wall_data(state, term) if kind == "boundary" else None
         numbers = (
@@ -203,6 +205,14 @@ class _Transcription:
             )
         for member, number in zip(members.tolist(), numbers.tolist(), strict=True):
             member.fix(number, skip_validation=True)
+
+    def positions(self, variable: Variable) -> Array:
+        """Those of a variable's entries in its `Var`, which may hold other components before it."""
+        shape = self.layout.shape(variable)
+        return (np.prod(shape) * (variable.component or 0) + np.arange(np.prod(shape))).reshape(shape)
+
+    def defines(self, rows: pyo.Constraint, variable: Variable, positions: Array) -> None:
+        self.model_grid.definitions[rows.local_name] = self.model_grid.variables[variable.key], positions.ravel()
 
     def hold(self, control: Variable) -> None:
         """Fix a control at its Dirichlet and initial values."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -11,7 +12,7 @@ from sympy import Expr
 from dto.calculus import terms
 from dto.errors import ProblemError
 from dto.grids.grid import Grid, Kernel
-from dto.linalg.maps import Array, LinearMap
+from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, transposed
 from dto.problem.evaluate import evaluate, evaluate_data
 from dto.problem.symbols import coordinates
 
@@ -35,6 +36,13 @@ def convolution(kernel: terms.Kernel, grid: Grid) -> LinearMap:
             f"The kernel {kernel.expr} is NaN or infinite at some x − x′. Define it for negative arguments too."
         )
     return operator
+
+
+def adjoint_convolution(mirrored: terms.Kernel, grid: Grid) -> LinearMap:
+    """The convolution with K(−x), as the exact adjoint W⁻¹·Cᵀ·W of the grid's convolution C with K(x)."""
+    mirror = {x: -x for x in coordinates(grid.domain.dimension)}
+    original = convolution(replace(mirrored, expr=mirrored.expr.xreplace(mirror)), grid)
+    return Chain(Diagonal(1 / grid.weights), Chain(transposed(original), Diagonal(grid.weights)))
 
 
 def separates(kernel: terms.Kernel, dimension: int) -> bool:

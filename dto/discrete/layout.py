@@ -64,13 +64,13 @@ class Layout:
     def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str) -> None:
         require_stable(form, space)
         self.form = staggered(form) if isinstance(space, FiniteDifference) else form
-        self.space, self.scheme, self._route = space, time, route
+        self.space, self.scheme, self.route = space, time, route
         self.grid = space.on(form.domain)
         self.time_grid: Any = None if time is None else time.over(form.breaks, route)
         self._cache: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[type[Layout], tuple[Form, Space, TimeScheme | None, str]]:
-        return Layout, (self.form, self.space, self.scheme, self._route)
+        return Layout, (self.form, self.space, self.scheme, self.route)
 
     @property
     def spectral(self) -> bool:

@@ -17,6 +17,7 @@ from dto.calculus.terms import (
     Jet,
     Kernel,
     Place,
+    Role,
     Spline,
     Term,
     Variable,
@@ -25,7 +26,7 @@ from dto.calculus.terms import (
     ordered_jets,
     partial,
 )
-from dto.discrete.kernels import convolution
+from dto.discrete.kernels import adjoint_convolution, convolution
 from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator
 from dto.discrete.sides import Choice, Side, sided, sides_of
@@ -131,7 +132,7 @@ class System:
         self.variables |= {key: each.variable for key, each in self.balances.items()}
         self._stations: dict[tuple[Quadrature, When], Station] = {}
         self._pieces: dict[str, list[Piece]] = {}
-        self._convolutions: dict[Kernel, LinearMap] = {}
+        self._convolutions: dict[tuple[Kernel, bool], LinearMap] = {}
 
     def station(self, place: Place, derivative: Derivative = None) -> Station:
         key = self.layout.quadrature(place.region, derivative), place.time
@@ -171,9 +172,11 @@ class System:
                 "On this space the indirect route cannot take the gradient of a convolution, or one on the boundary. "
                 "Write convolve(grad(K), f) for grad(convolve(K, f)), or use degree 1, or ipopt."
             )
-        if balance.kernel not in self._convolutions:
-            self._convolutions[balance.kernel] = convolution(balance.kernel, grid)
-        return Operator(tester.time, Chain(self._convolutions[balance.kernel], tester.space))
+        # On the direct route's grid, the optimality system is to be that of the Pyomo model.
+        key = balance.kernel, balance.variable.role == Role.DUAL and self.layout.route == "dto"
+        if key not in self._convolutions:
+            self._convolutions[key] = (adjoint_convolution if key[1] else convolution)(balance.kernel, grid)
+        return Operator(tester.time, Chain(self._convolutions[key], tester.space))
 
     def shape(self, key: str) -> tuple[int, int]:
         return self.layout.shape(self.variables[key])

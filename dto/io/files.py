@@ -23,7 +23,7 @@ FORMAT_VERSION = 3
 """What `save` writes. Each version only adds content, so one reader opens this and every earlier one."""
 SOLUTION_FORMATS = (".nc", ".csv", ".pvd", ".vtu", ".vtk")
 _GROUP = "exact"
-_LIBRARIES = ("dto", "numpy", "scipy", "sympy", "pyomo", "cyipopt-wheels", "cyipopt", "scikit-fem")
+_LIBRARIES = ("dto", "numpy", "scipy", "sympy", "pyomo", "cyipopt-wheels", "cyipopt", "casadi", "scikit-fem")
 
 
 def save(solution: Solution, path: PathLike) -> None:

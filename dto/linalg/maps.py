@@ -146,3 +146,14 @@ class Sum:
 
     def matrix(self) -> Sparse:
         return reduce(lambda left, right: left + right, (part.matrix() for part in self.parts))
+
+
+def transposed(linear: LinearMap) -> LinearMap:
+    """The transpose, which keeps the structure of a map that is not formed."""
+    if isinstance(linear, Sum):
+        return Sum([transposed(part) for part in linear.parts])
+    if isinstance(linear, Kronecker) and all(each is None or len(set(each.shape)) == 1 for each in linear.factors):
+        return Kronecker([None if factor is None else factor.T for factor in linear.factors], linear.shape)
+    if isinstance(linear, Circulant):
+        return Circulant(np.roll(np.flip(linear.row), 1, axis=tuple(range(linear.row.ndim))))
+    return Matrix(linear.entries.T if isinstance(linear, Matrix) else linear.matrix().T.tocsr())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 
 import numpy as np
 from pyomo.core import Constraint, Suffix, Var
@@ -15,6 +16,7 @@ from dto.nlp.compiler.instance import Instance
 from dto.nlp.method import NlpMethod
 from dto.nlp.optimality import unmet_condition
 from dto.nlp.program import NonFinite, Point
+from dto.nlp.warm_start import Duals, with_multipliers
 
 SUFFIXES = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 """Those that a solve can fill."""
@@ -23,9 +25,17 @@ _ACCEPTABLE = 100  # how many times its tolerance IPOPT, by default, allows an "
 
 
 def solve_model(
-    model: BlockData, method: NlpMethod, monitor: Monitor, *, load: bool = True, near: bool = False
+    model: BlockData,
+    method: NlpMethod,
+    monitor: Monitor,
+    *,
+    load: bool = True,
+    near: bool = False,
+    duals: Duals | None = None,
 ) -> ModelResult:
     """Run `method` on `model`, and load the last iterate into it. `near` says that it starts close to its optimum.
+
+    `duals` are the multipliers that belong to such a start.
 
     A failure to converge does not raise: `monitor.failure` and `monitor.status` tell of it.
     """
@@ -33,6 +43,9 @@ def solve_model(
     with collector_paused():
         instance = Instance(model, near)
     method.check(instance.program)
+    if duals is not None:
+        with suppress(NonFinite):  # the method meets the same fault, and reports it
+            instance.program.start = with_multipliers(instance, duals)
     compiled = time.perf_counter()
     monitor.run(lambda _: _minimize(instance, method, monitor), Point(instance.program.start.x))
     callbacks = instance.program.seconds

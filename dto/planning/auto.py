@@ -14,9 +14,9 @@ from dto.indirect.active_sets.pdas import PDAS
 from dto.indirect.method import unregularized
 from dto.monitor import Method, Status
 from dto.nlp.ipopt.method import Ipopt
-from dto.planning.budget import work
 from dto.planning.limits import Plan
 from dto.planning.methods import Auto, default_indirect
+from dto.planning.work import work
 from dto.results.solution import Solution
 
 _INTERIOR_STEPS, _BRIEF = 30, 60.0  # IPOPT's usual steps, and the seconds up to which it wins on a bang-bang control

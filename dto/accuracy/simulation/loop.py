@@ -148,6 +148,9 @@ class _Simulation:
         self._work_before = self.forward.work
         return self._get_through(grid)
 
+    def completed(self, best: Pass[_Grid]) -> Solution:
+        return best.solution
+
     def explained(self, error: ConvergenceError, grid: _Grid) -> Spent:
         status, budget = error.solution.status if error.solution else Status.FAILED, self.outset.budget
         if status != Status.MAX_UNKNOWNS:

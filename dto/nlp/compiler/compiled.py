@@ -153,7 +153,18 @@ class Table:
 
     def pick(self, numbers: np.ndarray, component: Component) -> np.ndarray:
         """The entries for a component's members in its own order, with 0 for those that are not here."""
-        return np.append(numbers, 0.0)[[self.place.get(id(member), -1) for member in _members(component)]]
+        return np.append(numbers, 0.0)[self.places(_members(component))]
+
+    def placed(self, entries: Iterable[tuple[Component, np.ndarray]], default: float) -> np.ndarray:
+        """The inverse of `pick`, for several components."""
+        numbers = np.full(self.size + 1, default)
+        for component, values in entries:
+            numbers[self.places(_members(component))] = values.ravel()
+        return numbers[:-1]
+
+    def places(self, members: Iterable[ComponentData]) -> np.ndarray:
+        """The position of each member, or −1 for one that is not here."""
+        return np.array([self.place.get(id(member), -1) for member in members], dtype=int)
 
 
 def _members(component: Component) -> Iterable[ComponentData]:

@@ -12,13 +12,14 @@ from contextlib import contextmanager, suppress
 from numbers import Integral, Real
 from typing import TypeVar
 
-import cyipopt
 import numpy as np
 from pyomo.common.tee import redirect_fd
 from scipy import sparse
 
 from dto.errors import ConvergenceError, ProblemError
 from dto.monitor import Monitor
+from dto.nlp.ipopt.builds import ipopt_build
+from dto.nlp.ipopt.c_interface import Problem
 from dto.nlp.program import NonFinite, Point, Program
 
 # MUMPS's own choice fits its scaling to the first matrix. With dense spectral blocks that has been seen
@@ -70,6 +71,7 @@ class Callbacks:
 
     def __init__(self, program: Program, monitor: Monitor, halting: bool = False) -> None:
         self._program, self._monitor, self._halting = program, monitor, halting
+        self._build = ipopt_build()
         jacobian, hessian = program.patterns()
         self._jacobian, self._hessian = _Layout(jacobian), _Layout(hessian, lower=True)
         self._size, self._spare = program.start.x.size, np.zeros(_spare_unknowns(program))
@@ -82,13 +84,13 @@ class Callbacks:
         self.fault: NonFinite | None = None
         """The last non-finite value since the last iteration."""
 
-    def solve(self, start: Point, settings: Options, options: Options) -> tuple[int, str]:
-        """One run, and its return code and message. `settings` are trusted; `options`, the user's, override them."""
+    def solve(self, start: Point, settings: Options, options: Options) -> int:
+        """One run, and its return code. `settings` are trusted; `options`, the user's, override them."""
         program, padded = self._program, self._padded
         bounds = padded(program.lower, -np.inf), padded(program.upper, np.inf), program.row_lower, program.row_upper
         known = () if start.multipliers is None else (start.multipliers, padded(start.z_lower), padded(start.z_upper))
         with _unlogged():
-            problem = cyipopt.Problem(bounds[0].size, program.row_lower.size, self, *bounds)
+            problem = self._build.problem(bounds[0].size, program.row_lower.size, self, *bounds)
         mumps = self._mumps | _STABLE_PIVOTS if float(settings["tol"]) <= _TIGHT_TOL else self._mumps
         self._count = 0
         try:
@@ -100,14 +102,14 @@ class Callbacks:
             for name, setting in options.items():
                 _set_option(problem, name, setting)
             with self._deferred_interrupt(), _unlogged():
-                x, info = problem.solve(padded(start.x), *known)
+                x, info = problem.solve(padded(start.x), *(each.tolist() for each in known))  # cyipopt 1.5 takes no arrays
         finally:
             problem.close()
         x, z_lower, z_upper = (each[: self._size] for each in (x, info["mult_x_L"], info["mult_x_U"]))
         self._monitor.iterate = Point(x, info["mult_g"], z_lower, z_upper)
         if self._stop is not None:
             raise self._stop
-        return info["status"], info["status_msg"].decode()
+        return info["status"]
 
     def _padded(self, values: np.ndarray | None, fill: float = 0.0) -> np.ndarray:
         return np.append(np.zeros(self._size) if values is None else values, self._spare + fill)
@@ -132,7 +134,7 @@ class Callbacks:
             self.fault = fault
             if self._halting:
                 self._stop = self._stop or fault
-            raise cyipopt.CyIpoptEvaluationError from None  # IPOPT then shortens its step
+            raise self._build.undefined from None  # IPOPT then shortens its step
 
     def objective(self, x: np.ndarray) -> float:
         return self._evaluate(self._program.objective, x)
@@ -172,7 +174,7 @@ class Callbacks:
         return self._stop is None
 
 
-def _set_option(problem: cyipopt.Problem, name: str, setting: object) -> None:
+def _set_option(problem: Problem, name: str, setting: object) -> None:
     """IPOPT insists on each option's own type, so try every reading of `setting`."""
     readings: list[str | float] = []
     if isinstance(setting, bool):

@@ -51,6 +51,7 @@ class Ipopt(NlpMethod):
     name: ClassVar[str] = "ipopt"
 
     options: Mapping[str, str | float] = field(default_factory=dict, hash=False)
+    head_start: bool = field(default=True, kw_only=True)
     max_iterations: int = field(default=3000, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from typing import TextIO
 
-import cyipopt
 from pyomo.common.tee import TeeStream, capture_output
 from pyomo.core import ConcreteModel, Objective, Var
 from pyomo.core.base.block import BlockData
@@ -18,6 +17,7 @@ from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, Solver
 
 from dto.errors import Interrupted, ProblemError, warn
 from dto.monitor import Monitor, Status
+from dto.nlp.ipopt.builds import ipopt_build
 from dto.nlp.ipopt.callbacks import Options
 from dto.nlp.ipopt.method import Ipopt
 from dto.nlp.solve import SUFFIXES, ModelResult, imported_suffixes, solve_model
@@ -69,7 +69,7 @@ def has_linear_solver(linear_solver: str) -> bool:
 
 def pass_over(executable: object) -> None:
     if executable is not None:
-        warn(f"dto.ipopt runs IPOPT {'.'.join(map(str, cyipopt.IPOPT_VERSION))} in this process, not {executable}.")
+        warn(f"dto.ipopt runs {ipopt_build()} in this process, not {executable}.")
 
 
 class IpoptSolver(OptSolver):
@@ -90,7 +90,7 @@ class IpoptSolver(OptSolver):
         return True
 
     def version(self) -> tuple[int, ...]:
-        return cyipopt.IPOPT_VERSION
+        return ipopt_build().version
 
     def solve(
         self,

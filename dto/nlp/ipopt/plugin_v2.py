@@ -6,7 +6,6 @@ import datetime
 import io
 from collections.abc import Sequence
 
-import cyipopt
 from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.base import Availability, SolverBase
@@ -20,6 +19,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from dto.monitor import Status
+from dto.nlp.ipopt.builds import ipopt_build
 from dto.nlp.ipopt.plugin import has_linear_solver, pass_over, run
 from dto.nlp.solve import SUFFIXES, ModelResult
 
@@ -45,7 +45,7 @@ class IpoptSolverV2(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return cyipopt.IPOPT_VERSION
+        return ipopt_build().version
 
     def solve(self, model: BlockData, **keywords: object) -> Results:
         config, results, log = self.config(value=keywords, preserve_implicit=True), Results(), io.StringIO()

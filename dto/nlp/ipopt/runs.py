@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
@@ -10,8 +11,8 @@ import numpy as np
 from dto.errors import ProblemError
 from dto.monitor import Monitor, Status
 from dto.nlp.ipopt.callbacks import Callbacks, Options
-from dto.nlp.optimality import unmet_condition
-from dto.nlp.program import MU_MARGIN, Point, Program
+from dto.nlp.optimality import optimality_error, unmet_condition
+from dto.nlp.program import MU_MARGIN, NonFinite, Point, Program
 
 if TYPE_CHECKING:
     from dto.nlp.ipopt.method import Ipopt
@@ -34,6 +35,7 @@ class Exit(IntEnum):
     TOO_FEW_UNKNOWNS = -10
     BAD_OPTION = -12
     BAD_NUMBER = -13
+    NO_MEMORY = -102
 
 
 _DEFAULTS: Options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
@@ -68,29 +70,29 @@ def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
     warm = _switch(options, "warm_start_init_point")
     start = {True: program.exported or program.start, None: program.start, False: Point(program.start.x)}[warm]
 
-    def run(start: Point, extra: Options) -> tuple[int, str]:
+    def run(start: Point, extra: Options) -> int:
         left = max(int(method.max_iterations) - monitor.iterations, 0)
         return callbacks.solve(start, {**settings, "max_iter": left, **extra}, options)
 
     code = None
     if start.multipliers is not None:
-        code, message = run(start, _warm(_NEAR, _NEAR))
+        code = run(start, _warm_start(program, start, method.tol))
     elif program.cost_row[program.leaves.size :].any():
-        code, message = run(start, (_GAUSS_NEWTON | _LOW_BARRIER) if program.near else _GAUSS_NEWTON)
+        code = run(start, (_GAUSS_NEWTON | _LOW_BARRIER) if program.near else _GAUSS_NEWTON)
     elif program.near:
-        code, message = run(start, _LOW_BARRIER)
+        code = run(start, _LOW_BARRIER)
     # Old or zero multipliers can mislead, and must never be the cause of a failure.
     if code is None or code in _MISLED:
-        code, message = run(Point(start.x), {})
+        code = run(Point(start.x), {})
     if code == Exit.NO_STEP or (callbacks.square and code in (*_MISLED, Exit.DIVERGING)):
-        code, message = run(Point(start.x), _REDUNDANT)
+        code = run(Point(start.x), _REDUNDANT)
     if code in _CONVERGED and not program.has_cost:  # IPOPT stops at feasibility, with whatever multipliers it has
         monitor.iterate = Point(monitor.iterate.x, np.zeros(program.row_lower.size))
     # IPOPT scales by the slopes at the start and by the multipliers. If they are huge, its test is met too soon.
     for _ in range(_RESTARTS):
         if code not in _CONVERGED or not unmet_condition(program, monitor.iterate, method.accuracy):
             break
-        code, message = run(Point(monitor.iterate.x), _REDUNDANT)
+        code = run(Point(monitor.iterate.x), _REDUNDANT)
     if code == Exit.SOLVED and not {"tol", "compl_inf_tol", "mu_target"} & set(options):
         _close_gap(program, callbacks, method.tol, settings, options, monitor)
 
@@ -98,13 +100,15 @@ def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
         monitor.accept()
     elif code == Exit.BAD_OPTION:
         raise ProblemError(f"IPOPT cannot run with the options {options}. Is that linear solver installed?")
+    elif code == Exit.NO_MEMORY:
+        raise MemoryError
     elif code == Exit.ITERATIONS:
         limit = options.get("max_iter", method.max_iterations)
         raise monitor.stop(Status.MAX_ITERATIONS, f"it reached max_iterations={limit}")
     elif code not in _CONVERGED:
         if callbacks.fault and code not in (Exit.INFEASIBLE, Exit.DIVERGING, Exit.CPU_TIME, Exit.WALL_TIME):
             raise callbacks.fault
-        raise monitor.stop(*_FAILURES.get(code, (Status.FAILED, message)))
+        raise monitor.stop(*_FAILURES.get(code, (Status.FAILED, f"it ended with the return code {code}")))
 
 
 def _switch(options: dict[str, str | float], name: str) -> bool | None:
@@ -112,6 +116,14 @@ def _switch(options: dict[str, str | float], name: str) -> bool | None:
     if (setting := options.pop(name, None)) not in (None, True, False, "yes", "no"):
         raise ProblemError(f"IPOPT's option {name} must be 'yes' or 'no', not {setting!r}.")
     return None if setting is None else setting in (True, "yes")
+
+
+def _warm_start(program: Program, start: Point, tol: float) -> Options:
+    """A start that is optimal already stays where it is. Any other keeps clear of its bounds by its own error."""
+    with suppress(NonFinite):
+        if (error := optimality_error(program, start)) < _NEAR:
+            return _warm(max(error, tol) / MU_MARGIN, max(error, tol) / MU_MARGIN**3)
+    return _warm(_NEAR, _NEAR)
 
 
 def _warm(mu: float, push: float) -> Options:
@@ -128,7 +140,7 @@ def _close_gap(
     while (wanted := program.final_mu(monitor.iterate.x, tol)) < mu / MU_MARGIN:
         kept = monitor.iterate
         closer = {"compl_inf_tol": MU_MARGIN * wanted, "max_iter": _GAP_ITERATIONS, "acceptable_iter": 0}
-        if callbacks.solve(kept, {**settings, **_warm(mu, _UNMOVED), **closer}, options)[0] != Exit.SOLVED:
+        if callbacks.solve(kept, {**settings, **_warm(mu, _UNMOVED), **closer}, options) != Exit.SOLVED:
             # Rounding stands in the way. Any iterate that is as optimal and costs less is the better answer.
             last = monitor.iterate
             rows = program.constraints(last.x)

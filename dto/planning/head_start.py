@@ -1,0 +1,49 @@
+"""When IPOPT starts from a solution of the indirect route.
+
+IPOPT factorizes the whole space-time system in each step, and the indirect methods factorize none of that size. In the
+weak form, discretizing and optimizing commute. So their solution on the same grid is the Pyomo model's optimum, and
+IPOPT has little left to do but to check that.
+"""
+
+from __future__ import annotations
+
+from dto.calculus.form import Form
+from dto.calculus.splines import is_spline
+from dto.calculus.terms import Pieces
+from dto.grids.box.spaces import Chebyshev
+from dto.indirect.active_sets.epigraph import hard_kinks
+from dto.indirect.active_sets.obstacles import obstacles
+from dto.indirect.method import unregularized
+from dto.monitor import Method
+from dto.nlp.ipopt.method import Ipopt
+from dto.planning.limits import Plan
+from dto.planning.work import direct_work
+
+_WORTHWHILE = 0.4  # seconds: where IPOPT alone is quicker, the gain would not be noticed
+_USUAL_STEPS = 6  # of IPOPT, on a problem that suits active sets
+
+
+def needs_interior_point(form: Form) -> str | None:
+    """Return why active sets are slow to settle on a problem, so that IPOPT is the faster; None if they are not."""
+    if obstacles(form):
+        return "an interior point method is the fastest for constraints on states"
+    flat = unregularized(form)
+    for control in (control for control in form.controls if control.name in flat and control in form.bounds):
+        if control.support or (control.time_basis and not isinstance(control.time_basis, Pieces)):
+            return "a bounded control has no curvature in the cost"
+    if any(map(is_spline, form.controls)) or hard_kinks(form):
+        return "an interior point method is the fastest for a control with many arcs"
+    if form.stretch is not None:
+        return "with a free final time, both routes factorize the whole system"
+    return None
+
+
+def takes_head_start(method: Method) -> bool:
+    """Whoever sets IPOPT's own options wants to see what IPOPT does with them."""
+    return isinstance(method, Ipopt) and method.head_start and not method.options
+
+
+def head_start_pays(plan: Plan) -> bool:
+    if isinstance(plan.space, Chebyshev) or isinstance(plan.time, Chebyshev):  # collocation does not commute
+        return False
+    return needs_interior_point(plan.form) is None and direct_work(plan, _USUAL_STEPS) > _WORTHWHILE
