@@ -26,7 +26,7 @@ from dto.planning.budget import Budget
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.statement import Problem
-from dto.results.solution import Solution, Start
+from dto.results.solution import Solution, Start, Value
 
 _ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
 _TRIAL = 1e-3, 12  # the accuracy and the Newton steps within which a grid must yield the states of the guess
@@ -64,11 +64,13 @@ def _on_a_suitable_grid(
     """On the plan's grid if that can be done. Interior paths are slow to fail, so their grid is tried first."""
     if start is not None or not free.space or not plan.form.states or floating(plan.form):
         return plan, solve(plan, start)
-    if (plan.route == "dto" or inequalities(plan.form)) and not _yields_states(Task(plan.layout())):
-        plan, start = _simulated(problem, plan, free, budget) or (plan, None)
-        return plan, solve(plan, start)
+    if plan.route == "dto" or inequalities(plan.form):
+        start = _states_of_guess(Task(plan.layout()))
+        if start is None:
+            plan, start = _simulated(problem, plan, free, budget) or (plan, None)
+            return plan, solve(plan, start)
     try:
-        return plan, solve(plan, None)
+        return plan, solve(plan, start if plan.route == "dto" and start else None)
     except ConvergenceError as error:
         if error.solution is None or error.solution.status in _LIMITS:
             raise
@@ -77,11 +79,15 @@ def _on_a_suitable_grid(
     return found[0], solve(*found)
 
 
-def _yields_states(task: Task) -> bool:
+def _states_of_guess(task: Task) -> dict[str, Value] | None:
+    """The states that the guessed controls produce, or None if the grid yields none. Linear equations need no start."""
     try:
-        return task.is_linear(task.states) or task.forward(task.start, *_TRIAL) is not None
+        if task.is_linear(task.states):
+            return {}
+        point = task.forward(task.start, *_TRIAL)
     except (ConvergenceError, UnsupportedError):
-        return False
+        return None
+    return fields(task.layout, {state: point[state.key] for state in task.form.states})
 
 
 def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tuple[Plan, Start] | None:

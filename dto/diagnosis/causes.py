@@ -21,6 +21,7 @@ from dto.diagnosis.search import Finding, Search, reached
 from dto.diagnosis.warnings import kinked, unpriced
 from dto.discrete.faults import first_fault, floating, slope_fault
 from dto.errors import ConvergenceError, Error, Interrupted
+from dto.indirect.task import Task
 from dto.monitor import Status
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
@@ -81,13 +82,17 @@ def unbounded(plan: Plan) -> str | None:
     """A sentence if the cost is unbounded below, found before the solve.
 
     A method would creep along the ray for thousands of steps, or accept a maximum that it happens to start on.
-    A sum of squares needs no search, and any other cost is tried on a coarse grid first.
+    A sum of squares needs no search, and any other cost is tried on a coarse grid first. On a large mesh, which has
+    none, non-linear equations would take longer to follow than to optimize. Then only a failure leads to the search.
     """
     if bounded_below(plan.form):
         return None
     plan, deadline = replace(plan, route="otd"), perf_counter() + _SECONDS
     with suppress(Error), np.errstate(all="ignore"):
-        found = falling_ray(Search(plan.shrunk(_COARSE) or plan, deadline)) and falling_ray(Search(plan, deadline))
+        coarse = plan.shrunk(_COARSE)
+        if coarse is None and not (task := Task(plan.layout())).is_linear(task.states):
+            return None
+        found = falling_ray(Search(coarse or plan, deadline)) and falling_ray(Search(plan, deadline))
         return found.sentence if found else None
     return None
 

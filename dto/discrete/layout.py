@@ -29,6 +29,7 @@ from dto.calculus.terms import (
     When,
     jets,
 )
+from dto.calculus.zones import with_fitted_sources
 from dto.discrete.bases import Nodal, SpaceBasis, Subset, TimeBasis, Uniform
 from dto.discrete.flows.pressure import Lower
 from dto.discrete.flows.stability import require_stable
@@ -36,9 +37,10 @@ from dto.discrete.operator import Operator, row
 from dto.discrete.places.readings import PairedSampler, PairedTester, Sample
 from dto.discrete.places.staggering import Faces, corners, staggered
 from dto.discrete.places.walls import Corrected, NodalData, StagedWall
+from dto.discrete.sides import jumping
 from dto.discrete.splines import IncrementsInSpace, SplineInSpace, bernstein_in_time, differences, spline_basis
 from dto.errors import ProblemError, UnsupportedError
-from dto.grids.box.spaces import FiniteDifference
+from dto.grids.box.spaces import BoxSpace, FiniteDifference
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.companions import centre, penalized, seams
 from dto.grids.grid import Quadrature, Space
@@ -49,7 +51,7 @@ from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, diagonal, identity, selection
 from dto.problem.evaluate import evaluate_data
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
-from dto.problem.symbols import TIME, Coordinate, coordinates
+from dto.problem.symbols import TIME, Coordinate, Fitted, coordinates
 
 _Kept = TypeVar("_Kept")
 
@@ -63,6 +65,7 @@ class Layout:
 
     def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str) -> None:
         require_stable(form, space)
+        form = with_fitted_sources(form, on_mesh=not isinstance(space, BoxSpace))
         self.form = staggered(form) if isinstance(space, FiniteDifference) else form
         self.space, self.scheme, self.route = space, time, route
         self.grid = space.on(form.domain)
@@ -127,6 +130,10 @@ class Layout:
         if self._follower(quadrature, readings):
             found |= zip(coordinates(self.form.domain.dimension), sample.places.T[1:, :, None], strict=True)
         return found
+
+    def fitted(self, quadrature: Quadrature, data: Fitted) -> Array:
+        """The values that stand for a source with a jump between a quadrature's points."""
+        return self._once((quadrature, data), lambda: self.grid.fitted(quadrature, jumping(data.args[0])))
 
     def _follower(self, quadrature: Quadrature, time: When) -> Quadrature | None:
         """The readings' own points, if a quadrature is that of the point that follows them."""

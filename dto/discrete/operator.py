@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 
-from dto.linalg.maps import Array, LinearMap, Sparse
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, kron
 
 _DENSE_TIMES = 80  # up to here a dense product in time beats a sparse one
 
@@ -34,12 +36,49 @@ class Operator:
         return self._in_time @ self.space(values)
 
     @cached_property
+    def in_space(self) -> Sparse:
+        return self.space.matrix()
+
+    @cached_property
     def matrix(self) -> Sparse:
         """On the flattened arrays."""
-        in_space = self.space.matrix()
         if self.time.shape == (1, 1) and self.time[0, 0] == 1:
-            return in_space
-        return sparse.kron(self.time, in_space, format="csr")
+            return self.in_space
+        return kron(self.time, self.in_space)
+
+
+def weighted(tester: Operator, coefficient: Array | float, sampler: Operator) -> Operator | Sparse:
+    """T·diag(c)·B. Where c is the same at all times, that is a Kronecker product too, of two small matrices."""
+    values, times = np.atleast_2d(coefficient), sampler.time.shape[0]
+    if type(tester) is type(sampler) is Operator and (values == values[:1]).all():
+        return Operator(tester.time @ sampler.time, Matrix(tester.in_space @ _rows_times(sampler.in_space, values[0])))
+    points = sampler.matrix.shape[0] // times
+    return tester.matrix @ _rows_times(sampler.matrix, np.broadcast_to(values, (times, points)).ravel())
+
+
+def _rows_times(matrix: Sparse, factors: Array) -> Sparse:
+    matrix = matrix.tocsr()
+    spread = factors if factors.size == 1 else np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((matrix.data * spread, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def summed(parts: Iterable[Operator | Sparse]) -> Sparse:
+    """The matrix of a sum. Products with the same factor in time are added before they are formed."""
+    matrices, products = [], list[Operator]()
+    for part in parts:
+        if not isinstance(part, Operator):
+            matrices.append(part)
+            continue
+        k = next((k for k, other in enumerate(products) if _are_equal(other.time, part.time)), None)
+        if k is None:
+            products.append(part)
+        else:
+            products[k] = Operator(part.time, Matrix(products[k].in_space + part.in_space))
+    return reduce(operator.add, [*matrices, *(product.matrix for product in products)])
+
+
+def _are_equal(first: Sparse, second: Sparse) -> bool:
+    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in ("indptr", "indices", "data"))
 
 
 def row(entries: Array) -> Sparse:

@@ -13,11 +13,12 @@ import sympy
 from sympy import Basic, Expr
 
 from dto.domains.domain import Domain
+from dto.grids.cut_cells import Jumping
 from dto.grids.grid import Quadrature
 from dto.grids.partition import tolerance
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array
-from dto.problem.evaluate import evaluate
+from dto.problem.evaluate import evaluate, evaluate_data
 from dto.problem.symbols import TIME, coordinates
 
 SWITCHES = (sympy.Rel, sympy.Heaviside, sympy.sign, sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod)
@@ -48,6 +49,20 @@ def sides_of(domain: Domain, quadrature: Quadrature, timeline: Timeline | None) 
 def switches(expr: Basic) -> tuple[Basic, ...]:
     """The outermost parts of an expression that jump."""
     return (expr,) if isinstance(expr, SWITCHES) else tuple({part: 0 for each in expr.args for part in switches(each)})
+
+
+def jumping(expr: Basic) -> Jumping:
+    """Data in space, as the functions with which a grid finds and samples the cells that their jumps cut."""
+    # Irrational weights keep the sum from staying the same where two switches change at once.
+    weights = {switch: math.sqrt(2) ** (k / math.pi) for k, switch in enumerate(switches(expr))}
+
+    def at(points: Array, part: Basic = expr) -> Array:
+        return evaluate_data(part, list(np.moveaxis(points, -1, 0)))
+
+    def sides(points: Array) -> Array:
+        return reduce(np.add, (weight * at(points, switch) for switch, weight in weights.items()))
+
+    return Jumping(at, sides)
 
 
 def sided(expr: Basic, at: Mapping[Basic, Array], sides: Mapping[Basic, Side], choice: Choice | None = None) -> Array:

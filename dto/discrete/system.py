@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from sympy import Basic, Expr
@@ -28,18 +28,23 @@ from dto.calculus.terms import (
 )
 from dto.discrete.kernels import adjoint_convolution, convolution
 from dto.discrete.layout import Layout
-from dto.discrete.operator import Operator
+from dto.discrete.operator import Operator, summed, weighted
 from dto.discrete.sides import Choice, Side, sided, sides_of
 from dto.errors import UnsupportedError
 from dto.grids.grid import Quadrature
 from dto.grids.partition import tolerance
-from dto.linalg.maps import Array, Chain, LinearMap, Sparse, diagonal
+from dto.linalg.maps import Array, Chain, LinearMap, Sparse
 from dto.problem.evaluate import evaluate
 from dto.problem.readings import Readings
-from dto.problem.symbols import NORMAL, TIME, coordinates
+from dto.problem.symbols import NORMAL, TIME, Fitted, coordinates
 
 Values = dict[str, Array]
 """Arrays of shape (times, points), by their variables' keys."""
+
+
+@lru_cache(maxsize=10_000)
+def _fitted_parts(expr: Basic) -> frozenset[Fitted]:
+    return frozenset([expr]) if isinstance(expr, Fitted) else frozenset().union(*map(_fitted_parts, expr.args))
 
 
 class Station:
@@ -88,8 +93,9 @@ class Station:
 
     def sided(self, expr: Basic, choice: Choice | None = None) -> Array:
         """Data, with a `choice` between the sides of a jump at a node."""
+        fitted = {each: self._layout.fitted(self.quadrature, each)[None] for each in _fitted_parts(expr)}
         with np.errstate(all="ignore"):
-            return sided(expr, self._coordinates, self._sides, choice)
+            return sided(expr, self._coordinates | fitted, self._sides, choice)
 
     def tightest(self, bound: Basic, choice: Choice) -> Array:
         """A bound on what is continuous. It holds up to a jump from both sides, whichever element a point is in."""
@@ -279,14 +285,13 @@ class Point:
     def blocks(self, key: str, columns: Iterable[str]) -> dict[str, Sparse]:
         """The non-zero blocks of a balance's Jacobian. Defined variables count as columns of their own."""
         wanted = set(columns)
-        blocks: dict[str, Sparse] = {}
+        parts: dict[str, list[Operator | Sparse]] = {}
         for piece in self.system.pieces(key):
             for column, jet, coefficient in self.coefficients(piece):
                 if column in wanted:
-                    scaling = diagonal(np.broadcast_to(coefficient, piece.station.shape).ravel())
-                    block = piece.tester.matrix @ (scaling @ piece.station.sampler(jet).matrix)
-                    blocks[column] = blocks[column] + block if column in blocks else block
-        return blocks
+                    part = weighted(piece.tester, coefficient, piece.station.sampler(jet))
+                    parts.setdefault(column, []).append(part)
+        return {column: summed(each) for column, each in parts.items()}
 
 
 class _Tangent:

@@ -10,6 +10,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from dto.domains.domain import Domain
+from dto.grids.cut_cells import Jumping
 from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, diagonal
 
 
@@ -88,6 +89,10 @@ class Grid(ABC):
         """
         transposed = quadrature.sample(axis).matrix().T
         return Matrix((diagonal(1 / self.weights) @ transposed @ diagonal(quadrature.weights)).tocsr())
+
+    def fitted(self, quadrature: Quadrature, data: Jumping) -> Array:
+        """Values at a quadrature's points, with which it gives the true ∫ f φᵢ of data that jump between them."""
+        return data.values(quadrature.points)
 
     def boundary_weights(self, parts: Sequence[str]) -> Array:
         """The area that each of `boundary_nodes(parts)` stands for."""

@@ -24,7 +24,30 @@ class LinearMap(Protocol):
 
 
 def diagonal(entries: Array) -> Sparse:
-    return sparse.diags_array(np.asarray(entries, dtype=float), format="csr")
+    """Built by rows at once: `sparse.diags_array` takes ten times as long on a small one."""
+    entries = np.asarray(entries, dtype=float)
+    kept = np.flatnonzero(entries).astype(np.int32)
+    starts = np.zeros(len(entries) + 1, dtype=np.int32)
+    np.cumsum(entries != 0, out=starts[1:])
+    return sparse.csr_array((entries[kept], kept, starts), shape=(len(entries), len(entries)))
+
+
+def kron(left: Sparse, right: Sparse) -> Sparse:
+    """The Kronecker product by rows. `sparse.kron` goes by coordinates, and stores the zeros of a half-full factor."""
+    left, right = sparse.csr_array(left), sparse.csr_array(right)
+    (rows, columns), (height, width) = left.shape, right.shape
+    size = max(left.nnz * height, columns * right.nnz, columns * width, columns * height)
+    index = np.int32 if size < 2**31 else np.int64
+
+    # (L ⊗ I)·(I ⊗ R), whose two factors can be written down.
+    starts = right.indptr[:-1] + right.nnz * np.arange(columns, dtype=index)[:, None]
+    places = right.indices + width * np.arange(columns, dtype=index)[:, None]
+    parts = np.tile(right.data, columns), places.ravel(), np.append(starts, index(columns * right.nnz))
+    second = sparse.csr_array(parts, shape=(columns * height, columns * width))
+    repeated = left[np.repeat(np.arange(rows), height)]
+    within = np.repeat(np.tile(np.arange(height, dtype=index), rows), np.diff(repeated.indptr))
+    parts = repeated.data, height * repeated.indices.astype(index) + within, repeated.indptr
+    return sparse.csr_array(parts, shape=(rows * height, columns * height)) @ second
 
 
 def selection(indices: Array, size: int) -> Sparse:
@@ -99,7 +122,7 @@ class Kronecker:
             diagonal(np.ones(size)) if factor is None else sparse.csr_array(factor)
             for factor, size in zip(self.factors, self.shape, strict=True)
         ]
-        return reduce(lambda left, right: sparse.kron(left, right, format="csr"), blocks)
+        return reduce(kron, blocks)
 
 
 def identity(size: int) -> LinearMap:

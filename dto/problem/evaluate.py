@@ -14,7 +14,7 @@ from sympy import Basic
 
 from dto.errors import UnsupportedError
 from dto.linalg.maps import Array
-from dto.problem.symbols import TIME, Cells, Data, Inside, coordinates
+from dto.problem.symbols import TIME, Cells, Data, Fitted, Inside, coordinates
 
 _ROUNDING = 1e-13  # the imaginary part that complex arithmetic may leave on a real value
 
@@ -61,6 +61,7 @@ _OPERATIONS: Mapping[type, Operation] = {
     sympy.Heaviside: lambda x, middle=0.5: np.heaviside(x, middle),
     sympy.DiracDelta: lambda x, *_: np.zeros_like(x),  # the second derivative of a kink, away from it
     sympy.Abs: np.abs,
+    Fitted: lambda values: values,  # apart from a grid's quadrature
     Inside: lambda region, *x: 1.0 * region.covers(np.stack(np.broadcast_arrays(*x), axis=-1)),
     **{getattr(sympy, name): getattr(np, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh", "sign")},
 }

@@ -96,6 +96,12 @@ class Cells(AtomicExpr):
         return self.region.name
 
 
+class Fitted(sympy.Function):
+    """Data in space with a jump, of which a grid takes the integrals against its basis instead of the values."""
+
+    is_real = True
+
+
 class Inside(sympy.Function):
     """`Inside(cells, *x)`: 1 in a region of a mesh and on its edge, and 0 elsewhere."""
 

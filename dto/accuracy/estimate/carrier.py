@@ -13,6 +13,7 @@ from dto.accuracy.estimate.lagrangian import lagrangian, spread, total, with_con
 from dto.accuracy.refinement import MESH
 from dto.calculus.optimality import Optimality, optimality
 from dto.calculus.splines import coordinate_of, is_spline
+from dto.calculus.terms import Timing
 from dto.discrete.lean.system import system_on
 from dto.discrete.outcome import presented
 from dto.discrete.system import Point, System
@@ -40,7 +41,7 @@ class Carrier:
     def __init__(self, conditions: Optimality, plan: Plan, solution: Solution) -> None:
         self.smooth = not hard_kinks(plan.form)
         """Whether a Newton step means anything: active sets stand in for the kinks of controls, and for no others."""
-        conditions = optimality(plan.form, shrink=True) if plan.form.kinks and self.smooth else conditions
+        conditions = optimality(conditions.form, shrink=True) if plan.form.kinks and self.smooth else conditions
         self.conditions, self.solution = conditions, solution
         self.plan = replace(in_weak_form(plan), route="otd")
         self.collocated = self.plan != replace(plan, route="otd")
@@ -52,9 +53,15 @@ class Carrier:
 
     @cached_property
     def is_reducible(self) -> bool:
-        """Whether the probes solve a `ReducedProblem`. Moving junctions and a free horizon defeat a Newton step."""
+        """Whether the probes solve a `ReducedProblem`.
+
+        Moving junctions and a free horizon defeat a Newton step. So do constraints on a few settings, whose curvature
+        all comes through the states.
+        """
         form = self.plan.form
+        has_settings_only = all(u.support is None and not isinstance(u.time_basis, Timing) for u in form.controls)
         needs_it = any(map(is_spline, form.controls)) or form.stretch is not None
+        needs_it |= has_settings_only and bool(form.constraints)
         if not needs_it or form.fits_constants or self.is_large or any(kink.control is None for kink in form.kinks):
             return False
         finer = self.finer(self.directions)

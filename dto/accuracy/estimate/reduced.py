@@ -2,7 +2,8 @@
 
 This is the subproblem of sequential quadratic programming, condensed. A change δu of the controls changes the states by
 δy = S·δu + δy₀, where S solves the linearized equations for each value of the controls, and δy₀ mends their residual.
-The adjoints follow likewise, and give the reduced Hessian H of the Lagrangian. What is left is
+That gives the reduced Hessian H of the Lagrangian, and one adjoint solve the gradient g.
+What is left is
 
     minimize  ½·δuᵀH·δu + gᵀδu    within the bounds, and with  lower ≤ c + C·δu ≤ upper.
 
@@ -66,14 +67,13 @@ class ReducedProblem:
         count = self._controls.size
         units = np.eye(count, count + 1)  # the last column is that of the residuals
         self._responses = {key: units[span] * self.sizes[key] for key, span in self._controls.slices.items()}
-        for keys in (task.states, task.adjoints):
-            self._responses |= self._solved(keys, self._responses, with_residuals=True)
+        self._responses |= self._solved(task.states, self._responses)
         self.replayed = point.moved({key: self._responses[key][:, -1].reshape(point[key].shape) for key in task.states})
 
         self._measures = np.concatenate([task.weights(key).ravel() for key in task.controls])
         sizes = np.concatenate([np.full(point[key].size, self.sizes[key]) for key in task.controls])
-        slopes = self._linearized(task.controls) * (self._measures * sizes)[:, None]
-        constraints = self._linearized(task.multipliers)
+        slopes = self._slopes(self._measures * sizes)
+        constraints = self._linearized(task.multipliers, self._responses)
         if not (np.isfinite(slopes).all() and np.isfinite(constraints).all()):
             raise Singular
         masses = self._rows.pack({key: task.weights(key) * point[key] for key in task.multipliers})
@@ -111,30 +111,55 @@ class ReducedProblem:
     def _changes(self, key: str, known: dict[str, Array]) -> Array:
         """Those of a balance's rows, a column for each of `known`. It gains the defined variables that are needed."""
         defined = self.point.system.defined
-        total = np.zeros((self._blocks[key][key].shape[0], next(iter(known.values())).shape[1]))
+        total = None
         for column, block in self._blocks[key].items():
             if column in defined and column != key and column not in known:
                 known[column] = self._changes(column, known)
             if column in known and block.nnz:
-                total += block @ known[column]
+                change = block @ known[column]
+                total = change if total is None else np.add(total, change, out=total)
+        if total is None:
+            return np.zeros((self._blocks[key][key].shape[0], next(iter(known.values())).shape[1]))
         return total
 
-    def _solved(self, keys: tuple[str, ...], known: Mapping[str, Array], with_residuals: bool) -> Values:
-        """The changes of the states, or of the adjoints, with which their linearized equations hold."""
+    def _solved(self, keys: tuple[str, ...], known: Mapping[str, Array]) -> Values:
+        """The changes of the states, or of the adjoints, with which their linearized equations hold.
+
+        The last column also mends their residuals.
+        """
         if not keys:
             return {}
         self.task.tick()
         known = dict(known)
-        right = {key: -self._changes(key, known) for key in keys}
-        for key in keys if with_residuals else ():
-            right[key][:, -1] -= self.point.residual(key).ravel()
+        right = {key: self._changes(key, known) for key in keys}
+        for key, rows in right.items():
+            rows[:, -1] += self.point.residual(key).ravel()
+            np.negative(rows, out=rows)
         if keys not in self._factors:
             self._factors[keys] = Factorization(self._jacobian.part(keys))
         return self._factors[keys].columns(right)
 
-    def _linearized(self, keys: tuple[str, ...]) -> Array:
-        """The rows of some balances: their derivatives by x, and in the last column their values at x = 0."""
-        known, found = dict(self._responses), [np.zeros((0, self._controls.size + 1))]
+    def _slopes(self, measures: Array) -> Array:
+        """The reduced Hessian, and in a last column the reduced gradient.
+
+        With Z the responses of the states and the controls, the Hessian is Zᵀ·∇²L·Z, and needs none of the adjoints'.
+        """
+        task, known = self.task, dict(self._responses)
+        direct = np.concatenate([self._changes(key, known) for key in task.controls])
+        slopes = measures[:, None] * direct
+        for state, adjoint in zip(task.states, task.adjoints, strict=True):
+            rows = self._changes(adjoint, known)
+            rows *= task.weights(state).reshape(-1, 1)[-len(rows) :]  # the initial value has no adjoint
+            slopes += self._responses[state][-len(rows) :, :-1].T @ rows
+        at_zero = {key: each[:, -1:] for key, each in self._responses.items()}
+        at_zero |= self._solved(task.adjoints, at_zero)
+        slopes[:, -1:] = measures[:, None] * self._linearized(task.controls, at_zero)
+        return slopes
+
+    def _linearized(self, keys: tuple[str, ...], changes: Mapping[str, Array]) -> Array:
+        """The changes of some balances' rows. The last column also has the rows' present values."""
+        known = dict(changes)
+        found = [np.zeros((0, next(iter(known.values())).shape[1]))]
         for key in keys:
             found.append(self._changes(key, known))
             found[-1][:, -1] += self.point.residual(key).ravel()
@@ -269,7 +294,5 @@ class ReducedProblem:
         step = {key: each @ np.append(minimum.x, 1) for key, each in self._responses.items()}
         for key, masses in self._rows.unpack(minimum.multipliers).items():
             step[key] = (masses / task.weights(key) - point[key]).ravel()
-        if task.multipliers:
-            pushed = self._solved(task.adjoints, {key: step[key][:, None] for key in task.multipliers}, False)
-            step |= {key: step[key] + each[:, 0] for key, each in pushed.items()}
+        step |= self._solved(task.adjoints, {key: each[:, None] for key, each in step.items()})
         return {key: each.reshape(point[key].shape) for key, each in step.items()}

@@ -13,6 +13,8 @@ from dto.domains.box import Box
 from dto.domains.coordinates import Coordinates
 from dto.grids.box.axes import Axis, Stencil
 from dto.grids.box.convolution import convolution
+from dto.grids.box.moments import nodal_means
+from dto.grids.cut_cells import Jumping
 from dto.grids.grid import Grid, Kernel, Quadrature, Space
 from dto.linalg.maps import Array, Chain, Diagonal, Kronecker, LinearMap, Sparse, Sum, along, dense, diagonal, selection
 
@@ -104,6 +106,16 @@ class TensorGrid(Grid):
         if strong and self.strong and quadrature.normals is None and self.domain.parts:
             return self._collocation(factors, axis)
         return Kronecker(factors, tuple(len(stencil.points) for stencil in stencils))
+
+    def fitted(self, quadrature: Quadrature, data: Jumping) -> Array:
+        own = [key for key in (None, *self.domain.parts) if self._quadratures[key] is quadrature]
+        if not own:
+            return super().fitted(quadrature, data)
+        stencils, across = self._stencils[quadrature], None if own[0] is None else self.domain.face(own[0])[0]
+        axes = [float(stencils[k].points[0]) if k == across else axis for k, axis in enumerate(self.axes)]
+        means = nodal_means(axes, self.domain.coordinates, data)
+        to_points = [None if k == across else stencil.value for k, stencil in enumerate(stencils)]
+        return Kronecker(to_points, means.shape)(means.ravel())
 
     def _collocation(self, factors: list[Any], axis: int | None) -> LinearMap:
         """f, or −∂f, in the inner rows. A flux leaves f·n in the boundary rows, scaled like a boundary integral."""

@@ -13,7 +13,9 @@ from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.domains.domain import Domain
 from dto.domains.tessellation import FACETS, SIMPLICES, Tessellation, oriented
+from dto.grids.cut_cells import Jumping
 from dto.grids.elements.convolution import convolution
+from dto.grids.elements.moments import fitted_values
 from dto.grids.elements.reference import Reference, rule
 from dto.grids.elements.refine import CHILDREN, quadratic
 from dto.grids.grid import Grid, Kernel, Quadrature
@@ -103,12 +105,16 @@ class ElementGrid(Grid):
 
     def boundary(self, part: str) -> Quadrature:
         if part not in self._boundaries:
-            cells, sides = (each[self.mesh.labels == self.domain.parts.index(part)] for each in self.mesh.owners)
             on_facet, weights = rule(SIMPLICES[self.mesh.dimension - 1], self.space.degree)
-            corners = self.reference.nodes[FACETS[self.cell_type]][sides]
-            local = corners[:, :1] + on_facet @ (corners[:, 1:] - corners[:, :1])
-            self._boundaries[part] = self.laid(cells, local, weights, self.reference.normals[sides])
+            cells, local, normals = self._on_facets(part, on_facet)
+            self._boundaries[part] = self.laid(cells, local, weights, normals)
         return self._boundaries[part]
+
+    def _on_facets(self, part: str, on_facet: Array) -> tuple[Array, Array, Array]:
+        """For each facet of a part: its cell, that cell's local coordinates of some points, and its local normal."""
+        cells, sides = (each[self.mesh.labels == self.domain.parts.index(part)] for each in self.mesh.owners)
+        corners = self.reference.nodes[FACETS[self.cell_type]][sides]
+        return cells, corners[:, :1] + on_facet @ (corners[:, 1:] - corners[:, :1]), self.reference.normals[sides]
 
     @cached_property
     def _nodes(self) -> Quadrature:
@@ -133,6 +139,16 @@ class ElementGrid(Grid):
         entries = sample.data * np.repeat(quadrature.weights, np.diff(sample.indptr))
         entries /= self.weights[sample.indices]
         return Matrix(sparse.csc_array((entries, sample.indices, sample.indptr), sample.shape[::-1]))
+
+    def fitted(self, quadrature: Quadrature, data: Jumping) -> Array:
+        if quadrature is self.interior():
+            return fitted_values(self.reference, self.points[self.dofs], quadrature.points, data)
+        for part in (part for part, each in self._boundaries.items() if each is quadrature):
+            facet = Reference(SIMPLICES[self.mesh.dimension - 1], self.space.degree)
+            cells, local = self._on_facets(part, facet.nodes)[:2]
+            nodes = self.reference.basis(local)[0] @ self.points[self.dofs[cells]]
+            return fitted_values(facet, nodes, quadrature.points, data)
+        return super().fitted(quadrature, data)
 
     def boundary_nodes(self, parts: Sequence[str]) -> Array:
         return np.unique(self._facet_dofs[np.isin(self.mesh.labels, [self.domain.parts.index(p) for p in parts])])

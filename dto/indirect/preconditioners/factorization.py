@@ -42,12 +42,14 @@ class Factorization:
             return
         matrix = sparse.block_array([[blocks[row].get(column) for column in blocks] for row in blocks], format="csr")
         matrix.eliminate_zeros()
-        rows, columns = (units.repeat([math.prod(system.shape(key)) for key in blocks]) for units in _units(blocks))
-        if np.ptp(rows) or np.ptp(columns):
-            matrix = diagonal(rows) @ matrix @ diagonal(columns)
         elements = np.concatenate([_elements(jacobian, key) for key in blocks])
         spectral = system.layout.spectral and any(system.balances[key].elliptic for key in blocks)
-        self._solve = rescaled(_marching(matrix, elements, spectral), rows, columns)
+        rows, columns = (units.repeat([math.prod(system.shape(key)) for key in blocks]) for units in _units(blocks))
+        if np.ptp(rows) or np.ptp(columns):
+            scaled = diagonal(rows) @ matrix @ diagonal(columns)
+            self._solve = rescaled(_marching(scaled, elements, spectral), rows, columns)
+        else:
+            self._solve = _marching(matrix, elements, spectral)
 
     def _eliminate(self, blocks: Blocks, key: str) -> None:
         own = blocks[key][key]
@@ -68,12 +70,14 @@ class Factorization:
     def columns(self, rows: Mapping[str, Array]) -> Values:
         """The solutions for several right sides. Each array has a row for each entry, and a column for each side."""
         count = next(iter(rows.values())).shape[1]
-        flat = {key: rows.get(key, np.zeros((math.prod(shape), count))) for key, shape in self._shapes.items()}
+        flat = {key: np.zeros((math.prod(shape), count)) for key, shape in self._shapes.items() if key not in rows}
+        flat |= rows
         for key, pivots, _, column in self._eliminated:
             flat[key] = flat[key] / pivots[:, None]
             flat |= {other: flat[other] - block @ flat[key] for other, block in column.items()}
         if self._rest.size:
-            right = np.concatenate([flat[key] for key in self._rest.slices])
+            parts = [flat[key] for key in self._rest.slices]
+            right = np.concatenate(parts) if len(parts) > 1 else parts[0]
             solved = self._solve(right) if count > 1 else self._solve(right[:, 0])[:, None]
             flat |= {key: solved[span] for key, span in self._rest.slices.items()}
         for key, _, row, _ in reversed(self._eliminated):
@@ -126,13 +130,21 @@ def _marching(matrix: Sparse, elements: Array, spectral: bool) -> Solve:
         if previous is None or not _same(block, previous):
             previous, inverse = block, factorize(block, spectral and block.nnz > 3 * (stop - start))
         steps.append((slice(start, stop), rows[:, :start], inverse))
-    back = np.argsort(order)
 
-    def solve(vector: Array) -> Array:
-        solution, vector = np.zeros_like(vector), vector[order]
+    def solve(right: Array) -> Array:
+        """A right side that begins late has no solution before, so only the columns that have begun are solved for."""
+        sides = right.reshape(len(right), -1)
+        marched, solution = np.empty(sides.shape), np.empty(sides.shape)
+        has_begun = np.zeros(sides.shape[1], dtype=bool)
         for span, rows, inverse in steps:
-            solution[span] = inverse(vector[span] - rows @ solution[: span.start])
-        return solution[back]
+            loads = sides[order[span]] - rows @ marched[: span.start]
+            has_begun |= loads.any(axis=0)
+            if has_begun.all():
+                loads = inverse(loads)
+            elif has_begun.any():
+                loads[:, has_begun] = inverse(loads[:, has_begun])
+            marched[span] = solution[order[span]] = loads
+        return solution.reshape(right.shape)
 
     return solve
 

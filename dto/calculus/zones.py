@@ -1,0 +1,94 @@
+"""Sources that jump along a curve, such as a round heater, marked for a quadrature that follows the jump.
+
+Sampled at a grid's own points, such a source has an error of low order, which changes at random from grid to grid. But
+the weak form needs only its integrals against the test functions, and those can be taken as finely as one likes. This
+is the moment fitting of B. Müller, F. Kummer and M. Oberlack, International Journal for Numerical Methods in
+Engineering 96 (2013) 512–528, with the fitted weights folded into the data.
+
+The fitted data overshoot beside the jump. That is harmless in a source, but could turn a coefficient negative. So data
+that multiply a field keep their values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import sympy
+from sympy import Basic, Expr
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Kind, Term, jets
+from dto.problem.symbols import Fitted, coordinates
+
+_STEPS = (sympy.Rel, sympy.Heaviside, sympy.sign)
+_MARKED: WeakKeyDictionary[Form, dict[bool, Form | None]] = WeakKeyDictionary()
+
+
+def with_fitted_sources(form: Form, *, on_mesh: bool) -> Form:
+    """Return the form with each such source inside `Fitted`; the form itself if it has none.
+
+    On a box, elements have edges on a jump that follows an axis. On a mesh, any jump may run through the cells.
+    """
+    known = _MARKED.setdefault(form, {})
+    if on_mesh not in known:
+        marker = _Marker(form, least_axes=1 if on_mesh else 2)
+        equations = tuple(replace(each, terms=tuple(map(marker.term, each.terms))) for each in form.equations)
+        known[on_mesh] = None if equations == form.equations else replace(form, equations=equations)
+    return known[on_mesh] or form
+
+
+class _Marker:
+    def __init__(self, form: Form, least_axes: int) -> None:
+        self._form, self._least_axes = form, least_axes
+        self._x = set(coordinates(form.domain.dimension))
+
+    def term(self, term: Term) -> Term:
+        region = term.place.region
+        is_source = term.derivative is None and region is not None and region.kind in (Kind.DOMAIN, Kind.BOUNDARY)
+        if not is_source or len(self._x) < 2 or not self._jumps(term.expr) or term.expr.has(Fitted):
+            return term
+        return replace(term, expr=self._marked(term.expr, lambda shape: shape))
+
+    def _is_shape(self, expr: Basic) -> bool:
+        """Tell whether an expression is data in space alone."""
+        return expr.free_symbols <= self._x
+
+    def _jumps(self, expr: Basic) -> bool:
+        return any(self._is_shape(step) and len(step.free_symbols) >= self._least_axes for step in expr.atoms(*_STEPS))
+
+    def _marked(self, expr: Expr, inside: Callable[[Expr], Expr]) -> Expr:
+        """Write inside(expr) as a sum of products with one fitted shape each, as far as that can be done.
+
+        `inside` is linear: it has the factors in space, and the conditions, that stand around the expression.
+        """
+        if not self._jumps(inside(expr)):
+            return inside(expr)
+        if self._is_shape(expr):
+            return Fitted(inside(expr))
+        if expr.is_Add:
+            return sympy.Add(*(self._marked(part, inside) for part in expr.args))
+        if isinstance(expr, sympy.Piecewise) and all(self._is_shape(branch.cond) for branch in expr.args):
+            branches = (
+                self._marked(branch.expr, lambda shape, k=k: inside(_only(expr, k, shape)))  # type: ignore[misc]
+                for k, branch in enumerate(expr.args)
+            )
+            return sympy.Add(*branches)
+        factors = sympy.Mul.make_args(expr)
+        shape = sympy.Mul(*filter(self._is_shape, factors))
+        uniform = [factor for factor in factors if not self._is_shape(factor) and self._is_uniform(factor)]
+        others = [factor for factor in factors if not self._is_shape(factor) and factor not in uniform]
+        if others == [expr] or len(others) > 1:
+            return inside(expr)
+        return sympy.Mul(*uniform) * self._marked(sympy.Mul(*others), lambda rest: inside(shape * rest))
+
+    def _is_uniform(self, expr: Basic) -> bool:
+        """Tell whether an expression is the same everywhere in space."""
+        has_field = any(self._form.variables[jet.key].support is not None for jet in jets(expr))
+        return not has_field and not expr.free_symbols & self._x
+
+
+def _only(piecewise: sympy.Piecewise, chosen: int, value: Expr) -> Expr:
+    """Return a value in one branch of a `Piecewise`, and zero in the others."""
+    return sympy.Piecewise(*((value if k == chosen else 0, branch.cond) for k, branch in enumerate(piecewise.args)))

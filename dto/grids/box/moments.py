@@ -1,0 +1,73 @@
+"""The integrals of data with a curved jump against the basis functions of a box's grid.
+
+The data are averaged over the cells of a lattice that is much finer than the grid: at its centre where a cell lies on
+one side of the jump, and else at many points. The basis functions are integrated over those cells axis by axis.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dto.domains.coordinates import Coordinates
+from dto.grids.box.axes import Axis
+from dto.grids.cut_cells import Jumping, batches, scattered
+from dto.grids.partition import subdivided
+from dto.grids.polynomials import gauss
+from dto.linalg.maps import Array, Sparse, along, diagonal
+
+# By the dimension of what is integrated over. These leave an error of about 1e-4 in the integral of a zone.
+_CELLS, _SAMPLES = (1024, 200, 40), (64, 128, 32)
+_BETWEEN_NODES = 2  # cells at least, so that a finer grid has a finer lattice, and an estimate sees this error too
+
+
+def nodal_means(axes: Sequence[Axis | float], system: Coordinates, data: Jumping) -> Array:
+    """Return ∫ f·φᵢ / ∫ φᵢ, with an array axis for each of the box's. On a face, one of those is a coordinate."""
+    dimension = sum(isinstance(axis, Axis) for axis in axes)
+    edges = [_edges(axis, _CELLS[dimension - 1]) if isinstance(axis, Axis) else np.full(2, axis) for axis in axes]
+    means = _cell_means(edges, data, _SAMPLES[dimension - 1])
+    for k, axis in enumerate(axes):
+        if isinstance(axis, Axis):
+            means = along(_shares(axis, edges[k], system if k == 0 else Coordinates.CARTESIAN), means, k)
+    return means
+
+
+def _edges(axis: Axis, cells: int) -> Array:
+    nodes = np.union1d(axis.nodes.points, axis.ends)
+    return subdivided(nodes, max(math.ceil(cells / (len(nodes) - 1)), _BETWEEN_NODES))
+
+
+def _points(coordinates: Sequence[Array]) -> Array:
+    return np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1)
+
+
+def _cell_means(edges: Sequence[Array], data: Jumping, samples: int) -> Array:
+    centres = _points([(each[1:] + each[:-1]) / 2 for each in edges])
+    widths = _points([np.diff(each) for each in edges])
+    means, at_centres, at_corners = np.array(data.values(centres)), data.sides(centres), data.sides(_points(edges))
+    is_cut = np.zeros(means.shape, dtype=bool)
+    for corner in itertools.product((slice(None, -1), slice(1, None)), repeat=len(edges)):
+        is_cut |= at_corners[corner] != at_centres
+    extended = [k for k, each in enumerate(edges) if each[0] < each[-1]]
+    offsets = np.zeros((samples, len(edges)))
+    offsets[:, extended] = scattered(samples, len(extended))
+    shifts = np.random.default_rng(0)  # cells along a straight jump would else all have the same error
+    for cells in batches(np.flatnonzero(is_cut), samples):
+        index = np.unravel_index(cells, means.shape)
+        inside = (offsets + shifts.random((len(cells), 1, len(edges)))) % 1 - 0.5
+        means[index] = data.values(centres[index][:, None] + inside * widths[index][:, None]).mean(axis=1)
+    return means
+
+
+def _shares(axis: Axis, edges: Array, system: Coordinates) -> Sparse | Array:
+    """Return the share of each basis function's integral that lies in each cell, shape (nodes, cells)."""
+    nodes, weights = gauss(3)
+    half = np.diff(edges) / 2
+    points = [edges[:-1] + half * (1 + node) for node in nodes]
+    integrals = sum(
+        diagonal(weight * half * system.area(x)) @ axis.basis(x) for x, weight in zip(points, weights, strict=True)
+    )
+    return diagonal(1 / np.sum(integrals, axis=0)) @ np.transpose(integrals)

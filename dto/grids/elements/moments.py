@@ -1,0 +1,36 @@
+"""Data with a jump inside some cells, replaced in each of those by the nearest polynomial of the elements' degree.
+
+The elements' own quadrature is exact for its products with the basis functions, which have the integrals of the data's.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dto.grids.cut_cells import Jumping, batches, scattered
+from dto.grids.elements.reference import Reference, rule
+from dto.linalg.maps import Array
+
+_PROBES = 24  # points that tell whether a cell is cut. A sliver that they miss shrinks faster than the cell
+_SAMPLES = 512  # in a cell that is cut; they leave an error of a few thousandths of its volume
+
+
+def fitted_values(reference: Reference, corners: Array, points: Array, data: Jumping) -> Array:
+    """Return the data at the quadrature `points` of cells or facets, whose nodes are `corners`: shape (cells, k, d)."""
+    local = rule(reference.kind, reference.degree)[0]
+    values = np.array(data.values(points)).reshape(len(corners), len(local))
+    barely_inside = reference.nodes + 1e-3 * (reference.nodes.mean(axis=0) - reference.nodes)
+    at_probes = reference.basis(np.vstack([barely_inside, _inside(reference, _PROBES)]))[0]
+    at_samples = reference.basis(_inside(reference, _SAMPLES))[0]
+    least_squares = reference.basis(local)[0] @ np.linalg.pinv(at_samples)
+    for probed in batches(np.arange(len(corners)), len(at_probes)):
+        is_cut = np.ptp(data.sides(at_probes @ corners[probed]), axis=1) > 0
+        for cells in batches(probed[is_cut], _SAMPLES):
+            values[cells] = data.values(at_samples @ corners[cells]) @ least_squares.T
+    return values.ravel()
+
+
+def _inside(reference: Reference, count: int) -> Array:
+    """Return evenly scattered local coordinates. Sorting folds a cube onto a simplex, and keeps the density even."""
+    points = scattered(count, reference.nodes.shape[1])
+    return points if reference.kind == "quad" else np.diff(np.sort(points, axis=1), axis=1, prepend=0)
