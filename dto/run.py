@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from dto.calculus.splines import has_layout
 from dto.discrete.layout import Layout
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, OutOfMemory, UnsupportedError, warn
@@ -95,6 +96,7 @@ def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: P
         return solve_indirectly(problem, plan.layout(), method, start, monitor)
     import dto.direct.transcription  # noqa: F401  Pyomo is slow to import, and that is no part of a solve's time
     from dto.direct.route import duals_of, solve_directly
+    from dto.nlp.solve import Hints
 
     assert isinstance(method, NlpMethod)
     monitor = Monitor(method, progress)
@@ -102,7 +104,8 @@ def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: P
         start = _consistent_states(plan.layout())
     model = transcribed(problem, plan, start, {})
     duals = duals_of(model, start) if isinstance(start, Solution) and isinstance(method, Ipopt) else None
-    return solve_directly(model, method, monitor, isinstance(start, Solution), duals)
+    hints = Hints(near=isinstance(start, Solution), nearly_convex=not has_layout(plan.form), duals=duals)
+    return solve_directly(model, method, monitor, hints)
 
 
 def _consistent_states(layout: Layout) -> Start:
@@ -120,6 +123,7 @@ def _consistent_states(layout: Layout) -> Start:
 
 def run_model(model: Block, method: Method, start: Start, monitor: Monitor) -> Solution:
     from dto.direct.route import restart, solve_directly
+    from dto.nlp.solve import Hints
 
     if not isinstance(method, NlpMethod):
         raise UnsupportedError(
@@ -127,7 +131,7 @@ def run_model(model: Block, method: Method, start: Start, monitor: Monitor) -> S
         )
     if start is not None:
         restart(model, start)
-    return solve_directly(model, method, monitor, isinstance(start, Solution))
+    return solve_directly(model, method, monitor, Hints(near=isinstance(start, Solution)))
 
 
 def transcribed(problem: Problem, plan: Plan, start: Start, timings: Mapping[str, float]) -> Block:

@@ -13,6 +13,7 @@ from sympy import Basic
 
 from dto.accuracy.shapes import Shapes
 from dto.calculus.form import Form
+from dto.calculus.splines import is_spline
 from dto.domains.box import Box
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.partition import Partition, merged, subdivided, tolerance
@@ -37,6 +38,7 @@ _BULK = 0.6  # of the error: the cells that hold this much are cut in any case, 
 _MOST_POINTS = 160  # of one polynomial: beyond that, elements cost less
 _MOST_STAGES = {"dto": 28, "otd": 64, "forward": 64}  # the direct route factorizes all stages of an element together
 _BETWEEN_KINKS, _MOSTLY = 3, 4  # the points of an element, once the readings outnumber the old elements this much
+_THIN = 1.25 * GRADING  # of an element: a part this thin, as towards a layer, needs no more than the usual degree
 _THINNEST = 1e3  # times `tolerance`: a thinner element could not tell the sides of a jump apart
 
 
@@ -138,9 +140,12 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
     most = _MOST_STAGES[plan.route] if x == TIME else _MOST_POINTS
     smooth = marked & (need.shapes.order >= _SMOOTH) & (growth <= _RAISED) & (raised <= most)
     smooth[partition.element(kinks)] = False
+    if x != TIME and any(control.support and control.support.spline for control in plan.form.controls):
+        smooth[:] = False  # the coefficients of a high degree would lie far from the spline that they bound
     if x == TIME:  # all elements have the same stages, so those grow only if that is the cheaper way
         stages = raised[smooth].max(initial=counts[0])
-        cheaper = (stages - counts[0]) * len(counts) <= counts[0] * smooth.sum()
+        power = 2 if any(map(is_spline, plan.form.controls)) else 1  # with splines, all stages are factorized together
+        cheaper = (stages**power - counts[0] ** power) * len(counts) <= counts[0] ** power * smooth.sum()
         if not cheaper or (counts[0] > 2 * usual and (marked & ~smooth).any()):
             stages, smooth = counts[0], np.zeros_like(smooth)
         raised[:] = stages
@@ -156,7 +161,9 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         has_its_cut = not lowered[e] and any(low < position < high for position in need.cuts)
         if not has_its_cut and (len(own) <= len(shares) or len(own) == 2 or any(need.shapes.singular_ends(e))):
             own = merged(own, _placed(axis, low, high, shares)).tolist()
-        edges, new_counts = [*edges, *own[1:]], new_counts + [count] * (len(own) - 1)
+        is_thin = (np.diff(own) < _THIN * (high - low)) & (x != TIME and plan.route != "forward")
+        edges += own[1:]
+        new_counts += np.where(is_thin, min(count, usual), count).tolist()
     return Partition.of(edges, new_counts)
 
 

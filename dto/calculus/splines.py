@@ -139,6 +139,15 @@ def has_own_cost(form: Form, control: Variable) -> bool:
     return any(second != 0 and all(jet.key.startswith(Role.CONTROL) for jet in jets(second)) for second in seconds)
 
 
+def has_layout(form: Form) -> bool:
+    """Whether a bounded field has a curvature through the states alone, as the material of a design has.
+
+    Such a field leaps between its bounds, and the problem is far from convex.
+    """
+    fields = [control for control in form.controls if control.support == NODES and control in form.bounds]
+    return any(has_curvature(form, field) and not has_own_cost(form, field) for field in fields)
+
+
 def _on_coefficients(constraint: Constraint, variables: Mapping[str, Variable]) -> Constraint:
     """A constraint on the rates of splines, or a linear one on their values, moved to their coefficients."""
     term = constraint.term

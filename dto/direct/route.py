@@ -19,7 +19,7 @@ from dto.errors import ProblemError
 from dto.linalg.maps import Array
 from dto.monitor import Monitor
 from dto.nlp.method import NlpMethod
-from dto.nlp.solve import ModelResult, solve_model
+from dto.nlp.solve import Hints, ModelResult, solve_model
 from dto.nlp.warm_start import Duals
 from dto.results.solution import Solution, Start
 
@@ -31,10 +31,8 @@ def model_grid_of(model: ConcreteModel) -> ModelGrid | None:
     return found if isinstance(found, ModelGrid) else None
 
 
-def solve_directly(
-    model: ConcreteModel, method: NlpMethod, monitor: Monitor, near: bool = False, duals: Duals | None = None
-) -> Solution:
-    result = solve_model(model, method, monitor, near=near, duals=duals)
+def solve_directly(model: ConcreteModel, method: NlpMethod, monitor: Monitor, hints: Hints) -> Solution:
+    result = solve_model(model, method, monitor, hints=hints)
     if monitor.status == "infeasible" and "no free variable" not in str(monitor.failure):
         monitor.failure = f"{monitor.failure}{_violated(model, result)}"
     if (model_grid := model_grid_of(model)) is None:

@@ -85,10 +85,13 @@ class Jacobian:
                 product[key] = np.where(self.rules[key].pinned, direction.get(key, 0.0), product[key])
         return product
 
-    def blocks(self) -> dict[str, dict[str, Sparse]]:
-        """The assembled blocks by row and column. Defined variables are further unknowns, after `keys`."""
+    def blocks(self, without: Iterable[str] = ()) -> dict[str, dict[str, Sparse]]:
+        """The assembled blocks by row and column. Defined variables are further unknowns, after `keys`.
+
+        The unknowns `without` keep their rows, but get no columns.
+        """
         system = self.system
-        moving = set(self.keys)
+        moving = set(self.keys).difference(without)
         for key in (key for key in system.balances if key in system.defined):
             if any(jet.key in moving for piece in system.pieces(key) for jet, _ in piece.partials):
                 moving.add(key)

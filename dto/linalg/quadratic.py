@@ -115,7 +115,8 @@ class _Newton:
     def __init__(self, hessian: Array, rows: Array) -> None:
         self._hessian, self._rows = hessian, rows
         self._is_bound = np.count_nonzero(rows, axis=1) <= 1
-        self._squares = rows[self._is_bound] ** 2
+        self._held = np.abs(rows[self._is_bound]).argmax(axis=1)
+        self._squares = rows[self._is_bound].sum(axis=1) ** 2
 
     def factorized(
         self, parts: Array, gaps: Array, stationarity: Array, residuals: Array
@@ -125,20 +126,36 @@ class _Newton:
         give = (parts / gaps).sum(axis=0)
         is_border = ~self._is_bound & (give < _EQUATION)
         is_inner = ~self._is_bound & ~is_border
-        inner = rows[is_inner] / np.sqrt(give[is_inner, None])
-        block = self._hessian + inner.T @ inner + np.diag(1 / give[self._is_bound] @ self._squares)
-        matrix = np.block([[block, rows[is_border].T], [rows[is_border], -np.diag(give[is_border])]])
-        scale = np.append(block.diagonal().clip(1) ** -0.5, np.ones(is_border.sum()))
-        *factors, _ = linalg.lapack.dgetrf(matrix * scale * scale[:, None])
+        inner = rows[is_inner]
+        inner /= np.sqrt(give[is_inner, None])
+        block = inner.T @ inner
+        block += self._hessian
+        block[np.diag_indices(size)] += np.bincount(self._held, self._squares / give[self._is_bound], size)
+        inverse = _bordered_inverse(block, rows[is_border], give[is_border])
 
         def solve(products: Array) -> tuple[Array, Array, Array]:
             aimed = products / gaps
             missing = aimed[0] - aimed[1] - residuals  # A·δx − D·δy must be this
             right = np.append(np.where(is_border, 0, missing / give) @ rows - stationarity, missing[is_border])
-            found = scale * linalg.lu_solve(factors, scale * right, check_finite=False)
+            found = inverse(right)
             in_y = (rows @ found[:size] - missing) / give
             in_y[is_border] = found[size:]
             in_gaps = np.array([-in_y, in_y])
             return found[:size], aimed - parts - parts * in_gaps / gaps, in_gaps
 
         return solve
+
+
+def _bordered_inverse(block: Array, border: Array, corner: Array) -> Callable[[Array], Array]:
+    """The solver of [[K, Bᵀ], [B, −diag(corner)]]. Without a border, Cholesky's factors take half the work."""
+    if not len(border):
+        factor, failure = linalg.lapack.dpotrf(block.T, lower=True, clean=False)
+        if not failure:
+            return lambda right: linalg.lapack.dpotrs(factor, right, lower=True)[0]
+    size, scale = len(block), np.append(block.diagonal().clip(1) ** -0.5, np.ones(len(border)))
+    matrix = np.diag(np.append(np.zeros(size), -corner))
+    matrix[:size, :size], matrix[size:, :size], matrix[:size, size:] = block, border, border.T
+    matrix *= scale
+    matrix *= scale[:, None]
+    *factors, _ = linalg.lapack.dgetrf(matrix.T, overwrite_a=True)
+    return lambda right: scale * linalg.lapack.dgetrs(*factors, scale * right)[0]

@@ -72,6 +72,8 @@ class Program:
     """The start with the multipliers that the model exports in suffixes, if it has any."""
     near: bool = False
     """Whether the start is known to be close to the optimum, as the solution on another grid is."""
+    nearly_convex: bool = False
+    """Whether it is known to be of a kind on which long steps along the central path are safe."""
     seconds: float = 0.0
     """The time spent in the functions so far."""
     _last: tuple[np.ndarray, Evaluation] | None = field(default=None, repr=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from pyomo.core import Constraint, Suffix, Var
@@ -24,28 +25,29 @@ _FEASIBLE = 1e-7  # the scaled violation below which a row counts as met
 _ACCEPTABLE = 100  # how many times its tolerance IPOPT, by default, allows an "acceptable" point
 
 
-def solve_model(
-    model: BlockData,
-    method: NlpMethod,
-    monitor: Monitor,
-    *,
-    load: bool = True,
-    near: bool = False,
-    duals: Duals | None = None,
-) -> ModelResult:
-    """Run `method` on `model`, and load the last iterate into it. `near` says that it starts close to its optimum.
+@dataclass(frozen=True)
+class Hints:
+    """What is known about a model beyond its expressions. See `Program` for the first two."""
 
-    `duals` are the multipliers that belong to such a start.
+    near: bool = False
+    nearly_convex: bool = False
+    duals: Duals | None = None
+    """The multipliers that belong to the model's values."""
+
+
+def solve_model(
+    model: BlockData, method: NlpMethod, monitor: Monitor, *, load: bool = True, hints: Hints | None = None
+) -> ModelResult:
+    """Run `method` on `model`, and load the last iterate into it.
 
     A failure to converge does not raise: `monitor.failure` and `monitor.status` tell of it.
     """
     started = time.perf_counter()
     with collector_paused():
-        instance = Instance(model, near)
+        instance = Instance(model)
     method.check(instance.program)
-    if duals is not None:
-        with suppress(NonFinite):  # the method meets the same fault, and reports it
-            instance.program.start = with_multipliers(instance, duals)
+    if hints is not None:
+        _take(hints, instance)
     compiled = time.perf_counter()
     monitor.run(lambda _: _minimize(instance, method, monitor), Point(instance.program.start.x))
     callbacks = instance.program.seconds
@@ -57,6 +59,14 @@ def solve_model(
         with collector_paused():
             result.load(model)
     return result
+
+
+def _take(hints: Hints, instance: Instance) -> None:
+    program = instance.program
+    program.near, program.nearly_convex = hints.near, hints.nearly_convex
+    if hints.duals is not None:
+        with suppress(NonFinite):  # the method meets the same fault, and reports it
+            program.start = with_multipliers(instance, hints.duals)
 
 
 def _minimize(instance: Instance, method: NlpMethod, monitor: Monitor) -> None:

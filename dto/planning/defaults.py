@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dto.calculus.form import Form
-from dto.calculus.splines import has_curvature, has_own_cost, is_schedule, with_splines
-from dto.calculus.terms import DOMAIN, NODES, Timing, jets
+from dto.calculus.splines import has_layout, is_schedule, with_splines
+from dto.calculus.terms import DOMAIN, Timing, jets
 from dto.domains.box import Box
 from dto.domains.disc import Disc
 from dto.errors import ProblemError
@@ -84,8 +84,7 @@ def _in_weak_form(form: Form, points: int) -> Legendre:
 
     Such a field is no projection of a smooth function, so a high degree gains nothing, and its many steps are dear.
     """
-    fields = [control for control in form.controls if control.support == NODES and control in form.bounds]
-    if not any(has_curvature(form, field) and not has_own_cost(form, field) for field in fields):
+    if not has_layout(form):
         return Legendre(points)
     return Legendre(3, tuple(tuple(np.linspace(*ends, points // 2 + 1)) for ends in form.domain.extent))
 

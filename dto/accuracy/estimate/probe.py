@@ -20,7 +20,7 @@ from dto.accuracy.estimate import local
 from dto.accuracy.estimate.carrier import Carrier
 from dto.accuracy.estimate.correction import correction, residuals
 from dto.accuracy.estimate.lagrangian import Amounts, gains, lagrangian, total
-from dto.accuracy.estimate.reduced import ReducedProblem
+from dto.accuracy.estimate.reduced import ReducedProblem, adjoint_step
 from dto.accuracy.estimate.variation import Ladder
 from dto.accuracy.junctions import Junction, junctions_of, zoomed
 from dto.accuracy.refinement import MESH
@@ -205,8 +205,17 @@ class Probe:
         return local.by_cell(amounts, point.system.layout, self.carrier.mesh_grid)
 
     @cached_property
+    def _with_adjoints(self) -> Point:
+        """The end of the step. After a reduced problem, only the weights of the residuals need its adjoints."""
+        step = self.step
+        if step and not set(self.task.adjoints) <= set(step):
+            with contextlib.suppress(Singular):
+                step = step | adjoint_step(self.task, self.point, step)
+        return self.point.moved(step)
+
+    @cached_property
     def parts(self) -> dict[Basic, Part]:
-        corrected = self.carrier.as_solution(self.point.moved(self.step))
+        corrected = self.carrier.as_solution(self._with_adjoints)
         restricted = self.carrier.as_solution(self.carrier.sampled(self.carrier.base.system, corrected))
         return {x: self._part(x, corrected, restricted) for x in self.directions}
 
@@ -214,7 +223,7 @@ class Probe:
         """`restricted` is what the solution's own grid can hold of the `corrected` one."""
         carrier, conditions, plan = self.carrier, self.carrier.conditions, self.carrier.finer([x])
         before = carrier.point(plan)
-        after = self.point.moved(self.step) if plan == self.plan else carrier.sampled(before.system, corrected)
+        after = self._with_adjoints if plan == self.plan else carrier.sampled(before.system, corrected)
         held = carrier.sampled(before.system, restricted)
         # In space, neighbours share the residual on their edge. Only what the coarse grid lacks weights it rightly.
         coarse = before if x == TIME else held

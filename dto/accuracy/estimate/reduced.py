@@ -2,12 +2,12 @@
 
 This is the subproblem of sequential quadratic programming, condensed. A change δu of the controls changes the states by
 δy = S·δu + δy₀, where S solves the linearized equations for each value of the controls, and δy₀ mends their residual.
-That gives the reduced Hessian H of the Lagrangian, and one adjoint solve the gradient g.
+That gives the reduced Hessian H of the Lagrangian, and its gradient g.
 What is left is
 
     minimize  ½·δuᵀH·δu + gᵀδu    within the bounds, and with  lower ≤ c + C·δu ≤ upper.
 
-It takes one factorization for the states and one for the adjoints. Unlike a Newton step, it finds its own active set,
+It takes one factorization, of the state equations. Unlike a Newton step, it finds its own active set,
 so it tells where a junction would move to. See H. G. Bock and K. J. Plitt, IFAC Proceedings 17 (1984) 1603–1608.
 """
 
@@ -62,18 +62,17 @@ class ReducedProblem:
         self._controls = Packing({key: point[key].shape for key in task.controls}, self.sizes)
         self._rows = Packing({key: point[key].shape for key in task.multipliers})
         self._jacobian = Jacobian(point, task.keys)
-        self._blocks = self._jacobian.blocks()
-        self._factors: dict[tuple[str, ...], Factorization] = {}
+        self._blocks = self._jacobian.blocks(without=task.adjoints + task.multipliers)
         count = self._controls.size
         units = np.eye(count, count + 1)  # the last column is that of the residuals
         self._responses = {key: units[span] * self.sizes[key] for key, span in self._controls.slices.items()}
-        self._responses |= self._solved(task.states, self._responses)
+        self._responses |= self._state_responses()
         self.replayed = point.moved({key: self._responses[key][:, -1].reshape(point[key].shape) for key in task.states})
 
         self._measures = np.concatenate([task.weights(key).ravel() for key in task.controls])
         sizes = np.concatenate([np.full(point[key].size, self.sizes[key]) for key in task.controls])
         slopes = self._slopes(self._measures * sizes)
-        constraints = self._linearized(task.multipliers, self._responses)
+        constraints = self._linearized(task.multipliers, dict(self._responses))
         if not (np.isfinite(slopes).all() and np.isfinite(constraints).all()):
             raise Singular
         masses = self._rows.pack({key: task.weights(key) * point[key] for key in task.multipliers})
@@ -122,48 +121,37 @@ class ReducedProblem:
             return np.zeros((self._blocks[key][key].shape[0], next(iter(known.values())).shape[1]))
         return total
 
-    def _solved(self, keys: tuple[str, ...], known: Mapping[str, Array]) -> Values:
-        """The changes of the states, or of the adjoints, with which their linearized equations hold.
-
-        The last column also mends their residuals.
-        """
-        if not keys:
+    def _state_responses(self) -> Values:
+        """The changes of the states with which their linearized equations hold."""
+        states, known = self.task.states, dict(self._responses)
+        if not states:
             return {}
         self.task.tick()
-        known = dict(known)
-        right = {key: self._changes(key, known) for key in keys}
-        for key, rows in right.items():
-            rows[:, -1] += self.point.residual(key).ravel()
+        right = {key: self._linearized((key,), known) for key in states}
+        for rows in right.values():
             np.negative(rows, out=rows)
-        if keys not in self._factors:
-            self._factors[keys] = Factorization(self._jacobian.part(keys))
-        return self._factors[keys].columns(right)
+        return Factorization(self._jacobian.part(states)).columns(right)
 
     def _slopes(self, measures: Array) -> Array:
         """The reduced Hessian, and in a last column the reduced gradient.
 
-        With Z the responses of the states and the controls, the Hessian is Zᵀ·∇²L·Z, and needs none of the adjoints'.
+        With Z the responses of the states and the controls, they are Zᵀ·∇²L·Z and Zᵀ·∇L. Neither needs a solve.
         """
         task, known = self.task, dict(self._responses)
-        direct = np.concatenate([self._changes(key, known) for key in task.controls])
-        slopes = measures[:, None] * direct
+        slopes = measures[:, None] * self._linearized(task.controls, known)
         for state, adjoint in zip(task.states, task.adjoints, strict=True):
-            rows = self._changes(adjoint, known)
+            rows = self._linearized((adjoint,), known)
             rows *= task.weights(state).reshape(-1, 1)[-len(rows) :]  # the initial value has no adjoint
             slopes += self._responses[state][-len(rows) :, :-1].T @ rows
-        at_zero = {key: each[:, -1:] for key, each in self._responses.items()}
-        at_zero |= self._solved(task.adjoints, at_zero)
-        slopes[:, -1:] = measures[:, None] * self._linearized(task.controls, at_zero)
         return slopes
 
-    def _linearized(self, keys: tuple[str, ...], changes: Mapping[str, Array]) -> Array:
+    def _linearized(self, keys: tuple[str, ...], known: Values) -> Array:
         """The changes of some balances' rows. The last column also has the rows' present values."""
-        known = dict(changes)
-        found = [np.zeros((0, next(iter(known.values())).shape[1]))]
+        found = []
         for key in keys:
             found.append(self._changes(key, known))
             found[-1][:, -1] += self.point.residual(key).ravel()
-        return np.concatenate(found)
+        return found[0] if len(found) == 1 else np.concatenate([np.zeros((0, self._controls.size + 1)), *found])
 
     def _room(self) -> tuple[Array, Array]:
         """The bounds of x, within a trust region."""
@@ -289,10 +277,18 @@ class ReducedProblem:
         return self.point.moved(self._controls.unpack(minimum.x))
 
     def step(self, minimum: Minimum) -> Values:
-        """From the point to a minimum, in all of its unknowns."""
+        """From the point to a minimum, in all of its unknowns but the adjoints."""
         task, point = self.task, self.point
         step = {key: each @ np.append(minimum.x, 1) for key, each in self._responses.items()}
         for key, masses in self._rows.unpack(minimum.multipliers).items():
             step[key] = (masses / task.weights(key) - point[key]).ravel()
-        step |= self._solved(task.adjoints, {key: each[:, None] for key, each in step.items()})
         return {key: each.reshape(point[key].shape) for key, each in step.items()}
+
+
+def adjoint_step(task: Task, point: Point, step: Values) -> Values:
+    """The change of the adjoints that belongs to a step of all other unknowns."""
+    if not task.adjoints:
+        return {}
+    changes = point.product(step, task.adjoints)
+    rows = {key: -point.residual(key) - changes[key] for key in task.adjoints}
+    return Factorization(Jacobian(point, task.adjoints))(rows)

@@ -14,7 +14,7 @@ from dto.nlp.program import Point, Program
 class Instance:
     """A compiled model with its present values, bounds, parameters and scaling, and the `Program` that they make."""
 
-    def __init__(self, model: BlockData, near: bool = False) -> None:
+    def __init__(self, model: BlockData) -> None:
         self.compiled = compiled = compile_model(model)
         variables = compiled.variables
         free = np.flatnonzero([not variable.fixed for variable in variables])
@@ -80,7 +80,6 @@ class Instance:
             blocks={name: places[places >= 0] for name, places in blocks.items() if places.max() >= 0},
             weights=compiled.variable_table.read(suffix_entries(model, "metric_weight"), 0.0)[free],
             exported=exported,
-            near=near,
         )
 
 

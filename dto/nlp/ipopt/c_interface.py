@@ -6,7 +6,10 @@ The functions and their arguments are those of IPOPT's header `IpStdCInterface.h
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from ctypes import CFUNCTYPE, POINTER, c_bool, c_char_p, c_double, c_int, c_void_p
 from pathlib import Path
 from typing import Protocol, TypedDict
@@ -135,9 +138,10 @@ class Problem:
         """The last iterate and the outcome. The `multipliers` of a warm start are in the order of the outcome's."""
         multipliers = multipliers or (np.zeros(self._rows), np.zeros(self._unknowns), np.zeros(self._unknowns))
         x, of_rows, of_lower, of_upper = (np.array(each, dtype=float) for each in (start, *multipliers))
-        status = self._library.IpoptSolve(
-            self._handle, _pointer(x), None, None, _pointer(of_rows), _pointer(of_lower), _pointer(of_upper), None
-        )
+        with self._hearing_signals():
+            status = self._library.IpoptSolve(
+                self._handle, _pointer(x), None, None, _pointer(of_rows), _pointer(of_lower), _pointer(of_upper), None
+            )
         if self._error is not None:
             raise self._error
         return x, {"status": status, "mult_g": of_rows, "mult_x_L": of_lower, "mult_x_U": of_upper}
@@ -145,6 +149,26 @@ class Problem:
     def close(self) -> None:
         self._library.FreeIpoptProblem(self._handle)
         del self._callbacks, self._after_iteration  # they refer to this problem, and would keep its program alive
+
+    @contextmanager
+    def _hearing_signals(self) -> Iterator[None]:
+        """A signal's handler, as of an alarm, raises on entering a callback, where ctypes would only print that."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        usual = sys.unraisablehook
+
+        def keep(report: sys.UnraisableHookArgs) -> None:
+            if report.exc_traceback is not None and report.exc_traceback.tb_frame.f_globals is globals():
+                self._error = self._error or report.exc_value
+            else:
+                usual(report)
+
+        sys.unraisablehook = keep
+        try:
+            yield
+        finally:
+            sys.unraisablehook = usual
 
     def _guarded(self, callback: Callable[..., bool | None]) -> Callable[..., bool]:
         """No exception can pass through C. One is kept for `solve` to raise, and fails every callback until then."""

@@ -18,16 +18,17 @@ from scipy import sparse
 
 from dto.errors import ConvergenceError, ProblemError
 from dto.monitor import Monitor
-from dto.nlp.ipopt.builds import ipopt_build
+from dto.nlp.ipopt.builds import Build, ipopt_build
 from dto.nlp.ipopt.c_interface import Problem
 from dto.nlp.program import NonFinite, Point, Program
 
 # MUMPS's own choice fits its scaling to the first matrix. With dense spectral blocks that has been seen
 # to give wrong steps on a linear problem, and to take six times as long on others.
 _MUMPS = {"mumps_scaling": 8}
-# One unknown that stands in most rows, as a free final time does, misleads MUMPS's usual ordering into a front of half
-# the matrix. Its QAMD sets such dense lines aside. Where there are none, it is the slower one.
-_DENSE_ORDERING = {"mumps_pivot_order": 6}
+# Elements in space and time make a lattice, and a control or a free final time stands in many of its rows. Minimum
+# degree, which MUMPS picks for small systems, may then leave six times the work of nested dissection. Without METIS,
+# QAMD at least sets aside an unknown that stands in most rows. Where there is none, it is the slower one.
+_NESTED_DISSECTION, _DENSE_ORDERING = {"mumps_pivot_order": 5}, {"mumps_pivot_order": 6}
 # At a tolerance this tight, MUMPS's usual pivots miscount the negative eigenvalues on graded grids. IPOPT then takes a
 # convex problem for a concave one, and damps every step. Stable pivots cost about a tenth more.
 _TIGHT_TOL, _STABLE_PIVOTS = 1e-10, {"mumps_pivtol": 1e-3}
@@ -66,6 +67,13 @@ def _spare_unknowns(program: Program) -> int:
     return int(equations - movable + 1) if movable <= equations <= program.lower.size and program.has_cost else 0
 
 
+def _ordering(build: Build, equations: sparse.csr_array) -> dict[str, int]:
+    if build.has_metis:
+        return _NESTED_DISSECTION
+    is_dense = np.bincount(equations.indices).max(initial=0) > equations.shape[0] / 2
+    return _DENSE_ORDERING if is_dense else {}
+
+
 class Callbacks:
     """Runs IPOPT on a program. With `halting`, the first value that is not finite ends the run."""
 
@@ -75,9 +83,7 @@ class Callbacks:
         jacobian, hessian = program.patterns()
         self._jacobian, self._hessian = _Layout(jacobian), _Layout(hessian, lower=True)
         self._size, self._spare = program.start.x.size, np.zeros(_spare_unknowns(program))
-        equations = jacobian[np.flatnonzero(program.row_lower == program.row_upper)]
-        is_dense = np.bincount(equations.indices).max(initial=0) > equations.shape[0] / 2
-        self._mumps = _MUMPS | _DENSE_ORDERING if is_dense else _MUMPS
+        self._mumps = _MUMPS | _ordering(self._build, jacobian[np.flatnonzero(program.row_lower == program.row_upper)])
         self.square = bool(self._spare.size)
         self._stop: BaseException | None = None
         self._x, self._count = program.start.x, 0

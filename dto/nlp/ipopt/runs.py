@@ -45,6 +45,10 @@ _GAUSS_NEWTON = {"constr_mult_init_max": 0.0}
 _LOW_BARRIER = {"mu_init": 1e-4}  # the usual 0.1 would first lead away from a good start
 _REDUNDANT = {"perturb_always_cd": "yes"}  # IPOPT can overlook that rows are redundant; this assumes it
 _NEAR = 1e-5  # stay near the last solution, but far enough from its bounds that the active set can still change
+_CLEAR = 1e-3  # the same for a solution on another grid, whose active set is off by a few nodes
+# Mehrotra's predictor and corrector choose μ anew in each step. On optimal control problems that saves a third to two
+# thirds of the steps, each of which is a factorization. A run that goes on far longer than usual has lost its way.
+_MEHROTRA: Options = {"mu_strategy": "adaptive", "mu_oracle": "probing", "corrector_type": "affine", "max_iter": 100}
 _UNMOVED = 1e-20  # go on from the very same point
 _GAP_ITERATIONS = 50  # a smaller μ takes a dozen; more means that rounding stands in the way
 _RESTARTS = 3  # each one scales the cost anew, which gains up to eight digits
@@ -72,16 +76,15 @@ def run_ipopt(program: Program, method: Ipopt, monitor: Monitor) -> None:
 
     def run(start: Point, extra: Options) -> int:
         left = max(int(method.max_iterations) - monitor.iterations, 0)
-        return callbacks.solve(start, {**settings, "max_iter": left, **extra}, options)
+        most = min(left, int(extra.get("max_iter", left)))
+        return callbacks.solve(start, {**settings, **extra, "max_iter": most}, options)
 
     code = None
-    if start.multipliers is not None:
-        code = run(start, _warm_start(program, start, method.tol))
-    elif program.cost_row[program.leaves.size :].any():
-        code = run(start, (_GAUSS_NEWTON | _LOW_BARRIER) if program.near else _GAUSS_NEWTON)
-    elif program.near:
-        code = run(start, _LOW_BARRIER)
-    # Old or zero multipliers can mislead, and must never be the cause of a failure.
+    if bold := _bold_options(program, start, method.tol, options):
+        code = run(start, bold)
+        if code == Exit.ITERATIONS and monitor.iterations < method.max_iterations and "max_iter" not in options:
+            code = None
+    # Boldness can mislead, and must never be the cause of a failure.
     if code is None or code in _MISLED:
         code = run(Point(start.x), {})
     if code == Exit.NO_STEP or (callbacks.square and code in (*_MISLED, Exit.DIVERGING)):
@@ -118,12 +121,21 @@ def _switch(options: dict[str, str | float], name: str) -> bool | None:
     return None if setting is None else setting in (True, "yes")
 
 
-def _warm_start(program: Program, start: Point, tol: float) -> Options:
-    """A start that is optimal already stays where it is. Any other keeps clear of its bounds by its own error."""
-    with suppress(NonFinite):
-        if (error := optimality_error(program, start)) < _NEAR:
-            return _warm(max(error, tol) / MU_MARGIN, max(error, tol) / MU_MARGIN**3)
-    return _warm(_NEAR, _NEAR)
+def _bold_options(program: Program, start: Point, tol: float, users: Options) -> Options:
+    """The options of a first run that is quicker than IPOPT's usual one, but less sure. There may be none."""
+    bold: dict[str, str | float] = {}
+    is_limited = program.has_bounds or program.has_inequalities
+    predicts = program.nearly_convex and is_limited and not users
+    if start.multipliers is not None:
+        with suppress(NonFinite):
+            # A start that is all but optimal stays where it is, and keeps its active set.
+            if (error := max(optimality_error(program, start), tol)) < _NEAR:
+                return _warm(error / MU_MARGIN, error / MU_MARGIN**3)
+        bold |= _warm(_NEAR, _CLEAR if predicts else _NEAR)
+    else:
+        bold |= _GAUSS_NEWTON if program.cost_row[program.leaves.size :].any() else {}
+        bold |= _LOW_BARRIER if program.near else {}
+    return {**bold, **_MEHROTRA} if predicts else bold
 
 
 def _warm(mu: float, push: float) -> Options:
