@@ -2,11 +2,18 @@
 
 import lazy_loader as _lazy_loader
 
+from dto.importing import collector_paused as _collector_paused
 from dto.nlp.ipopt.registration import install as _register_with_pyomo
 
 __version__ = "0.1.0"
 
 # The names in __init__.pyi are imported on first use, so that `import dto` and `dto --help` are instant.
-__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+_import_name, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    with _collector_paused():
+        return _import_name(name)
+
 
 _register_with_pyomo()

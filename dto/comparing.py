@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from time import perf_counter
@@ -24,6 +24,7 @@ from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
 from dto.indirect.methods.fixed_point import FixedPoint
 from dto.monitor import Method, Progress
+from dto.nlp.ipopt.method import Ipopt
 from dto.planning.defaults import choose_grid
 from dto.planning.methods import as_method, default_indirect, objection
 from dto.problem.statement import Problem
@@ -107,7 +108,7 @@ def compare(
     methods
         Methods or their names. One that fails keeps its row, with the reason.
     space, time, rtol, refine, max_unknowns, progress
-        As in `solve`. Each method refines its own grid.
+        As in `solve`. Each method refines its own grid, and IPOPT takes no head start from the other route.
 
     Returns
     -------
@@ -137,8 +138,9 @@ def compare(
         started = perf_counter()
         row: dict[str, Any] = {"method": name, "route": method.route, "converged": False}
         report = (lambda step, name=name: progress({"method": name, **step})) if callable(progress) else progress
+        independent = replace(method, head_start=False) if isinstance(method, Ipopt) else method
         try:
-            solutions[name] = solve(problem, method, progress=report, **options)
+            solutions[name] = solve(problem, independent, progress=report, **options)
             row |= _figures(solutions[name]) | {"cost": solutions[name].cost}
         except Interrupted:
             raise

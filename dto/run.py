@@ -13,6 +13,7 @@ from dto.calculus.splines import has_layout
 from dto.discrete.layout import Layout
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, OutOfMemory, UnsupportedError, warn
+from dto.importing import collector_paused, import_pyomo
 from dto.indirect.method import IndirectMethod
 from dto.indirect.route import solve_indirectly
 from dto.indirect.task import Task
@@ -94,11 +95,17 @@ def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: P
     if isinstance(method, IndirectMethod):
         monitor = Monitor(method, progress)
         return solve_indirectly(problem, plan.layout(), method, start, monitor)
-    import dto.direct.transcription  # noqa: F401  Pyomo is slow to import, and that is no part of a solve's time
+    assert isinstance(method, NlpMethod)
+    with collector_paused():  # until the model is garbage, which one pass then frees
+        return _run_directly(problem, plan, method, start, progress)
+
+
+def _run_directly(problem: Problem, plan: Plan, method: NlpMethod, start: Start, progress: Progress | None) -> Solution:
+    import_pyomo()  # before the monitor, as that is no part of a solve's time
+    import dto.direct.transcription  # noqa: F401
     from dto.direct.route import duals_of, solve_directly
     from dto.nlp.solve import Hints
 
-    assert isinstance(method, NlpMethod)
     monitor = Monitor(method, progress)
     if start is None and (plan.form.identifies or (plan.form.has_pressure and plan.form.interval is None)):
         start = _consistent_states(plan.layout())
@@ -135,6 +142,7 @@ def run_model(model: Block, method: Method, start: Start, monitor: Monitor) -> S
 
 
 def transcribed(problem: Problem, plan: Plan, start: Start, timings: Mapping[str, float]) -> Block:
+    import_pyomo()
     from dto.direct.transcription import transcribe
 
     started, layout = perf_counter(), plan.layout()

@@ -25,6 +25,7 @@ from dto.indirect.forward import Forward
 from dto.monitor import Method, Monitor, Progress, Status
 from dto.planning.auto import FOR_MODELS, Candidate, candidates, first_success
 from dto.planning.budget import Budget
+from dto.planning.head_start import takes_head_start
 from dto.planning.limits import Plan, check_max_unknowns
 from dto.planning.methods import Auto, as_method, follows_a_path, regularizes_itself, require_suitable, takes_splines
 from dto.planning.starting import Free, mesh_of, starting_plan
@@ -90,7 +91,7 @@ def solve(
     check_rtol(rtol, refine)
     is_model = not isinstance(problem, Problem) and hasattr(problem, "component_data_objects")
     if isinstance(chosen, Auto):
-        ranked = [FOR_MODELS] if is_model else _ranked(problem, space, time, max_unknowns)
+        ranked = [FOR_MODELS] if is_model else _ranked(problem, space, time, max_unknowns, refine and time is None)
         options: dict[str, Any] = {"rtol": rtol, "refine": refine, "max_unknowns": max_unknowns, "progress": progress}
         return first_success(chosen, ranked, partial(solve, problem, space=space, time=time, start=start, **options))
     if is_model:
@@ -101,7 +102,8 @@ def solve(
 
     started = perf_counter()
     form = _optimizable(problem)
-    free, budget = Free.of(form, space, time, rtol), Budget(max_unknowns, demanded=rtol is not None)
+    free = Free.of(form, space, time, rtol)
+    budget = Budget(max_unknowns, demanded=rtol is not None, head_start=takes_head_start(chosen))
     refines = free if refine and (rtol is not None or not follows_a_path(chosen)) else Free(False, False)
     splines = bool(refines) and takes_splines(chosen)
     plan = starting_plan(
@@ -131,10 +133,10 @@ def solve(
 
 
 def _ranked(
-    problem: Problem, space: Space | str | None, time: TimeScheme | str | None, max_unknowns: int | None
+    problem: Problem, space: Space | str | None, time: TimeScheme | str | None, max_unknowns: int | None, refines: bool
 ) -> list[Candidate]:
     plan = starting_plan(problem, _optimizable(problem), "dto", space, time, Free(False, False), Budget(max_unknowns))
-    return candidates(plan, max_unknowns)
+    return candidates(plan, max_unknowns, refines=refines)
 
 
 def _optimizable(problem: Problem) -> Form:

@@ -201,7 +201,7 @@ class _Optimization:
         return grid
 
     def calibrated(self, budget: Budget, latest: Pass[Plan]) -> Budget:
-        return budget.after_solve(latest.grid, latest.solution.unknowns, latest.solution.iterations)
+        return budget.after_solve(latest.grid, latest.solution)
 
     def summary(self, best: Solution) -> str:
         grids = brief(best.space, best.time)

@@ -7,6 +7,7 @@ proposals to one `Budget`, and decides how it all ends: with a result, with a wa
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
@@ -14,6 +15,7 @@ from typing import Generic, Protocol, TypeVar
 
 import pandas as pd
 
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL
 from dto.errors import ConvergenceError, Interrupted, OutOfMemory, warn
 from dto.grids.spelling import brief
 from dto.monitor import Status
@@ -24,6 +26,8 @@ from dto.results.solution import Solution
 Grid = TypeVar("Grid")
 
 _MOST_GRIDS = 40
+_ALARM = ALARM / DEFAULT_RTOL  # the excess from which an error draws a warning
+_HOPE, _LEAST_RATE = 1.5, 2.0  # an error may yet fall with this multiple of its rate so far, or this power of the size
 
 
 class Spent(Exception):
@@ -121,6 +125,7 @@ class _Driver(Generic[Grid]):
         self.strategy, self.budget, self.started = strategy, budget, started
         self.rows: list[dict[str, object]] = []
         self.excesses: list[list[float]] = []
+        self.sizes: list[int] = []
         self.best: Pass[Grid] | None = None
 
     def run(self, grid: Grid, solution: Solution) -> Solution:
@@ -179,7 +184,12 @@ class _Driver(Generic[Grid]):
 
     def affordable(self, latest: Pass[Grid], hopeful: list[Estimator]) -> Grid:
         """The most ambitious of the next grids that the budget allows. An error is served only for what it is worth."""
-        calibrated = self.strategy.calibrated(self.budget, latest)
+        calibrated = self.budget = self.strategy.calibrated(self.budget, latest)
+        self.sizes.append(self.strategy.plan(latest.grid).unknowns)
+        hopeful = [estimator for estimator in hopeful if self.is_within_reach(latest, estimator)]
+        if not hopeful:
+            reason = "no grid within the budget would mend that. It may be singular. Raise max_unknowns to go on"
+            raise Spent(Status.MAX_UNKNOWNS, reason)
         for share in sorted({estimator.worth for estimator in hopeful}):
             budget, refused = replace(calibrated, share=share), []
             for grid in self.strategy.finer(latest, [estimator for estimator in hopeful if estimator.worth >= share]):
@@ -195,6 +205,15 @@ class _Driver(Generic[Grid]):
             cures.append("ask for a larger rtol")
         reason = f"the budget of unknowns is spent: the next grid, {refused[-1]}, {budget.excess(refused[-1])}"
         raise Spent(Status.MAX_UNKNOWNS, f"{reason}. {', or '.join(cures)}")
+
+    def is_within_reach(self, latest: Pass[Grid], estimator: Estimator) -> bool:
+        """Whether the budget might bring an error below its alarm, at a better rate than the last three grids show."""
+        if len(self.sizes) < 3 or self.sizes[-1] <= self.sizes[-3] or not _ALARM < estimator.excess < math.inf:
+            return True
+        gain = self.excesses[-3][latest.estimators.index(estimator)] / estimator.excess
+        rate = math.log(max(gain, 1.0)) / math.log(self.sizes[-1] / self.sizes[-3])
+        headroom = max(self.budget.headroom(self.strategy.plan(latest.grid)), 1.0)
+        return max(_HOPE * rate, _LEAST_RATE) * math.log(headroom) >= math.log(estimator.excess / _ALARM)
 
     def fallen_short(self, unjudged: Solution, spent: Spent) -> Solution:
         best = self.result(unjudged, spent.status)

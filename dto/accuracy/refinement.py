@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import sympy
-from scipy.optimize import brentq
 from sympy import Basic
 
 from dto.accuracy.shapes import Shapes
@@ -87,7 +87,7 @@ def _pieces(need: Need, order: float, most: float) -> Array:
         return min(float(np.sum(errors / pieces**order) / goal), _MOST_GROWTH / pieces.mean()) - 1
 
     lowest = -(1 + order) * math.log(most)  # smaller errors can wait until the worst cell's pieces have as little
-    return cut(brentq(surplus, lowest, 0, xtol=1e-3) if surplus(lowest) < 0 < surplus(0) else lowest)
+    return cut(scipy.optimize.brentq(surplus, lowest, 0, xtol=1e-3) if surplus(lowest) < 0 < surplus(0) else lowest)
 
 
 def _mesh(plan: Plan, need: Need, may_raise: bool) -> FiniteElement:

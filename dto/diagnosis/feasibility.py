@@ -10,8 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import sympy
-from scipy import optimize
 
 from dto.calculus.optimality import optimality
 from dto.calculus.terms import Place, Term
@@ -139,10 +139,10 @@ class _Violation:
         guess, ended = self.packing.pack(self.task.start.values), self.packing.pack(reached(self.task, last).values)
         step = self.packing.pack(self.typical)
         step *= np.random.default_rng(0).uniform(0, 1, step.shape)  # no symmetry may lead back to the guess
-        bounds, settled = optimize.Bounds(self.lower, self.upper), True
+        bounds, settled = scipy.optimize.Bounds(self.lower, self.upper), True
         for start in (guess, ended, guess + step, guess - step):
             try:
-                run = optimize.minimize(
+                run = scipy.optimize.minimize(
                     self.measure, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_OPTIONS
                 )
                 settled &= run.nfev < _EVALUATIONS

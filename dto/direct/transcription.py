@@ -21,8 +21,8 @@ from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
 from dto.discrete.system import Station, System
 from dto.discrete.values import check_start, limits, nodal, prescribed, starting_values
+from dto.importing import collector_paused
 from dto.linalg.maps import Array, Sparse, diagonal, selection
-from dto.nlp.compiler.compiled import collector_paused
 from dto.problem.readings import Readings
 from dto.problem.statement import Problem
 from dto.results.solution import Start

@@ -131,9 +131,15 @@ class Layout:
             found |= zip(coordinates(self.form.domain.dimension), sample.places.T[1:, :, None], strict=True)
         return found
 
-    def fitted(self, quadrature: Quadrature, data: Fitted) -> Array:
-        """The values that stand for a source with a jump between a quadrature's points."""
-        return self._once((quadrature, data), lambda: self.grid.fitted(quadrature, jumping(data.args[0])))
+    def kept(self, quadrature: Quadrature, data: Basic) -> Array:
+        """Data in space at a quadrature's points, shape (1, points), evaluated once for all systems on this grid."""
+
+        def make() -> Array:
+            if isinstance(data, Fitted):
+                return self.grid.fitted(quadrature, jumping(data.args[0]))[None]
+            return evaluate_data(data, quadrature.points.T)[None]
+
+        return self._once((quadrature, data), make)
 
     def _follower(self, quadrature: Quadrature, time: When) -> Quadrature | None:
         """The readings' own points, if a quadrature is that of the point that follows them."""

@@ -36,15 +36,22 @@ from dto.grids.partition import tolerance
 from dto.linalg.maps import Array, Chain, LinearMap, Sparse
 from dto.problem.evaluate import evaluate
 from dto.problem.readings import Readings
-from dto.problem.symbols import NORMAL, TIME, Fitted, coordinates
+from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, Fitted, coordinates
 
 Values = dict[str, Array]
 """Arrays of shape (times, points), by their variables' keys."""
 
 
+def _is_space(expr: Basic) -> bool:
+    return isinstance(expr, Coordinate) and expr != TIME
+
+
 @lru_cache(maxsize=10_000)
-def _fitted_parts(expr: Basic) -> frozenset[Fitted]:
-    return frozenset([expr]) if isinstance(expr, Fitted) else frozenset().union(*map(_fitted_parts, expr.args))
+def _dear_parts(expr: Basic) -> frozenset[Basic]:
+    """The fitted sources in an expression, and the fields in space alone, whose values are worth keeping."""
+    if isinstance(expr, Fitted) or (isinstance(expr, Data) and expr.args[1:] and all(map(_is_space, expr.args[1:]))):
+        return frozenset([expr])
+    return frozenset().union(*map(_dear_parts, expr.args))
 
 
 class Station:
@@ -93,9 +100,10 @@ class Station:
 
     def sided(self, expr: Basic, choice: Choice | None = None) -> Array:
         """Data, with a `choice` between the sides of a jump at a node."""
-        fitted = {each: self._layout.fitted(self.quadrature, each)[None] for each in _fitted_parts(expr)}
+        follows = isinstance(self.time, Readings)  # then the points are not the quadrature's
+        kept = {} if follows else {part: self._layout.kept(self.quadrature, part) for part in _dear_parts(expr)}
         with np.errstate(all="ignore"):
-            return sided(expr, self._coordinates | fitted, self._sides, choice)
+            return sided(expr, self._coordinates | kept, self._sides, choice)
 
     def tightest(self, bound: Basic, choice: Choice) -> Array:
         """A bound on what is continuous. It holds up to a jump from both sides, whichever element a point is in."""

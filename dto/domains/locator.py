@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dto.domains.tessellation import Array, Tessellation
 
@@ -22,7 +22,7 @@ class Locator:
         self._centres = corners.mean(axis=1)
         self._inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
         self._reach = np.linalg.norm(corners - self._centres[:, None], axis=2).max(axis=1) * (1 + 100 * _SLACK)
-        self._tree = KDTree(self._centres, balanced_tree=False, compact_nodes=False)
+        self._tree = scipy.spatial.KDTree(self._centres, balanced_tree=False, compact_nodes=False)
 
     def find(self, points: Array) -> Array:
         """The cell of each of m finite points, or −1 outside the mesh."""
@@ -49,19 +49,19 @@ class Locator:
             keep(np.repeat(left, count)[close], near[close])
         # The nearest centres can mislead where cells are stretched or graded. Try all that could reach the point.
         if (left := np.flatnonzero(found < 0)).size:
-            lost = KDTree(np.clip(points[left], -_FAR, _FAR))
+            lost = scipy.spatial.KDTree(np.clip(points[left], -_FAR, _FAR))
             for members, tree in self._classes:
                 pairs = lost.sparse_distance_matrix(tree, self._reach[members].max(), output_type="ndarray")
                 keep(left[pairs["i"]], members[pairs["j"]])
         return found
 
     @cached_property
-    def _classes(self) -> list[tuple[Array, KDTree]]:
+    def _classes(self) -> list[tuple[Array, scipy.spatial.KDTree]]:
         """The simplices, in groups whose sizes are within a factor of two."""
         size = np.floor(np.log2(self._reach.max() / self._reach))
         groups = [np.flatnonzero(size == each) for each in np.unique(size)]
-        return [(group, KDTree(self._centres[group]) if len(groups) > 1 else self._tree) for group in groups]
+        return [(group, scipy.spatial.KDTree(self._centres[group]) if len(groups) > 1 else self._tree) for group in groups]
 
     @cached_property
-    def _rim(self) -> KDTree:
-        return KDTree(self._mesh.points[self._mesh.facets].mean(axis=1))
+    def _rim(self) -> scipy.spatial.KDTree:
+        return scipy.spatial.KDTree(self._mesh.points[self._mesh.facets].mean(axis=1))

@@ -9,7 +9,8 @@ from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import fft, sparse
+import scipy
+from scipy import sparse
 
 Array = np.ndarray
 Sparse = Any  # a scipy.sparse CSR array
@@ -137,8 +138,8 @@ class Circulant:
 
     def __call__(self, values: Array) -> Array:
         axes = range(-self.row.ndim, 0)
-        spectrum = fft.rfftn(values.reshape(*values.shape[:-1], *self.row.shape), axes=axes)
-        return fft.irfftn(spectrum * fft.rfftn(self.row).conj(), self.row.shape, axes=axes).reshape(values.shape)
+        spectrum = scipy.fft.rfftn(values.reshape(*values.shape[:-1], *self.row.shape), axes=axes)
+        return scipy.fft.irfftn(spectrum * scipy.fft.rfftn(self.row).conj(), self.row.shape, axes=axes).reshape(values.shape)
 
     def matrix(self) -> Sparse:
         index = np.indices(self.row.shape).reshape(self.row.ndim, -1)

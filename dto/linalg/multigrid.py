@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import pyamg
-from pyamg.relaxation.relaxation import gauss_seidel
 from scipy import sparse
 
 from dto.linalg.factorization import Solve, factorize
@@ -34,6 +32,8 @@ class Hierarchy:
 
     @staticmethod
     def _prolongations(block: Sparse) -> list[Sparse]:
+        import pyamg  # it is slow to import, and only large meshes need it
+
         block = block.real + block.imag if np.iscomplexobj(block) else block
         # Gershgorin's weights need no estimate of an eigenvalue, which would start from a random vector.
         smoothing = ("jacobi", {"weighting": "local", "omega": 1.8})
@@ -48,6 +48,8 @@ class Hierarchy:
 
     def cycle(self, matrix: Sparse) -> Solve:
         """One V-cycle from zero, with Gauss–Seidel forward on the way down and backward on the way up."""
+        from pyamg.relaxation.relaxation import gauss_seidel
+
         matrices = [narrowed(matrix)]
         for down, up in zip(self.restrictions, self.prolongations, strict=True):
             coarse = down @ (matrices[-1] @ up)  # with no strong link at all, the one aggregate is empty

@@ -11,8 +11,8 @@ from pyomo.core import Constraint, Suffix, Var
 from pyomo.core.base import BlockData, ConstraintData, VarData
 from pyomo.core.staleflag import StaleFlagManager
 
+from dto.importing import collector_paused
 from dto.monitor import Monitor, Status
-from dto.nlp.compiler.compiled import collector_paused
 from dto.nlp.compiler.instance import Instance
 from dto.nlp.method import NlpMethod
 from dto.nlp.optimality import unmet_condition

@@ -6,20 +6,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from time import perf_counter
 
-from dto.calculus.form import Form
+from dto.calculus.splines import with_splines
 from dto.errors import ConvergenceError, UnsupportedError
 from dto.grids.box.spaces import Chebyshev
 from dto.indirect.active_sets.obstacles import obstacles
 from dto.indirect.active_sets.pdas import PDAS
-from dto.indirect.method import unregularized
 from dto.monitor import Method, Status
 from dto.nlp.ipopt.method import Ipopt
+from dto.planning.head_start import needs_interior_point
 from dto.planning.limits import Plan
 from dto.planning.methods import Auto, default_indirect
-from dto.planning.work import work
+from dto.planning.work import direct_work
 from dto.results.solution import Solution
 
-_INTERIOR_STEPS, _BRIEF = 30, 60.0  # IPOPT's usual steps, and the seconds up to which it wins on a bang-bang control
+_INTERIOR_STEPS, _BRIEF = 20, 60.0  # IPOPT's usual steps, and the seconds up to which it wins without a state's bound
 
 
 @dataclass(frozen=True)
@@ -31,31 +31,23 @@ class Candidate:
 FOR_MODELS = Candidate(Ipopt(), "a Pyomo model takes only the direct route")
 
 
-def candidates(direct: Plan, max_unknowns: int | None) -> list[Candidate]:
-    """For a problem that would have the plan `direct` under IPOPT."""
+def candidates(direct: Plan, max_unknowns: int | None, *, refines: bool = False) -> list[Candidate]:
+    """For a problem that would have the plan `direct` under IPOPT. If that `refines`, controls may become splines."""
     indirect = default_indirect(direct.form)
     ours, theirs = Candidate(indirect, _strength(indirect)), Candidate(Ipopt(), "it takes every problem")
     if direct.excess(max_unknowns):
         return [replace(ours, reason="the grid is too large for ipopt")]
     if isinstance(direct.space, Chebyshev) and direct.form.domain.parts:  # on which IPOPT's cost may be wrong
         return [ours]
-    if obstacles(direct.form):
-        return [replace(theirs, reason="an interior point method is the fastest for constraints on states"), ours]
-    if _is_bang_bang(direct.form) and work(direct, _INTERIOR_STEPS) <= _BRIEF:
-        return [replace(theirs, reason="a bounded control has no curvature in the cost, and the grid is small"), ours]
+    reason = needs_interior_point(with_splines(direct.form, in_time=refines, in_space=refines))
+    if reason and (obstacles(direct.form) or direct_work(direct, _INTERIOR_STEPS) <= _BRIEF):
+        return [replace(theirs, reason=reason), ours]
     return [ours, theirs]
 
 
 def _strength(method: Method) -> str:
     kind = "has inequalities" if isinstance(method, PDAS) else "has no inequalities"
     return f"the problem {kind}, and this method need not factorize the whole system"
-
-
-def _is_bang_bang(form: Form) -> bool:
-    flat = unregularized(form)
-    return any(
-        each.name in flat and each in form.bounds and (each.support or each.time_basis) for each in form.controls
-    )
 
 
 def first_success(auto: Auto, ranked: list[Candidate], solve: Callable[[Method], Solution]) -> Solution:

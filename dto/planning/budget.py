@@ -8,20 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dto.grids.elements.space import FiniteElement
+from dto.planning.head_start import head_start_pays
 from dto.planning.limits import Plan
-from dto.planning.work import assembly, work
+from dto.planning.work import assembly, direct_work, estimate_work, indirect_work, memory, model_work
+from dto.results.solution import Solution
 
-# The work of a solve is counted in seconds of a common processor, but never measured, so that every machine gives
-# the same answer. The rates were fitted to solves on one core of an AMD EPYC.
-_OPERATIONS = 2e10  # a second, in a dense factorization
-_STEP = {"dto": 2.5e-5, "otd": 8e-6}  # seconds for each unknown in each step of a method, apart from that
-_STEPS = 8  # of a method, as long as no grid has been solved
-_SETTING_UP = 2  # steps that building the system and a first factorization are worth
+_STEPS, _MOST_STEPS = 8, 100  # of a method: as long as no grid has been solved, and as learnt from one
 _MORE_STEPS = 4  # the most that a simulation's steps are expected to multiply by, on the next grid
 _PER_ENTRY = 7.5e-8  # seconds for each entry of a residual that a simulation evaluates
-_PER_BASIS_VALUE = 1e-8  # seconds for each value of a basis function from which a convolution is assembled
-# The seconds that are allowed, without `rtol` and with it. A simulation's are for all of its grids together.
-_ALLOWED = {"dto": (60.0, 600.0), "otd": (60.0, 600.0), "forward": (30.0, 120.0)}
+# The seconds that are allowed, without `rtol` and with it. They are for all grids together.
+_ALLOWED = {"dto": (45.0, 600.0), "otd": (45.0, 600.0), "forward": (30.0, 120.0)}
+_IN_ALL = 0.45  # of those: what the grids together may take, however little the error that is left is worth
+_BYTES = 1.7e9, 8e9  # the same for the memory of an optimization, beside the 0.2e9 of the imports
 # By dimension, the values at one time that a simulation may reach unasked. A mesh has to be factorized.
 _ON_BOX, _ON_MESH = (np.inf, 30_000, 250_000, 400_000), (np.inf, 30_000, 200_000, 30_000)
 
@@ -38,17 +36,22 @@ class Budget:
 
     max_unknowns: float | None
     demanded: bool = False
+    head_start: bool = False  # whether IPOPT takes one where that pays
     share: float = 1.0  # of the work, that the error which is left is worth
     surplus: float = 1.0  # the unknowns that a method really has, over those of the plan
     steps: int = _STEPS
     marches: bool = False  # whether a simulation's steps adapt, so that it never holds all times in one system
-    spent: float = 0.0  # the seconds of a simulation's earlier grids
+    spent: float = 0.0  # the seconds of the earlier grids
     pace: float = 0.0  # those of its last grid, over the points to the power 1.5: finer cells need shorter steps
 
-    def after_solve(self, plan: Plan, unknowns: int, steps: int) -> Budget:
-        """For the next grid, after one with these steps. A Pyomo model also has auxiliary unknowns."""
-        steps = int(np.clip(steps, 1, 5 * _STEPS))  # a method that needs many more has cheap ones
-        return replace(self, surplus=max(1.0, unknowns / plan.unknowns), steps=steps)
+    def after_solve(self, plan: Plan, solution: Solution) -> Budget:
+        """For the next grid, after this solution. A Pyomo model also has auxiliary unknowns."""
+        is_head_start = solution.route != plan.route
+        surplus = self.surplus if is_head_start else max(1.0, solution.unknowns / plan.unknowns)
+        has_failed = self._takes_head_start(plan) and not is_head_start
+        steps = int(np.clip(solution.iterations, 1, _MOST_STEPS))
+        learnt = replace(self, surplus=surplus, steps=steps, head_start=self.head_start and not has_failed)
+        return replace(learnt, spent=self.spent + learnt._solving(plan) + assembly(plan))
 
     def after_simulation(self, plan: Plan, last: float, so_far: float) -> Budget:
         """For the next grid, given the entries of residuals on the last one and on all together."""
@@ -66,9 +69,17 @@ class Budget:
             return over and (plan.excess(self.max_unknowns) or "would pass max_unknowns")
         if over := self._size(plan):
             return over
-        if self._seconds(plan) + assembly(plan) <= self.share * _ALLOWED[plan.route][self.demanded]:
-            return None
-        return f"has {plan.unknowns:,} unknowns, and would take too long"
+        if plan.route != "forward" and self._bytes(plan) > _BYTES[self.demanded]:
+            return f"has {plan.unknowns:,} unknowns, and would take too much memory"
+        if self._seconds(plan) > self._seconds_left(plan):
+            return f"has {plan.unknowns:,} unknowns, and would take too long"
+        return None
+
+    def headroom(self, plan: Plan) -> float:
+        """About the factor by which a grid may still grow. A user's own limit is to be used up."""
+        if self.max_unknowns is not None or self.demanded or plan.route == "forward":
+            return math.inf
+        return min(self._seconds_left(plan) / self._seconds(plan), _BYTES[False] / self._bytes(plan))
 
     def _size(self, plan: Plan) -> str | None:
         if plan.route != "forward":
@@ -79,10 +90,30 @@ class Budget:
             return "is too large"
         return (at_one_time if self.marches else plan).excess(None)
 
+    def _takes_head_start(self, plan: Plan) -> bool:
+        return self.head_start and plan.route == "dto" and head_start_pays(plan)
+
+    def _solving(self, plan: Plan) -> float:
+        """The seconds of a solve and its estimate. After a head start, only the last grid gets a model."""
+        if plan.route == "otd" or self._takes_head_start(plan):
+            return indirect_work(plan, self.steps) + estimate_work(plan)
+        return (model_work(plan) + direct_work(plan, self.steps)) * self.surplus + estimate_work(plan)
+
     def _seconds(self, plan: Plan) -> float:
-        if plan.route != "forward":
-            return work(plan, self.steps) * self.surplus**2
-        return self.spent + self.pace * plan.space.size(plan.form.domain) ** 1.5
+        """Those that a next grid adds. A simulation's also has the earlier ones."""
+        if plan.route == "forward":
+            return self.spent + self.pace * plan.space.size(plan.form.domain) ** 1.5 + assembly(plan)
+        checking = model_work(plan) if self._takes_head_start(plan) else 0.0
+        return self._solving(plan) + checking + assembly(plan)
+
+    def _seconds_left(self, plan: Plan) -> float:
+        allowed = _ALLOWED[plan.route][self.demanded]
+        if plan.route == "forward":
+            return self.share * allowed
+        return min(self.share * allowed, max(self.share, _IN_ALL) * allowed - self.spent)
+
+    def _bytes(self, plan: Plan) -> float:
+        return memory(plan, factorizes=plan.route == "dto" and not self._takes_head_start(plan))
 
     def fits(self, plan: Plan) -> bool:
         return self.excess(plan) is None

@@ -8,7 +8,7 @@ IPOPT has little left to do but to check that.
 from __future__ import annotations
 
 from dto.calculus.form import Form
-from dto.calculus.splines import is_spline
+from dto.calculus.splines import has_layout, is_spline
 from dto.calculus.terms import Pieces
 from dto.grids.box.spaces import Chebyshev
 from dto.indirect.active_sets.epigraph import hard_kinks
@@ -19,7 +19,7 @@ from dto.nlp.ipopt.method import Ipopt
 from dto.planning.limits import Plan
 from dto.planning.work import direct_work
 
-_WORTHWHILE = 0.4  # seconds: where IPOPT alone is quicker, the gain would not be noticed
+_WORTHWHILE = 0.25  # seconds: where IPOPT alone is quicker, the gain would not be noticed
 _USUAL_STEPS = 6  # of IPOPT, on a problem that suits active sets
 
 
@@ -31,6 +31,8 @@ def needs_interior_point(form: Form) -> str | None:
     for control in (control for control in form.controls if control.name in flat and control in form.bounds):
         if control.support or (control.time_basis and not isinstance(control.time_basis, Pieces)):
             return "a bounded control has no curvature in the cost"
+    if has_layout(form):
+        return "a bounded field has no cost of its own"
     if any(map(is_spline, form.controls)) or hard_kinks(form):
         return "an interior point method is the fastest for a control with many arcs"
     if form.stretch is not None:

@@ -73,7 +73,7 @@ class Plan:
         """The plan that is solved: its form has the prices in its cost."""
         return replace(self, form=with_variation_priced(self.form, self.prices), prices=()) if self.prices else self
 
-    @property
+    @cached_property
     def unknowns(self) -> int:
         """The values of states and controls, with those of adjoints or of non-local terms, as the route has them."""
         form, points, times = self.form, self.space.size(self.form.domain), self.time.count if self.time else 1
@@ -107,6 +107,23 @@ class Plan:
         small = self.space.size(form.domain) <= _SWEPT_NODES[max(form.domain.dimension, 1) - 1]
         return local and small and self.time is not None and isinstance(self.space, FiniteElement)
 
+    @property
+    def _coupled(self) -> tuple[list[int], int]:
+        """The points that one polynomial couples: along each spectral axis, and in time."""
+        space, time = self.space, self.time
+        spectral = space.partitions(self.form.domain) if isinstance(space, Legendre | Chebyshev) else []
+        stages = time.stages if isinstance(time, Radau) else time.count if isinstance(time, Chebyshev) else 1
+        return [max(each.counts) for each in spectral] or [0], stages
+
+    @property
+    def terms(self) -> int:
+        """Those that polynomials and convolutions put into the equations of a Pyomo model."""
+        form, (axes, stages) = self.form, self._coupled
+        points, times = self.space.size(form.domain), self.time.count if self.time else 1
+        fields = sum(each.support is not None for each in form.states)
+        reached = sum(self._reached(each.kernel, points) for each in form.definitions if each.kernel)
+        return points * times * ((fields or 1) * (sum(axes) + stages) + reached)
+
     def loads(self) -> Iterator[Load]:
         """The unknowns, and then what is dense, and so costs far more per unknown."""
         form, space, time, unknowns = self.form, self.space, self.time, self.unknowns
@@ -115,9 +132,7 @@ class Plan:
         indirect = _SWEPT if self.is_swept else indirect
         direct = _DIRECT_UNKNOWNS[form.domain.dimension - (time is None)]
         yield Load(unknowns, direct if self.route == "dto" else indirect, "has {} unknowns", 10 * unknowns)
-        spectral = space.partitions(form.domain) if isinstance(space, Legendre | Chebyshev) else []
-        axes = [max(each.counts) for each in spectral] or [0]
-        stages = time.stages if isinstance(time, Radau) else times if isinstance(time, Chebyshev) else 1
+        axes, stages = self._coupled
         yield Load(max(axes), _AXIS, "has {} points on a spectral axis, whose matrices are dense", 4 * max(axes) ** 2)
         yield Load(stages, _STAGES, "has {} points in one polynomial in time, whose matrices are dense", 4 * stages**2)
         fields = sum(each.support is not None for each in form.states)
@@ -128,11 +143,10 @@ class Plan:
             dense = fields**2 * points * times * stages
             yield Load(dense, _DENSE, "needs {} numbers to couple the times at each point", dense)
             return
-        reached = sum(self._reached(kernel, points) for kernel in kernels)
-        terms = points * times * ((fields or 1) * (sum(axes) + stages) + reached)
-        yield Load(terms, _TERMS, "puts {} terms into the Pyomo model", 20 * terms)
+        yield Load(self.terms, _TERMS, "puts {} terms into the Pyomo model", 20 * self.terms)
         if max(axes):  # elimination fills each element in time completely, at a cost of its size cubed
-            strips = 1 if time else min(len(each.counts) for each in spectral)
+            assert isinstance(space, Legendre | Chebyshev)
+            strips = 1 if time else min(len(each.counts) for each in space.partitions(form.domain))
             block = (fields or 1) * points * stages // strips  # without time, only a strip of elements fills
             limit = _BLOCK / max(1, min(times // stages, 1e300) / 4) ** (1 / 3)
             yield Load(block, limit, "couples {} state values in one dense block", 4 * block**2)

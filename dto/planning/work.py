@@ -1,7 +1,7 @@
-"""The work of a solve, predicted from its grid.
+"""The time and the memory of a solve, predicted from its grid.
 
-It is counted in seconds of a common processor, but never measured, so that every machine gives the same answer. The
-rates were fitted to solves on one core of an AMD EPYC.
+Time is counted in seconds of a common processor, but never measured, so that every machine gives the same answer. The
+rates were fitted to the catalogue's solves on one core of an AMD EPYC, and are mostly right within a factor of two.
 """
 
 from __future__ import annotations
@@ -11,7 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from dto.calculus.form import Form
 from dto.calculus.optimality import state_bounds
+from dto.calculus.splines import is_spline
 from dto.discrete.kernels import numerical
 from dto.grids.box.convolution import assembly_work
 from dto.grids.box.spaces import BoxSpace
@@ -21,24 +23,79 @@ from dto.planning.limits import Plan
 from dto.problem.symbols import TIME
 
 _OPERATIONS = 2e10  # a second, in a dense factorization
-_STEP = {"dto": 2.5e-5, "otd": 8e-6}  # seconds for each unknown in each step of a method, apart from that
+# Seconds for each unknown, and for each term of a Pyomo model:
+_DIRECT_STEP = 6e-6, 2e-7  # in one step of IPOPT, apart from the dense part of its factorization
+_MODEL = 1e-5, 5e-7  # to write the model, compile it and read the result
+# Seconds for each unknown:
+_KRYLOV_STEP, _FACTORIZED_STEP = 3e-6, 1.5e-5  # in one step of an indirect method
+_KRYLOV_ESTIMATE, _FACTORIZED_ESTIMATE = 7e-6, 4e-5  # in an estimate of the error; a mesh's is of the dearer kind
 _SETTING_UP = 2  # steps that building the system and a first factorization are worth
 _PER_BASIS_VALUE = 1e-8  # seconds for each value of a basis function from which a convolution is assembled
+_CELL_TERMS = 30  # that a value of a field on a triangle's nodes puts into a model, as its integrals have inner points
+# Bytes for each term of a model, for each entry of a factor, and for each unknown in the two kinds of estimate.
+_TERM_BYTES, _FACTOR_BYTES, _KRYLOV_BYTES, _FACTORIZED_BYTES = 250, 12, 2_000, 8_000
 
 
 def direct_work(plan: Plan, steps: int) -> float:
-    return work(plan, steps)
+    """Return the seconds of some steps of IPOPT."""
+    step = _DIRECT_STEP[0] * plan.unknowns + _DIRECT_STEP[1] * _terms(plan) + _elimination(plan) / _OPERATIONS
+    return steps * step
 
 
-def work(plan: Plan, steps: int) -> float:
-    """About the seconds that a solve takes."""
+def model_work(plan: Plan) -> float:
+    """Return the seconds that a Pyomo model takes apart from its solve."""
+    return _MODEL[0] * plan.unknowns + _MODEL[1] * _terms(plan)
+
+
+def indirect_work(plan: Plan, steps: int) -> float:
+    """Return the seconds of a solve by an indirect method."""
+    plan = replace(plan, route="otd")
+    if _is_factorized(plan.form):
+        step = _FACTORIZED_STEP * plan.unknowns + _elimination(plan) / _OPERATIONS
+    elif isinstance(plan.space, FiniteElement):  # each time is factorized by itself
+        step = _KRYLOV_STEP * plan.unknowns + _elimination(replace(plan, time=None)) / _OPERATIONS
+    else:
+        step = _KRYLOV_STEP * plan.unknowns / max(plan.form.domain.dimension, 1)
+    return (steps + _SETTING_UP) * step
+
+
+def estimate_work(plan: Plan) -> float:
+    """Return the seconds that it takes to estimate the errors of a solution."""
+    return (_FACTORIZED_ESTIMATE if _has_dear_estimate(plan) else _KRYLOV_ESTIMATE) * _values(plan)
+
+
+def memory(plan: Plan, *, factorizes: bool) -> float:
+    """Return the bytes of a solve or of its estimate, whichever are more. IPOPT `factorizes` unless it only checks."""
+    of_estimate = (_FACTORIZED_BYTES if _has_dear_estimate(plan) else _KRYLOV_BYTES) * _values(plan)
+    of_model = _TERM_BYTES * _terms(plan) if plan.route == "dto" else 0.0
+    of_factors = _FACTOR_BYTES * _elimination(plan) ** (2 / 3) if factorizes else 0.0
+    # Python keeps much of what a model has taken, so those two add up.
+    return of_model + max(of_estimate, of_factors)
+
+
+def _values(plan: Plan) -> float:
+    """Return the unknowns of the optimality system, which an estimate solves on either route."""
+    return replace(plan, route="otd").unknowns
+
+
+def _terms(plan: Plan) -> float:
+    """Return about the number of terms in the Pyomo model."""
+    if not isinstance(plan.space, FiniteElement):
+        return plan.terms
+    fields = max(sum(state.support is not None for state in plan.form.states), 1)
+    return plan.terms + _CELL_TERMS * plan.space.degree * fields**0.5 * plan.unknowns
+
+
+def _is_factorized(form: Form) -> bool:
+    """Tell whether the indirect route too factorizes its whole system. Else it solves by parts."""
+    has_obstacles = any(each.multiplier.support for each in (*state_bounds(form), *form.constraints))
+    return has_obstacles or form.has_pressure
+
+
+def _has_dear_estimate(plan: Plan) -> bool:
     form = plan.form
-    obstacles = any(each.multiplier.support for each in (*state_bounds(form), *form.constraints))
-    whole = plan.route == "dto" or obstacles  # else the system is solved by parts, at a cost in step with its size
-    on_mesh = isinstance(plan.space, FiniteElement)
-    operations = _elimination(plan if whole else replace(plan, time=None)) * (whole or on_mesh)
-    rate = _STEP["dto" if plan.route == "dto" else "otd"] / (1 if whole or on_mesh else max(form.domain.dimension, 1))
-    return (steps + _SETTING_UP) * (rate * plan.unknowns + operations / _OPERATIONS)
+    has_arcs = any(map(is_spline, form.controls)) or form.stretch is not None
+    return isinstance(plan.space, FiniteElement) or _is_factorized(form) or has_arcs
 
 
 def _elimination(plan: Plan) -> float:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import spatial
+import scipy
 
 from dto.domains.box import Box
 from dto.grids.box.tensor import lattice, outer
@@ -94,8 +94,8 @@ class Scatter:
         return (points - self.points.min(axis=0)) / np.ptp(self.points, axis=0)
 
     @cached_property
-    def _mesh(self) -> spatial.Delaunay:
-        return spatial.Delaunay(self._scaled(self.points))
+    def _mesh(self) -> scipy.spatial.Delaunay:
+        return scipy.spatial.Delaunay(self._scaled(self.points))
 
     @cached_property
     def _slack(self) -> float:

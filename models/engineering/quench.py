@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+import scipy
 
 import dto
 from dto import div, dt, grad, misfit, probe
@@ -48,7 +48,7 @@ def series(share: float, t: np.ndarray, half: float, k: float, h: float) -> np.n
     """The exact temperature: a sum of cos(λx/L)·exp(−λ²kt/cL²) over the roots of λ tan λ = hL/k."""
     biot, total = h * half / k, np.zeros(len(t))
     for start in np.pi * np.arange(60):
-        root = optimize.brentq(lambda s: s * np.sin(s) - biot * np.cos(s), start, start + np.pi / 2, xtol=1e-14)
+        root = scipy.optimize.brentq(lambda s: s * np.sin(s) - biot * np.cos(s), start, start + np.pi / 2, xtol=1e-14)
         amplitude = 4 * np.sin(root) / (2 * root + np.sin(2 * root)) * np.cos(root * share)
         total += amplitude * np.exp(-(root**2) * k * t / (CAPACITY * half**2))
     return BATH + (FURNACE - BATH) * total

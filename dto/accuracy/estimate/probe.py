@@ -25,7 +25,7 @@ from dto.accuracy.estimate.variation import Ladder
 from dto.accuracy.junctions import Junction, junctions_of, zoomed
 from dto.accuracy.refinement import MESH
 from dto.accuracy.shapes import Shapes
-from dto.calculus.splines import Price, is_spline
+from dto.calculus.splines import Price, has_own_cost, is_spline
 from dto.calculus.terms import Spline, Timing, Variable
 from dto.discrete.scales import typical
 from dto.discrete.system import Point, Values
@@ -131,9 +131,11 @@ class Probe:
     def _correct(self, moving: Array | None, aim: float) -> tuple[list[float], float]:
         """Find the step, the terms of the change, and their size. Bounds go by the gradient, which a step alters."""
         conditions, task, point, earlier = self.carrier.conditions, self.task, self.point, math.inf
-        bounded = moving is None and any(key in task.bounds and point[key].size > 1 for key in task.controls)
+        bounded = [u for u in task.form.controls if u.key in task.bounds and point[u.key].size > 1]
+        # A field without a cost of its own leaps from bound to bound, and further steps would only diverge.
+        leaps = any(control.support is not None and not has_own_cost(task.form, control) for control in bounded)
         gross = 0.0
-        for _ in range(_MOST_STEPS if bounded else 1):
+        for _ in range(_MOST_STEPS if bounded and moving is None and not leaps else 1):
             step, rows = correction(task, point, moving)
             terms = [total(lagrangian(conditions, point)) - self.carrier.cost]
             terms += [total([each]) for each in gains(conditions, point, rows, step).values()]

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from dto.accuracy.aims import CONTROL_AIM, CONTROL_ALARM, SAFETY
 from dto.accuracy.estimate.reduced import Minimum, ReducedProblem
@@ -72,7 +72,7 @@ def impulse(curve: Curve) -> float:
 
 def ringing(curve: Curve) -> float:
     """The share of the coefficients' variation that is in spikes of one or two of them, or in an `impulse`."""
-    steady = ndimage.median_filter(curve.values, 5, mode="nearest")
+    steady = scipy.ndimage.median_filter(curve.values, 5, mode="nearest")
     whole, rest = (float(np.abs(np.diff(values)).sum()) for values in (curve.values, steady))
     return (whole - rest) / (rest + curve.size / 10 or 1.0) + max(impulse(curve) - _IMPULSE, 0)
 

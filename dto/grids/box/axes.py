@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import fft, linalg, sparse
+import scipy
+from scipy import linalg, sparse
 
 from dto.domains.coordinates import Coordinates
 from dto.grids import polynomials
@@ -154,13 +155,13 @@ def fourier_axis(ends: tuple[float, ...], n: int) -> Axis:
         # The sawtooth mode has no slope at the nodes, so DᵀD would never damp it. A real symbol gives it its k².
         symbol[-1] = abs(symbol[-1])
     points = ends[0] + length * np.arange(n) / n
-    nodes = Stencil(points, np.full(n, length / n), None, linalg.circulant(fft.irfft(symbol, n)), np.full(n, np.nan))
+    nodes = Stencil(points, np.full(n, length / n), None, linalg.circulant(scipy.fft.irfft(symbol, n)), np.full(n, np.nan))
     return _spectral_axis(ends, True, nodes, partial(_fourier_basis, ends, n))
 
 
 def _fourier_basis(ends: tuple[float, ...], n: int, x: Array) -> Array:
     angle = 2 * np.pi * (x - ends[0]) / (ends[1] - ends[0])
-    return fft.irfft(np.exp(-1j * angle[:, None] * np.arange(n // 2 + 1)), n)
+    return scipy.fft.irfft(np.exp(-1j * angle[:, None] * np.arange(n // 2 + 1)), n)
 
 
 def difference_axis(partition: Partition, periodic: bool, system: Coordinates = Coordinates.CARTESIAN) -> Axis:

@@ -5,20 +5,27 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import skfem
-from skfem.quadrature import get_quadrature
 
 from dto.linalg.maps import Array
 
+if TYPE_CHECKING:
+    import skfem
+
 _ELEMENTS = {
-    "line": (skfem.ElementLineP1, skfem.ElementLineP2),
-    "triangle": (skfem.ElementTriP1, skfem.ElementTriP2),
-    "quad": (skfem.ElementQuad1, skfem.ElementQuad2),
-    "tetra": (skfem.ElementTetP1, skfem.ElementTetP2),
+    "line": ("ElementLineP1", "ElementLineP2"),
+    "triangle": ("ElementTriP1", "ElementTriP2"),
+    "quad": ("ElementQuad1", "ElementQuad2"),
+    "tetra": ("ElementTetP1", "ElementTetP2"),
 }
+
+
+def _element(kind: str, degree: int) -> skfem.Element:
+    import skfem  # it is slow to import, and a box does not need it
+
+    return getattr(skfem, _ELEMENTS[kind][degree - 1])()
 
 
 @dataclass(frozen=True)
@@ -29,8 +36,8 @@ class Reference:
     degree: int
 
     @cached_property
-    def element(self) -> Any:
-        return _ELEMENTS[self.kind][self.degree - 1]()
+    def element(self) -> skfem.Element:
+        return _element(self.kind, self.degree)
 
     @cached_property
     def mass_spectrum(self) -> tuple[float, float]:
@@ -74,5 +81,7 @@ def rule(kind: str, degree: int) -> tuple[Array, Array]:
         table = np.array([(*at[1:], w) for first, w in orbits for at in sorted(set(itertools.permutations(first)))])
         return table[:, :3], table[:, 3]
     order = 4 * degree - 1 if kind in ("line", "quad") else 2 * degree
-    points, weights = get_quadrature(_ELEMENTS[kind][0], order)
+    from skfem.quadrature import get_quadrature
+
+    points, weights = get_quadrature(_element(kind, 1), order)
     return points.T, weights

@@ -123,7 +123,7 @@ class FiniteElement:
         return domain.tessellation
 
     def on(self, domain: Domain) -> ElementGrid:
-        from dto.grids.elements.grid import ElementGrid  # scikit-fem is slow to import
+        from dto.grids.elements.grid import ElementGrid  # that module imports this one
 
         self._check(domain)
         quadrilaterals = self.cells == "quadrilateral"

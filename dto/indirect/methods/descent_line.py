@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+import scipy
 
 from dto.discrete.system import Point
 from dto.indirect.methods.descent_space import ControlSpace
@@ -69,7 +69,7 @@ class Line:
                 bracket = (low / middle, 1.0, high / middle)
                 known = dict(zip(bracket, (low, middle, high), strict=True))
                 with np.errstate(invalid="ignore"):
-                    minimize_scalar(lambda share: self.cost(known.get(share, share * middle)), bracket, tol=2 * _LENGTH)  # noqa: B023
+                    scipy.optimize.minimize_scalar(lambda share: self.cost(known.get(share, share * middle)), bracket, tol=2 * _LENGTH)  # noqa: B023
                 break
         return min(self._costs, key=self._costs.__getitem__) or None
 
@@ -91,7 +91,7 @@ class Line:
         low, high = 0.0, guess
         for _ in range(_TRIALS if slope(0.0) < 0 else 0):
             if slope(high) > 0:
-                length = brentq(slope, low, high, xtol=_LENGTH**3 * high, rtol=_LENGTH)
+                length = scipy.optimize.brentq(slope, low, high, xtol=_LENGTH**3 * high, rtol=_LENGTH)
                 return length if length and length in self.points else None
             if np.array_equal(self.vectors[low], self.vectors[high]):
                 return low or None

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import gc
 import operator
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,18 +19,6 @@ from dto.nlp.compiler.walk import Node, walk
 _CACHE = "_dto_compiled"
 _UNDERSTOOD = (Block, Constraint, Objective, Suffix)
 _NOT_SMOOTH = ("SOSConstraint", "LogicalConstraint", "Disjunct", "Disjunction", "Complementarity")
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Pause the garbage collector, which would otherwise scan the model's millions of nodes again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def compile_model(model: BlockData) -> Compiled:
