@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _CONSISTENT = 1e-5, 12  # the accuracy and the Newton steps of states that only serve as a start
 _HEAD_START_STEPS = 25  # an indirect method that needs more is lost, and IPOPT is the surer
-_MARGIN, _FINEST_TOL = 1e-3, 1e-12  # its tolerance is on a step, and IPOPT's on residuals, which stiffness magnifies
+_MARGIN, _FINEST_TOL = 1e-4, 1e-12  # its tolerance is on a step, and IPOPT's on residuals, which stiffness magnifies
 _ENDS_ALL = Status.INTERRUPTED, Status.MAX_SECONDS
 
 

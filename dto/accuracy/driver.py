@@ -192,10 +192,13 @@ class _Driver(Generic[Grid]):
             raise Spent(Status.MAX_UNKNOWNS, reason)
         for share in sorted({estimator.worth for estimator in hopeful}):
             budget, refused = replace(calibrated, share=share), []
+            is_spent = budget.headroom(self.strategy.plan(latest.grid)) <= 1  # then the first proposal only serves to word the reason
             for grid in self.strategy.finer(latest, [estimator for estimator in hopeful if estimator.worth >= share]):
                 if budget.fits(self.strategy.plan(grid)):
                     return grid
                 refused.append(self.strategy.plan(grid))
+                if is_spent:
+                    break
         if not refused:
             raise Spent(Status.FAILED, "no element can be cut any finer. The solution may be singular there")
         cures = [f"Raise max_unknowns, to {budget.enough(refused[0]):_} or more"]

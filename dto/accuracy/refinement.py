@@ -139,6 +139,10 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
     kinks = np.append(_kinks(partition, need, axis), wanted[marked[partition.element(wanted)]])
     most = _MOST_STAGES[plan.route] if x == TIME else _MOST_POINTS
     smooth = marked & (need.shapes.order >= _SMOOTH) & (growth <= _RAISED) & (raised <= most)
+    if x != TIME and domain.dimension == 1 and any(each.kernel for each in plan.form.definitions):
+        # A convolution couples all points anyway, so cutting a long polynomial saves nothing, and loses its order.
+        raised = np.minimum(raised, np.ceil(_RAISED * counts).astype(int))
+        smooth |= marked & (counts > 2 * usual) & (raised <= most)
     smooth[partition.element(kinks)] = False
     if x != TIME and any(control.support and control.support.spline for control in plan.form.controls):
         smooth[:] = False  # the coefficients of a high degree would lie far from the spline that they bound

@@ -42,14 +42,11 @@ Values = dict[str, Array]
 """Arrays of shape (times, points), by their variables' keys."""
 
 
-def _is_space(expr: Basic) -> bool:
-    return isinstance(expr, Coordinate) and expr != TIME
-
-
 @lru_cache(maxsize=10_000)
 def _dear_parts(expr: Basic) -> frozenset[Basic]:
     """The fitted sources in an expression, and the fields in space alone, whose values are worth keeping."""
-    if isinstance(expr, Fitted) or (isinstance(expr, Data) and expr.args[1:] and all(map(_is_space, expr.args[1:]))):
+    is_field = isinstance(expr, Data) and all(isinstance(argument, Coordinate) for argument in expr.args[1:])
+    if is_field or isinstance(expr, Fitted):
         return frozenset([expr])
     return frozenset().union(*map(_dear_parts, expr.args))
 

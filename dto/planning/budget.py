@@ -19,7 +19,7 @@ _PER_ENTRY = 7.5e-8  # seconds for each entry of a residual that a simulation ev
 # The seconds that are allowed, without `rtol` and with it. They are for all grids together.
 _ALLOWED = {"dto": (45.0, 600.0), "otd": (45.0, 600.0), "forward": (30.0, 120.0)}
 _IN_ALL = 0.45  # of those: what the grids together may take, however little the error that is left is worth
-_BYTES = 1.7e9, 8e9  # the same for the memory of an optimization, beside the 0.2e9 of the imports
+_BYTES = 1.5e9, 8e9  # the same for the memory of an optimization, beside the 0.2e9 of the imports
 # By dimension, the values at one time that a simulation may reach unasked. A mesh has to be factorized.
 _ON_BOX, _ON_MESH = (np.inf, 30_000, 250_000, 400_000), (np.inf, 30_000, 200_000, 30_000)
 

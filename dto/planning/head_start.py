@@ -19,7 +19,7 @@ from dto.nlp.ipopt.method import Ipopt
 from dto.planning.limits import Plan
 from dto.planning.work import direct_work
 
-_WORTHWHILE = 0.25  # seconds: where IPOPT alone is quicker, the gain would not be noticed
+_WORTHWHILE = 0.15  # seconds: where IPOPT alone is quicker, the gain would not be noticed
 _USUAL_STEPS = 6  # of IPOPT, on a problem that suits active sets
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,15 +26,23 @@ from dto.problem.symbols import TIME
 _OPERATIONS = 2e10  # a second, in a dense factorization
 # Seconds for each unknown, and for each term of a Pyomo model:
 _DIRECT_STEP = 6e-6, 2e-7  # in one step of IPOPT, apart from the dense part of its factorization
-_MODEL = 1e-5, 5e-7  # to write the model, compile it and read the result
+_MODEL = 1e-5, 1e-6  # to write the model, compile it and read the result
 # Seconds for each unknown:
 _KRYLOV_STEP, _FACTORIZED_STEP = 3e-6, 1.5e-5  # in one step of an indirect method
-_KRYLOV_ESTIMATE, _FACTORIZED_ESTIMATE = 7e-6, 4e-5  # in an estimate of the error; a mesh's is of the dearer kind
 _SETTING_UP = 2  # steps that building the system and a first factorization are worth
 _PER_BASIS_VALUE = 1e-8  # seconds for each value of a basis function from which a convolution is assembled
 _CELL_TERMS = 30  # that a value of a field on a triangle's nodes puts into a model, as its integrals have inner points
-# Bytes for each term of a model, for each entry of a factor, and for each unknown in the two kinds of estimate.
-_TERM_BYTES, _FACTOR_BYTES, _KRYLOV_BYTES, _FACTORIZED_BYTES = 250, 12, 2_000, 8_000
+_TERM_BYTES, _FACTOR_BYTES = 250, 12  # for each term of a model, and for each entry of a factor
+
+
+class _Estimate(NamedTuple):
+    """The seconds and the bytes of an estimate of the error, for each unknown of the optimality system."""
+
+    seconds: float
+    size: float
+
+
+_BY_KRYLOV, _BY_PARTS, _AS_A_WHOLE = _Estimate(1e-5, 2_000), _Estimate(4e-5, 8_000), _Estimate(2e-4, 25_000)
 
 
 def direct_work(plan: Plan, steps: int) -> float:
@@ -61,21 +70,16 @@ def indirect_work(plan: Plan, steps: int) -> float:
 
 def estimate_work(plan: Plan) -> float:
     """Return the seconds that it takes to estimate the errors of a solution."""
-    return (_FACTORIZED_ESTIMATE if _has_dear_estimate(plan) else _KRYLOV_ESTIMATE) * _values(plan)
+    return _estimate(plan).seconds * replace(plan, route="otd").unknowns
 
 
 def memory(plan: Plan, *, factorizes: bool) -> float:
     """Return the bytes of a solve or of its estimate, whichever are more. IPOPT `factorizes` unless it only checks."""
-    of_estimate = (_FACTORIZED_BYTES if _has_dear_estimate(plan) else _KRYLOV_BYTES) * _values(plan)
+    of_estimate = _estimate(plan).size * replace(plan, route="otd").unknowns
     of_model = _TERM_BYTES * _terms(plan) if plan.route == "dto" else 0.0
     of_factors = _FACTOR_BYTES * _elimination(plan) ** (2 / 3) if factorizes else 0.0
     # Python keeps much of what a model has taken, so those two add up.
     return of_model + max(of_estimate, of_factors)
-
-
-def _values(plan: Plan) -> float:
-    """Return the unknowns of the optimality system, which an estimate solves on either route."""
-    return replace(plan, route="otd").unknowns
 
 
 def _terms(plan: Plan) -> float:
@@ -92,10 +96,15 @@ def _is_factorized(form: Form) -> bool:
     return has_obstacles or form.has_pressure
 
 
-def _has_dear_estimate(plan: Plan) -> bool:
+def _estimate(plan: Plan) -> _Estimate:
+    """Return the kind of estimate, by how it solves its linear system on the finer grid."""
     form = plan.form
+    if isinstance(plan.space, FiniteElement):
+        return _BY_PARTS
+    if _is_factorized(form) and form.domain.dimension > 1:
+        return _AS_A_WHOLE
     has_arcs = any(map(is_spline, form.controls)) or form.stretch is not None
-    return isinstance(plan.space, FiniteElement) or _is_factorized(form) or has_arcs
+    return _BY_PARTS if has_arcs or _is_factorized(form) else _BY_KRYLOV
 
 
 def _elimination(plan: Plan) -> float:

@@ -20,7 +20,9 @@ from dto.results.solution import Solution
 VANISHED = 1e-7  # of the cost at the start: an optimum below this is a perfect fit, and has no relative error
 _NET, _GROSS = 1.5, 0.7  # as `SAFETY`, for the whole change and for its elements' sizes, which may cancel by chance
 _CLEAR = 10  # terms this many times below the aim need not be taken apart by element
-_NEARLY = 3e-3, 0.3  # an estimate below the first is usually an error below the aim, and is worth this share
+# An estimate below the first of these is worth the second as a share of the budget. The least is usually an error below
+# the aim, and the next draws no warning.
+_WORTH = (3e-3, 0.3), (ALARM, 0.5)
 
 
 class CostError:
@@ -69,7 +71,7 @@ class CostError:
 
     @property
     def worth(self) -> float:
-        return _NEARLY[1] if self.error < _NEARLY[0] and not self._demanded else 1.0
+        return next((share for limit, share in _WORTH if self.error < limit and not self._demanded), 1.0)
 
     def marks(self, ambition: float, defect_is_mended: bool = False) -> Marks:
         """The weak form mends the defect of collocation by itself, and then the elements need do less."""

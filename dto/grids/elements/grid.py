@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from dto.grids.elements.space import FiniteElement
 
 _CHUNK = 200_000  # points interpolated at once
+_ROUNDING = 1e-13  # of a cell's size
 
 
 class ElementGrid(Grid):
@@ -44,7 +45,7 @@ class ElementGrid(Grid):
                 order = np.lexsort(np.round((points - points.min(axis=0)) / np.ptp(points, axis=0), 12).T[::-1])
             number = np.argsort(order)
             self.points, self.dofs, self._facet_dofs = points[order], number[dofs], number[facets]
-        self._affine = mesh.type != "quad" and not (space.degree == 2 and isinstance(domain, Disc))
+        self._affine = _has_affine_cells(mesh) and not (space.degree == 2 and isinstance(domain, Disc))
         self._boundaries: dict[str, Quadrature] = {}
 
     @property
@@ -227,6 +228,15 @@ class ElementGrid(Grid):
 
     def convolution(self, kernel: Kernel) -> LinearMap:
         return convolution(self.mesh, self.points, self.interior(), kernel)
+
+
+def _has_affine_cells(mesh: Tessellation) -> bool:
+    """Whether all cells are simplices or parallelograms."""
+    if mesh.type != "quad":
+        return True
+    first, second, third, fourth = mesh.points[mesh.cells].swapaxes(0, 1)
+    twists = np.linalg.norm(first + third - second - fourth, axis=1)
+    return bool((twists <= _ROUNDING * np.linalg.norm(third - first, axis=1)).all())
 
 
 def _inverted(matrices: Array) -> tuple[Array, Array]:

@@ -49,6 +49,7 @@ _CLEAR = 1e-3  # the same for a solution on another grid, whose active set is of
 # Mehrotra's predictor and corrector choose μ anew in each step. On optimal control problems that saves a third to two
 # thirds of the steps, each of which is a factorization. A run that goes on far longer than usual has lost its way.
 _MEHROTRA: Options = {"mu_strategy": "adaptive", "mu_oracle": "probing", "corrector_type": "affine", "max_iter": 100}
+_BARELY = 1e-5  # of the tolerance: a row may magnify a move a thousandfold, and must still meet that
 _UNMOVED = 1e-20  # go on from the very same point
 _GAP_ITERATIONS = 50  # a smaller μ takes a dozen; more means that rounding stands in the way
 _RESTARTS = 3  # each one scales the cost anew, which gains up to eight digits
@@ -130,7 +131,7 @@ def _bold_options(program: Program, start: Point, tol: float, users: Options) ->
         with suppress(NonFinite):
             # A start that is all but optimal stays where it is, and keeps its active set.
             if (error := max(optimality_error(program, start), tol)) < _NEAR:
-                return _warm(error / MU_MARGIN, error / MU_MARGIN**3)
+                return _warm(error / MU_MARGIN, error * _BARELY)
         bold |= _warm(_NEAR, _CLEAR if predicts else _NEAR)
     else:
         bold |= _GAUSS_NEWTON if program.cost_row[program.leaves.size :].any() else {}
