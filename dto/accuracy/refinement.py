@@ -13,7 +13,6 @@ from sympy import Basic
 
 from dto.accuracy.shapes import Shapes
 from dto.calculus.form import Form
-from dto.calculus.splines import is_spline
 from dto.domains.box import Box
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.partition import Partition, merged, subdivided, tolerance
@@ -148,8 +147,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         smooth[:] = False  # the coefficients of a high degree would lie far from the spline that they bound
     if x == TIME:  # all elements have the same stages, so those grow only if that is the cheaper way
         stages = raised[smooth].max(initial=counts[0])
-        power = 2 if any(map(is_spline, plan.form.controls)) else 1  # with splines, all stages are factorized together
-        cheaper = (stages**power - counts[0] ** power) * len(counts) <= counts[0] ** power * smooth.sum()
+        cheaper = (stages - counts[0]) * len(counts) <= counts[0] * smooth.sum()
         if not cheaper or (counts[0] > 2 * usual and (marked & ~smooth).any()):
             stages, smooth = counts[0], np.zeros_like(smooth)
         raised[:] = stages

@@ -28,6 +28,8 @@ from dto.results.solution import Solution
 
 _MODES, _ACCURACY = 4, 1e-3
 _AT_FOLD = 1e-3  # of the next λ: a smaller one is zero as far as a grid can tell, as at the very limit of ignition
+# The slowest modes are smooth. So a coarse grid is believed, if it finds the least λ above this share of the next.
+_FEW_UNKNOWNS, _CLEARLY_STABLE = 5_000, 0.1
 _MOST_UNKNOWNS = 200_000  # beyond these, the factorization would cost more than the solve
 
 
@@ -40,8 +42,12 @@ def instability(plan: Plan, solution: Solution) -> str | None:
     plan = replace(plan, route="forward", space=solution.space)
     if plan.unknowns > _MOST_UNKNOWNS or plan.unknowns < 2 * _MODES or _is_linear(form):
         return None
-    task = Task(plan.layout(), None, solution)
     try:
+        if plan.unknowns > _FEW_UNKNOWNS and (coarse := plan.shrunk(_FEW_UNKNOWNS)) is not None:
+            rates, _ = _slowest_modes(Task(coarse.layout(), None, solution))
+            if rates.real.min() > _CLEARLY_STABLE * np.sort(np.abs(rates))[1]:
+                return None
+        task = Task(plan.layout(), None, solution)
         rates, modes = _slowest_modes(task)
     except (Singular, ArpackError):
         return None

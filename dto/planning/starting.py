@@ -28,6 +28,7 @@ from dto.planning.features import AxisFeatures, Features, features_of
 from dto.planning.hidden import hiding_cells
 from dto.planning.layers import Layers, layers_of
 from dto.planning.limits import Plan
+from dto.problem.readings import Readings
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME, coordinates
 from dto.results.field import Field, Patch, Trace
@@ -39,6 +40,7 @@ _SWEEPS = 40  # of cutting; each at least halves the elements that miss a featur
 _SPANNED = 4  # layer widths that one element resolves
 _FEW_JUMPS = 12  # beyond these, a layer at each would multiply the grid before the estimate has asked for it
 _SPLINE_STAGES, _SPLINE_POINTS = (4, 4, 3), 5  # by dimension in time, and in space: mostly for parabolas
+_START_LEVELS = 2  # of cuts towards the start of a fit; where it needs more, the estimate asks for them
 _CELLS = (32, 16), (10, 6)  # of a mesh for an oblique jump: in 2D and 3D, steady and in time
 
 
@@ -93,7 +95,25 @@ def starting_plan(
         return plan
     features = features_of(form)
     plan = _meshed(plan, features) if free.kind else plan
+    plan = _for_early_readings(plan) if time is None and is_refined and form.fits_constants else plan
     return fitted(_with_splines(plan, free, budget) if splines else plan, features, free, budget.fits, layers=layers)
+
+
+def _for_early_readings(plan: Plan) -> Plan:
+    """On a line, cut geometrically towards the start, as far as the readings go back.
+
+    An experiment mostly starts with a step, and a fit needs the layer after that as accurately as it was measured.
+    """
+    form = plan.form
+    readings = [term.place.time for term in form.cost if isinstance(term.place.time, Readings)]
+    if form.domain.dimension != 1 or not isinstance(plan.time, Radau):
+        return plan
+    partition = partitions_of(plan)[TIME]
+    start, end = partition.edges[:2]
+    times = np.concatenate([[end], *(each.times for each in readings if each.times is not None)])
+    cuts = start + (end - start) * GRADING ** np.arange(1, _START_LEVELS + 1)
+    cuts = cuts[cuts > times[times > start].min()]
+    return with_partitions(plan, {TIME: Partition.of(merged(partition.edges, cuts), plan.time.stages)})
 
 
 def mesh_of(controls: Iterable[object], domain: Domain) -> Space | None:

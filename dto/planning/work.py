@@ -85,7 +85,8 @@ def memory(plan: Plan, *, factorizes: bool) -> float:
 def _terms(plan: Plan) -> float:
     """Return about the number of terms in the Pyomo model."""
     if not isinstance(plan.space, FiniteElement):
-        return plan.terms
+        has_kernel = any(each.kernel for each in plan.form.definitions)
+        return plan.terms * (2 if has_kernel else 1)  # the derivatives in its products get variables of their own
     fields = max(sum(state.support is not None for state in plan.form.states), 1)
     return plan.terms + _CELL_TERMS * plan.space.degree * fields**0.5 * plan.unknowns
 

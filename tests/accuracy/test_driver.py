@@ -58,6 +58,9 @@ class Doubling:
     def solve(self, grid, coarse=None):
         return grid, dto.Solution(self.name, "otd", 1.0, "optimal", 1, grid, 0.0, pd.DataFrame())
 
+    def completed(self, best):
+        return best.solution
+
     def summary(self, best):
         return f"It has {best.unknowns} points"
 

@@ -47,7 +47,7 @@ class FitError:
         form = self._evidence.plan.form
         try:
             own = Covariance(*solved_point(form, self._evidence.solution)).parameters()
-            moved = [(probe.task, probe.point.moved(probe.step)) for probe in self._evidence.probes]
+            moved = [(probe.task, probe.stepped) for probe in self._evidence.probes]
             finer = [Covariance(task, point.updated(task.clipped(point.values))).parameters() for task, point in moved]
         except OutOfTime:
             raise

@@ -207,7 +207,7 @@ class Probe:
         return local.by_cell(amounts, point.system.layout, self.carrier.mesh_grid)
 
     @cached_property
-    def _with_adjoints(self) -> Point:
+    def stepped(self) -> Point:
         """The end of the step. After a reduced problem, only the weights of the residuals need its adjoints."""
         step = self.step
         if step and not set(self.task.adjoints) <= set(step):
@@ -217,7 +217,7 @@ class Probe:
 
     @cached_property
     def parts(self) -> dict[Basic, Part]:
-        corrected = self.carrier.as_solution(self._with_adjoints)
+        corrected = self.carrier.as_solution(self.stepped)
         restricted = self.carrier.as_solution(self.carrier.sampled(self.carrier.base.system, corrected))
         return {x: self._part(x, corrected, restricted) for x in self.directions}
 
@@ -225,7 +225,7 @@ class Probe:
         """`restricted` is what the solution's own grid can hold of the `corrected` one."""
         carrier, conditions, plan = self.carrier, self.carrier.conditions, self.carrier.finer([x])
         before = carrier.point(plan)
-        after = self._with_adjoints if plan == self.plan else carrier.sampled(before.system, corrected)
+        after = self.stepped if plan == self.plan else carrier.sampled(before.system, corrected)
         held = carrier.sampled(before.system, restricted)
         # In space, neighbours share the residual on their edge. Only what the coarse grid lacks weights it rightly.
         coarse = before if x == TIME else held

@@ -71,7 +71,8 @@ class ElementGrid(Grid):
         """The (m·q, n) matrix to the values or a derivative, in m cells at local coordinates (m or 1, q, d)."""
         entries, slopes = self.reference.basis(local)
         if axis is not None:
-            slopes = slopes[:1, :1] if self._affine and self.space.degree == 1 and len(cells) else slopes
+            is_constant = self.cell_type != "quad" and self.space.degree == 1
+            slopes = slopes[:1, :1] if is_constant and len(cells) else slopes
             entries = np.einsum("...kj,...j->...k", slopes, _inverted(self._jacobians(cells, local))[0][..., axis])
         # What only rounding keeps from being zero would widen every stencil.
         size = np.abs(entries)

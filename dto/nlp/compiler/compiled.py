@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -139,6 +140,8 @@ class Table:
 
     def pick(self, numbers: np.ndarray, component: Component) -> np.ndarray:
         """The entries for a component's members in its own order, with 0 for those that are not here."""
+        if not numbers.any():  # as for the bounds' multipliers of a model without bounds
+            return np.zeros(len(component))
         return np.append(numbers, 0.0)[self.places(_members(component))]
 
     def placed(self, entries: Iterable[tuple[Component, np.ndarray]], default: float) -> np.ndarray:
@@ -150,7 +153,7 @@ class Table:
 
     def places(self, members: Iterable[ComponentData]) -> np.ndarray:
         """The position of each member, or −1 for one that is not here."""
-        return np.array([self.place.get(id(member), -1) for member in members], dtype=int)
+        return np.fromiter(map(self.place.get, map(id, members), itertools.repeat(-1)), dtype=int)
 
 
 def _members(component: Component) -> Iterable[ComponentData]:
