@@ -19,17 +19,17 @@ from typing import Any
 import pandas as pd
 
 from comparisons.timing import fits, peer, scaling
-from comparisons.timing.trial import Figures, Work, measure
+from comparisons.timing.trial import Figures, measure
 from comparisons.timing.workloads import party_target, solve
 
 TUNED = {"mumps_scaling": 8, "constr_mult_init_max": 0.0}
-PHASES = ("derive", "build", "compile", "callbacks", "linear algebra", "iterate")
+PHASES = ("derive", "head start", "build", "compile", "callbacks", "linear algebra", "iterate")
 _FLOW_2D = 0.001272277  # the cost of ddft-flow-2d, as in tests/references.csv
 
 
 @dataclass(frozen=True)
 class Case:
-    ours: Work
+    ours: Callable[..., Figures]
     peer: Callable[[peer.Options], Figures]
     target: float
     """Our time as a share of the peer's."""
@@ -55,10 +55,10 @@ def cases(quick: bool = False) -> dict[str, Case]:
     goal = party_target(peer.lobatto(opinions, 0, 1)[0], peer.radau(steps, steps, 10)[0])
     grid = f"legendre:{opinions}", f"radau:{steps}x{steps}"
     found = {
-        "flow-1d": flow(1, 40, 10, 1.0),
+        "flow-1d": flow(1, 40, 10, 0.8),
         "flow-2d-12": flow(2, 12, 4, 0.5),
         "flow-2d-16": flow(2, 16, 4, 0.15, slow=True),
-        "semilinear": Case(partial(solve, "semilinear", "ipopt", f"fd:{nodes}"), partial(peer.semilinear, nodes), 1.4),
+        "semilinear": Case(partial(solve, "semilinear", "ipopt", f"fd:{nodes}"), partial(peer.semilinear, nodes), 1.2),
         "opinion": Case(
             partial(solve, "opinion-one-party", "ipopt", *grid, nonnegative=True),
             partial(peer.one_party, goal, steps, steps),
@@ -74,10 +74,11 @@ def cases(quick: bool = False) -> dict[str, Case]:
 def contest(name: str, case: Case, repeats: int) -> dict[str, Any]:
     """One row: seconds, their ratios, peak memory, and our seconds by phase."""
     peers = [partial(case.peer, {}), partial(case.peer, TUNED)]
+    unaided = partial(case.ours, head_start=False)
     if case.slow:
-        ours, plain, tuned = *measure([case.ours], repeats), *measure(peers, 1)
+        ours, alone, plain, tuned = *measure([case.ours], repeats), *measure([unaided, *peers], 1)
     else:
-        ours, plain, tuned = measure([case.ours, *peers], repeats)
+        ours, alone, plain, tuned = measure([case.ours, unaided, *peers], repeats)
     share = ours["seconds"] / plain["seconds"]
     print(f"{name}: {ours['seconds']:.3g} s against {plain['seconds']:.3g} s", file=sys.stderr)
     return {
@@ -88,11 +89,12 @@ def contest(name: str, case: Case, repeats: int) -> dict[str, Any]:
         "target": case.target,
         "met": share <= case.target,
         "CPU share": ours["cpu"] / plain["cpu"],
+        "share with no head start": alone["seconds"] / plain["seconds"],
         "tuned peer s": tuned["seconds"],
         "share of tuned": ours["seconds"] / tuned["seconds"],
         "dto MB": round(ours["peak MB"]),
         "peer MB": round(plain["peak MB"]),
-        "same cost": case.agree([each["cost"] for each in (ours, plain, tuned)]),
+        "same cost": case.agree([each["cost"] for each in (ours, alone, plain, tuned)]),
         **{phase: ours.get(phase) for phase in PHASES},
         "other": ours["seconds"] - sum(ours.get(phase, 0.0) for phase in PHASES),
     }

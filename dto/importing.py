@@ -1,4 +1,4 @@
-"""Making imports quick. They take most of the time of a small first solve."""
+"""Imports: making them quick, as they take most of the time of a small first solve, and those that may be missing."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
+
+from dto.errors import UnsupportedError
 
 _LOADED_BY_PYOMO = ("scipy.stats", "scipy.integrate", "scipy.spatial")
 
@@ -22,6 +25,16 @@ def collector_paused() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def import_h5py() -> ModuleType:
+    """Return h5py. It is not installed on a Python that is newer than its wheels."""
+    if find_spec("h5py") is None:
+        raise UnsupportedError(
+            "NetCDF-4 and HDF5 files need h5py, which is not installed. Install it by `pip install h5py` or "
+            "`conda install -c conda-forge h5py`. Without it, solutions can be saved as CSV and VTK."
+        )
+    return import_module("h5py")
 
 
 def import_pyomo() -> None:

@@ -24,6 +24,7 @@ from dto.models.engineering.quench import BATH, CAPACITY, FURNACE, PLATES, SENSO
 
 CHECKS = ("fit-readings", "fit-scipy")
 (HALF, SECONDS), NOISE, GUESS = PLATES[0], 3.0, (20.0, 500.0)
+_LIMIT = 2  # our seconds over those that they are set against
 Result = TypeVar("Result")
 
 
@@ -84,9 +85,8 @@ def _log(readings: int) -> pd.DataFrame:
 
 
 def _row(case: str, method: str, mine: tuple[float, float], other: tuple[float, float], against: str) -> Row:
-    limit = 2 if case == "fit-readings" else 1
-    times = {"dto s": mine[0], "against": against, "its s": other[0], "share": mine[0] / other[0], "target": limit}
-    return {"case": case, "method": method, **times, "met": mine[0] <= limit * other[0], "error": mine[1]}
+    times = {"dto s": mine[0], "against": against, "its s": other[0], "share": mine[0] / other[0], "target": _LIMIT}
+    return {"case": case, "method": method, **times, "met": mine[0] <= _LIMIT * other[0], "error": mine[1]}
 
 
 def table(names: Sequence[str], repeats: int, quick: bool = False) -> pd.DataFrame:

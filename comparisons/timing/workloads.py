@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import pkgutil
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,25 +13,38 @@ import sympy.tensor.tensor  # noqa: F401 (SymPy imports it for its first sum)
 from sympy import Abs, Min, exp
 
 import dto
+from comparisons.everyday_jobs import JOBS
 from comparisons.timing.trial import Figures
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.nlp.compiler.instance import Instance
+from dto.nlp.ipopt.builds import ipopt_build
 
 # The toolkit imports its parts when they are first needed, which would be on the clock.
 for _package in ("accuracy", "direct", "indirect", "models", "nlp"):
     for _module in pkgutil.walk_packages(importlib.import_module(f"dto.{_package}").__path__, f"dto.{_package}."):
         importlib.import_module(_module.name)
-importlib.import_module("dto.solving")
+for _name in ("dto.solving", "scipy.fft", "scipy.ndimage", "scipy.optimize", "scipy.spatial", "skfem"):
+    importlib.import_module(_name)
+ipopt_build()
 
 
-def solve(model: str, method: str, space: str, scheme: str | None = None, **parameters: Any) -> Figures:
+def solve(
+    model: str, method: str, space: str, scheme: str | None = None, *, head_start: bool = True, **parameters: Any
+) -> Figures:
     """The cost, and the seconds of each phase. Deriving includes stating the problem."""
     started = time.perf_counter()
-    solution = dto.solve(dto.catalogue[model](**parameters), method, space=space, time=scheme)
+    chosen = dto.Ipopt(head_start=head_start) if method == "ipopt" else method
+    solution = dto.solve(dto.catalogue[model](**parameters), chosen, space=space, time=scheme)
     stating = time.perf_counter() - started - solution.seconds
     phases = {**solution.timings, "derive": stating + solution.timings["derive"]}
     return {"cost": solution.cost, "iterations": solution.iterations, "unknowns": solution.unknowns, **phases}
+
+
+def plain(name: str) -> Figures:
+    """Solve a catalogue model or an everyday job with the defaults. Returns the seconds of its estimates."""
+    with warnings.catch_warnings(action="ignore", category=dto.DtoWarning):
+        return {"estimate": dto.solve({**dto.catalogue, **JOBS}[name]()).timings["estimate"]}
 
 
 def bridge(model: str, space: str) -> Figures:

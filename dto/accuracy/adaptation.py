@@ -36,7 +36,6 @@ from dto.run import Runner
 _LEAST_REDUCTION = 1.3  # a solve that gains less is not worth its time
 _BY_CHANCE = 3.0  # a coarse grid's estimate can be small by chance, so a finer one is believed unless this much worse
 _ARTEFACT = 0.1  # an optimum that a finer grid moves by this much may belong to its grid, and is no good start
-_FAR_OFF = 3e-3  # of the cost: a change in a finer space from which the space is refined before the time is
 _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
 _FLAT_TOL = 1e-10  # where the cost is flat in a control, the error of that is the root of a method's tolerance
 
@@ -82,11 +81,9 @@ def adapted(
 
 
 def _space_comes_first(evidence: Evidence, violations: Violations) -> bool:
-    """Whether a schedule's replay in a finer space is far off. Its fine features in time may then be artefacts."""
-    return evidence.carrier.along == TIME and any(
-        abs(probe.change) > _FAR_OFF * abs(evidence.solution.cost) or violations.worst[probe] > ALARM
-        for probe in evidence.probes[1:]
-    )
+    """Whether a schedule's replay in a finer space is far off, in its cost or in a constraint."""
+    is_violated = any(violations.worst[probe] > ALARM for probe in evidence.probes[1:])
+    return evidence.is_space_far_off or (evidence.carrier.along == TIME and is_violated)
 
 
 class _Optimization:

@@ -26,6 +26,7 @@ from dto.results.solution import Solution
 Grid = TypeVar("Grid")
 
 _MOST_GRIDS = 40
+_SAME = 0.05  # of the aim: a solution whose cost differs by less has the same estimates
 _ALARM = ALARM / DEFAULT_RTOL  # the excess from which an error draws a warning
 _HOPE, _LEAST_RATE = 1.5, 2.0  # an error may yet fall with this multiple of its rate so far, or this power of the size
 
@@ -126,6 +127,7 @@ class _Driver(Generic[Grid]):
         self.rows: list[dict[str, object]] = []
         self.excesses: list[list[float]] = []
         self.sizes: list[int] = []
+        self.estimating = 0.0  # seconds
         self.best: Pass[Grid] | None = None
 
     def run(self, grid: Grid, solution: Solution) -> Solution:
@@ -135,13 +137,14 @@ class _Driver(Generic[Grid]):
                 if max(self.excesses[-1]) <= 1:
                     self.best = latest
                     self.record(latest)
-                    return self.warned(solution, "its grid was named. Leave that out")
+                    break
                 try:
                     grid = self.affordable(latest, self.hopeful(latest))
                 finally:
                     self.record(latest)
                 grid, solution = self.strategy.solve(grid, latest)
-            raise Spent(Status.MAX_ITERATIONS, f"{_MOST_GRIDS} grids did not bring it lower. It may be singular")
+            else:
+                raise Spent(Status.MAX_ITERATIONS, f"{_MOST_GRIDS} grids did not bring it lower. It may be singular")
         except Spent as spent:
             return self.fallen_short(solution, spent)
         except KeyboardInterrupt:
@@ -151,12 +154,15 @@ class _Driver(Generic[Grid]):
             raise OutOfMemory(str(self.strategy.plan(grid)), self.result(solution, Status.MAX_UNKNOWNS)) from None
         except ConvergenceError as error:
             return self.fallen_short(solution, self.strategy.explained(error, grid))
+        return self.warned(solution, "its grid was named. Leave that out")
 
     def estimated(self, grid: Grid, solution: Solution) -> Pass[Grid]:
+        started = perf_counter()
         latest = Pass(grid, solution, self.strategy.estimate(grid, solution))
         if self.best is None or self.strategy.prefers(latest, self.best):
             self.best = latest
         self.excesses.append([estimator.excess for estimator in latest.estimators])
+        self.estimating += perf_counter() - started
         return latest
 
     def record(self, latest: Pass[Grid]) -> None:
@@ -192,7 +198,9 @@ class _Driver(Generic[Grid]):
             raise Spent(Status.MAX_UNKNOWNS, reason)
         for share in sorted({estimator.worth for estimator in hopeful}):
             budget, refused = replace(calibrated, share=share), []
-            is_spent = budget.headroom(self.strategy.plan(latest.grid)) <= 1  # then the first proposal only serves to word the reason
+            is_spent = (
+                budget.headroom(self.strategy.plan(latest.grid)) <= 1
+            )  # then the first proposal only serves to word the reason
             for grid in self.strategy.finer(latest, [estimator for estimator in hopeful if estimator.worth >= share]):
                 if budget.fits(self.strategy.plan(grid)):
                     return grid
@@ -235,6 +243,7 @@ class _Driver(Generic[Grid]):
             for estimator in self.best.estimators:
                 solution = estimator.attached(solution)
         seconds = perf_counter() - self.started
+        others = seconds - solution.seconds - self.estimating
         grids = pd.DataFrame(self.rows).dropna(axis="columns", how="all")
         if len({row["method"] for row in self.rows}) == 1:
             grids = grids.drop(columns="method")
@@ -243,15 +252,19 @@ class _Driver(Generic[Grid]):
             status=status or solution.status,
             grids=grids,
             seconds=seconds,
-            timings={**solution.timings, "refine": seconds - solution.seconds},
+            timings={**solution.timings, "estimate": self.estimating, "refine": others},
         )
 
     def complete(self, best: Pass[Grid]) -> None:
         """If another method has the last word, it gets a row of its own, and the table names each row's method."""
         solution = self.strategy.completed(best)
-        if solution is not best.solution:
-            self.best = replace(best, solution=solution)
-            self.record(self.best)
+        if solution is best.solution:
+            return
+        has_moved = abs(solution.cost - best.solution.cost) > _SAME * self.strategy.rtol * abs(solution.cost)
+        self.best = Pass(
+            best.grid, solution, self.strategy.estimate(best.grid, solution) if has_moved else best.estimators
+        )
+        self.record(self.best)
 
     def warned(self, unjudged: Solution, reason: str) -> Solution:
         """The result, after a warning about whatever is unresolved in it."""

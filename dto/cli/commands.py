@@ -31,7 +31,9 @@ def _version(asked: bool) -> None:
 
 @app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def root(
-    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print ours and IPOPT's.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print ours and IPOPT's.")
+    ] = False,
 ) -> None:
     """PDE-constrained optimization: state a problem once, and solve it by two independent routes.
 

@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dto.discrete.layout import Layout
 from dto.linalg.maps import Array
 from dto.problem.statement import Problem
+
+
+class Members(NamedTuple):
+    """Some members of a model's component: its name, and their positions in it."""
+
+    name: str
+    positions: Array | slice = slice(None)
 
 
 @dataclass(eq=False)
@@ -19,8 +27,8 @@ class ModelGrid:
     """The name of the `Var` of each state and control, by the variable's key."""
     rows: dict[str, str] = field(default_factory=dict)
     """The name of the `Constraint` of each state's equation and of each multiplier, by their keys."""
-    definitions: dict[str, tuple[str, Array]] = field(default_factory=dict)
-    """By the name of each `Constraint` that defines variables: that of their `Var`, and their positions in it."""
+    definitions: list[tuple[Members, Members]] = field(default_factory=list)
+    """Rows that are no state's equation, each with the variable that it defines."""
     timings: dict[str, float] = field(default_factory=dict)
 
     def __deepcopy__(self, memo: object) -> ModelGrid:

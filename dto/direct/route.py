@@ -9,7 +9,7 @@ from pyomo.core import ConcreteModel
 
 from dto.calculus.optimality import adjoint_of, state_bounds
 from dto.calculus.terms import Role, Timing, Variable
-from dto.direct.model_grid import ModelGrid
+from dto.direct.model_grid import Members, ModelGrid
 from dto.direct.rows import objects
 from dto.discrete.layout import Layout
 from dto.discrete.outcome import conclude, optimum
@@ -79,20 +79,22 @@ def duals_of(model: ConcreteModel, earlier: Solution) -> Duals | None:
     densities = starting_values(System(layout, (), ()), [*variables, *form.controls], earlier)
     loads = {variable: densities[variable.key] * layout.weights(variable) for variable in variables}
 
-    rows = [(equation.variable.key, loads[adjoint][:, layout.free_nodes(equation)]) for equation, adjoint in zip(form.equations, adjoints, strict=True)]
-    rows += [(multiplier.key, -loads[multiplier]) for multiplier in of_constraints]
+    rows = {multiplier.key: -loads[multiplier] for multiplier in of_constraints}
+    for equation, adjoint in zip(form.equations, adjoints, strict=True):
+        rows[equation.variable.key] = loads[adjoint][:, layout.free_nodes(equation)]
     bounds: dict[str, Array] = {}
     for state, multiplier in zip((state for state in form.states if state in form.bounds), of_states, strict=True):
         name = model_grid.variables[state.key]
         own = _own(bounds.setdefault(name, np.zeros(len(model.component(name)))), state, layout)
         own[-len(loads[multiplier]) :] = loads[multiplier]  # the initial value has none
+
+    def members(chosen: Members) -> Array:
+        return objects(model.component(chosen.name).values())[chosen.positions]
+
     return Duals(
-        rows=[(model.component(model_grid.rows[key]), values) for key, values in rows],
+        rows=[(model.component(model_grid.rows[key]), values) for key, values in rows.items()],
         bounds=[(model.component(name), values) for name, values in bounds.items()],
-        definitions=[
-            (model.component(name), objects(model.component(defined).values())[positions])
-            for name, (defined, positions) in model_grid.definitions.items()
-        ],
+        definitions=[(members(defining), members(defined)) for defining, defined in model_grid.definitions],
     )
 
 

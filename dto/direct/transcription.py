@@ -14,7 +14,7 @@ from dto.calculus.kinks import Kink
 from dto.calculus.terms import Balance, Constraint, Jet, OwnTimes, Place, Term, Timing, Variable, jets, split
 from dto.direct.components import Components, Index
 from dto.direct.factors import factored
-from dto.direct.model_grid import ModelGrid
+from dto.direct.model_grid import Members, ModelGrid
 from dto.direct.rows import Rows, Writer, objects
 from dto.discrete.faults import positive_weight
 from dto.discrete.layout import Layout
@@ -100,7 +100,7 @@ class _Transcription:
         component, members = self.components.variable(name, index, values, size)
         rows.add(-diagonal(np.ones(len(members))), members, linear=True)
         added = self.components.equalities(f"{component.local_name}_definition", index, rows, size)
-        self.model_grid.definitions[added.local_name] = component.local_name, np.arange(len(members))
+        self.model_grid.definitions.append((Members(added.local_name), Members(component.local_name)))
         return members
 
     def lift(self, station: Station, jet: Jet) -> Array | None:
@@ -192,7 +192,7 @@ class _Transcription:
         if jets(value):
             size = self.scales.variables[state.key]
             added = self.components.equalities(f"{_stem(state)}_{kind}", self.index(term.place), self.rows(term), size)
-            self.defines(added, state, self.positions(state)[times, points])
+            self.model_grid.definitions.append((Members(added.local_name), self.entries(state, (times, points))))
             return
         members = self.members[state.key].reshape(self.layout.shape(state))[times, points].ravel()
         data = self.layout.wall_data(state, term) if kind == "boundary" else None
@@ -206,13 +206,11 @@ class _Transcription:
         for member, number in zip(members.tolist(), numbers.tolist(), strict=True):
             member.fix(number, skip_validation=True)
 
-    def positions(self, variable: Variable) -> Array:
-        """Those of a variable's entries in its `Var`, which may hold other components before it."""
+    def entries(self, variable: Variable, index: tuple[slice | Array | list[int], ...]) -> Members:
+        """Some of a variable's entries by time and point. Its `Var` may hold other components before it."""
         shape = self.layout.shape(variable)
-        return (np.prod(shape) * (variable.component or 0) + np.arange(np.prod(shape))).reshape(shape)
-
-    def defines(self, rows: pyo.Constraint, variable: Variable, positions: Array) -> None:
-        self.model_grid.definitions[rows.local_name] = self.model_grid.variables[variable.key], positions.ravel()
+        positions = np.prod(shape) * (variable.component or 0) + np.arange(np.prod(shape)).reshape(shape)
+        return Members(self.model_grid.variables[variable.key], positions[index].ravel())
 
     def hold(self, control: Variable) -> None:
         """Fix a control at its Dirichlet and initial values."""
@@ -233,7 +231,8 @@ class _Transcription:
         station, control = self.system.station(kink.term.place), kink.control
         weight, prices = positive_weight(self.point, kink), diagonal(station.weights.ravel())
         own = control and self.layout.tester(Balance(control, ()), kink.price)
-        if control and own and (own(np.ones(station.shape)) > _PRICED * own(np.ones(station.shape)).max()).all():
+        is_nodal = own and (own(np.ones(station.shape)) > _PRICED * own(np.ones(station.shape)).max()).all()
+        if control and own and is_nodal:
             centre = nodal(self.layout, control, kink.centre)
             rows, values = Rows.of(self.members[control.key]), self.point[control.key] - centre
             rows.constant, prices = -centre.ravel(), diagonal(self.layout.weights(control).ravel()) @ own.matrix
@@ -244,13 +243,18 @@ class _Transcription:
         kept = np.flatnonzero(prices @ weight.ravel() > 0)
         pick, size = selection(kept, values.size), self.scales.of(self.point, replace(kink.term, expr=kink.argument))
         rows, name, parts = rows.times(pick), "absolute" if control is None else control.name, []
+        signs, defined = np.sign(values.ravel()[kept]), []
         for sign, side in ((1, "positive"), (-1, "negative")):
             start = np.maximum(sign * values.ravel()[kept], 0)
             component, members = self.components.variable(f"{name}_{side}", [range(len(kept))], start, size)
             component.setlb(0)
             rows.add(diagonal(np.full(len(kept), -sign)), members, linear=True)
             parts.append(members)
-        self.components.equalities(f"{name}_split", [range(len(kept))], rows, size)
+            defined.append((signs == sign, Members(component.local_name, signs == sign)))
+        added = self.components.equalities(f"{name}_split", [range(len(kept))], rows, size)
+        if control and is_nodal:  # where both parts vanish, the row holds the control at its kink
+            defined.append((signs == 0, self.entries(control, np.unravel_index(kept[signs == 0], values.shape))))
+        self.model_grid.definitions += [(Members(added.local_name, chosen), members) for chosen, members in defined]
         total = Rows(np.zeros(1))
         for atom, coefficient in split(kink.weight).items():  # the atom is 1, or a free final time
             price = pick @ prices @ np.broadcast_to(station.data(coefficient), station.shape).ravel()

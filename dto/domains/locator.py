@@ -60,7 +60,9 @@ class Locator:
         """The simplices, in groups whose sizes are within a factor of two."""
         size = np.floor(np.log2(self._reach.max() / self._reach))
         groups = [np.flatnonzero(size == each) for each in np.unique(size)]
-        return [(group, scipy.spatial.KDTree(self._centres[group]) if len(groups) > 1 else self._tree) for group in groups]
+        return [
+            (group, scipy.spatial.KDTree(self._centres[group]) if len(groups) > 1 else self._tree) for group in groups
+        ]
 
     @cached_property
     def _rim(self) -> scipy.spatial.KDTree:

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dto.errors import DataError
+from dto.errors import DataError, UnsupportedError
+from dto.importing import import_h5py
 from dto.io.frames import to_frame, to_xarray, write_table
 from dto.writing import PathLike, extension, replacing
 
@@ -49,6 +50,7 @@ def _versions() -> dict[str, str]:
 
 def _write_netcdf(solution: Solution, path: PathLike) -> None:
     """The root group is `to_xarray()`, for any NetCDF tool. A second group holds all that `load` needs."""
+    import_h5py()
     import h5netcdf
     import xarray as xr
     from xarray.backends import H5NetCDFStore
@@ -80,9 +82,7 @@ def _write_netcdf(solution: Solution, path: PathLike) -> None:
 
 def is_solution(path: PathLike) -> bool:
     """Whether a file bears the mark that `save` puts on NetCDF files."""
-    import h5py
-
-    with contextlib.suppress(OSError), h5py.File(Path(path).expanduser()) as file:
+    with contextlib.suppress(OSError, UnsupportedError), import_h5py().File(Path(path).expanduser()) as file:
         return "dto_format" in file.attrs
     return False
 
@@ -119,6 +119,7 @@ def load(path: PathLike) -> Solution:
         raise DataError(f"{path} cannot be read: {error.strerror}.") from None
     if start != b"\x89HDF":
         raise DataError(foreign if start else f"{path} is empty.")
+    import_h5py()
     try:
         with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="access") as view:
             version = view.attrs.get("dto_format")

@@ -139,7 +139,9 @@ class Circulant:
     def __call__(self, values: Array) -> Array:
         axes = range(-self.row.ndim, 0)
         spectrum = scipy.fft.rfftn(values.reshape(*values.shape[:-1], *self.row.shape), axes=axes)
-        return scipy.fft.irfftn(spectrum * scipy.fft.rfftn(self.row).conj(), self.row.shape, axes=axes).reshape(values.shape)
+        return scipy.fft.irfftn(spectrum * scipy.fft.rfftn(self.row).conj(), self.row.shape, axes=axes).reshape(
+            values.shape
+        )
 
     def matrix(self) -> Sparse:
         index = np.indices(self.row.shape).reshape(self.row.ndim, -1)

@@ -11,12 +11,12 @@ left of its own variable's condition.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from pyomo.core import Constraint, Var
-from pyomo.core.base import VarData
+from pyomo.core.base import ConstraintData, VarData
 
 from dto.nlp.compiler.instance import Instance
 from dto.nlp.program import Point
@@ -31,7 +31,7 @@ class Duals:
 
     rows: Sequence[tuple[Constraint, np.ndarray]]
     bounds: Sequence[tuple[Var, np.ndarray]]
-    definitions: Sequence[tuple[Constraint, Sequence[VarData]]]
+    definitions: Sequence[tuple[Iterable[ConstraintData], Iterable[VarData]]]
     """Rows whose multipliers are not known, with the variable that each one defines."""
 
 
@@ -69,7 +69,7 @@ def _defining(instance: Instance, duals: Duals) -> tuple[np.ndarray, np.ndarray]
     row_of[instance.kept] = np.arange(instance.kept.size)
     column_of = np.full(compiled.variable_table.size + 1, -1)
     column_of[instance.program.free] = np.arange(instance.program.free.size)
-    rows = row_of[compiled.row_table.places(row for each, _ in duals.definitions for row in each.values())]
+    rows = row_of[compiled.row_table.places(row for each, _ in duals.definitions for row in each)]
     columns = column_of[compiled.variable_table.places(member for _, each in duals.definitions for member in each)]
     is_present = (rows >= 0) & (columns >= 0)
     return rows[is_present], columns[is_present]

@@ -11,6 +11,7 @@ from dto.calculus.form import Form
 from dto.calculus.splines import has_layout, is_spline
 from dto.calculus.terms import Pieces
 from dto.grids.box.spaces import Chebyshev
+from dto.grids.elements.space import FiniteElement
 from dto.indirect.active_sets.epigraph import hard_kinks
 from dto.indirect.active_sets.obstacles import obstacles
 from dto.indirect.method import unregularized
@@ -47,5 +48,7 @@ def takes_head_start(method: Method) -> bool:
 
 def head_start_pays(plan: Plan) -> bool:
     if isinstance(plan.space, Chebyshev) or isinstance(plan.time, Chebyshev):  # collocation does not commute
+        return False
+    if isinstance(plan.space, FiniteElement) and any(each.kernel for each in plan.form.definitions):  # nor does this
         return False
     return needs_interior_point(plan.form) is None and direct_work(plan, _USUAL_STEPS) > _WORTHWHILE

@@ -85,8 +85,9 @@ def memory(plan: Plan, *, factorizes: bool) -> float:
 def _terms(plan: Plan) -> float:
     """Return about the number of terms in the Pyomo model."""
     if not isinstance(plan.space, FiniteElement):
-        has_kernel = any(each.kernel for each in plan.form.definitions)
-        return plan.terms * (2 if has_kernel else 1)  # the derivatives in its products get variables of their own
+        # A convolution brings auxiliary rows. In 2D and 3D its factors save about as many terms as those add.
+        has_more = plan.form.domain.dimension == 1 and any(each.kernel for each in plan.form.definitions)
+        return plan.terms * (2 if has_more else 1)
     fields = max(sum(state.support is not None for state in plan.form.states), 1)
     return plan.terms + _CELL_TERMS * plan.space.degree * fields**0.5 * plan.unknowns
 

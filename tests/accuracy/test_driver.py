@@ -88,3 +88,10 @@ def test_an_error_that_is_worth_little_does_not_hold_back_one_that_is_worth_more
     strategy = Doubling(lambda n: [Error(100 / n**2), Error(300 / n**2, worth=1e-9)])
     assert strategy.run().unknowns == 16
     assert strategy.served == [2, 1, 1]
+
+
+def test_an_error_that_no_affordable_grid_could_mend_does_not_use_the_budget_up():
+    with pytest.warns(dto.DtoWarning, match="no grid within the budget would mend that"):
+        hopeless = Doubling(lambda n: [Error(1e9 / n**2)]).run()
+    reachable = Doubling(lambda n: [Error(1e4 / n**2)]).run()
+    assert hopeless.unknowns < reachable.unknowns == 128

@@ -28,6 +28,7 @@ Marks = dict[Basic, Array]
 _BELOW = 0.4  # of the aim: what a refinement is meant to reach, so that it is likely to be the last
 _MOST_REDUCTION = 300.0  # at once; an error that large says little about the finer grid's
 _NEGLIGIBLE = 0.03  # of the error of a named direction
+_FAR_OFF = 3e-3  # of the cost: a change in a finer space from which the space is refined before the time is
 _ZOOMS = 3  # each brings a junction about five times closer, and an element is a hundred times too long
 _IN_FOCUS = 2 * SHARP  # of the horizon: a junction this near to the middle of a zoom is located to a fifth of that
 
@@ -48,16 +49,23 @@ class Evidence:
         self.plan, self.solution, self.aims = plan, solution, aims
         self.carrier = Carrier(optimality(plan.layout().form), plan, solution)
         self._tick, self._solve = tick, lambda finer: solve(replace(finer, route=plan.route))
-        self.probes = [self._probe(directions) for directions in self.carrier.groups]
+        groups = self.carrier.groups
+        others = [self._probe(directions) for directions in groups[1:]]
+        self.is_space_far_off = self.carrier.along == TIME and any(
+            abs(probe.change) > _FAR_OFF * abs(solution.cost) for probe in others
+        )
+        """Whether a schedule's replay in a finer space is far off. Its fine features in time may then be artefacts."""
+        zooms = 1 if self.is_space_far_off and aims.free.space else _ZOOMS
+        self.probes = [*(self._probe(directions, zooms) for directions in groups[:1]), *others]
 
-    def _probe(self, directions: list[Basic]) -> Probe:
+    def _probe(self, directions: list[Basic], zooms: int = 1) -> Probe:
         """Along a spline it zooms in on the junctions, and again if it finds them elsewhere."""
         carrier = self.carrier
         if directions != [carrier.along]:
             return Probe(carrier, directions, None, self.aims.cost, self._tick, self._solve)
         length = float(carrier.partitions[carrier.along].widths.sum())
         zoom = Zoom(junctions_of(carrier.base, carrier.along), free_ends(carrier.base, carrier.along), self.plan.prices)
-        for _ in range(_ZOOMS):
+        for _ in range(zooms):
             probe = Probe(carrier, directions, zoom, self.aims.cost, self._tick, self._solve)
             centres = [junction.position for junction in zoom.junctions]
             is_right = max(change.mean for change in probe.control_changes.values()) < self.aims.cost / 2

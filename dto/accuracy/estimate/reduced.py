@@ -191,13 +191,14 @@ class ReducedProblem:
 
     def _limits(self, constraints: Array, masses: Array) -> tuple[Penalties, Array, Array]:
         """A penalty for each finite bound of each constraint, the row that it belongs to, and the factor on that."""
-        rows, values = constraints[:, :-1] * self._moves, constraints[:, -1]
+        rows, values = constraints[:, :-1], constraints[:, -1]
+        rows = rows if self._moves.all() else rows * self._moves
         lower, upper = (
             self._rows.pack({key: self.task.bounds[key][side] for key in self.task.multipliers}) for side in (0, 1)
         )
         scale, slope = np.ones(len(rows)), np.ones(len(rows))
         for span in self._rows.slices.values():
-            reach = np.abs(rows[span].sum(axis=1)) + np.abs(rows[span]).max(axis=1)
+            reach = np.abs(rows[span].sum(axis=1)) + np.maximum(rows[span].max(axis=1), -rows[span].min(axis=1))
             scale[span] = 1 / (np.median(reach[reach > reach.max() / 1e3]) if reach.any() else 1.0)
             slope[span] = _ELASTIC * max(1.0, np.abs(masses[span] / scale[span]).sum() / self.unit)
         above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower) & (lower < upper))
@@ -205,7 +206,9 @@ class ReducedProblem:
         factors = np.concatenate([scale[above], -scale[below]])
         levels = factors * (np.concatenate([upper[above], lower[below]]) - values[row_of])
         low = -slope[row_of] * (lower == upper)[row_of]
-        return Penalties(factors[:, None] * rows[row_of], levels, low, slope[row_of]), row_of, factors
+        rows = rows[row_of]
+        rows *= factors[:, None]
+        return Penalties(rows, levels, low, slope[row_of]), row_of, factors
 
     def _nearly_active(self) -> Array:
         """The rows that the program starts with: those with little slack, and not many more than it has unknowns."""

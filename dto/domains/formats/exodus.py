@@ -12,6 +12,7 @@ import numpy as np
 from dto.domains.formats.contents import SIDES, Cells, Contents, positions, whole
 from dto.domains.tessellation import Array
 from dto.errors import DataError
+from dto.importing import import_h5py
 
 _KINDS = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "SPH": "vertex", "CIR": "vertex"}
 _KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), "line")
@@ -82,8 +83,7 @@ def _variables(content: bytes, contents: Contents) -> tuple[dict[str, Array], di
             return {name: each.data for name, each in found.items()}, types
     if not content.startswith(b"\x89HDF"):
         raise DataError("It is neither classic NetCDF nor NetCDF-4. Export it in one of those.")
-    import h5py
-
+    h5py = import_h5py()
     with h5py.File(io.BytesIO(content), "r") as file:
         found = {name: file[name] for name in file if _WANTED.fullmatch(name)}
         for each in found.values():

@@ -12,6 +12,7 @@ import numpy as np
 
 from dto.domains.formats.contents import Cells, Contents, Marker
 from dto.errors import DataError
+from dto.importing import import_h5py
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -99,7 +100,6 @@ def _admit(content: bytes, path: Path, contents: Contents) -> None:
         if contents.admit(count, "nodes or cells") > len(content):
             raise ValueError(f"it declares {count} nodes or cells, which is more than it can hold")
     if content.startswith(b"\x89HDF"):
-        import h5py
-
+        h5py = import_h5py()
         with h5py.File(io.BytesIO(content), "r") as file:
             file.visititems(lambda _, each: contents.admit_array(getattr(each, "shape", None) or ()))

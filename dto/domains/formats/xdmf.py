@@ -14,6 +14,7 @@ import numpy as np
 from dto.domains.formats.contents import SHAPES, Cells, Contents, Marker, numbers_in, unsupported, whole, xml_of
 from dto.domains.tessellation import Array
 from dto.errors import DataError
+from dto.importing import import_h5py
 
 _KINDS = {
     "polyvertex": "vertex",
@@ -117,8 +118,7 @@ class _File:
             layout = (">" if item.get("Endian") == "Big" else "<") + kind + item.get("Precision", "4")
             stored = self.contents.bytes_of(self.folder / text)
             return np.frombuffer(stored, layout, math.prod(shape), int(item.get("Seek", 0))).reshape(shape)
-        import h5py
-
+        h5py = import_h5py()
         name, _, inner = text.rpartition(":")
         if not (self.folder / name).is_file():
             raise DataError(f"Its numbers are in {name}, which is not beside it.")

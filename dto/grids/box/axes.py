@@ -155,7 +155,9 @@ def fourier_axis(ends: tuple[float, ...], n: int) -> Axis:
         # The sawtooth mode has no slope at the nodes, so DᵀD would never damp it. A real symbol gives it its k².
         symbol[-1] = abs(symbol[-1])
     points = ends[0] + length * np.arange(n) / n
-    nodes = Stencil(points, np.full(n, length / n), None, linalg.circulant(scipy.fft.irfft(symbol, n)), np.full(n, np.nan))
+    nodes = Stencil(
+        points, np.full(n, length / n), None, linalg.circulant(scipy.fft.irfft(symbol, n)), np.full(n, np.nan)
+    )
     return _spectral_axis(ends, True, nodes, partial(_fourier_basis, ends, n))
 
 

@@ -12,7 +12,8 @@ from dto.grids.elements.reference import Reference, rule
 from dto.linalg.maps import Array
 
 _PROBES = 24  # points that tell whether a cell is cut. A sliver that they miss shrinks faster than the cell
-_SAMPLES = 512  # in a cell that is cut; they leave an error of a few thousandths of its volume
+# The points in all cut cells together, and the fewest and the most in one. The errors of many cells cancel.
+_ALL_SAMPLES, _SAMPLES = 400_000, (256, 4096)
 
 
 def fitted_values(reference: Reference, corners: Array, points: Array, data: Jumping) -> Array:
@@ -21,12 +22,13 @@ def fitted_values(reference: Reference, corners: Array, points: Array, data: Jum
     values = np.array(data.values(points)).reshape(len(corners), len(local))
     barely_inside = reference.nodes + 1e-3 * (reference.nodes.mean(axis=0) - reference.nodes)
     at_probes = reference.basis(np.vstack([barely_inside, _inside(reference, _PROBES)]))[0]
-    at_samples = reference.basis(_inside(reference, _SAMPLES))[0]
+    groups = batches(np.arange(len(corners)), len(at_probes))
+    cut = np.concatenate([cells[np.ptp(data.sides(at_probes @ corners[cells]), axis=1) > 0] for cells in groups])
+    samples = int(np.clip(_ALL_SAMPLES // max(len(cut), 1), *_SAMPLES))
+    at_samples = reference.basis(_inside(reference, samples))[0]
     least_squares = reference.basis(local)[0] @ np.linalg.pinv(at_samples)
-    for probed in batches(np.arange(len(corners)), len(at_probes)):
-        is_cut = np.ptp(data.sides(at_probes @ corners[probed]), axis=1) > 0
-        for cells in batches(probed[is_cut], _SAMPLES):
-            values[cells] = data.values(at_samples @ corners[cells]) @ least_squares.T
+    for cells in batches(cut, samples):
+        values[cells] = data.values(at_samples @ corners[cells]) @ least_squares.T
     return values.ravel()
 
 

@@ -69,7 +69,11 @@ class Line:
                 bracket = (low / middle, 1.0, high / middle)
                 known = dict(zip(bracket, (low, middle, high), strict=True))
                 with np.errstate(invalid="ignore"):
-                    scipy.optimize.minimize_scalar(lambda share: self.cost(known.get(share, share * middle)), bracket, tol=2 * _LENGTH)  # noqa: B023
+                    scipy.optimize.minimize_scalar(
+                        lambda share: self.cost(known.get(share, share * middle)),  # noqa: B023
+                        bracket,
+                        tol=2 * _LENGTH,
+                    )
                 break
         return min(self._costs, key=self._costs.__getitem__) or None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from importlib.util import find_spec
 
 import numpy as np
 from scipy import sparse
@@ -26,8 +27,8 @@ class Spatial:
         layout, self._spans = system.layout, list(spans.values())
         self._weights = np.concatenate([layout.quadrature(system.variables[key].support).weights for key in spans])
         dimension, nodes = layout.form.domain.dimension, len(layout.grid.weights)
-        self.cycles = not direct and nodes >= MULTIGRID[dimension]
-        """Whether multigrid is tried."""
+        self.cycles = not direct and nodes >= MULTIGRID[dimension] and find_spec("pyamg") is not None
+        """Whether multigrid is tried. PyAMG is not installed on a Python that is newer than its wheels."""
         self._hierarchy: Hierarchy | None = None
         self._fill = len(spans) * (1, 4 * math.log2(nodes), 8 * nodes ** (1 / 3) * 3)[dimension - 1]
 

@@ -54,7 +54,9 @@ class Functions(Protocol):
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, factor: float) -> np.ndarray: ...
     def jacobianstructure(self) -> tuple[np.ndarray, ...]: ...
     def hessianstructure(self) -> tuple[np.ndarray, ...]: ...
-    def intermediate(self, mode: int, count: int, objective: float, primal: float, dual: float, *rest: float) -> bool: ...
+    def intermediate(
+        self, mode: int, count: int, objective: float, primal: float, dual: float, *rest: float
+    ) -> bool: ...
 
 
 class Outcome(TypedDict):
@@ -92,7 +94,7 @@ def _array(pointer: ctypes._Pointer, size: int) -> np.ndarray:
 
 
 class Problem:
-    """A program with n unknowns and m rows. The `bounds` are the lower and upper ones of the first, then of the rows."""
+    """A program with n unknowns and m rows. The `bounds` are the lower and the upper ones of each of those."""
 
     def __init__(self, library: ctypes.CDLL, n: int, m: int, functions: Functions, *bounds: np.ndarray) -> None:
         self._library, self._functions = library, functions

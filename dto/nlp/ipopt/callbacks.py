@@ -108,7 +108,9 @@ class Callbacks:
             for name, setting in options.items():
                 _set_option(problem, name, setting)
             with self._deferred_interrupt(), _unlogged():
-                x, info = problem.solve(padded(start.x), *(each.tolist() for each in known))  # cyipopt 1.5 takes no arrays
+                x, info = problem.solve(
+                    padded(start.x), *(each.tolist() for each in known)
+                )  # cyipopt 1.5 takes no arrays
         finally:
             problem.close()
         x, z_lower, z_upper = (each[: self._size] for each in (x, info["mult_x_L"], info["mult_x_U"]))
@@ -141,6 +143,9 @@ class Callbacks:
             if self._halting:
                 self._stop = self._stop or fault
             raise self._build.undefined from None  # IPOPT then shortens its step
+        except Exception as error:  # cyipopt would lose one from the Hessian
+            self._stop = self._stop or error
+            raise self._build.undefined from None
 
     def objective(self, x: np.ndarray) -> float:
         return self._evaluate(self._program.objective, x)

@@ -7,7 +7,6 @@ import sys
 import tomllib
 from pathlib import Path
 
-import cyipopt
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -127,7 +126,9 @@ def test_a_warm_start_from_suffixes_takes_fewer_iterations(sense):
         assert abs(pyo.value(again.cost)) == pytest.approx(17.0140173)
 
 
-def test_it_keeps_out_of_the_log(caplog):
+def test_it_keeps_out_of_the_log(caplog, monkeypatch):
+    cyipopt = pytest.importorskip("cyipopt")
+    monkeypatch.setenv("DTO_IPOPT", "cyipopt")
     model = hs71()
     with caplog.at_level(logging.INFO):
         cyipopt.set_logging_level()  # as if the level had been set before the import

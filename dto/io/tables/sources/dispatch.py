@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dto.errors import DataError, Error
+from dto.importing import import_h5py
 from dto.io.tables.options import Options
 from dto.io.tables.sources.arrays import Choice, from_frame, from_netcdf, from_xarray
 from dto.io.tables.sources.rows import read_text, read_workbook
@@ -71,7 +72,10 @@ def _from_file(path: Path, options: Options, choice: Choice) -> Table:
     try:
         if start.startswith(b"PK"):
             return read_workbook(path, options)
-        return from_netcdf(path, "scipy" if start.startswith(b"CDF") else "h5netcdf", options, choice)
+        if start.startswith(b"CDF"):
+            return from_netcdf(path, "scipy", options, choice)
+        import_h5py()
+        return from_netcdf(path, "h5netcdf", options, choice)
     except Error:
         raise
     except Exception as error:  # the libraries raise many kinds on a broken file
