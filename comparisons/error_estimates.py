@@ -54,7 +54,7 @@ def _cases(names: Sequence[str], draws: int) -> Iterator[tuple[str, str, dto.Pro
 def _row(problem: dto.Problem, route: str, truth: float) -> dict[str, object]:
     with warnings.catch_warnings(record=True, action="always", category=dto.DtoWarning) as caught:
         method = dto.Ipopt() if route == "dto" else default_indirect(normal_form(problem))
-        solution, row = timed(problem, replace(method, max_seconds=_PATIENCE))
+        solution, row = timed(problem, replace(method, max_seconds=_PATIENCE), head_start=True)
     return {
         "route": route,
         "status": row["status"],

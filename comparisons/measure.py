@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,18 @@ import sympy
 
 import dto
 from dto.models.exact import closed_form
+from dto.planning.methods import as_method
 
 Row = dict[str, Any]
 
 
-def timed(problem: Any, method: Any = "ipopt", **options: Any) -> tuple[Any, Row]:
-    """The solution, or None if the solve failed, and a table row with its cost, steps, CPU-seconds and status."""
+def timed(problem: Any, method: Any = "ipopt", *, head_start: bool = False, **options: Any) -> tuple[Any, Row]:
+    """The solution, or None if the solve failed, and a table row with its cost, steps, CPU-seconds and status.
+
+    The studies set the routes against each other, so IPOPT gets no `head_start` unless that is asked for.
+    """
+    method = as_method(method)
+    method = replace(method, head_start=head_start) if isinstance(method, dto.Ipopt) else method
     gc.disable()  # or it would pay for collecting the Pyomo models of earlier solves
     started = time.process_time()
     try:

@@ -1,4 +1,4 @@
-"""One method on one grid."""
+"""One method on one grid, after a head start by another where that pays."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Runner:
                 max_seconds=method.max_seconds,
             )
             try:
-                return self._run(plan, indirect, start)
+                return replace(self._run(plan, indirect, start), unknowns=plan.unknowns)
             except (ConvergenceError, UnsupportedError) as error:
                 if (last := getattr(error, "solution", None)) is not None and last.status in _ENDS_ALL:
                     raise

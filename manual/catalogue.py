@@ -26,11 +26,8 @@ GROUPS = {
 }
 """The modules of `dto.models` under each heading."""
 
-_SLOW_BY_IPOPT = ("ddft-flow-3d", "ddft-wells-2d", "swarm", "cooling-plate", "cylinder")
-_ON_ONE_GRID = {  # a plain solve of these refines for many minutes
-    "poisson-degenerate": "dto.solve(problem, refine=False)",
-    "diffuser": "dto.solve(problem, space=dto.Legendre(3, edges=[k / 18 for k in range(19)]))",
-}
+CALL = "dto.solve(problem)"
+"""The solve that each picture comes from, as its page shows it."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +56,6 @@ class Model:
     def picture(self) -> str:
         """Relative to `DOCS`."""
         return f"gallery/{self.group.split()[0].lower()}/{self.name}.png"
-
-    @property
-    def call(self) -> str:
-        """The solve of `problem` that its picture comes from."""
-        if self.name in _ON_ONE_GRID:
-            return _ON_ONE_GRID[self.name]
-        return 'dto.solve(problem, "auto")' if self.name in _SLOW_BY_IPOPT else "dto.solve(problem)"
 
     @property
     def source(self) -> str:

@@ -6,7 +6,7 @@ import inspect
 from html import escape
 
 from dto.io.markup import formulas_html
-from manual.catalogue import Model, grouped
+from manual.catalogue import CALL, Model, grouped
 
 
 def path(model: Model) -> str:
@@ -21,7 +21,7 @@ def page(model: Model) -> str:
         f"# {model.name}",
         inspect.getdoc(model.builder),
         f"![The optimum of {model.name}]({model.name}.png)",
-        f'```python\nproblem = dto.catalogue["{model.name}"]({defaults})\nsolution = {model.call}\n```',
+        f'```python\nproblem = dto.catalogue["{model.name}"]({defaults})\nsolution = {CALL}\n```',
         "## Equations",
         formulas_html(model.builder().lines()),
         "## Source",

@@ -13,14 +13,14 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import dto
-from manual.catalogue import DOCS, Model
+from manual.catalogue import CALL, DOCS, Model
 
 _WIDTH, _COLOURS = 1000, 128
 
 
 def solved(name: str) -> dto.Solution:
     """By the very call that the model's page shows."""
-    return eval(Model(name).call, {"dto": dto, "problem": dto.catalogue[name]()})
+    return eval(CALL, {"dto": dto, "problem": dto.catalogue[name]()})
 
 
 def drawn(solution: dto.Solution) -> Figure:

@@ -30,7 +30,7 @@ def control_bounds(quick: bool) -> pd.DataFrame:
         for space in list(PUBLISHED)[:: 3 if quick else 1]:
             solution, row = timed(problem, "pdas", space=space)
             weak = dto.Legendre(len(solution["y"].points)) if isinstance(space, dto.Chebyshev) else space
-            direct = dto.solve(problem, space=weak)
+            direct = dto.solve(problem, dto.Ipopt(head_start=False), space=weak)
             steps, error = PUBLISHED[space][BETAS.index(beta)]
             rows.append(
                 {"beta": beta, "space": str(space), "steps": row["steps"], "published_steps": steps}

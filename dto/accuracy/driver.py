@@ -121,6 +121,15 @@ def refine(strategy: Strategy[Grid], grid: Grid, solution: Solution, budget: Bud
     return _Driver(strategy, budget, started).run(grid, solution)
 
 
+def _row(turn: Pass[Grid]) -> dict[str, object]:
+    solution = turn.solution
+    row: dict[str, object] = {"space": brief(solution.space), "time": brief(solution.time) or None}
+    row |= {name: getattr(solution, name) for name in ("method", "unknowns", "cost", "iterations", "seconds")}
+    for estimator in turn.estimators:
+        row |= estimator.figures()
+    return row
+
+
 class _Driver(Generic[Grid]):
     def __init__(self, strategy: Strategy[Grid], budget: Budget, started: float) -> None:
         self.strategy, self.budget, self.started = strategy, budget, started
@@ -129,6 +138,7 @@ class _Driver(Generic[Grid]):
         self.sizes: list[int] = []
         self.estimating = 0.0  # seconds
         self.best: Pass[Grid] | None = None
+        self.best_row = 0
 
     def run(self, grid: Grid, solution: Solution) -> Solution:
         try:
@@ -166,12 +176,9 @@ class _Driver(Generic[Grid]):
         return latest
 
     def record(self, latest: Pass[Grid]) -> None:
-        solution = latest.solution
-        row: dict[str, object] = {"space": brief(solution.space), "time": brief(solution.time) or None}
-        row |= {name: getattr(solution, name) for name in ("method", "unknowns", "cost", "iterations", "seconds")}
-        for estimator in latest.estimators:
-            row |= estimator.figures()
-        self.rows.append(row)
+        if latest is self.best:
+            self.best_row = len(self.rows)
+        self.rows.append(_row(latest))
 
     def hopeful(self, latest: Pass[Grid]) -> list[Estimator]:
         """The estimators that are not content, and whose errors still fall."""
@@ -218,11 +225,11 @@ class _Driver(Generic[Grid]):
         raise Spent(Status.MAX_UNKNOWNS, f"{reason}. {', or '.join(cures)}")
 
     def is_within_reach(self, latest: Pass[Grid], estimator: Estimator) -> bool:
-        """Whether the budget might bring an error below its alarm, at a better rate than the last three grids show."""
-        if len(self.sizes) < 3 or self.sizes[-1] <= self.sizes[-3] or not _ALARM < estimator.excess < math.inf:
+        """Whether the budget might bring an error below its alarm, at a better rate than the last two grids show."""
+        if len(self.sizes) < 2 or self.sizes[-1] <= self.sizes[-2] or not _ALARM < estimator.excess < math.inf:
             return True
-        gain = self.excesses[-3][latest.estimators.index(estimator)] / estimator.excess
-        rate = math.log(max(gain, 1.0)) / math.log(self.sizes[-1] / self.sizes[-3])
+        gain = self.excesses[-2][latest.estimators.index(estimator)] / estimator.excess
+        rate = math.log(max(gain, 1.0)) / math.log(self.sizes[-1] / self.sizes[-2])
         headroom = max(self.budget.headroom(self.strategy.plan(latest.grid)), 1.0)
         return max(_HOPE * rate, _LEAST_RATE) * math.log(headroom) >= math.log(estimator.excess / _ALARM)
 
@@ -256,7 +263,7 @@ class _Driver(Generic[Grid]):
         )
 
     def complete(self, best: Pass[Grid]) -> None:
-        """If another method has the last word, it gets a row of its own, and the table names each row's method."""
+        """Another method may have the last word on the best grid. Then the table names each row's method."""
         solution = self.strategy.completed(best)
         if solution is best.solution:
             return
@@ -264,7 +271,7 @@ class _Driver(Generic[Grid]):
         self.best = Pass(
             best.grid, solution, self.strategy.estimate(best.grid, solution) if has_moved else best.estimators
         )
-        self.record(self.best)
+        self.rows[self.best_row] = _row(self.best)
 
     def warned(self, unjudged: Solution, reason: str) -> Solution:
         """The result, after a warning about whatever is unresolved in it."""

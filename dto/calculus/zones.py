@@ -2,8 +2,7 @@
 
 Sampled at a grid's own points, such a source has an error of low order, which changes at random from grid to grid. But
 the weak form needs only its integrals against the test functions, and those can be taken as finely as one likes. This
-is the moment fitting of B. Müller, F. Kummer and M. Oberlack, International Journal for Numerical Methods in
-Engineering 96 (2013) 512–528, with the fitted weights folded into the data.
+is moment fitting, with the fitted weights folded into the data.
 
 The fitted data overshoot beside the jump. That is harmless in a source, but could turn a coefficient negative. So data
 that multiply a field keep their values.
@@ -37,6 +36,15 @@ def with_fitted_sources(form: Form, *, on_mesh: bool) -> Form:
         equations = tuple(replace(each, terms=tuple(map(marker.term, each.terms))) for each in form.equations)
         known[on_mesh] = None if equations == form.equations else replace(form, equations=equations)
     return known[on_mesh] or form
+
+
+def fitted_switches(form: Form) -> set[Basic]:
+    """Return the conditions and steps that stand in fitted sources alone. No grid needs to follow those."""
+    terms = [term.expr for term in with_fitted_sources(form, on_mesh=False).terms]
+    sources = {source for expr in terms for source in expr.atoms(Fitted)}
+    others = [expr.xreplace(dict.fromkeys(sources, sympy.Dummy())) for expr in terms]
+    others += [bound for bounds in form.bounds.values() for bound in (bounds.lower, bounds.upper)]
+    return sympy.Tuple(*sources).atoms(*_STEPS) - sympy.Tuple(*others).atoms(*_STEPS)
 
 
 class _Marker:

@@ -13,7 +13,7 @@ from dto.indirect.active_sets.obstacles import obstacles
 from dto.indirect.active_sets.pdas import PDAS
 from dto.monitor import Method, Status
 from dto.nlp.ipopt.method import Ipopt
-from dto.planning.head_start import needs_interior_point
+from dto.planning.head_start import is_quicker_alone, needs_interior_point
 from dto.planning.limits import Plan
 from dto.planning.methods import Auto, default_indirect
 from dto.planning.work import direct_work
@@ -39,7 +39,9 @@ def candidates(direct: Plan, max_unknowns: int | None, *, refines: bool = False)
         return [replace(ours, reason="the grid is too large for ipopt")]
     if isinstance(direct.space, Chebyshev) and direct.form.domain.parts:  # on which IPOPT's cost may be wrong
         return [ours]
-    reason = needs_interior_point(with_splines(direct.form, in_time=refines, in_space=refines))
+    reason = needs_interior_point(with_splines(direct.form, in_time=refines, in_space=refines)) or is_quicker_alone(
+        direct
+    )
     if reason and (obstacles(direct.form) or direct_work(direct, _INTERIOR_STEPS) <= _BRIEF):
         return [replace(theirs, reason=reason), ours]
     return [ours, theirs]

@@ -18,6 +18,7 @@ from sympy import Basic
 
 from dto.calculus.form import Form
 from dto.calculus.terms import Term
+from dto.calculus.zones import fitted_switches
 from dto.discrete.sides import switches
 from dto.grids.box.tensor import lattice
 from dto.grids.partition import Partition, merged, tolerance
@@ -144,7 +145,10 @@ class Features:
 
     axes: Mapping[Basic, AxisFeatures]
     oblique: tuple[tuple[Datum, Basic, Mapping[Basic, float]], ...]
-    """The jumps that follow no axis: a datum, its part that jumps, and a point of the jump."""
+    """The jumps that follow no axis: a datum, its part that jumps, and a point of the jump.
+
+    Those of sources are left out, since a grid takes their true integrals.
+    """
 
 
 _FOUND: WeakKeyDictionary[Form, Features] = WeakKeyDictionary()
@@ -191,7 +195,8 @@ def _features(form: Form, data: list[Datum]) -> Features:
         distinct = {each: jumps[x][each] for each in merged(ends, jumps[x])[1:-1].tolist()}
         inner = merged(ends, np.concatenate(seams[x]))[1:-1]
         axes[x] = AxisFeatures(x, ends, distinct, np.unique(np.concatenate(knots[x])), tuple(profiles[x]), inner)
-    return Features(axes, tuple(oblique))
+    fitted = fitted_switches(form) if oblique else set()
+    return Features(axes, tuple(jump for jump in oblique if jump[1] not in fitted))
 
 
 def _sources(term: Term, x: list[Basic]) -> list[tuple[Basic, float]]:

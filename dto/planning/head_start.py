@@ -21,6 +21,7 @@ from dto.planning.limits import Plan
 from dto.planning.work import direct_work
 
 _WORTHWHILE = 0.15  # seconds: where IPOPT alone is quicker, the gain would not be noticed
+_WORTH_A_SEARCH = 2.0  # the same with inequality constraints, where a search for the active set can take that long
 _USUAL_STEPS = 6  # of IPOPT, on a problem that suits active sets
 
 
@@ -41,6 +42,14 @@ def needs_interior_point(form: Form) -> str | None:
     return None
 
 
+def is_quicker_alone(plan: Plan) -> str | None:
+    """Return why IPOPT is the faster on a grid because that is small; None if it is not."""
+    has_inequality = any(each.bounds.lower != each.bounds.upper for each in plan.form.constraints)
+    if has_inequality and direct_work(plan, _USUAL_STEPS) < _WORTH_A_SEARCH:
+        return "the grid is small, and active sets may be slow to find the constraints that hold"
+    return None
+
+
 def takes_head_start(method: Method) -> bool:
     """Whoever sets IPOPT's own options wants to see what IPOPT does with them."""
     return isinstance(method, Ipopt) and method.head_start and not method.options
@@ -51,4 +60,6 @@ def head_start_pays(plan: Plan) -> bool:
         return False
     if isinstance(plan.space, FiniteElement) and any(each.kernel for each in plan.form.definitions):  # nor does this
         return False
-    return needs_interior_point(plan.form) is None and direct_work(plan, _USUAL_STEPS) > _WORTHWHILE
+    if needs_interior_point(plan.form) or is_quicker_alone(plan):
+        return False
+    return direct_work(plan, _USUAL_STEPS) > _WORTHWHILE

@@ -46,8 +46,8 @@ METHODS = {each.name: each for each in _CLASSES}
 class Auto(Method):
     """The fastest method that takes the problem on its grid. If that one fails, the other route is tried.
 
-    Choose it unless you study a method, or want IPOPT's model. The solution's `method` says which one ran, and its
-    `choice` says why.
+    Choose it for smooth problems in 2D and 3D, where it affords finer grids than a Pyomo model can hold. The solution's
+    `method` says which one ran, and its `choice` says why.
 
     Parameters
     ----------
@@ -61,7 +61,8 @@ class Auto(Method):
     1. A Pyomo model: `ipopt`.
     2. A grid that is too large for `ipopt`, or `Chebyshev` in space: the method of rule 5, with no second try.
     3. Bounds or pointwise constraints on states: `ipopt`.
-    4. A bounded control with no curvature in the cost, where `ipopt` would take under a minute: `ipopt`.
+    4. Where `ipopt` would take under a minute, and active sets are slow to settle: `ipopt`. So it is for a bounded
+       control with no cost of its own, a schedule with limits, a free final time, and inequalities on a small grid.
     5. Any other: `pdas` with inequalities, else `newton-krylov`.
     """
 

@@ -40,6 +40,7 @@ _SWEEPS = 40  # of cutting; each at least halves the elements that miss a featur
 _SPANNED = 4  # layer widths that one element resolves
 _FEW_JUMPS = 12  # beyond these, a layer at each would multiply the grid before the estimate has asked for it
 _SPLINE_STAGES, _SPLINE_POINTS = (4, 4, 3), 5  # by dimension in time, and in space: mostly for parabolas
+_OF_A_FIT = Radau(3, 8)  # in place of one long polynomial, which cannot be cut
 _START_LEVELS = 2  # of cuts towards the start of a fit; where it needs more, the estimate asks for them
 _CELLS = (32, 16), (10, 6)  # of a mesh for an oblique jump: in 2D and 3D, steady and in time
 
@@ -95,7 +96,8 @@ def starting_plan(
         return plan
     features = features_of(form)
     plan = _meshed(plan, features) if free.kind else plan
-    plan = _for_early_readings(plan) if time is None and is_refined and form.fits_constants else plan
+    if time is None and is_refined and form.fits_constants and budget.fits(graded := _for_early_readings(plan)):
+        plan = graded
     return fitted(_with_splines(plan, free, budget) if splines else plan, features, free, budget.fits, layers=layers)
 
 
@@ -106,8 +108,10 @@ def _for_early_readings(plan: Plan) -> Plan:
     """
     form = plan.form
     readings = [term.place.time for term in form.cost if isinstance(term.place.time, Readings)]
-    if form.domain.dimension != 1 or not isinstance(plan.time, Radau):
+    if form.domain.dimension != 1 or plan.time is None:
         return plan
+    plan = plan if isinstance(plan.time, Radau) else replace(plan, time=_OF_A_FIT)
+    assert isinstance(plan.time, Radau)
     partition = partitions_of(plan)[TIME]
     start, end = partition.edges[:2]
     times = np.concatenate([[end], *(each.times for each in readings if each.times is not None)])

@@ -31,7 +31,7 @@ _MODEL = 1e-5, 1e-6  # to write the model, compile it and read the result
 _KRYLOV_STEP, _FACTORIZED_STEP = 3e-6, 1.5e-5  # in one step of an indirect method
 _SETTING_UP = 2  # steps that building the system and a first factorization are worth
 _PER_BASIS_VALUE = 1e-8  # seconds for each value of a basis function from which a convolution is assembled
-_CELL_TERMS = 30  # that a value of a field on a triangle's nodes puts into a model, as its integrals have inner points
+_CELL_TERMS = 10, 30, 100  # by dimension: what a value on a mesh puts into a model, as its integrals have inner points
 _TERM_BYTES, _FACTOR_BYTES = 250, 12  # for each term of a model, and for each entry of a factor
 
 
@@ -43,6 +43,8 @@ class _Estimate(NamedTuple):
 
 
 _BY_KRYLOV, _BY_PARTS, _AS_A_WHOLE = _Estimate(1e-5, 2_000), _Estimate(4e-5, 8_000), _Estimate(2e-4, 25_000)
+# By degree. There are six cells to a corner, and halving their edges makes eight of each.
+_ON_TETRAHEDRA = {1: _Estimate(4e-4, 60_000), 2: _Estimate(1.5e-4, 25_000)}
 
 
 def direct_work(plan: Plan, steps: int) -> float:
@@ -89,7 +91,8 @@ def _terms(plan: Plan) -> float:
         has_more = plan.form.domain.dimension == 1 and any(each.kernel for each in plan.form.definitions)
         return plan.terms * (2 if has_more else 1)
     fields = max(sum(state.support is not None for state in plan.form.states), 1)
-    return plan.terms + _CELL_TERMS * plan.space.degree * fields**0.5 * plan.unknowns
+    in_cells = _CELL_TERMS[plan.form.domain.dimension - 1] * plan.space.degree * fields**0.5
+    return plan.terms + in_cells * plan.unknowns
 
 
 def _is_factorized(form: Form) -> bool:
@@ -102,7 +105,7 @@ def _estimate(plan: Plan) -> _Estimate:
     """Return the kind of estimate, by how it solves its linear system on the finer grid."""
     form = plan.form
     if isinstance(plan.space, FiniteElement):
-        return _BY_PARTS
+        return _BY_PARTS if form.domain.dimension < 3 else _ON_TETRAHEDRA[plan.space.degree]
     if _is_factorized(form) and form.domain.dimension > 1:
         return _AS_A_WHOLE
     has_arcs = any(map(is_spline, form.controls)) or form.stretch is not None

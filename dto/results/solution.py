@@ -57,13 +57,13 @@ class Solution:
     status: str
     """How the run ended: "optimal", or else the kind of failure."""
     iterations: int
-    """The method's steps on the last grid."""
+    """The steps on the last grid, with those of a head start."""
     unknowns: int
     """The size of the last grid's problem."""
     seconds: float
     """The time on the clock, for all grids."""
     history: pd.DataFrame
-    """A row for each step."""
+    """A row for each step. After a head start, its column `method` says whose."""
     states: Mapping[str, Field] = field(default_factory=dict)
     """All of them, by name. So too `controls`, `adjoints` and `multipliers`."""
     controls: Mapping[str, Value] = field(default_factory=dict)

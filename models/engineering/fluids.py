@@ -69,8 +69,7 @@ def cylinder(beta: float = 1e4, around: int = 80) -> dto.Problem:
 def diffuser(volume: float = 0.5, q: float = 0.1) -> dto.Problem:
     """Borrvall and Petersson's diffuser: where to leave fluid, so that Stokes flow dissipates the least power.
 
-    Its walls are thinner than a cell, so a plain solve takes minutes and may warn. Name a grid, such as 18 × 18
-    elements of `Legendre(3)`.
+    Its walls are about as thin as a cell, so the cost converges slowly.
     """
     problem = dto.Problem(dto.Box((0, 1), (0, 1)))
     v, p, y = problem.state("v", vector=True), problem.state("p"), problem.x[1]

@@ -53,16 +53,17 @@ def test_ipopt_has_only_to_check_the_optimum(kind, always):
 
 
 def test_where_the_routes_differ_ipopt_goes_on_to_its_own_optimum(always):
-    problem, grid = dto.catalogue["burgers"](), {"space": "legendre:16", "time": dto.CrankNicolson(20)}
+    problem, grid = dto.catalogue["burgers"](), {"space": "fd:30", "time": "radau:4x3"}
     quick, alone, other = (dto.solve(problem, method, **grid) for method in ("ipopt", ALONE, "newton-krylov"))
     assert quick.cost == pytest.approx(alone.cost, rel=1e-9)
     assert other.cost != pytest.approx(alone.cost, rel=1e-7)
+    assert (quick.history["method"] == "ipopt").sum() > 1
 
 
 def test_only_the_last_grid_gets_a_model(always):
     solution = dto.solve(dto.catalogue["burgers"]())
     *earlier, last = solution.grids["method"]
-    assert len(earlier) > 1 and set(earlier) == {"newton-krylov"} and last == solution.method == "ipopt"
+    assert set(earlier) == {"newton-krylov"} and last == solution.method == "ipopt"
     alone = dto.solve(solution.problem, ALONE, space=solution.space, time=solution.time)
     assert solution.cost == pytest.approx(alone.cost, rel=1e-9)
     assert solution.error_estimate < 1e-3

@@ -90,5 +90,5 @@ def test_ipopt_finds_a_conductivity_from_a_uniform_state(space):
 
 @pytest.mark.slow
 def test_ipopt_solves_a_linear_system_with_dense_blocks_at_once():
-    solution = solve(case_named("through-a-wall"), "dto", space=dto.Legendre(40), time=dto.Radau(2, 10))
-    assert solution.iterations <= 2
+    model = dto.build(case_named("through-a-wall").problem, dto.Legendre(40), dto.Radau(2, 10))
+    assert dto.solve(model).iterations <= 2

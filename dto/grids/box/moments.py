@@ -1,7 +1,8 @@
 """The integrals of data with a curved jump against the basis functions of a box's grid.
 
-The data are averaged over the cells of a lattice that is much finer than the grid: at its centre where a cell lies on
-one side of the jump, and else at many points. The basis functions are integrated over those cells axis by axis.
+The data are sampled on a lattice that is much finer than the grid. In a cell on one side of the jump they count as
+constant, and in a cut cell as the nearest linear function, which is found from many points. The basis functions are
+integrated against those pieces axis by axis.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from dto.grids.polynomials import gauss
 from dto.linalg.maps import Array, Sparse, along, diagonal
 
 # By the dimension of what is integrated over. These leave an error of about 1e-4 in the integral of a zone.
-_CELLS, _SAMPLES = (1024, 200, 40), (64, 128, 32)
+_CELLS, _SAMPLES = (1024, 200, 40), (64, 128, 64)
 _BETWEEN_NODES = 2  # cells at least, so that a finer grid has a finer lattice, and an estimate sees this error too
 
 
@@ -28,10 +29,12 @@ def nodal_means(axes: Sequence[Axis | float], system: Coordinates, data: Jumping
     """Return ∫ f·φᵢ / ∫ φᵢ, with an array axis for each of the box's. On a face, one of those is a coordinate."""
     dimension = sum(isinstance(axis, Axis) for axis in axes)
     edges = [_edges(axis, _CELLS[dimension - 1]) if isinstance(axis, Axis) else np.full(2, axis) for axis in axes]
-    means = _cell_means(edges, data, _SAMPLES[dimension - 1])
+    means, slopes = _linear_pieces(edges, data, _SAMPLES[dimension - 1])
     for k, axis in enumerate(axes):
         if isinstance(axis, Axis):
-            means = along(_shares(axis, edges[k], system if k == 0 else Coordinates.CARTESIAN), means, k)
+            of_level, of_slope = _shares(axis, edges[k], system if k == 0 else Coordinates.CARTESIAN)
+            means = along(of_level, means, k) + along(of_slope, slopes[k], k)
+            slopes = along(of_level, slopes, 1 + k)
     return means
 
 
@@ -44,7 +47,8 @@ def _points(coordinates: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1)
 
 
-def _cell_means(edges: Sequence[Array], data: Jumping, samples: int) -> Array:
+def _linear_pieces(edges: Sequence[Array], data: Jumping, samples: int) -> tuple[Array, Array]:
+    """Return each cell's mean, and by axis the rise across it."""
     centres = _points([(each[1:] + each[:-1]) / 2 for each in edges])
     widths = _points([np.diff(each) for each in edges])
     means, at_centres, at_corners = np.array(data.values(centres)), data.sides(centres), data.sides(_points(edges))
@@ -54,20 +58,24 @@ def _cell_means(edges: Sequence[Array], data: Jumping, samples: int) -> Array:
     extended = [k for k, each in enumerate(edges) if each[0] < each[-1]]
     offsets = np.zeros((samples, len(edges)))
     offsets[:, extended] = scattered(samples, len(extended))
+    slopes = np.zeros((len(edges), *means.shape))
     shifts = np.random.default_rng(0)  # cells along a straight jump would else all have the same error
     for cells in batches(np.flatnonzero(is_cut), samples):
         index = np.unravel_index(cells, means.shape)
         inside = (offsets + shifts.random((len(cells), 1, len(edges)))) % 1 - 0.5
-        means[index] = data.values(centres[index][:, None] + inside * widths[index][:, None]).mean(axis=1)
-    return means
+        values = data.values(centres[index][:, None] + inside * widths[index][:, None])
+        means[index] = values.mean(axis=1)
+        moments = np.einsum("cs,csk->kc", values - means[index][:, None], inside) / samples
+        slopes[:, *index] = 12 * moments  # the variance of a position in a cell is 1/12
+    return means, slopes
 
 
-def _shares(axis: Axis, edges: Array, system: Coordinates) -> Sparse | Array:
-    """Return the share of each basis function's integral that lies in each cell, shape (nodes, cells)."""
-    nodes, weights = gauss(3)
-    half = np.diff(edges) / 2
-    points = [edges[:-1] + half * (1 + node) for node in nodes]
-    integrals = sum(
-        diagonal(weight * half * system.area(x)) @ axis.basis(x) for x, weight in zip(points, weights, strict=True)
-    )
-    return diagonal(1 / np.sum(integrals, axis=0)) @ np.transpose(integrals)
+def _shares(axis: Axis, edges: Array, system: Coordinates) -> tuple[Sparse, Sparse]:
+    """Return ∫ φᵢ and ∫ φᵢ·ξ over each cell, in which ξ runs from −½ to ½, both over the whole of ∫ φᵢ."""
+    half, of_level, of_slope = np.diff(edges) / 2, 0.0, 0.0
+    for node, weight in zip(*gauss(3), strict=True):
+        x = edges[:-1] + half * (1 + node)
+        part = diagonal(weight * half * system.area(x)) @ axis.basis(x)
+        of_level, of_slope = of_level + part, of_slope + node / 2 * part
+    normalizing = diagonal(1 / np.sum(of_level, axis=0))
+    return normalizing @ np.transpose(of_level), normalizing @ np.transpose(of_slope)

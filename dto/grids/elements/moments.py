@@ -11,7 +11,9 @@ from dto.grids.cut_cells import Jumping, batches, scattered
 from dto.grids.elements.reference import Reference, rule
 from dto.linalg.maps import Array
 
-_PROBES = 24  # points that tell whether a cell is cut. A sliver that they miss shrinks faster than the cell
+_PROBES = (
+    24  # at most, beside its nodes, tell whether a cell is cut. A sliver that they miss shrinks faster than the cell
+)
 # The points in all cut cells together, and the fewest and the most in one. The errors of many cells cancel.
 _ALL_SAMPLES, _SAMPLES = 400_000, (256, 4096)
 
@@ -21,7 +23,8 @@ def fitted_values(reference: Reference, corners: Array, points: Array, data: Jum
     local = rule(reference.kind, reference.degree)[0]
     values = np.array(data.values(points)).reshape(len(corners), len(local))
     barely_inside = reference.nodes + 1e-3 * (reference.nodes.mean(axis=0) - reference.nodes)
-    at_probes = reference.basis(np.vstack([barely_inside, _inside(reference, _PROBES)]))[0]
+    probes = int(np.clip(_ALL_SAMPLES // len(corners), 1, _PROBES))
+    at_probes = reference.basis(np.vstack([barely_inside, _inside(reference, probes)]))[0]
     groups = batches(np.arange(len(corners)), len(at_probes))
     cut = np.concatenate([cells[np.ptp(data.sides(at_probes @ corners[cells]), axis=1) > 0] for cells in groups])
     samples = int(np.clip(_ALL_SAMPLES // max(len(cut), 1), *_SAMPLES))

@@ -69,11 +69,14 @@ def walk(expressions: Sequence[Node], ledger: Ledger) -> Walk:
     variables: list[Node] = []
     parameters: list[Node] = []
     terms, names = [], []
-    met, roots = {id(None)}, list(expressions)
+    met, roots = _ids([None]), list(expressions)  # the ids of the nodes met so far, in order
     while roots:
         operands, roots = reader.add_forms(roots), []
-        fresh = [node for key, node in dict(zip(map(id, operands), operands, strict=True)).items() if key not in met]
-        met.update(map(id, fresh))
+        keys, firsts = np.unique(_ids(operands), return_index=True)
+        places = np.searchsorted(met, keys)
+        is_new = met[np.minimum(places, met.size - 1)] != keys
+        met = np.insert(met, places[is_new], keys[is_new])
+        fresh = map(operands.__getitem__, np.sort(firsts[is_new]).tolist())
         for _, group in itertools.groupby(fresh, type):  # a model's nodes come in long runs of one class
             run = list(group)
             role = reader.roles.get(type(run[0])) or reader.role(run[0])

@@ -24,6 +24,9 @@ class Ipopt(NlpMethod):
     ----------
     options : dict, optional
         IPOPT's own, such as `{"mu_strategy": "adaptive", "print_level": 5}`. They override everything else.
+    head_start : bool
+        Whether `solve` may find the grid and the start by the indirect route, where that is quicker. The answer is
+        still IPOPT's optimum of the Pyomo model. There is none if `options` are given, and none in `compare`.
     tol : float
         Bounds the residual of the scaled optimality conditions.
     max_iterations, max_seconds
@@ -37,12 +40,13 @@ class Ipopt(NlpMethod):
     - `bound_relax_factor=0`: bounds hold exactly.
     - No `option_file_name`: a stray `ipopt.opt` changes nothing.
     - `mumps_scaling=8`: faster and safer on spectral grids.
-    - `mumps_pivot_order=6` where one unknown stands in most rows, as a free final time does.
+    - `mumps_pivot_order=5`: nested dissection. Without METIS, 6 where one unknown stands in most rows.
     - `mumps_pivtol=1e-3` where `tol` is 1e-10 or less: the usual pivots are too inexact for that.
     - `constr_mult_init_max=0` where the cost is non-linear: a Gauss–Newton first step.
-    - `mu_init=1e-4` where `start` is a solution: 0.1 leads away from a good start.
+    - A low `mu_init` where `start` is a solution, whose multipliers are used too: 0.1 leads away from a good start.
+    - Mehrotra's `mu_oracle=probing` and `corrector_type=affine`, for a `Problem` with limits if no `options` are given.
 
-    A run that fails with one of the last two is repeated without it. IPOPT scales the cost by its slope at the start,
+    A run that fails with one of the last three is repeated without it. IPOPT scales the cost by its slope at the start,
     and its test by the multipliers, so a steep start or redundant rows can stop it early. It is then run again from
     where it ended, with `perturb_always_cd`. A model with as many equations as variables gets a spare variable, since
     IPOPT before 3.14.12 would ignore its cost.
