@@ -107,13 +107,16 @@ def estimate(system: System, values: Values) -> Scales:
     sloped = _Analysis(system, system.at({**values, **uneven}))
     for control in form.controls:
         sizes[control.key] = sloped.control_size(control.key, rows, sizes, typical(values[control.key]))
+    start = system.at(values)
     for definition in form.definitions:
         key = definition.variable.key
         reach = sum(analysis.gain(key, other) * size for other, size in sizes.items())
+        # A nudge by a state's distance from its target lands on that, where a misfit has neither a value nor a slope.
+        seen = max(typical(point[key]) for point in (start, analysis.point))
         # The integral of a squared control has neither a value nor a slope where the control starts, at zero.
         moved = {name: value + sizes.get(name, 0.0) for name, value in values.items()}
-        sizes[key] = max(reach, typical(analysis.point[key])) or typical(system.at(moved)[key]) or 1.0
-    costs = [abs(point.cost) for point in (system.at(values), analysis.point)]
+        sizes[key] = max(reach, seen) or typical(system.at(moved)[key]) or 1.0
+    costs = [abs(point.cost) for point in (start, analysis.point)]
     cost = next((each for each in costs if 0 < each < np.inf), 0.0) or analysis.cost_size(sizes) or 1.0
     return Scales(sizes, rows, cost, form)
 

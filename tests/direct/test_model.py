@@ -119,3 +119,14 @@ def test_the_integral_of_a_large_control_is_scaled_though_it_starts_at_zero(poin
     model = dto.build(dto.catalogue["radiating-slab"](), dto.Legendre(points), dto.Radau(5, 3))
     assert dto.solve(model, dto.Ipopt(max_iterations=40)).cost == pytest.approx(43231.25, rel=1e-5)
     assert 0.01 < model.integral_1.value * model.scaling_factor[model.integral_1] < 100
+
+
+@pytest.mark.parametrize("target", [0.8, 300.0])
+def test_the_integral_of_a_misfit_is_scaled_by_the_size_of_that_misfit(target):
+    problem = dto.Problem(dto.Box((0, 1)), time=(0, 1))
+    y, u = problem.state("y", initial=0), problem.control("u", varies="time")
+    problem.equation(dt(y), laplace(y) + u)
+    problem.flux(y, 0)
+    problem.minimize(dto.time_integral(u**2) + sympy.sqrt(1 + integral((y - target) ** 2, at=1)))
+    model = dto.build(problem, "fe:3:degree=2", dto.CrankNicolson(20))
+    assert 1 / model.scaling_factor[model.integral_1] >= target**2 / 2
