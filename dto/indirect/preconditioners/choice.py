@@ -21,6 +21,7 @@ from dto.linalg import krylov
 _DENSE, _SPARSE = (500, 9_000), {1: (np.inf, np.inf), 2: (5e3, 3e6), 3: (2e3, 1e5), 4: (1e3, 2e4)}
 _CHEAP_DENSE, _CHEAP_STEPS = 2000, 50  # a dense factorization of this size, or a sparse one in 2D, costs so many steps
 _FEW_STAGES, _ELEMENT = 4, 3000  # a time element with more stages and unknowns is dear to factorize as a whole
+_MANY_STAGES = 12  # in a time element: with more, the factors are nearly dense even on short elements in space
 _LONG_AXIS = 2000  # nodes, beyond which an axis's dense eigenvectors cost more than they save
 _MODAL, _LAST_RESORT = {False: 80, True: 250}, 600  # steps that cost about a factorization, if coupled or not
 
@@ -82,6 +83,8 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     size = size * time_grid.width // time_grid.size if time_grid and not coupled else size
     dimension = layout.form.domain.dimension + bool(coupled and time_grid)
     small, feasible = _DENSE if layout.spectral else _SPARSE[max(dimension, 1)]
+    fills = layout.spectral or (time_grid is not None and time_grid.width > _MANY_STAGES)
+    small = min(small, _DENSE[0]) if fills else small
     if layout.spectral and coupled and time_grid:  # each dense element in time fills only its two neighbours
         size = round(size * min(1, 3 * time_grid.width / time_grid.size) ** 0.5)
     exact = [EXACT] if size <= feasible and (coupled or not _freezes(layout)) else []
@@ -94,6 +97,6 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
     if not (isinstance(layout.grid, TensorGrid) and layout.form.diffusive) or max(layout.grid.shape) > _LONG_AXIS:
         return swept + exact if coupled and time_grid else exact or swept or [EXACT]
     local = all(each.kernel is None for each in layout.form.definitions)
-    if exact and (size <= _CHEAP_DENSE if layout.spectral else dimension <= 2 and local):
+    if exact and (size <= _CHEAP_DENSE if fills else dimension <= 2 and local):
         return [Preconditioner(_modal, _CHEAP_STEPS, hasty=True), EXACT] if separable(jacobian) else exact
     return [Preconditioner(_modal, _MODAL[coupled] if exact or swept else _LAST_RESORT), *(exact or swept)]

@@ -3,8 +3,10 @@ import pytest
 from sympy import Matrix, Piecewise
 
 import dto
+from comparisons import mixed_problems
 from dto import div, dt, grad, integral, time_integral
 from dto.indirect.krylov import LinearSolver
+from dto.indirect.preconditioners.factorization import Factorization
 
 EDGES = [0, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.5, 0.9, 0.99, 0.999, 1]
 
@@ -28,3 +30,14 @@ def test_no_krylov_steps_are_wasted_on_a_graded_grid(options, monkeypatch):
     grid = {"space": dto.Legendre(6, edges=EDGES), "time": dto.Radau(edges=[0, *np.geomspace(1e-4, 1, 13)], stages=4)}
     assert dto.solve(rod(**options), "newton-krylov", **grid).converged
     assert 0 < sum(each.steps for each in solvers) <= 10
+
+
+def test_a_long_polynomial_in_time_is_not_factorized_whole_on_a_layered_rod(monkeypatch):
+    factorized, made = [], Factorization.__init__
+    monkeypatch.setattr(
+        Factorization, "__init__", lambda self, jacobian: factorized.append(jacobian.keys) or made(self, jacobian)
+    )
+    problem = mixed_problems.Rod(frozenset({"layers"}), 0.5, 0.03, ()).problem()
+    solution = dto.solve(problem, "newton-krylov")
+    assert factorized == []
+    assert solution.cost == pytest.approx(dto.solve(problem, dto.Ipopt(head_start=False)).cost, rel=1e-6)
