@@ -96,7 +96,7 @@ def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: P
         monitor = Monitor(method, progress)
         return solve_indirectly(problem, plan.layout(), method, start, monitor)
     assert isinstance(method, NlpMethod)
-    with collector_paused():  # until the model is garbage, which one pass then frees
+    with collector_paused():  # for as long as the model lives
         return _run_directly(problem, plan, method, start, progress)
 
 
@@ -112,7 +112,9 @@ def _run_directly(problem: Problem, plan: Plan, method: NlpMethod, start: Start,
     model = transcribed(problem, plan, start, {})
     duals = duals_of(model, start) if isinstance(start, Solution) and isinstance(method, Ipopt) else None
     hints = Hints(near=isinstance(start, Solution), nearly_convex=not has_layout(plan.form), duals=duals)
-    return solve_directly(model, method, monitor, hints)
+    solution = solve_directly(model, method, monitor, hints)
+    model.clear()  # which frees its expressions at once, where the collector would first have to scan them all
+    return solution
 
 
 def _consistent_states(layout: Layout) -> Start:

@@ -69,7 +69,7 @@ def from_perturbed(quick: bool, beta: float = 0.1) -> pd.DataFrame:
         shape = bump(problem.t) * prod(bump((x + 1) / 2) for x in problem.x if where == "both")
         start = {"w": closed_form(name, problem, beta)["control"] * (1 + strength * shape)}
         for method in ("newton-krylov",) if quick else ("fixed-point", "newton-krylov"):
-            solution, row = timed(problem, method, start=start, **grid)
+            solution, row = timed(problem, method, head_start=False, start=start, **grid)
             errors = exact_errors(name, solution, beta) if solution else {}
             published = {"published_control": error, "published_seconds": seconds} if method == "fixed-point" else {}
             rows.append(

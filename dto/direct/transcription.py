@@ -68,6 +68,7 @@ class _Transcription:
         for constraint in form.constraints:
             self.constrain(constraint)
         self.minimize()
+        del self.writer  # it calls back into this object, and that cycle would keep the model's expressions alive
 
     def index(self, place: Place, first: int = 1) -> list[Sequence[int]]:
         """The time indices and the point numbers of a place, less those that it lacks."""

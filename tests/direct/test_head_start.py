@@ -16,6 +16,7 @@ ALONE = dto.Ipopt(head_start=False)
 @pytest.fixture
 def always(monkeypatch):
     monkeypatch.setattr(head_start, "_WORTHWHILE", 0.0)
+    monkeypatch.setattr(head_start, "_WORTH_A_SEARCH", 0.0)
 
 
 def rod(kind):

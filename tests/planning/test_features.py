@@ -68,6 +68,14 @@ def test_a_spike_in_a_noisy_table_gets_elements_and_the_noise_does_not():
 SQUARE = dto.Box((0, 1), (0, 1))
 
 
+def plate_with_loss(coefficient):
+    problem = dto.Problem(SQUARE, time=(0, 1))
+    y = problem.state("y", initial=1)
+    problem.equation(dt(y), laplace(y) - coefficient(*problem.x) * y)
+    problem.flux(y, 0)
+    return problem
+
+
 @pytest.mark.parametrize(
     ("problem", "space", "words"),
     [
@@ -77,7 +85,7 @@ SQUARE = dto.Box((0, 1), (0, 1))
         (rod(lambda x, t: on(t > 1)), "legendre:4", "jumps inside an element, at t = 1"),
         (rod(lambda x, t: exp(-(((t - 6) / 0.01) ** 2))), "legendre:4", r"between the nodes, from t = 5\.9\d+ to 6\.0"),
         (rod(lambda x, t: sin(40 * t)), "legendre:4", "between the nodes"),
-        (rod(lambda a, b, t: on(a > b), SQUARE), "legendre:5", "jumps along a line"),
+        (plate_with_loss(lambda a, b: on(a > b)), "legendre:5", "jumps along a line"),
         (
             rod(lambda a, b, t: exp(-((a - 0.3) ** 2 + (b - 0.6) ** 2) / 1e-5), SQUARE),
             "fe:4",

@@ -66,7 +66,7 @@ def _linear_pieces(edges: Sequence[Array], data: Jumping, samples: int) -> tuple
         values = data.values(centres[index][:, None] + inside * widths[index][:, None])
         means[index] = values.mean(axis=1)
         moments = np.einsum("cs,csk->kc", values - means[index][:, None], inside) / samples
-        slopes[:, *index] = 12 * moments  # the variance of a position in a cell is 1/12
+        slopes.reshape(len(edges), -1)[:, cells] = 12 * moments  # the variance of a position in a cell is 1/12
     return means, slopes
 
 

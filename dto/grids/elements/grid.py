@@ -67,13 +67,22 @@ class ElementGrid(Grid):
         nodes = self.points[self.dofs[cells]]
         return (nodes - nodes[:, :1]).swapaxes(1, 2)[:, None] @ slopes
 
+    @cached_property
+    def _affine_inverses(self) -> Array:
+        """∂ξᵢ/∂xⱼ in each cell, if all are affine: shape (cells, 1, d, d)."""
+        return _inverted(self._jacobians(np.arange(len(self.dofs)), self.reference.nodes[None, :1]))[0]
+
+    def _inverses(self, cells: Array, local: Array) -> Array:
+        """The inverses of `_jacobians`."""
+        return self._affine_inverses[cells] if self._affine else _inverted(self._jacobians(cells, local))[0]
+
     def _sample(self, cells: Array, local: Array, axis: int | None) -> Sparse:
         """The (m·q, n) matrix to the values or a derivative, in m cells at local coordinates (m or 1, q, d)."""
         entries, slopes = self.reference.basis(local)
         if axis is not None:
             is_constant = self.cell_type != "quad" and self.space.degree == 1
             slopes = slopes[:1, :1] if is_constant and len(cells) else slopes
-            entries = np.einsum("...kj,...j->...k", slopes, _inverted(self._jacobians(cells, local))[0][..., axis])
+            entries = np.einsum("...kj,...j->...k", slopes, self._inverses(cells, local)[..., axis])
         # What only rounding keeps from being zero would widen every stencil.
         size = np.abs(entries)
         entries = np.where(size > 1e-13 * size.sum(axis=-1, keepdims=True), entries, 0)
@@ -183,16 +192,23 @@ class ElementGrid(Grid):
         return self._solve_mass((loads * self.weights).reshape(-1, len(self.points)).T).T.reshape(loads.shape)
 
     def continued(self, points: Array, cells: Array, axis: int | None = None) -> Sparse:
-        """Sample the polynomials of `cells` at `points`, also outside them. Newton's method gives local coordinates."""
+        """Sample the polynomials of `cells` at `points`, also outside them."""
+        return self._sample(cells, self._local(points, cells), axis)
+
+    def _local(self, points: Array, cells: Array) -> Array:
+        """The coordinates (m, 1, d) of m points in their cells. In curved cells, Newton's method finds them."""
+        if self._affine:
+            from_corner = (points - self.points[self.dofs[cells, 0]])[:, None]
+            return self.reference.nodes[0] + np.einsum("mqij,mqj->mqi", self._affine_inverses[cells], from_corner)
         nodes = self.points[self.dofs[cells]] - points[:, None]
         local = np.tile(self.reference.nodes.mean(axis=0), (len(points), 1, 1))
-        for _ in range(1 if self._affine else 20):
+        for _ in range(20):
             miss = self.reference.basis(local)[0] @ nodes
-            step = np.einsum("mqij,mqj->mqi", _inverted(self._jacobians(cells, local))[0], miss)
+            step = np.einsum("mqij,mqj->mqi", self._inverses(cells, local), miss)
             local = local - step
             if np.abs(step).max(initial=0) < 1e-9:
                 break
-        return self._sample(cells, local, axis)
+        return local
 
     def interpolation(self, points: Array, axis: int | None = None) -> Sparse:
         cells = self.mesh.locator.find(points)
