@@ -26,7 +26,7 @@ class Operator:
     def _in_time(self) -> slice | Array | Sparse:
         """A slice where the matrix only picks rows; else the matrix, in its faster form."""
         rows, columns = self.time.shape
-        if rows <= columns and (self.time != sparse.eye_array(rows, columns, k=columns - rows)).nnz == 0:
+        if _picks_last_rows(self.time):
             return slice(columns - rows, None)
         return self.time.toarray() if min(rows, columns) <= _DENSE_TIMES else self.time
 
@@ -45,6 +45,16 @@ class Operator:
         if self.time.shape == (1, 1) and self.time[0, 0] == 1:
             return self.in_space
         return kron(self.time, self.in_space)
+
+
+def _picks_last_rows(matrix: Sparse) -> bool:
+    """Tell whether a matrix is the last rows of an identity."""
+    (rows, columns), matrix = matrix.shape, matrix.tocsr()
+    kept = np.flatnonzero(matrix.data)
+    if len(kept) != rows or (matrix.data[kept] != 1).any():
+        return False
+    has_one_per_row = np.array_equal(np.searchsorted(kept, matrix.indptr), np.arange(rows + 1))
+    return has_one_per_row and np.array_equal(matrix.indices[kept], np.arange(columns - rows, columns))
 
 
 def weighted(tester: Operator, coefficient: Array | float, sampler: Operator) -> Operator | Sparse:

@@ -68,13 +68,17 @@ def sparse_lu(matrix: Sparse, threshold: float | None = None, *, by_rows: bool =
 
 def factorize(matrix: Sparse, fills: bool = False, *, by_rows: bool = False) -> Solve:
     """The solver of a matrix in any units. `fills` says that sparsity would not survive the elimination."""
-    size, sizes = matrix.shape[0], abs(matrix)
-    if not (np.isfinite(matrix.data).all() and sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
+    size = matrix.shape[0]
+    if not np.isfinite(matrix.data).all():
         raise Singular
-    scaled, rows, columns = equilibrate(matrix)
+    entries = matrix.toarray() if size <= _TINY else matrix  # on a tiny matrix, sparsity is all overhead
+    sizes = abs(entries)
+    if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
+        raise Singular
+    scaled, rows, columns = equilibrate(entries)
     if fills or size <= _TINY or matrix.nnz > _CROWDED * size**2:
         getrf = linalg.get_lapack_funcs("getrf", dtype=scaled.dtype)
-        *factors, zero_pivot = getrf(scaled.toarray(order="F"), overwrite_a=True)
+        *factors, zero_pivot = getrf(scaled if size <= _TINY else scaled.toarray(order="F"), overwrite_a=True)
         if zero_pivot:
             raise Singular
         return rescaled(partial(linalg.lu_solve, factors, check_finite=False), rows, columns)
