@@ -27,6 +27,7 @@ from comparisons.timing.trial import Figures, measure
 
 _BRIEF = 5.0  # seconds, within which nine in ten of the catalogue's models are to be solved
 _METHODS = ("ipopt", "newton-krylov")
+_BY_IPOPT_ALONE = ("fast-charge", "robot-arm", "state-bound-square", "diffuser")
 _RESOLVED = ("heat", "ddft-flow-1d", "semilinear", "ddft-flow-2d")  # by the default grids of both routes
 
 
@@ -74,22 +75,27 @@ def mixed(repeats: int, quick: bool) -> Iterator[tuple[str, float, float]]:
     yield 'largest ratio of "auto" to the default', max(of_auto), 1.5
 
 
+def _solving(problem: dto.Problem, build: str) -> float:
+    """The seconds of a plain solve's grids, without their estimates, by one build of IPOPT."""
+    with mock.patch.dict(os.environ, DTO_IPOPT=build), threadpool_limits(1):
+        grids = dto.solve(problem).grids
+    assert grids is not None
+    return float(grids["seconds"].sum())
+
+
 def builds(repeats: int, quick: bool) -> Iterator[tuple[str, float, float]]:
-    """The same rods by CasADi's IPOPT, against cyipopt's if that is installed."""
+    """The same rods, and models that get no head start, by CasADi's IPOPT against cyipopt's if that is installed."""
     if find_spec("cyipopt") is None:
         return
     _seconds(dto.catalogue["heat"](), "ipopt")
-    problems, seconds = [rod.problem() for rod in _rods(repeats, quick)], {}
-    for build in ("casadi", "cyipopt"):
-        with mock.patch.dict(os.environ, DTO_IPOPT=build), threadpool_limits(1):
-            solutions = [dto.solve(problem) for problem in problems]
-        seconds[build] = np.array(
-            [solution.grids["seconds"].sum() for solution in solutions if solution.grids is not None]
-        )
-    shares = seconds["casadi"] / seconds["cyipopt"]
-    yield "share of cyipopt's time in the solves", seconds["casadi"].sum() / seconds["cyipopt"].sum(), math.nan
-    yield "least share", shares.min(), math.nan
-    yield "largest share", shares.max(), math.nan
+    problems = [rod.problem() for rod in _rods(repeats, quick)]
+    ours, theirs = (np.array([_solving(problem, build) for problem in problems]) for build in ("casadi", "cyipopt"))
+    yield "rods: share of cyipopt's time in the solves", ours.sum() / theirs.sum(), math.nan
+    yield "rods: least share", (ours / theirs).min(), math.nan
+    yield "rods: largest share", (ours / theirs).max(), math.nan
+    for name in () if quick else _BY_IPOPT_ALONE:
+        problem = dto.catalogue[name]()
+        yield f"{name}: share", _solving(problem, "casadi") / _solving(problem, "cyipopt"), math.nan
 
 
 def _fresh(names: Sequence[str], repeats: int) -> dict[str, Figures]:

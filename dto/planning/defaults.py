@@ -52,7 +52,8 @@ def choose_grid(
         if time is not None:
             raise ProblemError(f"The problem is steady, so it takes no time scheme, but got {time}. Leave it out.")
         return space, None
-    time = next((each for each in (time, suggested[1]) if each is not None), None) or _time(form, route, space)
+    time = next((each for each in (time, suggested[1]) if each is not None), None)
+    time = time or _time(form, route, space, is_refined)
     time = parse_time(time) if isinstance(time, str) else time
     if isinstance(time, type) or not isinstance(time, TimeScheme):
         raise ProblemError(f"time must be Radau(n), Chebyshev(n), CrankNicolson(n) or BackwardEuler(n), not {time!r}.")
@@ -89,7 +90,7 @@ def _in_weak_form(form: Form, points: int) -> Legendre:
     return Legendre(3, tuple(tuple(np.linspace(*ends, points // 2 + 1)) for ends in form.domain.extent))
 
 
-def _time(form: Form, route: str, space: Space) -> TimeScheme:
+def _time(form: Form, route: str, space: Space, is_refined: bool) -> TimeScheme:
     if isinstance(space, NoSpace):
         return _LUMPED
     if isinstance(space, FiniteElement):
@@ -97,7 +98,10 @@ def _time(form: Form, route: str, space: Space) -> TimeScheme:
     # On Chebyshev points a control that should be continuous is so only weakly, which misleads the estimate.
     rates = any(control.time_basis == Timing.CONTINUOUS for control in form.controls)
     # With a free horizon the indirect route factorizes its whole system too.
-    scheme = _TIME["dto" if rates or _has_obstacle(form) or form.stretch else route][form.domain.dimension - 1]
+    factorizes = _has_obstacle(form) or form.stretch
+    # A constraint leaves a layer in the adjoint, which refining follows sooner if it has elements to cut.
+    has_layer = is_refined and form.constraints and form.domain.dimension == 1
+    scheme = _TIME["dto" if rates or factorizes or has_layer else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
     if _has_obstacle(form) and form.domain.dimension == 1:

@@ -84,3 +84,20 @@ def test_a_replay_on_a_mesh_starts_from_that_of_its_control():
     problem = dto.catalogue["state-bound-disc"]()
     solution = dto.solve(problem, space=dto.FiniteElement(40))
     assert dto.simulate(problem, solution).grids["space"][0].startswith("fe:40")
+
+
+@pytest.mark.parametrize("space", ["chebyshev:48", "legendre:48"])
+def test_the_estimate_of_a_control_holds_under_an_equality_constraint(space):
+    problem = Problem(Box((0, 1)), time=(0, 1))
+    y, u = problem.state("y", initial=0), problem.control("u", varies="time")
+    problem.equation(dt(y), laplace(y))
+    problem.flux(y, 0, on="left")
+    problem.flux(y, y - u, on="right")
+    problem.constrain(dto.space_integral(y), equals=0.5, at=1)
+    problem.minimize(integral((y - 0.6) ** 2) + 0.02 * dto.time_integral(u**2))
+    graded = dto.Radau(edges=[0, *(1 - np.geomspace(0.8, 1e-5, 14)), 1], stages=8)
+    times = np.linspace(0, 1, 4001)
+    right = dto.solve(problem, "newton-krylov", space="legendre:30", time=graded)["u"](t=times)
+    found = dto.solve(problem, "newton-krylov", space=space, time="radau:3x8", rtol=0.01)
+    error = np.abs(found["u"](t=times) - right).sum() / np.abs(right).sum()
+    assert error <= found.control_error <= 4 * error

@@ -23,7 +23,7 @@ from dto.linalg import krylov
 from dto.linalg.maps import Array, diagonal
 
 _ACCURACY = 1e-2  # of the linear solve; the gain is stationary in the step, so its own error is the square
-_SETTING_ACCURACY = 1e-8  # where a curvature comes through the state, a preconditioner overshoots the steps by far
+_FLAT_ACCURACY = 1e-8  # where a curvature comes through the state, a preconditioner overshoots the steps by far
 _LOCAL_STEPS = 30  # of GMRES, on a block whose condition is about ten
 _TOUCHING = 1e-7  # of a bounded quantity's size: an interior-point method leaves about this much to an active bound
 _FLAT = 1e-9  # of the typical curvature: what a control without a cost of its own gets, to have a step at all
@@ -58,9 +58,14 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
     if moving is not None:
         step = {key: _local_step(jacobian, key, right[key], moving) for key in keys}
         return (step, {key: each / 2 for key, each in rows.items()})
-    accuracy = _SETTING_ACCURACY if _has_free_settings(task.form) else _ACCURACY
+    accuracy = _FLAT_ACCURACY if _has_equalities(task) or _has_free_settings(task.form) else _ACCURACY
     step = task.solver(keys)(jacobian, right, task.sizes(point, keys), accuracy)
     return (step, {key: rows[key] + each / 2 for key, each in jacobian(step).items()})
+
+
+def _has_equalities(task: Task) -> bool:
+    """Whether a constraint is an equation, whose multiplier has no curvature of its own."""
+    return any(np.any(np.equal(*task.bounds[key])) for key in task.multipliers)
 
 
 def _has_free_settings(form: Form) -> bool:
