@@ -2,7 +2,7 @@
 
 import lazy_loader as _lazy_loader
 
-from dto.importing import collector_paused as _collector_paused
+from dto.importing import unscanned_imports as _unscanned_imports
 from dto.nlp.ipopt.registration import install as _register_with_pyomo
 
 __version__ = "0.1.0"
@@ -12,7 +12,7 @@ _import_name, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> object:
-    with _collector_paused():
+    with _unscanned_imports():
         return _import_name(name)
 
 

@@ -27,6 +27,20 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+@contextmanager
+def unscanned_imports() -> Iterator[None]:
+    """Keep the garbage collector from scanning the modules that are imported meanwhile, which live for good.
+
+    Freezing and unfreezing moves all objects to the oldest generation. That is left out if the user has frozen any.
+    """
+    known = len(sys.modules)
+    with collector_paused():
+        yield
+        if len(sys.modules) > known and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
+
+
 def import_h5py() -> ModuleType:
     """Return h5py. It is not installed on a Python that is newer than its wheels."""
     if find_spec("h5py") is None:
