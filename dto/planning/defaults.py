@@ -18,7 +18,9 @@ from dto.grids.grid import Space
 from dto.grids.lumped import NoSpace
 from dto.grids.spelling import parse_space, parse_time
 from dto.grids.time.schemes import Radau, TimeScheme
+from dto.planning.features import features_of
 from dto.problem.statement import Problem
+from dto.problem.symbols import TIME
 
 # By dimension. The direct route factorizes its whole space-time system, so it affords far fewer points.
 _STEADY_POINTS = {"dto": (48, 24, 10), "otd": (64, 32, 14)}
@@ -73,9 +75,10 @@ def _space(form: Form, route: str, is_refined: bool) -> Space:
     if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
         points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
     follows_arcs = is_refined and with_splines(form, in_time=True, in_space=False) is not form
-    if route == "otd" and _collocates(form) and not follows_arcs:
+    starts_coarse = is_refined and form.interval is not None and _has_gentle_controls(form)
+    if route == "otd" and _collocates(form) and not follows_arcs and not (starts_coarse and _jumps_in_space(form)):
         return Chebyshev(points)
-    if is_refined and form.interval and _has_gentle_controls(form):
+    if starts_coarse:
         points = min(points, _FEW_POINTS[form.domain.dimension - 1])
     return _in_weak_form(form, points)
 
@@ -97,11 +100,12 @@ def _time(form: Form, route: str, space: Space, is_refined: bool) -> TimeScheme:
         return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
     # On Chebyshev points a control that should be continuous is so only weakly, which misleads the estimate.
     rates = any(control.time_basis == Timing.CONTINUOUS for control in form.controls)
-    # With a free horizon the indirect route factorizes its whole system too.
+    # With an obstacle or a free horizon the indirect route factorizes its whole system too.
     factorizes = _has_obstacle(form) or form.stretch
-    # A constraint leaves a layer in the adjoint, which refining follows sooner if it has elements to cut.
-    has_layer = is_refined and form.constraints and form.domain.dimension == 1
-    scheme = _TIME["dto" if rates or factorizes or has_layer else route][form.domain.dimension - 1]
+    # So it does on a line that is cut into elements. And a constraint leaves a layer in the adjoint, which refining
+    # follows sooner if it has elements to cut. Where refining checks the grid, both start as the direct route does.
+    starts_short = is_refined and form.domain.dimension == 1 and (form.constraints or _jumps_in_space(form))
+    scheme = _TIME["dto" if rates or factorizes or starts_short else route][form.domain.dimension - 1]
     if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
     if _has_obstacle(form) and form.domain.dimension == 1:
@@ -119,6 +123,11 @@ def _has_gentle_controls(form: Form) -> bool:
         control.key not in on_walls if is_schedule(form, control) else control.support is None
         for control in form.controls
     )
+
+
+def _jumps_in_space(form: Form) -> bool:
+    """Whether the data jump in space, so that the grid will be cut into elements in the weak form anyway."""
+    return any(axis.jumps for x, axis in features_of(form).axes.items() if x != TIME)
 
 
 def _has_obstacle(form: Form) -> bool:
