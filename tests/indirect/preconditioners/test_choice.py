@@ -38,6 +38,7 @@ def test_a_long_polynomial_in_time_is_not_factorized_whole_on_a_layered_rod(monk
         Factorization, "__init__", lambda self, jacobian: factorized.append(jacobian.keys) or made(self, jacobian)
     )
     problem = mixed_problems.Rod(frozenset({"layers"}), 0.5, 0.03, ()).problem()
-    solution = dto.solve(problem, "newton-krylov", space="legendre:8:elements=8", time="chebyshev:32")
+    space = dto.Legendre(8, edges=np.linspace(0, 1, 9))
+    solution = dto.solve(problem, "newton-krylov", space=space, time="chebyshev:32")
     assert factorized == []
     assert solution.cost == pytest.approx(dto.solve(problem, dto.Ipopt(head_start=False)).cost, rel=1e-6)
