@@ -101,3 +101,20 @@ def test_the_estimate_of_a_control_holds_under_an_equality_constraint(space):
     found = dto.solve(problem, "newton-krylov", space=space, time="radau:3x8", rtol=0.01)
     error = np.abs(found["u"](t=times) - right).sum() / np.abs(right).sum()
     assert error <= found.control_error <= 4 * error
+
+
+def test_an_active_inequality_has_the_estimate_of_the_same_equality():
+    def plate(**limit):
+        problem = Problem(Box((0, 1), (0, 1)), time=(0, 1))
+        y, u = problem.state("y", initial=0), problem.control("u", on="left")
+        problem.equation(dt(y), laplace(y))
+        problem.flux(y, -u, on="left")
+        for side in ("right", "top", "bottom"):
+            problem.flux(y, y, on=side)
+        problem.constrain(dto.space_integral(y), at=1, **limit)
+        problem.minimize(integral((y - problem.x[1]) ** 2) + 0.03 * integral(u**2, on="left"))
+        return problem
+
+    equality, inequality = dto.solve(plate(equals=0.8), "pdas"), dto.solve(plate(lower=0.8), "pdas")
+    assert inequality.cost == pytest.approx(equality.cost, rel=1e-8)
+    assert inequality.control_error == pytest.approx(equality.control_error, rel=0.1)

@@ -58,14 +58,11 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
     if moving is not None:
         step = {key: _local_step(jacobian, key, right[key], moving) for key in keys}
         return (step, {key: each / 2 for key, each in rows.items()})
-    accuracy = _FLAT_ACCURACY if _has_equalities(task) or _has_free_settings(task.form) else _ACCURACY
+    # The multiplier of an active constraint has no curvature of its own, be that an equation or an inequality.
+    has_active_constraint = not all(rules[key].pinned.all() for key in task.multipliers)
+    accuracy = _FLAT_ACCURACY if has_active_constraint or _has_free_settings(task.form) else _ACCURACY
     step = task.solver(keys)(jacobian, right, task.sizes(point, keys), accuracy)
     return (step, {key: rows[key] + each / 2 for key, each in jacobian(step).items()})
-
-
-def _has_equalities(task: Task) -> bool:
-    """Whether a constraint is an equation, whose multiplier has no curvature of its own."""
-    return any(np.any(np.equal(*task.bounds[key])) for key in task.multipliers)
 
 
 def _has_free_settings(form: Form) -> bool:
