@@ -15,7 +15,6 @@ from dto.linalg.maps import Array, Sparse, diagonal
 Solve = Callable[[Array], Array]
 
 _SWEEPS = 4  # each takes the square root of the spread in the rows' and columns' sizes
-_BALANCED = 4.0  # rows and columns within this factor of 1 need no further sweep
 _TINY, _CROWDED = 200, 0.05  # up to this many rows, or from this share of non-zeros, LAPACK beats SuperLU
 _WEAK_PIVOT = 1e-8  # relative to its column: only one below this is worth the fill of leaving the diagonal
 _STATIC_PIVOT = 1e-8  # the root of rounding: it disturbs a saddle point's matrix as little as its own rounding does
@@ -38,8 +37,6 @@ def equilibrate(matrix: Sparse | Array) -> tuple[Sparse, Array, Array]:
                 np.maximum.at(largest[axis], scaled.coords[axis], sizes)
             else:
                 largest[axis] = sizes.max(axis=-1 - axis)
-        if np.all((largest > 1 / _BALANCED) & (largest < _BALANCED)):
-            break
         across, down = factors = np.where(largest > 0, largest, 1.0) ** -0.5
         if thin:
             scaled.data *= across[scaled.row] * down[scaled.col]
