@@ -28,7 +28,7 @@ from comparisons.timing.trial import Figures, measure
 _BRIEF = 5.0  # seconds, within which nine in ten of the catalogue's models are to be solved
 _METHODS = ("ipopt", "newton-krylov")
 _BY_IPOPT_ALONE = ("fast-charge", "robot-arm", "state-bound-square", "diffuser")
-_RESOLVED = ("heat", "ddft-flow-1d", "semilinear", "ddft-flow-2d")  # by the default grids of both routes
+_RESOLVED = ("heat", "ddft-flow-1d", "semilinear", "ddft-flow-2d")  # on the first grid, but for the last by IPOPT
 
 
 def _seconds(problem: dto.Problem, method: str, refine: bool = True) -> float:

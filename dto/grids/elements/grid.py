@@ -69,11 +69,11 @@ class ElementGrid(Grid):
 
     @cached_property
     def _affine_inverses(self) -> Array:
-        """∂ξᵢ/∂xⱼ in each cell, if all are affine: shape (cells, 1, d, d)."""
+        """Return ∂ξᵢ/∂xⱼ in each cell of an affine mesh, where it is constant. The shape is (cells, 1, d, d)."""
         return _inverted(self._jacobians(np.arange(len(self.dofs)), self.reference.nodes[None, :1]))[0]
 
     def _inverses(self, cells: Array, local: Array) -> Array:
-        """The inverses of `_jacobians`."""
+        """Return the inverse Jacobians ∂ξᵢ/∂xⱼ of some cells at local coordinates, shaped as `_jacobians` are."""
         return self._affine_inverses[cells] if self._affine else _inverted(self._jacobians(cells, local))[0]
 
     def _sample(self, cells: Array, local: Array, axis: int | None) -> Sparse:
@@ -196,7 +196,7 @@ class ElementGrid(Grid):
         return self._sample(cells, self._local(points, cells), axis)
 
     def _local(self, points: Array, cells: Array) -> Array:
-        """The coordinates (m, 1, d) of m points in their cells. In curved cells, Newton's method finds them."""
+        """Return the local coordinates (m, 1, d) of m points. Newton's method inverts a map that is not affine."""
         if self._affine:
             from_corner = (points - self.points[self.dofs[cells, 0]])[:, None]
             return self.reference.nodes[0] + np.einsum("mqij,mqj->mqi", self._affine_inverses[cells], from_corner)
