@@ -35,6 +35,7 @@ _MODULES = (
     "studies.adaptive",
     "error_estimates",
     "studies.coverage",
+    "studies.strategies",
 )
 STUDIES = {module.rpartition(".")[2]: f"comparisons.{module}" for module in _MODULES}
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from dto.choices import note_choice
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.preconditioners.choice import Choice, Preconditioner
@@ -54,12 +55,15 @@ class LinearSolver:
             try:
                 self._inverse = candidate.build(jacobian, self._curvature)
             except Singular:
+                note_choice("linear solve", candidate.name, failed=True)
                 continue
             if (
                 solution := self._gmres(jacobian, rows, sizes, rtol, atol, candidate.patience, candidate.hasty)
             ) is not None:
                 self._candidates, self._pace = self._candidates[rank:], (self.steps - before) / decades
+                note_choice("linear solve", candidate.name)
                 return solution
+            note_choice("linear solve", candidate.name, failed=True)
         self._inverse = None
         raise Singular
 

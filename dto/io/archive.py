@@ -12,46 +12,22 @@ import pandas as pd
 import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
 
-from dto.domains.region import Region
-from dto.domains.tessellation import Tessellation
 from dto.errors import ProblemError
 from dto.grids.grid import Grid, Space
 from dto.grids.spelling import parse_space, parse_time
 from dto.grids.storage import pack, unpack
 from dto.grids.time.schemes import TimeScheme
-from dto.grids.time.timeline import Timeline
+from dto.io.stored_names import RECORDS, attribute_stored_as, stored_attribute, stored_name
 from dto.linalg.maps import Array
 from dto.problem.symbols import TIME, Cells, Data, Inside, Source, coordinates
-from dto.results.field import Field, Patch, Trace
-from dto.results.fit import Channel, Fit, Parameters
-from dto.results.measured import Lattice, Scatter, ScatteredField
-from dto.results.solution import Solution
 
-# These names, and those of the records' attributes, are part of the file format.
-_RECORDS: Mapping[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        Solution,
-        Fit,
-        Parameters,
-        Channel,
-        Field,
-        ScatteredField,
-        Timeline,
-        Trace,
-        Patch,
-        Lattice,
-        Scatter,
-        Region,
-        Tessellation,
-    )
-}
+_RECORDS: Mapping[str, type] = {stored.name: kind for kind, stored in RECORDS.items()}
 _SPELLED: Mapping[str, Any] = {"space": parse_space, "time": parse_time}
 _ATOMS = {str(atom): atom for atom in (TIME, sympy.true, sympy.false, *coordinates(1))} | {
     f"{x}/{dimension}": x for dimension in (2, 3) for x in coordinates(dimension)
 }
 _OPERATIONS: Mapping[str, Any] = {
-    kind.__name__: kind
+    stored_name(kind): kind
     for kind in (
         *(sympy.Add, sympy.Mul, sympy.Pow, sympy.And, sympy.Or, sympy.Not, sympy.Xor, sympy.ITE, ExprCondPair, Data),
         *(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.Mod, Inside),
@@ -83,7 +59,7 @@ class Writer:
             return {"mapping": {str(key): self.tree(each) for key, each in value.items()}}
         if isinstance(value, pd.DataFrame):
             return {"table": self.tree({name: value[name].to_numpy() for name in value})}
-        if isinstance(value, Grid) or type(value) in _RECORDS.values():
+        if isinstance(value, Grid) or type(value) in RECORDS:
             if id(value) not in self._seen:
                 self.objects.append(self._object(value))
                 self._seen[id(value)] = len(self.objects) - 1, value
@@ -107,13 +83,15 @@ class Writer:
             attributes, arrays = pack(value)
             return {"grid": [attributes, self.tree(arrays)]}
         parts = {}
-        for name in (each.name for each in dataclasses.fields(value) if each.name != "problem"):
-            part = getattr(value, name)
+        for field in dataclasses.fields(value):
+            name, part = stored_attribute(type(value), field.name), getattr(value, field.name)
+            if name == "problem":
+                continue
             if name in ("lower", "upper") and part is not None:
                 parts[name] = {"tuple": [self._formula(sympy.sympify(bound, strict=True)) for bound in part]}
             else:
                 parts[name] = self._formula(part) if name == "where" else self.tree(part)
-        return {"record": [type(value).__name__, parts]}
+        return {"record": [stored_name(type(value)), parts]}
 
     def _formula(self, expr: sympy.Basic) -> Any:
         if isinstance(expr, Source):
@@ -126,9 +104,9 @@ class Writer:
             return {"number": int(expr)}
         if expr.is_Atom and expr.is_number:
             return {"number": float(expr)}
-        if _OPERATIONS.get(type(expr).__name__) is not type(expr):
+        if _OPERATIONS.get(stored_name(type(expr))) is not type(expr):
             raise TypeError(f"a bound holds {expr}, which the format cannot store")
-        return {"formula": [type(expr).__name__, *map(self._formula, expr.args)]}
+        return {"formula": [stored_name(type(expr)), *map(self._formula, expr.args)]}
 
 
 class Reader:
@@ -162,7 +140,8 @@ class Reader:
             case "grid":
                 return unpack(content[0], self.value(content[1]))
             case "record":
-                return _RECORDS[content[0]](**{name: self.value(part) for name, part in content[1].items()})
+                record, parts = _RECORDS[content[0]], content[1]
+                return record(**{attribute_stored_as(record, name): self.value(part) for name, part in parts.items()})
             case "source":
                 return Source(self.value(content[0]), int(content[1]), tuple(map(int, content[2])))
             case "cells":

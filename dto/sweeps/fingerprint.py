@@ -10,6 +10,7 @@ import re
 import secrets
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from enum import Enum
 from functools import cached_property
 from numbers import Real
 from pathlib import PurePath
@@ -20,6 +21,7 @@ import pandas as pd
 import sympy
 
 from dto.grids.grid import Grid
+from dto.io.stored_names import STORED, stored_attribute, stored_name
 from dto.sweeps.functions import code_parts, is_library, keywords
 
 PLAIN = bool | str | bytes | complex | PurePath | range | None
@@ -47,6 +49,19 @@ def text_of(thing: object) -> str:
     return re.sub(r"0x[0-9a-fA-F]+", "", repr(thing))
 
 
+def plain_text(thing: object) -> str:
+    """The `repr` of a plain value. That of a member of our own enumerations holds their stored name."""
+    if isinstance(thing, Enum) and type(thing) in STORED:
+        return f"<{stored_name(type(thing))}.{thing.value.upper()}: {thing.value!r}>"
+    return repr(thing)
+
+
+def library_name(thing: FunctionType | type | ModuleType) -> str:
+    if isinstance(thing, type) and thing in STORED:
+        return stored_name(thing)
+    return getattr(thing, "__qualname__", thing.__name__)
+
+
 def is_ours(thing: object) -> bool:
     return str(type(thing).__module__).startswith("dto.") and is_library(type(thing))
 
@@ -68,7 +83,7 @@ class _Walk:
 
     def name(self, thing: object) -> str:
         if isinstance(thing, PLAIN):
-            return repr(thing)
+            return plain_text(thing)
         if isinstance(thing, Real) and not isinstance(thing, sympy.Basic):
             with suppress(OverflowError):
                 return repr(float(thing) if float(thing) == thing else thing)  # 1 and 1.0 are one case
@@ -84,7 +99,7 @@ class _Walk:
                 names = self._pickled(thing) if parts is None else list(map(self.name, parts))
             finally:
                 del self._names[id(thing)]
-            self._names[id(thing)] = thing, digest([type(thing).__name__, *names])
+            self._names[id(thing)] = thing, digest([stored_name(type(thing)), *names])
         return self._names[id(thing)][1]
 
     def _pickled(self, thing: object) -> list[str]:
@@ -105,7 +120,7 @@ def _parts(thing: object) -> list[object] | None:
     if isinstance(thing, FunctionType | type | ModuleType) and is_library(thing):
         # Where a name lives inside dto or a private module can change, and its meaning stay.
         home = re.sub(r"(?<=^dto)\..*|\._.*", "", str(getattr(thing, "__module__", "")))
-        name = getattr(thing, "__qualname__", thing.__name__)
+        name = library_name(thing)
         made = isinstance(thing, FunctionType) and "<locals>" in name  # by another function, for its arguments
         return [home, name, getattr(thing, "__wrapped__", None), code_parts(thing) if made else None]
     if (parts := code_parts(thing)) is not None:
@@ -133,7 +148,7 @@ def _parts(thing: object) -> list[object] | None:
         return [thing.domain, thing.space]
     if dataclasses.is_dataclass(thing):  # an option that a later dto adds leaves the name as it is
         fields = [each for each in dataclasses.fields(thing) if not (is_ours(thing) and is_default(thing, each))]
-        return [type(thing), {each.name: getattr(thing, each.name) for each in fields}]
+        return [type(thing), {stored_attribute(type(thing), each.name): getattr(thing, each.name) for each in fields}]
     return None if is_library(type(thing)) else [type(thing), _lasting(thing, object.__getstate__(thing))]
 
 
@@ -157,4 +172,5 @@ def _lasting(thing: object, state: object) -> object:
     if type(state) is not dict:
         return state
     cached = {name for name in state if isinstance(getattr(type(thing), str(name), None), cached_property)}
-    return {name: value for name, value in state.items() if name not in cached and name != "_cache"}
+    kept = [name for name in state if name not in cached and name != "_cache"]
+    return {stored_attribute(type(thing), name): state[name] for name in kept}

@@ -18,8 +18,9 @@ import numpy as np
 import pandas as pd
 import sympy
 
+from dto.io.stored_names import attribute_stored_as, stored_name
 from dto.problem.symbols import Source
-from dto.sweeps.fingerprint import PLAIN, digest, is_default, is_ours, text_of
+from dto.sweeps.fingerprint import PLAIN, digest, is_default, is_ours, library_name, plain_text, text_of
 from dto.sweeps.functions import code_parts, is_library
 
 _LIMITS = "tol max_iterations max_seconds"
@@ -59,7 +60,7 @@ class Former:
     def _tokens(self, thing: object, inside: dict[int, object]) -> Iterator[str]:
         if isinstance(thing, PLAIN | sympy.Basic):
             self.vague |= isinstance(thing, sympy.Basic) and thing.has(Source)
-            yield repr(thing)
+            yield plain_text(thing)
         elif isinstance(thing, Real):
             self.vague |= isinstance(thing, int) and float(thing) != thing
             yield repr(float(thing))
@@ -68,14 +69,14 @@ class Former:
         elif id(thing) in inside:
             yield "again"
         else:
-            yield f"{type(thing).__name__}("
+            yield f"{stored_name(type(thing))}("
             for part in self._parts(thing):
                 yield from self._tokens(part, {**inside, id(thing): thing})
             yield ")"
 
     def _parts(self, thing: object) -> list[object]:
         if isinstance(thing, FunctionType | type | ModuleType) and is_library(thing):
-            name = getattr(thing, "__qualname__", thing.__name__)
+            name = library_name(thing)
             self.vague |= "<locals>" in name
             return [name, getattr(thing, "__wrapped__", None)]
         if (parts := code_parts(thing)) is not None:
@@ -92,7 +93,8 @@ class Former:
             return [thing.__wrapped__]
         if dataclasses.is_dataclass(thing):
             names = [each.name for each in dataclasses.fields(thing)]
-            if is_ours(thing) and (known := _FIELDS.get(type(thing).__name__, "").split()):
+            if is_ours(thing) and (stored := _FIELDS.get(stored_name(type(thing)), "").split()):
+                known = [attribute_stored_as(type(thing), name) for name in stored]
                 added = [each for each in dataclasses.fields(thing) if each.name not in known]
                 names = known + [each.name for each in added if not is_default(thing, each)]
             return [type(thing), *(getattr(thing, name, None) for name in names)]

@@ -6,6 +6,7 @@ import sympy
 
 from comparisons.__main__ import STUDIES, main, perform
 from comparisons.published.exact_errors import bump
+from comparisons.studies.strategies import differences
 
 
 @pytest.fixture
@@ -162,3 +163,12 @@ def test_error_estimates(quick):
     runs = tables["runs"]
     assert tables["summary"].solved.sum() == len(runs) == 4 and (runs.true_error <= 1e-3).all()
     assert runs.ratio.count() and runs.ratio.min() > 1
+
+
+def test_strategies(quick):
+    table = quick("strategies")
+    chosen = table.set_index(["model", "job"])["strategies"]
+    assert "linear solve: modes" in chosen["heat", "indirect"]
+    assert not chosen.str.contains("failed").any()
+    assert differences(table, table.assign(cost=table["cost"] * (1 + 1e-10))).empty
+    assert len(differences(table, table.assign(steps=table["steps"] + (table["job"] == "direct")))) == 2

@@ -13,6 +13,7 @@ import numpy as np
 
 from dto.calculus.form import Form
 from dto.calculus.optimality import Optimality, optimality
+from dto.choices import note_choice
 from dto.discrete.layout import Layout
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
@@ -107,11 +108,13 @@ class PDAS(IndirectMethod):
         free, limited = unregularized(task.form), {*task.bounds, *task.shrinkage}
         flat = [each.key for each in task.form.controls if each.name in free]
         flat = [key for key in flat if key in limited and task.start[key].size > 1]  # constants curve through the state
-        ways: list[Callable[[], None]] = []
+        ways: list[partial[None]] = []
         if type(self.inner) is NewtonKrylov and (self.state_bounds == StateBounds.NODAL or not keys):
             wary = _Search(replace(self, inner=_Wary(**vars(self.inner))), task, monitor)
             if suits_semismooth(task):
-                if (reached := semismooth(task, monitor, self.tol)).solved:
+                reached = semismooth(task, monitor, self.tol)
+                note_choice("pdas", "semismooth", failed=not reached.solved)
+                if reached.solved:
                     return
                 wary.point, wary.sets = reached.point, reached.sets
             ways += [] if keys or flat else [partial(wary.settle, task, {}, final=True, patience=_MANY_SETS)]
@@ -120,8 +123,13 @@ class PDAS(IndirectMethod):
             )
             if has_linear_cost(task.form):  # with too few active constraints, an inner problem has no minimum
                 ways.reverse()
-        if not any(_succeeds(way, monitor) for way in ways):
-            self._relax(task, monitor, keys, flat)
+        for way in ways:
+            succeeds = _succeeds(way, monitor)
+            note_choice("pdas", "interior path" if way.func is follow_path else "active sets", failed=not succeeds)
+            if succeeds:
+                return
+        self._relax(task, monitor, keys, flat)
+        note_choice("pdas", "relaxation")
 
     def _relax(self, task: Task, monitor: Monitor, keys: list[str], flat: list[str]) -> None:
         """Penalize the constraints of `keys` and give the `flat` controls a cost, both ever closer to the truth."""

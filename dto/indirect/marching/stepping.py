@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dto.choices import note_choice
 from dto.grids.partition import tolerance
 from dto.grids.polynomials import differentiation, lagrange, radau_nodes
 from dto.indirect.marching.element import Element, Newton, Tableau
@@ -118,6 +119,8 @@ class _March:
                 failure = self.attempt(end, longest)
             if self.edges[-1] < end:
                 break
+        kind = self.newton.kind
+        note_choice("march", "bands" if kind.banded else "modes" if kind.separates else "factors")
         status, when = Status.OPTIMAL, f"at t = {self.edges[-1]:.6g}"
         if failure:
             status, failure = Status.FAILED, f"{when} {failure}"

@@ -131,7 +131,7 @@ class Multigrid(InnerMethod):
 
         newton = monitor.inner(NewtonKrylov(), report)
         NewtonKrylov().descend(
-            task.preconditioned(lambda _: [Preconditioner(build, _PATIENCE)]), point, rules, newton, tol
+            task.preconditioned(lambda _: [Preconditioner("multigrid", build, _PATIENCE)]), point, rules, newton, tol
         )
 
     def _iterate(self, task: Task, inverse: MultilevelInverse, monitor: Monitor, tol: float) -> None:

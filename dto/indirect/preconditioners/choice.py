@@ -28,6 +28,7 @@ _MODAL, _LAST_RESORT = {False: 80, True: 250}, 600  # steps that cost about a fa
 
 @dataclass(frozen=True)
 class Preconditioner:
+    name: str
     build: Callable[[Jacobian, Mapping[str, float]], Inverse]
     """From a Jacobian, and the typical curvature of each control and constraint, to an approximate inverse."""
     patience: int
@@ -36,7 +37,7 @@ class Preconditioner:
     """Whether that happens as soon as the pace shows that they will not suffice."""
 
 
-EXACT = Preconditioner(lambda jacobian, _: Factorization(jacobian), 20)  # the steps mend its weak pivots
+EXACT = Preconditioner("factors", lambda jacobian, _: Factorization(jacobian), 20)  # the steps mend its weak pivots
 Choice = Callable[[Jacobian], Sequence[Preconditioner]]
 
 
@@ -89,7 +90,11 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
         size = round(size * min(1, 3 * time_grid.width / time_grid.size) ** 0.5)
     exact = [EXACT] if size <= feasible and (coupled or not _freezes(layout)) else []
     factors = (len(layout.form.states) * len(layout.grid.weights)) ** 2 * (time_grid.size if time_grid else 1)
-    swept = [] if layout.spectral and factors > krylov.MEMORY else [Preconditioner(_swept, _LAST_RESORT)]
+    swept = (
+        []
+        if layout.spectral and factors > krylov.MEMORY
+        else [Preconditioner("forward and backward", _swept, _LAST_RESORT)]
+    )
     if size <= small or (exact and _is_irregular(jacobian)):
         return [EXACT]
     if not layout.form.diffusive and dimension <= 2:
@@ -98,5 +103,5 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
         return swept + exact if coupled and time_grid else exact or swept or [EXACT]
     local = all(each.kernel is None for each in layout.form.definitions)
     if exact and (size <= _CHEAP_DENSE if fills else dimension <= 2 and local):
-        return [Preconditioner(_modal, _CHEAP_STEPS, hasty=True), EXACT] if separable(jacobian) else exact
-    return [Preconditioner(_modal, _MODAL[coupled] if exact or swept else _LAST_RESORT), *(exact or swept)]
+        return [Preconditioner("modes", _modal, _CHEAP_STEPS, hasty=True), EXACT] if separable(jacobian) else exact
+    return [Preconditioner("modes", _modal, _MODAL[coupled] if exact or swept else _LAST_RESORT), *(exact or swept)]

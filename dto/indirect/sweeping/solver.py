@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from dto.calculus.terms import Timing
+from dto.choices import note_choice
 from dto.discrete.lean.system import LeanSystem
 from dto.discrete.system import System, Values
 from dto.grids.elements.grid import ElementGrid
@@ -89,10 +90,12 @@ class SweepingSolver(LinearSolver):
                 with np.errstate(all="ignore"):
                     solution = self._attempt(jacobian, rows, sizes, rtol, atol, effort)
             except Singular:
+                note_choice("linear solve", f"{effort.name.lower()} sweeps", failed=True)
                 if self._was_exact and effort is Effort.KEPT:  # more effort would give the same sweeps
                     break
                 continue
             self.effort = effort
+            note_choice("linear solve", f"{effort.name.lower()} sweeps")
             return solution
         self._inverse, self._sweepers = None, {}
         if sum(each.size for each in rows.values()) > _GENERAL:

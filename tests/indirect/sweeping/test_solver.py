@@ -10,11 +10,12 @@ import dto
 from dto import BackwardEuler, FiniteElement
 from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
+from dto.choices import recorded_choices
 from dto.discrete.layout import Layout
 from dto.discrete.lean.system import LeanSystem
 from dto.discrete.system import System
 from dto.indirect.jacobian import Jacobian, Rule
-from dto.indirect.sweeping import solver, sweep
+from dto.indirect.sweeping import sweep
 from dto.indirect.sweeping.solver import Effort, SweepingSolver
 from dto.indirect.task import Task
 from tests.indirect.sweeping.problems import CASES, MESH, STEPS, cubic, final, heat
@@ -48,8 +49,10 @@ def test_it_finds_the_general_solver_s_optimum(name, as_large, monkeypatch):
     problem, *grid = CASES[name]
     wanted = solved(problem(), *grid)
     as_large()
-    monkeypatch.setattr(solver, "_GENERAL", 0)  # no falling back
-    found = solved(problem(), *grid)
+    with recorded_choices() as choices:
+        found = solved(problem(), *grid)
+    assert {line for line in choices if line.startswith("linear solve")} == {"linear solve: kept sweeps"}
+    assert not [line for line in choices if line.endswith("failed")]
     assert found.cost == pytest.approx(wanted.cost, rel=1e-8)
     for ours, theirs in ((found.controls, wanted.controls), (found.adjoints, wanted.adjoints)):
         assert distance({k: each.data for k, each in ours.items()}, {k: each.data for k, each in theirs.items()}) < 1e-6
