@@ -30,6 +30,7 @@ from dto.planning.methods import as_method, default_indirect, objection
 from dto.problem.statement import Problem
 from dto.results.distance import largest_distance
 from dto.results.solution import Solution
+from dto.routes import INDIRECT
 from dto.solving import solve
 
 Result = TypeVar("Result")
@@ -169,7 +170,7 @@ def compare(
 
 def _defaults(problem: Problem, form: Form, space: Space | str | None, time: TimeScheme | str | None) -> list[Method]:
     methods = [as_method("ipopt"), default_indirect(form)]
-    space, time = choose_grid(problem, form, "otd", space, time)
+    space, time = choose_grid(problem, form, INDIRECT, space, time)
     small = space.size(form.domain) * (time.count if time else 1) <= _SWEPT
     sweeping = FixedPoint(anderson=40, max_iterations=2000)
     return methods + [sweeping] * (small and not floating(form) and objection(sweeping, form, space) is None)
@@ -216,7 +217,7 @@ def _standing(solution: Solution) -> tuple[Any, ...]:
 def _uncontrolled(problem: Problem, form: Form, like: Solution) -> Solution:
     assert like.space is not None
     forward = Forward(problem, form, {})
-    return forward.solved(forward.task(Layout(form, like.space, like.time, "otd")))
+    return forward.solved(forward.task(Layout(form, like.space, like.time)))
 
 
 def _attempt(forward: Callable[[], Result]) -> Result | None:

@@ -23,6 +23,7 @@ from dto.problem.statement import Problem
 from dto.problem.symbols import TIME
 from dto.results.field import Field
 from dto.results.solution import Solution, Value
+from dto.routes import route_of
 
 _NAME = "expression"
 _FINER = 2  # a field is formed at this many times the solution's stages, since products raise its degree in time
@@ -65,13 +66,13 @@ def _scalar(solution: Solution, problem: Problem, expr: Expr, on: On) -> Value:
     if time is not None and form.constraints[position].multiplier.time_basis is not None:
         time = time.refined(_FINER)
     assert solution.space is not None
-    layout = Layout(form, solution.space, time, "dto" if solution.route == "dto" else "otd")
+    layout = Layout(form, solution.space, time, route_of(solution))
     system, constraint = System(layout, (), layout.form.definitions), layout.form.constraints[position]
     known = starting_values(system, [*form.states, *form.controls], solution)
     station = system.station(constraint.term.place)
     values = np.broadcast_to(system.at(known).evaluate(constraint.term.expr, station), station.shape)
     variable = replace(constraint.multiplier, role=Role.NONLOCAL)
-    end = known[form.stretch.control.key].item() if form.stretch else None
+    end = form.end_at(known)
     return fields(layout, {variable: values.astype(float)}, end)[name]
 
 

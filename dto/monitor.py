@@ -54,7 +54,7 @@ class Method:
     """The options of every method: its own stopping test `tol`, and limits on its effort."""
 
     name: ClassVar[str]
-    route: ClassVar[str]  # "dto" or "otd"
+    route: ClassVar[str]  # the name of a `Route`
 
     tol: Any = 1e-8
     max_iterations: int = 100

@@ -32,6 +32,7 @@ from dto.planning.starting import Free, mesh_of, starting_plan
 from dto.problem.statement import Problem
 from dto.progress import reporting
 from dto.results.solution import Solution, Start
+from dto.routes import DIRECT, FORWARD, route_of
 from dto.run import Runner, run_model, transcribed
 
 if TYPE_CHECKING:
@@ -107,7 +108,7 @@ def solve(
     refines = free if refine and (rtol is not None or not follows_a_path(chosen)) else Free(False, False)
     splines = bool(refines) and takes_splines(chosen)
     plan = starting_plan(
-        problem, form, chosen.route, space, time, free, budget, is_refined=refines.space, splines=splines
+        problem, form, route_of(chosen), space, time, free, budget, is_refined=refines.space, splines=splines
     )
     require_suitable(chosen, form, plan.space)
     _examine(plan, refines, max_unknowns)
@@ -135,7 +136,7 @@ def solve(
 def _ranked(
     problem: Problem, space: Space | str | None, time: TimeScheme | str | None, max_unknowns: int | None, refines: bool
 ) -> list[Candidate]:
-    plan = starting_plan(problem, _optimizable(problem), "dto", space, time, Free(False, False), Budget(max_unknowns))
+    plan = starting_plan(problem, _optimizable(problem), DIRECT, space, time, Free(False, False), Budget(max_unknowns))
     return candidates(plan, max_unknowns, refines=refines)
 
 
@@ -221,7 +222,7 @@ def build(
     started = perf_counter()
     form = _optimizable(problem)
     plan = starting_plan(
-        problem, form, "dto", space, time, Free.of(form, space, time), Budget(max_unknowns), layers=False
+        problem, form, DIRECT, space, time, Free.of(form, space, time), Budget(max_unknowns), layers=False
     )
     _examine(plan, Free(False, False), max_unknowns)
     return transcribed(problem, plan, start, {"derive": perf_counter() - started})
@@ -291,7 +292,7 @@ def simulate(
     forward, free = Forward(problem, form, given), Free.of(form, space, time, rtol)
     if space is None and refine:
         space = mesh_of(given.values(), form.domain)
-    plan = starting_plan(problem, forward.closed, "forward", space, time, free, Budget(max_unknowns, demanded=True))
+    plan = starting_plan(problem, forward.closed, FORWARD, space, time, free, Budget(max_unknowns, demanded=True))
     refines = free if refine else Free(False, False)
     _examine(plan, refines, max_unknowns)
     task = forward.task(replace(plan, form=form).layout(), earlier)

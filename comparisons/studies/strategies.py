@@ -35,6 +35,7 @@ def row(name: str, job: str) -> dict[str, object]:
         ),
         "simulate": lambda: dto.simulate(problem),
     }
+    figures: dict[str, object]
     started = time.process_time()
     with recorded_choices() as choices, warnings.catch_warnings():
         warnings.simplefilter("ignore", dto.DtoWarning)

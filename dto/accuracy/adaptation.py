@@ -65,7 +65,7 @@ def adapted(
     ConvergenceError
         If the first solve fails, or a given `rtol` is not reached. Without one, a large error draws a warning.
     """
-    if plan.route == "dto" and isinstance(plan.space, Chebyshev) and plan.form.domain.parts:
+    if plan.route.has_model and isinstance(plan.space, Chebyshev) and plan.form.domain.parts:
         if rtol is None:
             return runner.solved(plan, method, start)  # which warns that no grid can be trusted
         raise UnsupportedError(
@@ -146,7 +146,7 @@ class _Optimization:
         status = error.solution.status if error.solution else self._clock.status
         if status == Status.MAX_SECONDS:
             return Spent(status, f"{self.name} reached max_seconds={self._method.max_seconds:g}. Allow it more")
-        cure = f". {SURER_ON_ARCS}" if grid.route == "otd" and has_flat_arcs(grid.form) else ""
+        cure = f". {SURER_ON_ARCS}" if grid.route.has_adjoints and has_flat_arcs(grid.form) else ""
         return Spent(status, f"on the next grid, {str(error).rstrip('.')}{cure}")
 
     def estimate(self, grid: Plan, solution: Solution) -> _Estimators:

@@ -24,6 +24,7 @@ from dto.linalg.maps import Array
 from dto.planning.defaults import choose_grid
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
+from dto.routes import INDIRECT
 
 _EPSILONS = 10.0 ** -np.arange(15)
 _ACCURACY = 1e-15  # of the solves: as far as rounding allows, since the test takes differences of costs
@@ -58,9 +59,9 @@ def check_gradient(
     form = normal_form(problem)
     conditions = optimality(form, constraints=())
     earlier = controls if isinstance(controls, Solution) else None
-    task = Task(Layout(form, *choose_grid(problem, form, "otd", space, time), "otd"), conditions, earlier)
+    task = Task(Layout(form, *choose_grid(problem, form, INDIRECT, space, time)), conditions, earlier)
     point = task.start if earlier or controls is None else task.start.updated(_read(task, controls, "controls"))
-    end = None if form.stretch is None else point[form.stretch.control.key].item()
+    end = form.end_at(point.values)
     try:
         point = task.backward(task.forward(point, _ACCURACY), _ACCURACY)
     except ConvergenceError as error:

@@ -217,7 +217,7 @@ class _Driver(Generic[Grid]):
         if not refused:
             raise Spent(Status.FAILED, "no element can be cut any finer. The solution may be singular there")
         cures = [f"Raise max_unknowns, to {budget.enough(refused[0]):_} or more"]
-        if refused[0].route == "dto":
+        if refused[0].route.has_model:
             cures.append("use an indirect method")
         if budget.demanded:
             cures.append("ask for a larger rtol")

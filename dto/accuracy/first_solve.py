@@ -27,6 +27,7 @@ from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.statement import Problem
 from dto.results.solution import Solution, Start, Value
+from dto.routes import FORWARD, INDIRECT
 
 _ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
 _TRIAL = 1e-3, 12  # the accuracy and the Newton steps within which a grid must yield the states of the guess
@@ -45,7 +46,7 @@ def first_solve(
         is_constrained = form.constraints or any(state in form.bounds for state in form.states)
         if not is_constrained or last is None or last.status not in (Status.INFEASIBLE, Status.FAILED):
             raise
-        search = Search(replace(plan, route="otd"), perf_counter() + _SEARCH + last.seconds)
+        search = Search(replace(plan, route=INDIRECT), perf_counter() + _SEARCH + last.seconds)
         try:
             with np.errstate(all="ignore"):
                 feasible = feasible_start(search, last)
@@ -64,13 +65,13 @@ def _on_a_suitable_grid(
     """On the plan's grid if that can be done. Interior paths are slow to fail, so their grid is tried first."""
     if start is not None or not free.space or not plan.form.states or floating(plan.form):
         return plan, solve(plan, start)
-    if plan.route == "dto" or inequalities(plan.form):
+    if plan.route.has_model or inequalities(plan.form):
         start = _states_of_guess(Task(plan.layout()))
         if start is None:
             plan, start = _simulated(problem, plan, free, budget) or (plan, None)
             return plan, solve(plan, start)
     try:
-        return plan, solve(plan, start if plan.route == "dto" and start else None)
+        return plan, solve(plan, start if plan.route.has_model and start else None)
     except ConvergenceError as error:
         if error.solution is None or error.solution.status in _LIMITS:
             raise
@@ -98,7 +99,7 @@ def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tupl
     guess = fields(task.layout, {control: task.start[control.key] for control in form.controls})
     try:
         forward = Forward(problem, form, guess)
-        found = refined_simulation(forward, forward.task(replace(plan, route="forward").layout()), free, _ROUGHLY, None)
+        found = refined_simulation(forward, forward.task(replace(plan, route=FORWARD).layout()), free, _ROUGHLY, None)
     except Interrupted:
         raise
     except (ConvergenceError, UnsupportedError):

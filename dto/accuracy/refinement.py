@@ -24,6 +24,7 @@ from dto.planning.features import AxisFeatures, features_of
 from dto.planning.limits import Plan
 from dto.planning.starting import GRADING, Free
 from dto.problem.symbols import TIME, coordinates
+from dto.routes import DIRECT, FORWARD, INDIRECT
 
 MESH = sympy.Symbol("mesh")
 """The one direction of a mesh in space, whose elements are its cells."""
@@ -35,7 +36,7 @@ _MOST_LEVELS, _MOST_PIECES = 3, 4  # from one solve to the next, as the predicti
 _MOST_GROWTH = 4.0  # of a mesh's cells at once, likewise
 _BULK = 0.6  # of the error: the cells that hold this much are cut in any case, as by Dörfler's marking
 _MOST_POINTS = 160  # of one polynomial: beyond that, elements cost less
-_MOST_STAGES = {"dto": 28, "otd": 64, "forward": 64}  # the direct route factorizes all stages of an element together
+_MOST_STAGES = {DIRECT: 28, INDIRECT: 64, FORWARD: 64}  # the direct route factorizes all stages of an element together
 _BETWEEN_KINKS, _MOSTLY = 3, 4  # the points of an element, once the readings outnumber the old elements this much
 _THIN = 1.25 * GRADING  # of an element: a part this thin, as towards a layer, needs no more than the usual degree
 _THINNEST = 1e3  # times `tolerance`: a thinner element could not tell the sides of a jump apart
@@ -96,7 +97,7 @@ def _mesh(plan: Plan, need: Need, may_raise: bool) -> FiniteElement:
     ranked = np.argsort(-need.errors)
     bulk = ranked[: 1 + np.searchsorted(np.cumsum(need.errors[ranked]), _BULK * need.errors.sum())]
     cuts[bulk] = np.maximum(cuts[bulk], 1)
-    smooth = may_raise and not _has_kinks_inside(plan.form) and not any(each.kernel for each in plan.form.definitions)
+    smooth = may_raise and not _has_kinks_inside(plan.form) and not plan.form.kernels
     if smooth and plan.space.degree == 1 and np.mean(cuts > 0) > 0.5 and np.mean(2.0**cuts) > 2:
         return replace(plan.space, degree=2, parent=None)  # for about as many nodes, where the error is everywhere
     return bisected(plan.space.on(plan.form.domain), cuts)
@@ -138,7 +139,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
     kinks = np.append(_kinks(partition, need, axis), wanted[marked[partition.element(wanted)]])
     most = _MOST_STAGES[plan.route] if x == TIME else _MOST_POINTS
     smooth = marked & (need.shapes.order >= _SMOOTH) & (growth <= _RAISED) & (raised <= most)
-    if x != TIME and domain.dimension == 1 and any(each.kernel for each in plan.form.definitions):
+    if x != TIME and domain.dimension == 1 and plan.form.kernels:
         # A convolution couples all points anyway, so cutting a long polynomial saves nothing, and loses its order.
         raised = np.minimum(raised, np.ceil(_RAISED * counts).astype(int))
         smooth |= marked & (counts > 2 * usual) & (raised <= most)
@@ -163,7 +164,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         has_its_cut = not lowered[e] and any(low < position < high for position in need.cuts)
         if not has_its_cut and (len(own) <= len(shares) or len(own) == 2 or any(need.shapes.singular_ends(e))):
             own = merged(own, _placed(axis, low, high, shares)).tolist()
-        is_thin = (np.diff(own) < _THIN * (high - low)) & (x != TIME and plan.route != "forward")
+        is_thin = (np.diff(own) < _THIN * (high - low)) & (x != TIME and plan.route.optimizes)
         edges += own[1:]
         new_counts += np.where(is_thin, min(count, usual), count).tolist()
     return Partition.of(edges, new_counts)

@@ -15,6 +15,7 @@ from dto.grids.box.spaces import Chebyshev
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.results.solution import Solution
+from dto.routes import route_of
 
 _AGREEMENT = 5e-3  # the relative spread of the costs that default grids leave
 
@@ -30,7 +31,7 @@ def verdict(
     sentences = [_agreement(table, form, solutions, rtol)]
     for name, solution in solutions.items():
         assert solution.space is not None
-        check, plan = checks.get(name), Plan(form, solution.route, solution.space, solution.time)
+        check, plan = checks.get(name), Plan(form, route_of(solution), solution.space, solution.time)
         if violated := {**(check.failures if check else {}), **solution.violations}:
             sentences.append(f"With the controls of {name}, {' and '.join(violated.values())}.")
         if (solution.error_estimate or 0) > max(ALARM, rtol or 0):
@@ -85,7 +86,7 @@ def _agreement(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution
 
 
 def _cure(form: Form, solution: Solution, rtol: float | None) -> str:
-    if solution.route == "dto" and isinstance(solution.space, Chebyshev) and form.domain.parts:
+    if route_of(solution).has_model and isinstance(solution.space, Chebyshev) and form.domain.parts:
         return "use Legendre in space, since the direct route exploits Chebyshev collocation"
     return f"refine the grids with rtol={_next(rtol, [solution])}"
 

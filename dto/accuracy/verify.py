@@ -25,6 +25,7 @@ from dto.indirect.task import Task
 from dto.planning.limits import Plan
 from dto.problem.statement import Problem
 from dto.results.solution import Solution
+from dto.routes import FORWARD
 
 _CHEAP = 10_000  # state values: a small grid is refined further than the least, up to about this many
 
@@ -111,7 +112,7 @@ def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool 
 
 def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
     """A conservative grid with more points, whose elements in time keep the edges at which a control may jump."""
-    plan = Plan(form, "forward", Legendre(space.n) if isinstance(space, Chebyshev) else space, time)
+    plan = Plan(form, FORWARD, Legendre(space.n) if isinstance(space, Chebyshev) else space, time)
     room = (_CHEAP / plan.unknowns) ** (1 / (form.domain.dimension + (time is not None)))
     spectral = isinstance(plan.space, Legendre)
     factor = float(np.clip(room, 1.3, 2.5)) if spectral else 4 if room > 4 else 2

@@ -88,7 +88,7 @@ def normalize(equation: Equation, state: Variable, lower: Lowering) -> Pde:
 def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr, dict[Jet, list[Expr]]]:
     """Replace each div G and each bare second derivative by a symbol, and give each symbol's G."""
     fluxes: dict[Jet, list[Expr]] = {}
-    x, power = lower.problem.x, lower.problem.domain.coordinates.power
+    x = lower.problem.x
 
     def visit(expr: Expr) -> Expr:
         bare = isinstance(expr, sympy.Derivative) and expr.derivative_count == 2 and set(expr.variables) <= set(x)
@@ -102,7 +102,7 @@ def _set_fluxes_aside(residual: Expr, lower: Lowering, what: str) -> tuple[Expr,
             inside = [sum((expr.expr.diff(a) / 2 for a, b in pairs if b == each), sympy.S.Zero) for each in x]
         symbol = Jet(f"flux:{len(fluxes)}|", real=True)
         fluxes[symbol] = lower.flux(Divergence(*inside), what)
-        return symbol - power * inside[0] / x[0] if bare else symbol  # ∂G/∂r = div G − power·G/r
+        return symbol - lower.problem.domain.coordinates.spreading(inside[0], x[0]) if bare else symbol
 
     return visit(residual), fluxes
 

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import sympy
 from sympy import Expr
 
+from dto.calculus.coordinate_map import NOWHERE, CoordinateMap
 from dto.calculus.equations import Pde, normalize
 from dto.calculus.fits.charts import Chart, Part
 from dto.calculus.fits.combining import combined_form
@@ -28,11 +29,25 @@ from dto.calculus.kinks import Kink, kink_of
 from dto.calculus.lowering import COST, Lowering
 from dto.calculus.objective import constraint_of, cost_terms
 from dto.calculus.ownership import owners, require_index_one
-from dto.calculus.terms import Balance, Bounds, Constraint, Pieces, Role, Term, Timing, Variable, jets, keys, partial
+from dto.calculus.terms import (
+    Balance,
+    Bounds,
+    Constraint,
+    Kernel,
+    Pieces,
+    Role,
+    Term,
+    Timing,
+    Variable,
+    jets,
+    keys,
+    partial,
+)
 from dto.calculus.unknowns import horizon_of, variables_of
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.partition import merged
+from dto.linalg.maps import Array
 from dto.problem.combined import Combined
 from dto.problem.readings import Readings
 from dto.problem.statement import Problem
@@ -64,10 +79,28 @@ class Form:
         """The map to a variable's own coordinates, in a combined problem."""
         return next((each.chart for each in self.parts if variable.name in each.names), None)
 
+    @property
+    def moving(self) -> tuple[Variable, ...]:
+        """The constant controls that the coordinates depend on, as on a free final time. They are in every row."""
+        return () if self.stretch is None else (self.stretch.control,)
+
+    def extent(self, control: Variable, value: float) -> float:
+        """The length that a value of a moving control gives to its coordinate."""
+        assert control in self.moving and self.interval is not None
+        return value - self.interval[0]
+
+    def end_at(self, values: Mapping[str, Array]) -> float | None:
+        """The free final time among some values by key. None if the horizon is fixed, or they lack it."""
+        return next((values[control.key].item() for control in self.moving if control.key in values), None)
+
+    def true_times(self, times: Array, end: float | None) -> Array:
+        """The times that some reference times stand for, if a free horizon ends at `end`."""
+        return times if self.stretch is None or end is None else self.stretch.times(times, end)
+
     @cached_property
     def kinks(self) -> list[Kink]:
         """The absolute values that the cost adds up."""
-        constants = [] if self.stretch is None else [self.stretch.control.jet()]
+        constants = [control.jet() for control in self.moving]
         return [kink for term in self.cost if (kink := kink_of(term, self.variables, constants))]
 
     @property
@@ -77,6 +110,11 @@ class Form:
     @property
     def controls(self) -> list[Variable]:
         return [variable for variable in self.variables.values() if variable.role == Role.CONTROL]
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        """Those of its convolutions."""
+        return [definition.kernel for definition in self.definitions if definition.kernel]
 
     @property
     def has_pressure(self) -> bool:
@@ -200,30 +238,27 @@ def _stretched(form: Form, horizon: Horizon) -> Form:
     stretch = horizon.stretch()
     assert stretch is not None
 
-    def changed(each: Balance, integrated: bool) -> Balance:
-        terms = tuple(stretch.term(term, integrated) for term in each.terms)
-        return replace(each, terms=terms, essential=tuple(stretch.term(term, False) for term in each.essential))
+    change = stretch.on(form.domain)
+    for control, condition in form.conditions.items():
+        if change.balance(condition, NOWHERE) != condition:
+            raise UnsupportedError(f"The dirichlet value of {control.name} varies in time, and the final time is free.")
+    steps = tuple(knot.time for knot in stretch.knots)
+    return replace(_mapped(form, change), steps=steps, stretch=stretch, stated=pruned(form))
 
-    for each in (each for each in form.conditions.values() if changed(each, False) != each):
-        raise UnsupportedError(
-            f"The dirichlet value of {each.variable.name} varies in time, and the final time is free."
-        )
+
+def _mapped(form: Form, change: CoordinateMap) -> Form:
+    """The form in the reference coordinates of a map. Its equations are multiplied by the Jacobian."""
+
+    def restricted(constraint: Constraint) -> Constraint:
+        bounds = Bounds(change.pointwise(constraint.bounds.lower), change.pointwise(constraint.bounds.upper))
+        return Constraint(constraint.multiplier, change.term(constraint.term), bounds)
+
     return replace(
         form,
-        equations=tuple(changed(each, True) for each in form.equations),
-        definitions=tuple(changed(each, each.variable.time_basis is None) for each in form.definitions),
-        cost=tuple(stretch.term(term, True) for term in form.cost),
-        constraints=tuple(
-            Constraint(
-                each.multiplier,
-                stretch.term(each.term, False),
-                Bounds(*map(stretch.expr, (each.bounds.lower, each.bounds.upper))),
-            )
-            for each in form.constraints
-        ),
-        steps=tuple(knot.time for knot in stretch.knots),
-        stretch=stretch,
-        stated=pruned(form),
+        equations=tuple(change.balance(equation, NOWHERE) for equation in form.equations),
+        definitions=tuple(change.balance(definition, definition.variable.place) for definition in form.definitions),
+        cost=tuple(map(change.integrand, form.cost)),
+        constraints=tuple(map(restricted, form.constraints)),
     )
 
 

@@ -9,21 +9,21 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import sympy
 from sympy import Basic, Expr
 
-from dto.calculus.terms import Term, Variable, jets, partial
+from dto.calculus.coordinate_map import CoordinateMap, switches_in_time
+from dto.calculus.terms import Variable
+from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.partition import tolerance
 from dto.linalg.maps import Array
+from dto.problem.branching import STEPS, levels_of
 from dto.problem.symbols import TIME, Coordinate
-
-_STEPS = (sympy.Rel, sympy.Heaviside, sympy.sign)
-_STAIRS = (sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod)
 
 
 @dataclass(frozen=True, order=True)
@@ -76,31 +76,10 @@ class Stretch:
         slope = self._piecewise([slope for _, slope in self._segments])
         return 1 - slope * self.reference + slope * end
 
-    def expr(self, expr: Expr) -> Expr:
-        """A pointwise expression in τ. Its switches are at knots, so they stay where they are."""
+    def on(self, domain: Domain) -> CoordinateMap:
+        """The map, with the final time as an unknown."""
         end = self.control.jet()
-        kept = {each: each.xreplace({end: sympy.Float(self.reference)}) for each in switches(expr, end)}
-        rates = {jet: jet / self.speed(end) for jet in jets(expr) if jet.derivative == "t"}
-        return expr.xreplace(kept | rates | ({TIME: self.time(end)} if expr.has(TIME) else {}))
-
-    def term(self, term: Term, integrated: bool) -> Term:
-        """A term in τ. One that is `integrated` over time gains the factor dt/dτ."""
-        if not integrated or term.place.time != "all":
-            return replace(term, expr=self.expr(term.expr))
-        # m·∂y/∂t dt is m·∂y/∂τ dτ, which keeps the mass as it is.
-        rates = [jet for jet in jets(term.expr) if jet.derivative == "t"]
-        masses = {jet: partial(term.expr, jet) for jet in rates}
-        masses = {} if any(jets(each) & set(rates) for each in masses.values()) else masses
-        rest = term.expr.xreplace(dict.fromkeys(masses, sympy.S.Zero))
-        if term.expr.has(sympy.Abs):  # |∂u/∂t| has a slope without a rate in it only away from zero
-            masses, rest = {}, term.expr
-        linear = sympy.Add(*(self.expr(mass) * jet for jet, mass in masses.items()))
-        return replace(term, expr=linear + self.speed(self.control.jet()) * self.expr(rest))
-
-
-def switches(expr: Basic, end: Expr) -> list[Basic]:
-    """The parts of an expression that jump at a time which no state or control has a say in, but the final time."""
-    return [each for each in expr.atoms(*_STEPS, *_STAIRS) if each.has(TIME) and jets(each) <= {end}]
+        return CoordinateMap(domain, {TIME: self.time(end)}, {"t": self.speed(end)}, {end: sympy.Float(self.reference)})
 
 
 class Horizon:
@@ -157,9 +136,9 @@ class Horizon:
 
     def admit(self, expr: Basic, what: str) -> None:
         """Give a knot to each time at which an expression jumps."""
-        for switch in switches(expr, self.control.jet()) if self.control else ():
-            level = switch.lhs - switch.rhs if switch.is_Relational else switch.args[0]
-            if not isinstance(switch, _STEPS) or level.has(Coordinate) or not level.diff(TIME).is_number:
+        for switch in switches_in_time(expr, self.control.jet()) if self.control else ():
+            (level,) = levels_of(switch)
+            if not isinstance(switch, STEPS) or level.has(Coordinate) or not level.diff(TIME).is_number:
                 raise UnsupportedError(
                     f"{what} jumps with {switch}. With a free final time, data may jump only at times that are "
                     "written out, as in t < 0.5 or t < T/2."

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import sympy
 from sympy import Basic, Expr
 
 from dto.calculus.terms import jets
@@ -18,14 +17,13 @@ from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
 from dto.linalg.maps import Array
+from dto.problem.branching import BRANCHING, all_switches, levels_of
 from dto.problem.evaluate import evaluate
 from dto.problem.symbols import NORMAL, TIME, coordinates
 
 Ranges = Mapping[Basic, tuple[float, float]]
 """The values that some symbols take. Any other symbol takes all values."""
 
-_SWITCHES = (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Heaviside, sympy.sign)
-_STAIRS = (sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod)
 _LINES, _SAMPLES, _ZOOMS = 64, 64, 9  # each zoom narrows a line at least 32-fold, so nine reach rounding
 _HAIR = 1e-13  # of a line: clear of the switch itself, where sign and Heaviside have values of their own
 _NEAR = 1e-9  # of a line: where the slope on either side is taken, so that it lies inside even a thin layer
@@ -41,11 +39,6 @@ class Jump:
     switch: Basic
     before: Mapping[Basic, float]
     after: Mapping[Basic, float]
-
-
-def switches(expr: Basic) -> list[Basic]:
-    """The comparisons and step functions in an expression, in a reproducible order."""
-    return sorted(expr.atoms(*_SWITCHES, *_STAIRS), key=str)
 
 
 def ranges_of(domain: Domain, interval: tuple[float, float] | None) -> dict[Basic, tuple[float, float]]:
@@ -88,14 +81,12 @@ def _spread(share: Array, limits: tuple[float, float] | None) -> Array:
 
 def _brackets(switch: Basic, on_lines: Callable[[Basic, Array], Array], random: np.random.Generator) -> Array:
     """On each line, two neighbouring shares between which the switch flips; or else where it comes closest."""
-    argument = switch.lhs - switch.rhs if switch.is_Relational else switch.args[0]
-    if isinstance(switch, sympy.Mod):
-        argument = argument / switch.args[1]
+    (argument,) = levels_of(switch)
     ends, lines = np.repeat([[0.0], [1.0]], _LINES, axis=1), np.arange(_LINES)
     for _ in range(_ZOOMS):
         shares = np.linspace(ends[0], ends[1], _SAMPLES + 1, axis=1)
         level = on_lines(argument, shares)
-        flips = np.abs(np.diff(np.floor(level) if isinstance(switch, _STAIRS) else np.sign(level))) > 0
+        flips = np.abs(np.diff(BRANCHING[type(switch)].branch(level))) > 0
         chosen = (flips * random.uniform(1, 2, flips.shape)).argmax(axis=1)
         closest = np.nan_to_num(np.abs(level), nan=np.inf).argmin(axis=1).clip(1, _SAMPLES - 1)  # as of a thin layer
         ends = shares[lines, np.where(flips.any(axis=1), [chosen, chosen + 1], [closest - 1, closest + 1])]
@@ -116,7 +107,7 @@ def require_continuous_factor(
 
 def _jump_along(factor: Expr, axis: int, domain: Domain, ranges: Ranges) -> str | None:
     x = coordinates(domain.dimension)
-    for switch in switches(factor):
+    for switch in all_switches(factor):
         for jump in jumps(factor, switch, x[axis], ranges) if switch.has(x[axis]) else ():
             sides = [tuple(side[each] for each in x) for side in (jump.before, jump.after)]
             if all(map(domain.contains, sides)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -10,6 +11,7 @@ from sympy import Basic, Expr
 from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
+from dto.calculus.coordinate_map import CoordinateMap
 from dto.calculus.fits.misfits import misfit_term
 from dto.calculus.horizon import Horizon
 from dto.calculus.sources import by_region
@@ -49,6 +51,7 @@ class Lowering:
     def __init__(self, problem: Problem, variables: dict[Expr, Variable], horizon: Horizon | None) -> None:
         self.problem, self.horizon, self.interval = problem, horizon, horizon.interval if horizon else None
         self.x = coordinates(problem.domain.dimension)
+        self.map = CoordinateMap(problem.domain)
         self.always: Literal["all"] | None = None if problem.time is None else "all"
         self.variables = {variable.key: variable for variable in variables.values()}
         self.definitions: list[Balance] = []
@@ -78,8 +81,7 @@ class Lowering:
         if isinstance(expr, Divergence):
             entries = self.flux(expr, what)
             if all(jet.derivative is None for entry in entries for jet in jets(entry)):
-                spreading = self.problem.domain.coordinates.power * entries[0] / self.x[0]
-                return sympy.Add(*(self.total(entry, k, what) for k, entry in enumerate(entries))) + spreading
+                return self.divergence(entries, what)
         if isinstance(expr, sympy.Derivative | Divergence):
             raise UnsupportedError(
                 f"{what} holds {expr} where it cannot stand. Only an equation may hold second derivatives in space, "
@@ -105,10 +107,14 @@ class Lowering:
             raise ProblemError(f"{what} has div of {len(divergence.args)} components, in {len(self.x)}D.")
         return [self(entry, what) for entry in divergence.args]
 
+    def divergence(self, entries: Sequence[Expr], what: str) -> Expr:
+        """That of some pointwise expressions."""
+        return self.map.divergence(entries, lambda entry, axis: self.total(entry, axis, what))
+
     def _admit(self, expr: Basic, what: str) -> None:
         if expr == TIME and self.always is None:
             raise ProblemError(f"{what} depends on t, but the problem is steady. Pass time=(0, T) to Problem.")
-        curved = self.problem.domain.coordinates.power > 0
+        curved = self.map.density != 1
         if curved and isinstance(expr, Convolution):
             raise UnsupportedError(f"{what} holds a convolution, which needs Cartesian coordinates.")
         if curved and isinstance(expr, Data) and expr.args[0].derivatives and expr.args[1] == self.x[0]:

@@ -8,7 +8,7 @@ import sympy
 from sympy import Expr
 from sympy.logic.boolalg import Boolean
 
-from dto.calculus.horizon import switches
+from dto.calculus.coordinate_map import switches_in_time
 from dto.calculus.kinks import apart
 from dto.calculus.lowering import COST, Lowering
 from dto.calculus.terms import (
@@ -103,7 +103,9 @@ def _only(bounds: Bounds, where: Boolean) -> Bounds:
 def moves_with_horizon(bound: Expr, lower: Lowering) -> bool:
     """Whether a bound is no longer data, since it varies with a time that a free final time stretches."""
     end = lower.horizon.control if lower.horizon else None
-    return end is not None and bound.xreplace({each: sympy.Dummy() for each in switches(bound, end.jet())}).has(TIME)
+    if end is None:
+        return False
+    return bound.xreplace({switch: sympy.Dummy() for switch in switches_in_time(bound, end.jet())}).has(TIME)
 
 
 def _with_fixed_bounds(expr: Expr, bounds: Bounds, lower: Lowering, what: str) -> tuple[Expr, Bounds]:

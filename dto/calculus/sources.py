@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from dto.calculus.coordinate_map import CoordinateMap
 from dto.calculus.terms import DOMAIN, Kind, Region, jets
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
@@ -44,7 +45,7 @@ def _separated(expr: Expr, masses: list[Expr], what: str) -> Iterator[tuple[tupl
 def _located(cuts: tuple[Expr, ...], factor: Expr, domain: Domain, what: str) -> tuple[Region, Expr]:
     """The place where all cuts vanish. It has the Cartesian measure, so the factor takes that of the radius."""
     x, system = coordinates(domain.dimension), domain.coordinates
-    factor = factor * system.factor * x[0] ** system.power if system.power else factor
+    factor *= CoordinateMap(domain).density
     slopes = sympy.Matrix(cuts).jacobian(x)
     if len(cuts) > len(x) or (not slopes.free_symbols and slopes.rank() < len(cuts)):
         raise ProblemError(f"{what} multiplies Dirac masses that do not cross, in {', '.join(map(str, cuts))}.")

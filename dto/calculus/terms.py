@@ -12,6 +12,7 @@ import sympy
 from sympy import Basic, Expr
 from sympy.logic.boolalg import Boolean
 
+from dto.problem.branching import BRANCHING
 from dto.problem.readings import Readings
 
 Derivative = int | Literal["t"] | None
@@ -254,7 +255,7 @@ def partial(expr: Expr, jet: Jet) -> Expr:
         return exponent * expr.base ** (exponent - 1) * partial(expr.base, jet)
     if isinstance(expr, sympy.Abs):
         return sympy.sign(parts[0]) * partial(parts[0], jet)
-    if isinstance(expr, sympy.sign | sympy.Heaviside):
+    if type(expr) in BRANCHING and BRANCHING[type(expr)].is_flat:
         return sympy.S.Zero
     return expr.diff(jet)
 

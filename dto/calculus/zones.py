@@ -19,9 +19,9 @@ from sympy import Basic, Expr
 
 from dto.calculus.form import Form
 from dto.calculus.terms import Kind, Term, jets
+from dto.problem.branching import STEPS
 from dto.problem.symbols import Fitted, coordinates
 
-_STEPS = (sympy.Rel, sympy.Heaviside, sympy.sign)
 _MARKED: WeakKeyDictionary[Form, dict[bool, Form | None]] = WeakKeyDictionary()
 
 
@@ -44,7 +44,7 @@ def fitted_switches(form: Form) -> set[Basic]:
     sources = {source for expr in terms for source in expr.atoms(Fitted)}
     others = [expr.xreplace(dict.fromkeys(sources, sympy.Dummy())) for expr in terms]
     others += [bound for bounds in form.bounds.values() for bound in (bounds.lower, bounds.upper)]
-    return sympy.Tuple(*sources).atoms(*_STEPS) - sympy.Tuple(*others).atoms(*_STEPS)
+    return sympy.Tuple(*sources).atoms(*STEPS) - sympy.Tuple(*others).atoms(*STEPS)
 
 
 class _Marker:
@@ -64,7 +64,7 @@ class _Marker:
         return expr.free_symbols <= self._x
 
     def _jumps(self, expr: Basic) -> bool:
-        return any(self._is_shape(step) and len(step.free_symbols) >= self._least_axes for step in expr.atoms(*_STEPS))
+        return any(self._is_shape(step) and len(step.free_symbols) >= self._least_axes for step in expr.atoms(*STEPS))
 
     def _marked(self, expr: Expr, inside: Callable[[Expr], Expr]) -> Expr:
         """Write inside(expr) as a sum of products with one fitted shape each, as far as that can be done.

@@ -10,6 +10,7 @@ import dto
 from dto.cli import options as o
 from dto.cli.invocation import invocation, live, note
 from dto.errors import ConvergenceError
+from dto.routes import FORWARD
 
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -221,7 +222,7 @@ def simulate(
         given, controls, problem = o.grids(space, time), read_controls(control), Model.named(model).build(settings)
         check_solution_outputs(problem, out, plot, list(o.pairs(control, "--control").values()))
         given |= {"rtol": rtol, "refine": not no_refine, "max_unknowns": max_unknowns}
-        method = SimpleNamespace(name="simulate", route="forward")
+        method = SimpleNamespace(name="simulate", route=FORWARD.name)
         run(current, method, lambda _: dto.simulate(problem, controls, **given), out, plot)
 
 

@@ -25,6 +25,7 @@ from dto.indirect.task import Task
 from dto.monitor import Status
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
+from dto.routes import INDIRECT, route_of
 
 SURER_ON_ARCS = "On bang-bang and singular arcs, ipopt is the surer method"
 
@@ -51,7 +52,7 @@ def diagnosing(*, editable: bool = False) -> Iterator[None]:
             raise
         try:
             diagnosed = _diagnosed(error, normal_form(last.problem), last, editable)
-            if last.route == "otd" and has_flat_arcs(normal_form(last.problem)):
+            if route_of(last).has_adjoints and has_flat_arcs(normal_form(last.problem)):
                 diagnosed = ConvergenceError(f"{diagnosed} {SURER_ON_ARCS}.", diagnosed.solution)
         except KeyboardInterrupt:
             raise Interrupted(str(error), last) from None
@@ -60,7 +61,7 @@ def diagnosing(*, editable: bool = False) -> Iterator[None]:
 
 def _diagnosed(error: ConvergenceError, form: Form, last: Solution, editable: bool) -> ConvergenceError:
     assert last.space is not None
-    search = Search(Plan(form, "otd", last.space, last.time), perf_counter() + _SECONDS + 2 * last.seconds)
+    search = Search(Plan(form, INDIRECT, last.space, last.time), perf_counter() + _SECONDS + 2 * last.seconds)
     examinations = {Status.INFEASIBLE: feasibility, Status.NON_FINITE: _not_finite, Status.UNBOUNDED: falling_ray}
     for suspicion in sorted(examinations, key=lambda status: status != last.status):
         with suppress(Error), np.errstate(all="ignore"):  # an examination that fails finds nothing
@@ -87,7 +88,7 @@ def unbounded(plan: Plan) -> str | None:
     """
     if bounded_below(plan.form):
         return None
-    plan, deadline = replace(plan, route="otd"), perf_counter() + _SECONDS
+    plan, deadline = replace(plan, route=INDIRECT), perf_counter() + _SECONDS
     with suppress(Error), np.errstate(all="ignore"):
         coarse = plan.shrunk(_COARSE)
         if coarse is None and not (task := Task(plan.layout())).is_linear(task.states):

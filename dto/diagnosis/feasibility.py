@@ -89,7 +89,7 @@ def feasible_start(search: Search, last: Solution) -> dict[str, Value] | None:
     if violation.least(last).violated or violation.lowest >= MET**2:
         return None
     form, best = search.plan.form, violation.best
-    end = None if form.stretch is None else best[form.stretch.control.key].item()
+    end = form.end_at(best.values)
     return fields(violation.task.layout, {each: best[each.key] for each in (*form.states, *form.controls)}, end)
 
 

@@ -25,6 +25,7 @@ from dto.linalg.maps import Array
 from dto.linalg.packing import Packing
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
+from dto.routes import FORWARD
 
 _MODES, _ACCURACY = 4, 1e-3
 _AT_FOLD = 1e-3  # of the next λ: a smaller one is zero as far as a grid can tell, as at the very limit of ignition
@@ -39,7 +40,7 @@ def instability(plan: Plan, solution: Solution) -> str | None:
     if form.interval is not None or form.has_pressure or not any(equation.elliptic for equation in form.equations):
         return None
     assert solution.space is not None
-    plan = replace(plan, route="forward", space=solution.space)
+    plan = replace(plan, route=FORWARD, space=solution.space)
     if plan.unknowns > _MOST_UNKNOWNS or plan.unknowns < 2 * _MODES or _is_linear(form):
         return None
     try:

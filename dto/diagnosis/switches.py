@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-import sympy
 from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.jumps import jumps, ranges_of, switches
+from dto.calculus.jumps import jumps, ranges_of
 from dto.calculus.terms import Term, Variable, jets, ordered_jets
 from dto.errors import UnsupportedError, warn
 from dto.printing.presentation import plain
+from dto.problem.branching import BRANCHING, all_switches, levels_of
 
 
 def check_switches(form: Form) -> None:
@@ -41,7 +41,7 @@ def _jumps(form: Form) -> Iterator[tuple[Term, Basic, Variable]]:
         lower, upper = (float(bound) if bound.is_number else otherwise for bound, otherwise in pair)
         ranges[variable.jet()] = lower, upper
     for term in form.terms:
-        for switch in filter(jets, switches(term.expr)):
+        for switch in filter(jets, all_switches(term.expr)):
             for jet in ordered_jets(switch):
                 reached = form.reaches([Term(term.place, jet)])
                 behind = [each for each in (*form.controls, *form.states) if each.key in reached]
@@ -50,8 +50,7 @@ def _jumps(form: Form) -> Iterator[tuple[Term, Basic, Variable]]:
 
 
 def _smoothing(form: Form, switch: Basic) -> str:
-    if switch.is_Relational or isinstance(switch, sympy.Heaviside | sympy.sign):
-        level = plain(switch.gts - switch.lts if switch.is_Relational else switch.args[0], form.variables)
-        step = f"tanh(({level})/w)" if isinstance(switch, sympy.sign) else f"(1 + tanh(({level})/w))/2"
+    if smoothed := BRANCHING[type(switch)].smoothed:
+        step = smoothed.format(plain(levels_of(switch)[0], form.variables))
         return f"Spread the step over a small width w, as in {step}"
     return "Write a continuous function instead, and round the result afterwards"

@@ -13,6 +13,7 @@ from dto.discrete.layout import Layout
 from dto.errors import warn
 from dto.linalg.maps import Array
 from dto.printing.presentation import plain
+from dto.problem.branching import KINKS
 from dto.problem.evaluate import evaluate_data
 from dto.problem.symbols import NORMAL
 
@@ -54,7 +55,7 @@ def unpriced(form: Form) -> str | None:
 def kinked(form: Form) -> str | None:
     """A sentence about a cost whose slope jumps, as the optimum then tends to lie on the jump."""
     for term in form.cost:
-        for kink in term.expr.atoms(sympy.Abs, sympy.Max, sympy.Min):
+        for kink in term.expr.atoms(*KINKS):
             slope = term.expr.xreplace({kink: (mark := sympy.Dummy())}).diff(mark)
             if jets(kink) and not slope.has(mark):
                 return (

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,24 +22,22 @@ from dto.discrete.system import Station
 from dto.errors import UnsupportedError
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.nlp.compiler.ledger import Ledger
-
-_NAMES = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh")
-_FUNCTIONS: dict[type, Callable[..., Any]] = {
-    **{getattr(sympy, name): getattr(nodes, name) for name in _NAMES},
-    sympy.Pow: lambda base, exponent: nodes.PowExpression((base, exponent)),
-    sympy.Mul: lambda *factors: reduce(lambda a, b: nodes.ProductExpression((a, b)), factors),
-    sympy.Abs: abs,
-    sympy.Max: lambda *values: reduce(lambda a, b: _choice(a >= b, a, b), values),
-    sympy.Min: lambda *values: reduce(lambda a, b: _choice(a <= b, a, b), values),
-    sympy.sign: lambda a: _choice(a >= 0, 1.0, -1.0),
-    sympy.Heaviside: lambda a, *_: _choice(a >= 0, 1.0, 0.0),
-}
+from dto.problem.branching import BRANCHING
 
 
 def _choice(condition: Any, then: Any, otherwise: Any) -> Any:
     if isinstance(condition, bool):
         return then if condition else otherwise
     return nodes.Expr_if(IF=condition, THEN=then, ELSE=otherwise)
+
+
+_NAMES = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh")
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    **{getattr(sympy, name): getattr(nodes, name) for name in _NAMES},
+    sympy.Pow: lambda base, exponent: nodes.PowExpression((base, exponent)),
+    sympy.Mul: lambda *factors: reduce(lambda a, b: nodes.ProductExpression((a, b)), factors),
+    **{function: partial(entry.by_cases, _choice) for function, entry in BRANCHING.items() if entry.by_cases},
+}
 
 
 def objects(items: Iterable[object]) -> Array:

@@ -52,6 +52,7 @@ from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, d
 from dto.problem.evaluate import evaluate_data
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
 from dto.problem.symbols import TIME, Coordinate, Fitted, coordinates
+from dto.routes import INDIRECT, Route
 
 _Kept = TypeVar("_Kept")
 
@@ -63,7 +64,7 @@ class Layout:
     Every row is a density: a weak term divided by the weight of its test function.
     """
 
-    def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: str) -> None:
+    def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: Route = INDIRECT) -> None:
         require_stable(form, space)
         form = with_fitted_sources(form, on_mesh=not isinstance(space, BoxSpace))
         self.form = staggered(form) if isinstance(space, FiniteDifference) else form
@@ -72,7 +73,7 @@ class Layout:
         self.time_grid: Any = None if time is None else time.over(form.breaks, route)
         self._cache: dict[Hashable, Any] = {}
 
-    def __reduce__(self) -> tuple[type[Layout], tuple[Form, Space, TimeScheme | None, str]]:
+    def __reduce__(self) -> tuple[type[Layout], tuple[Form, Space, TimeScheme | None, Route]]:
         return Layout, (self.form, self.space, self.scheme, self.route)
 
     @property

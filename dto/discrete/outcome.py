@@ -30,8 +30,8 @@ def presented(problem: Problem, layout: Layout, values: Mapping[Variable, Array]
     """The parts of a `Solution` that describe a problem's fields."""
     check_characteristics(layout, values)
     form = layout.form
-    end = values[form.stretch.control].item() if form.stretch and form.stretch.control in values else None
     point = System(layout, (), form.definitions).at({variable.key: value for variable, value in values.items()})
+    end = form.end_at(point.values)
     values = {variable: value for variable, value in values.items() if not variable.name.startswith(VARIATION)}
     groups = {
         group: fields(layout, {variable: value for variable, value in values.items() if variable.role == role}, end)

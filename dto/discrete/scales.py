@@ -248,7 +248,7 @@ class _Analysis:
         if bounds := self.form.bounds.get(variable):
             station = self.system.station(variable.place)
             size = min(size, typical(station.data(bounds.upper) - station.data(bounds.lower)) or np.inf)
-        return guess if self.form.stretch and variable == self.form.stretch.control and guess else max(size, guess)
+        return guess if variable in self.form.moving and guess else max(size, guess)
 
     def cost_size(self, sizes: Mapping[str, float]) -> float:
         """How much the cost changes when each variable moves by its size."""

@@ -6,10 +6,9 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import reduce
 
 import numpy as np
-import sympy
 from sympy import Basic, Expr
 
 from dto.domains.domain import Domain
@@ -18,11 +17,9 @@ from dto.grids.grid import Quadrature
 from dto.grids.partition import tolerance
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array
+from dto.problem.branching import switches
 from dto.problem.evaluate import evaluate, evaluate_data
 from dto.problem.symbols import TIME, coordinates
-
-SWITCHES = (sympy.Rel, sympy.Heaviside, sympy.sign, sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod)
-"""The functions that jump."""
 
 Choice = Callable[[Array, Array], Array]
 """One value from those on two sides."""
@@ -43,12 +40,6 @@ def sides_of(domain: Domain, quadrature: Quadrature, timeline: Timeline | None) 
         columns = zip(coordinates(domain.dimension), domain.extent, quadrature.below.T, strict=True)
         sides = {x: Side(below[None], tolerance(ends)) for x, ends, below in columns}
     return sides if timeline is None else sides | {TIME: Side(timeline.below[:, None], tolerance(timeline.interval))}
-
-
-@lru_cache(maxsize=10_000)
-def switches(expr: Basic) -> tuple[Basic, ...]:
-    """The outermost parts of an expression that jump."""
-    return (expr,) if isinstance(expr, SWITCHES) else tuple({part: 0 for each in expr.args for part in switches(each)})
 
 
 def jumping(expr: Basic) -> Jumping:

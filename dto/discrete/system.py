@@ -111,8 +111,7 @@ class Station:
 
     def where(self, index: int, end: float | None = None) -> str:
         """The point with a flat index, in the user's words. A free horizon has the final time `end`."""
-        stretch, times = self._layout.form.stretch, self.times
-        times = stretch.times(times, end) if stretch and times is not None and end is not None else times
+        times = None if self.times is None else self._layout.form.true_times(self.times, end)
         when, point = np.unravel_index(index, self.shape)
         x = ", ".join(f"{each:.6g}" for each in self.quadrature.points[point])
         words = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
@@ -184,7 +183,7 @@ class System:
                 "Write convolve(grad(K), f) for grad(convolve(K, f)), or use degree 1, or ipopt."
             )
         # On the direct route's grid, the optimality system is to be that of the Pyomo model.
-        key = balance.kernel, balance.variable.role == Role.DUAL and self.layout.route == "dto"
+        key = balance.kernel, balance.variable.role == Role.DUAL and self.layout.route.has_model
         if key not in self._convolutions:
             self._convolutions[key] = (adjoint_convolution if key[1] else convolution)(balance.kernel, grid)
         return Operator(tester.time, Chain(self._convolutions[key], tester.space))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy
@@ -105,7 +106,7 @@ def expressions(
             raise ProblemError(f"{what} depends on {', '.join(extra)}, which {variable.name} does not vary with here.")
         if expr.atoms(sympy.core.function.AppliedUndef):
             raise ProblemError(f"{what} holds a state or a control, but must be data.")
-        expr = expr.xreplace(chart.inward) if (chart := form.chart(variable)) else expr
+        expr = chart.inward.pointwise(expr) if (chart := form.chart(variable)) else expr
         found[variable] = expr if form.stretch is None else expr.xreplace({TIME: form.stretch.time(end)})
     return found
 
@@ -246,10 +247,9 @@ def _require_within_bounds(system: System, state: Variable, term: Term, size: fl
 
 def _in_true_time(layout: Layout, variable: Variable, end: float | None) -> tuple[Timeline | None, Array]:
     """A variable's timeline for the final time `end`, and the true length of each unit of its reference times."""
-    stretch = layout.form.stretch
-    if variable.time_basis is None or stretch is None or end is None:
+    if variable.time_basis is None or end is None:
         return layout.timeline(variable), np.ones(1)
-    return layout.time_basis(variable.time_basis).stretched(layout.time_grid, lambda times: stretch.times(times, end))
+    return layout.time_basis(variable.time_basis).stretched(layout.time_grid, partial(layout.form.true_times, end=end))
 
 
 def fields(layout: Layout, values: Mapping[Variable, Array], end: float | None = None) -> dict[str, Value]:

@@ -65,7 +65,7 @@ def span(point: Point, constraint: Constraint) -> float:
 def violations(point: Point) -> dict[str, Violation]:
     """By the name of each constraint, and of each bounded state."""
     form, found = point.system.layout.form, {}
-    end = None if form.stretch is None else point[form.stretch.control.key].item()
+    end = form.end_at(point.values)
     for constraint in (*state_bounds(form), *form.constraints):
         amounts = np.abs(excess(point, constraint))
         place = point.system.station(constraint.term.place).where(int(amounts.argmax()), end)

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import math
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dto.errors import ProblemError
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 ON_AXIS = 1e-9
 """A radius below this share of the largest one is zero: it is what rounding in a mesh's file leaves."""
@@ -45,6 +49,10 @@ class Coordinates(StrEnum):
     @property
     def factor(self) -> float:
         return 2 * self.power * math.pi or 1.0
+
+    def spreading(self, radial: Expr, r: Expr) -> Expr:
+        """What the curvature adds to the divergence of a vector with this radial entry."""
+        return self.power * radial / r
 
     def area(self, r: np.ndarray) -> np.ndarray:
         """Of the surface at a radius, per unit of the other coordinates."""

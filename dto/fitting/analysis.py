@@ -20,6 +20,7 @@ from dto.indirect.task import Task
 from dto.results.field import Field
 from dto.results.fit import Channel, Fit, Parameters, residual_table
 from dto.results.solution import Solution, Value
+from dto.routes import route_of
 
 _NO_MISFIT = "need readings. State the cost with dto.misfit, as in minimize(misfit(probe(y, 0.5), series, sigma=0.1))."
 
@@ -34,7 +35,7 @@ def is_fit(solution: Solution) -> bool:
 def has_estimates(solution: Solution) -> bool:
     if solution.fit is not None and solution.fit.parameters is not None:
         return bool(solution.fit.parameters.names)
-    form = None if solution.problem is None or solution.route == "forward" else normal_form(solution.problem)
+    form = None if solution.problem is None or not route_of(solution).optimizes else normal_form(solution.problem)
     return form is not None and bool(misfit_terms(form)) and any(map(is_constant, form.controls))
 
 
@@ -49,9 +50,7 @@ def _form(solution: Solution, what: str) -> Form:
 
 def solved_point(form: Form, solution: Solution) -> tuple[Task, Point]:
     assert solution.space is not None
-    task = Task(
-        Layout(form, solution.space, solution.time, "dto" if solution.route == "dto" else "otd"), None, solution
-    )
+    task = Task(Layout(form, solution.space, solution.time, route_of(solution)), None, solution)
     return task, task.forward(task.start)
 
 
@@ -59,7 +58,7 @@ def _covariance(solution: Solution) -> Covariance:
     form = _form(solution, "standard errors")
     if not misfit_terms(form):
         raise ProblemError(f"Standard errors {_NO_MISFIT} The cost must add its misfits up, with constant weights.")
-    if solution.route == "forward":
+    if not route_of(solution).optimizes:
         raise ProblemError("A simulation estimates nothing. Call dto.solve.")
     return Covariance(*solved_point(form, solution))
 

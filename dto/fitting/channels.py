@@ -18,6 +18,7 @@ from dto.linalg.maps import Array
 from dto.problem.readings import Readings
 from dto.results.fit import Channel
 from dto.results.solution import Solution
+from dto.routes import route_of
 
 _POINTS = 400  # on a fitted curve
 _MOST_CURVES = 12  # beyond these sensors or snapshots, the readings count as scattered
@@ -28,7 +29,7 @@ class _Sampled(Layout):
 
     def __init__(self, form: Form, solution: Solution, places: Mapping[Readings, Array]) -> None:
         assert solution.space is not None
-        super().__init__(form, solution.space, solution.time, "dto" if solution.route == "dto" else "otd")
+        super().__init__(form, solution.space, solution.time, route_of(solution))
         self._samples = {key: Sample(each, *np.ones((3, len(each)))) for key, each in places.items()}
 
     def sample(self, readings: Readings) -> Sample:

@@ -17,12 +17,13 @@ from dto.problem.combined import Combined
 from dto.results.field import Field
 from dto.results.fit import Fit, Parameters
 from dto.results.solution import Solution, Value
+from dto.routes import route_of
 
 
 def split(form: Form, solution: Solution, joint: Parameters | None) -> tuple[Solution, ...]:
     """Each has its own names, cost, grid and residuals. Its estimates are those of the whole."""
     assert solution.space is not None and isinstance(solution.problem, Combined)
-    layout = Layout(form, solution.space, solution.time, "dto" if solution.route == "dto" else "otd")
+    layout = Layout(form, solution.space, solution.time, route_of(solution))
     system = System(layout, form.equations, form.definitions)
     point = system.at(starting_values(system, [*form.states, *form.controls], solution))
     found = []

@@ -29,6 +29,7 @@ from dto.monitor import Method, Monitor, attempted
 from dto.problem.statement import Problem
 from dto.results.field import Field
 from dto.results.solution import Solution
+from dto.routes import FORWARD
 
 _MANY_ELEMENTS = 32  # from here on, marching a non-linear problem costs less than Newton's method on all of time
 _PATIENCE = 15  # Newton steps on all of time at once, where marching is there to fall back on
@@ -37,7 +38,7 @@ _PATIENCE = 15  # Newton steps on all of time at once, where marching is there t
 @dataclass(frozen=True)
 class _Simulation(Method):
     name: ClassVar[str] = "simulate"
-    route: ClassVar[str] = "forward"
+    route: ClassVar[str] = FORWARD.name
 
 
 class Forward:
@@ -53,8 +54,7 @@ class Forward:
             listed = ", ".join(names) or "none"
             raise ProblemError(f"{strangers[0]!r} is not a control of this problem. It has: {listed}.")
         self.problem, self.form, self.controls = problem, form, dict.fromkeys(names, 0) | dict(controls)
-        if form.stretch is not None:
-            self.controls[form.stretch.control.name] = final_time(form, controls)
+        self.controls |= {control.name: final_time(form, controls) for control in form.moving}
         self.closed = closed(form, expressions(form, form.controls, self.controls))
         """The form with the controls as data."""
         self.marches = is_causal(self.closed)
@@ -89,7 +89,7 @@ class Forward:
 
     def _steady(self, task: Task) -> Point:
         def relax() -> Point:
-            motion = Task(Layout(self.closed, task.layout.space, None, "otd"))
+            motion = Task(Layout(self.closed, task.layout.space, None))
             return task.forward(task.start.updated(relaxed(motion)), steps=_PATIENCE)
 
         try:
@@ -124,7 +124,7 @@ class Forward:
     def _lines(self, space: Space, scheme: TimeScheme | None) -> tuple[Lines, np.ndarray]:
         if reason := floating(self.closed):
             raise ConvergenceError(f"simulate did not converge: {reason}.")
-        layout = Layout(self.closed, space, scheme, "otd")
+        layout = Layout(self.closed, space, scheme)
         system = System(layout, layout.form.equations, layout.form.definitions)
         lines = Lines(system)
         return lines, lines.start(system.at(starting_values(system, self.closed.states)))
@@ -135,7 +135,7 @@ class Forward:
         trajectory = march(lines, start, pace)
         self.work += trajectory.work
         edges = np.union1d(trajectory.edges, pace.edges[-1:])
-        layout = Layout(self.closed, space, Radau(edges=tuple(edges), stages=pace.stages), "otd")
+        layout = Layout(self.closed, space, Radau(edges=tuple(edges), stages=pace.stages))
         states = lines.states(trajectory.at(layout.time_grid.nodes.times))
         point = System(layout, layout.form.equations, layout.form.definitions).at(states)
 
@@ -148,7 +148,7 @@ class Forward:
         return self._solution(monitor, layout, states, point.cost)
 
     def _solution(self, monitor: Monitor, layout: Layout, states: Values, cost: float) -> Solution:
-        own = layout if layout.form is self.form else Layout(self.form, layout.space, layout.scheme, "otd")
+        own = layout if layout.form is self.form else Layout(self.form, layout.space, layout.scheme)
         system = System(own, (), ())
         values = {**states, **given(system, self.form.controls, self.controls, strict=False)}
         parts = presented(self.problem, own, {system.variables[key]: each for key, each in values.items()})

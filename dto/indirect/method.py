@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 from dto.monitor import Method, Monitor, require_positive
+from dto.routes import INDIRECT
 
 if TYPE_CHECKING:
     from dto.calculus.form import Form
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 class IndirectMethod(Method):
     """A method that solves the continuous optimality system on a grid."""
 
-    route: ClassVar[str] = "otd"
+    route: ClassVar[str] = INDIRECT.name
 
     def __post_init__(self) -> None:
         super().__post_init__()

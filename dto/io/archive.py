@@ -19,6 +19,7 @@ from dto.grids.storage import pack, unpack
 from dto.grids.time.schemes import TimeScheme
 from dto.io.stored_names import RECORDS, attribute_stored_as, stored_attribute, stored_name
 from dto.linalg.maps import Array
+from dto.problem.branching import BRANCHING
 from dto.problem.symbols import TIME, Cells, Data, Inside, Source, coordinates
 
 _RECORDS: Mapping[str, type] = {stored.name: kind for kind, stored in RECORDS.items()}
@@ -30,7 +31,7 @@ _OPERATIONS: Mapping[str, Any] = {
     stored_name(kind): kind
     for kind in (
         *(sympy.Add, sympy.Mul, sympy.Pow, sympy.And, sympy.Or, sympy.Not, sympy.Xor, sympy.ITE, ExprCondPair, Data),
-        *(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.Mod, Inside),
+        *(*BRANCHING, Inside),
         *(each for each in vars(sympy.functions).values() if isinstance(each, sympy.FunctionClass)),
     )
 }

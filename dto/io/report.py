@@ -22,6 +22,7 @@ from dto.plots.layout import compose
 from dto.plots.solution import plot_fields
 from dto.printing.presentation import derive
 from dto.results.fit import Fit, channel_table
+from dto.routes import route_of
 from dto.writing import PAGE_FORMATS, PathLike, check_writable, write_text
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ def _statement_sections(problem: Problem, solution: Solution | None) -> dict[str
     figure = plot_data(problem, solution)
     sections = {"Data": _image(figure, "The data that the problem was given")} if figure else {}
     sections["Problem"] = formulas_html(problem.lines())
-    if solution is not None and solution.route == "forward":
+    if solution is not None and not route_of(solution).optimizes:
         return sections
     try:  # it begins with the statement
         return sections | {"Optimality system": formulas_html(derive(problem).lines()[len(problem.lines()) :])}

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 from dto.monitor import Method, Monitor
+from dto.routes import DIRECT
 
 if TYPE_CHECKING:
     from dto.nlp.program import Program
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 class NlpMethod(Method):
     """A method that works on the compiled Pyomo model."""
 
-    route: ClassVar[str] = "dto"
+    route: ClassVar[str] = DIRECT.name
 
     @property
     def accuracy(self) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy
@@ -13,14 +14,10 @@ from dto.grids.box.tensor import TensorGrid
 from dto.grids.partition import tolerance
 from dto.linalg.maps import Array
 from dto.planning.data import Datum
+from dto.problem.branching import BRANCHING, levels_of
 from dto.problem.symbols import Data
 from dto.results.field import Field
 from dto.results.measured import Lattice
-
-BRANCHING = (
-    *(sympy.Rel, sympy.Heaviside, sympy.sign, sympy.Abs, sympy.Min, sympy.Max),
-    *(sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod),
-)
 
 _SCAN = 2**13  # equal steps in which a formula is searched for a change of branch
 _SECTIONS, _ZOOMS = 32, 9  # 32⁹ times finer than a step of the scan is below rounding
@@ -54,31 +51,19 @@ def branch_points(datum: Datum, x: Basic, hints: Array) -> Array:
     """Where a function of x alone changes its branch. Inner functions come first, and are hints to the outer ones."""
     ends, found = datum.ranges[x], np.zeros(0)
     for part in dict.fromkeys(sympy.postorder_traversal(datum.expr) if datum.expr.has(*BRANCHING) else ()):
-        if isinstance(part, BRANCHING) and part.free_symbols - set(datum.fixed) == {x}:
+        if type(part) in BRANCHING and part.free_symbols - set(datum.fixed) == {x}:
             near = np.add.outer(np.concatenate([hints, found]), tolerance(ends) * np.array([-1, 1])).ravel()
             scan = np.unique(np.clip(np.concatenate([np.linspace(*ends, _SCAN + 1), near]), *ends))
-            for level, label in _levels(datum, part, x):
-                found = np.union1d(found, _changes(level, label, scan))
+            for level in levels_of(part):
+                changes = _changes(partial(_along, datum, x, level), BRANCHING[type(part)].branch, scan)
+                found = np.union1d(found, changes)
     slack = tolerance(ends)
     found = np.array([_shortest(each, slack / 100) for each in found[np.diff(found, prepend=-np.inf) > slack]])
     return found[(found > ends[0] + slack) & (found < ends[1] - slack)]
 
 
-def _levels(datum: Datum, part: Basic, x: Basic) -> Iterator[tuple[Function, Function]]:
-    """Functions g, each with a label of g that changes where the branch does."""
-
-    def argument(k: int, s: Array) -> Array:
-        return datum({x: s}, part.args[k])
-
-    if isinstance(part, sympy.Mod):
-        yield lambda s: argument(0, s) / argument(1, s), np.floor
-    elif isinstance(part, sympy.floor | sympy.ceiling | sympy.frac):
-        yield lambda s: argument(0, s), np.floor
-    elif isinstance(part, sympy.Rel | sympy.Min | sympy.Max):
-        for j, k in zip(*np.triu_indices(len(part.args), 1), strict=True):
-            yield (lambda s, j=j, k=k: argument(j, s) - argument(k, s)), np.sign  # type: ignore[misc]
-    else:
-        yield lambda s: argument(0, s), np.sign
+def _along(datum: Datum, x: Basic, level: Basic, positions: Array) -> Array:
+    return datum({x: positions}, level)
 
 
 def _changes(level: Function, label: Function, scan: Array) -> Array:

@@ -12,12 +12,13 @@ from dto.planning.head_start import head_start_pays
 from dto.planning.limits import Plan
 from dto.planning.work import assembly, direct_work, estimate_work, indirect_work, memory, model_work
 from dto.results.solution import Solution
+from dto.routes import DIRECT, FORWARD, INDIRECT, route_of
 
 _STEPS, _MOST_STEPS = 8, 100  # of a method: as long as no grid has been solved, and as learnt from one
 _MORE_STEPS = 4  # the most that a simulation's steps are expected to multiply by, on the next grid
 _PER_ENTRY = 7.5e-8  # seconds for each entry of a residual that a simulation evaluates
 # The seconds that are allowed, without `rtol` and with it. They are for all grids together.
-_ALLOWED = {"dto": (45.0, 600.0), "otd": (45.0, 600.0), "forward": (30.0, 120.0)}
+_ALLOWED = {DIRECT: (45.0, 600.0), INDIRECT: (45.0, 600.0), FORWARD: (30.0, 120.0)}
 _IN_ALL = 0.45  # of those: what the grids together may take, however little the error that is left is worth
 _BYTES = 1.5e9, 8e9  # the same for the memory of an optimization, beside the 0.2e9 of the imports
 # By dimension, the values at one time that a simulation may reach unasked. A mesh has to be factorized.
@@ -46,7 +47,7 @@ class Budget:
 
     def after_solve(self, plan: Plan, solution: Solution) -> Budget:
         """For the next grid, after this solution. A Pyomo model also has auxiliary unknowns."""
-        is_head_start = solution.route != plan.route
+        is_head_start = route_of(solution) != plan.route
         surplus = self.surplus if is_head_start else max(1.0, solution.unknowns / plan.unknowns)
         has_failed = self._takes_head_start(plan) and not is_head_start
         steps = int(np.clip(solution.iterations, 1, _MOST_STEPS))
@@ -60,7 +61,7 @@ class Budget:
 
     def entries_left(self, so_far: float) -> float:
         """Those of residuals that a simulation may still evaluate."""
-        return math.inf if self.max_unknowns else _ALLOWED["forward"][self.demanded] / _PER_ENTRY - so_far
+        return math.inf if self.max_unknowns else _ALLOWED[FORWARD][self.demanded] / _PER_ENTRY - so_far
 
     def excess(self, plan: Plan) -> str | None:
         """How a plan passes the budget, to follow the name of its grid; None if it does not."""
@@ -69,7 +70,7 @@ class Budget:
             return over and (plan.excess(self.max_unknowns) or "would pass max_unknowns")
         if over := self._size(plan):
             return over
-        if plan.route != "forward" and self._bytes(plan) > _BYTES[self.demanded]:
+        if plan.route.optimizes and self._bytes(plan) > _BYTES[self.demanded]:
             return f"has {plan.unknowns:,} unknowns, and would take too much memory"
         if self._seconds(plan) > self._seconds_left(plan):
             return f"has {plan.unknowns:,} unknowns, and would take too long"
@@ -77,12 +78,12 @@ class Budget:
 
     def headroom(self, plan: Plan) -> float:
         """About the factor by which a grid may still grow. A user's own limit is to be used up."""
-        if self.max_unknowns is not None or self.demanded or plan.route == "forward":
+        if self.max_unknowns is not None or self.demanded or not plan.route.optimizes:
             return math.inf
         return min(self._seconds_left(plan) / self._seconds(plan), _BYTES[False] / self._bytes(plan))
 
     def _size(self, plan: Plan) -> str | None:
-        if plan.route != "forward":
+        if plan.route.optimizes:
             return plan.excess(None)
         at_one_time = replace(plan, time=None)
         most = (_ON_MESH if isinstance(plan.space, FiniteElement) else _ON_BOX)[plan.form.domain.dimension]
@@ -91,29 +92,29 @@ class Budget:
         return (at_one_time if self.marches else plan).excess(None)
 
     def _takes_head_start(self, plan: Plan) -> bool:
-        return self.head_start and plan.route == "dto" and head_start_pays(plan)
+        return self.head_start and plan.route.has_model and head_start_pays(plan)
 
     def _solving(self, plan: Plan) -> float:
         """The seconds of a solve and its estimate. After a head start, only the last grid gets a model."""
-        if plan.route == "otd" or self._takes_head_start(plan):
+        if plan.route.has_adjoints or self._takes_head_start(plan):
             return indirect_work(plan, self.steps) + estimate_work(plan)
         return (model_work(plan) + direct_work(plan, self.steps)) * self.surplus + estimate_work(plan)
 
     def _seconds(self, plan: Plan) -> float:
         """Those that a next grid adds. A simulation's also has the earlier ones."""
-        if plan.route == "forward":
+        if not plan.route.optimizes:
             return self.spent + self.pace * plan.space.size(plan.form.domain) ** 1.5 + assembly(plan)
         checking = model_work(plan) if self._takes_head_start(plan) else 0.0
         return self._solving(plan) + checking + assembly(plan)
 
     def _seconds_left(self, plan: Plan) -> float:
         allowed = _ALLOWED[plan.route][self.demanded]
-        if plan.route == "forward":
+        if not plan.route.optimizes:
             return self.share * allowed
         return min(self.share * allowed, max(self.share, _IN_ALL) * allowed - self.spent)
 
     def _bytes(self, plan: Plan) -> float:
-        return memory(plan, factorizes=plan.route == "dto" and not self._takes_head_start(plan))
+        return memory(plan, factorizes=plan.route.has_model and not self._takes_head_start(plan))
 
     def fits(self, plan: Plan) -> bool:
         return self.excess(plan) is None

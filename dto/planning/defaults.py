@@ -21,13 +21,14 @@ from dto.grids.time.schemes import Radau, TimeScheme
 from dto.planning.features import features_of
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME
+from dto.routes import DIRECT, INDIRECT, Route
 
 # By dimension. The direct route factorizes its whole space-time system, so it affords far fewer points.
-_STEADY_POINTS = {"dto": (48, 24, 10), "otd": (64, 32, 14)}
-_POINTS = {"dto": (40, 12, 6), "otd": (48, 24, 14)}
-_TIME: dict[str, tuple[TimeScheme, ...]] = {
-    "dto": (Radau(1, 24), Radau(1, 8), Radau(1, 5)),
-    "otd": (Chebyshev(32), Chebyshev(24), Chebyshev(16)),
+_STEADY_POINTS = {DIRECT: (48, 24, 10), INDIRECT: (64, 32, 14)}
+_POINTS = {DIRECT: (40, 12, 6), INDIRECT: (48, 24, 14)}
+_TIME: dict[Route, tuple[TimeScheme, ...]] = {
+    DIRECT: (Radau(1, 24), Radau(1, 8), Radau(1, 5)),
+    INDIRECT: (Chebyshev(32), Chebyshev(24), Chebyshev(16)),
 }
 # Flows, transport and waves are factorized on both routes. By whether they are steady, and by dimension.
 _FLOW_POINTS = {True: (48, 20, 8), False: (24, 12, 6)}
@@ -38,10 +39,10 @@ _LUMPED = Radau(16, 3)  # without a domain a step costs little, and short ones s
 
 
 def choose_grid(
-    problem: Problem, form: Form, route: str, space: Any, time: Any, *, is_refined: bool = False
+    problem: Problem, form: Form, route: Route, space: Any, time: Any, *, is_refined: bool = False
 ) -> tuple[Space, TimeScheme | None]:
     """A space that `is_refined` afterwards may start coarser."""
-    suggested = problem._suggested.get(route, (None, None))
+    suggested = problem._suggested.get(route.name, (None, None))
     space = next((each for each in (space, suggested[0]) if each is not None), None) or _space(form, route, is_refined)
     space = parse_space(space) if isinstance(space, str) else space
     if not isinstance(space, Space) or isinstance(space, type):
@@ -62,7 +63,7 @@ def choose_grid(
     return space, time
 
 
-def _space(form: Form, route: str, is_refined: bool) -> Space:
+def _space(form: Form, route: Route, is_refined: bool) -> Space:
     if not form.domain.dimension:
         return NoSpace()
     if not isinstance(form.domain, Box):
@@ -73,10 +74,10 @@ def _space(form: Form, route: str, is_refined: bool) -> Space:
         return _in_weak_form(form, _FLOW_POINTS[form.interval is None][form.domain.dimension - 1])
     points = (_STEADY_POINTS if form.interval is None else _POINTS)[route][form.domain.dimension - 1]
     if _has_obstacle(form):  # then the indirect route too factorizes its whole system, and many times
-        points = (_STEADY_POINTS["dto"] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
+        points = (_STEADY_POINTS[DIRECT] if form.interval is None else (28, 10, 6))[form.domain.dimension - 1]
     follows_arcs = is_refined and with_splines(form, in_time=True, in_space=False) is not form
     starts_coarse = is_refined and form.interval is not None and _has_gentle_controls(form)
-    if route == "otd" and _collocates(form) and not follows_arcs and not (starts_coarse and _jumps_in_space(form)):
+    if route.has_adjoints and _collocates(form) and not follows_arcs and not (starts_coarse and _jumps_in_space(form)):
         return Chebyshev(points)
     if starts_coarse:
         points = min(points, _FEW_POINTS[form.domain.dimension - 1])
@@ -93,7 +94,7 @@ def _in_weak_form(form: Form, points: int) -> Legendre:
     return Legendre(3, tuple(tuple(np.linspace(*ends, points // 2 + 1)) for ends in form.domain.extent))
 
 
-def _time(form: Form, route: str, space: Space, is_refined: bool) -> TimeScheme:
+def _time(form: Form, route: Route, space: Space, is_refined: bool) -> TimeScheme:
     if isinstance(space, NoSpace):
         return _LUMPED
     if isinstance(space, FiniteElement):
@@ -101,12 +102,12 @@ def _time(form: Form, route: str, space: Space, is_refined: bool) -> TimeScheme:
     # On Chebyshev points a control that should be continuous is so only weakly, which misleads the estimate.
     rates = any(control.time_basis == Timing.CONTINUOUS for control in form.controls)
     # With an obstacle or a free horizon the indirect route factorizes its whole system too.
-    factorizes = _has_obstacle(form) or form.stretch
+    factorizes = _has_obstacle(form) or form.moving
     # So it does on a line that is cut into elements. And a constraint leaves a layer in the adjoint, which refining
     # follows sooner if it has elements to cut. Where refining checks the grid, both start as the direct route does.
     starts_short = is_refined and form.domain.dimension == 1 and (form.constraints or _jumps_in_space(form))
-    scheme = _TIME["dto" if rates or factorizes or starts_short else route][form.domain.dimension - 1]
-    if scheme == _TIME["dto"][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
+    scheme = _TIME[DIRECT if rates or factorizes or starts_short else route][form.domain.dimension - 1]
+    if scheme == _TIME[DIRECT][0] and (len(form.pdes) > 1 or form.bounds or form.constraints):
         scheme = Radau(3, 8)  # these take more or larger factorizations, and kinks in time reward shorter elements
     if _has_obstacle(form) and form.domain.dimension == 1:
         scheme = Radau(8, 4)

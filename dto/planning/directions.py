@@ -30,7 +30,7 @@ def is_low_order(plan: Plan, x: Basic) -> bool:
 
 
 def usual_count(plan: Plan, x: Basic) -> int:
-    points = _FORWARD_POINTS if plan.route == "forward" else _POINTS
+    points = _POINTS if plan.route.optimizes else _FORWARD_POINTS
     return 2 if is_low_order(plan, x) else (_STAGES if x == TIME else points)[max(plan.form.domain.dimension, 1) - 1]
 
 
@@ -50,7 +50,7 @@ def partitions_of(plan: Plan) -> dict[Basic, Partition]:
 
 @lru_cache(maxsize=16)
 def _in_time(scheme: TimeScheme, breaks: tuple[float, ...]) -> Partition:
-    grid = scheme.over(breaks, "otd")
+    grid = scheme.over(breaks)
     return Partition.of(grid.nodes.edges, 2 if isinstance(scheme, Steps) else grid.width)
 
 

@@ -19,13 +19,13 @@ from sympy import Basic
 from dto.calculus.form import Form
 from dto.calculus.terms import Term
 from dto.calculus.zones import fitted_switches
-from dto.discrete.sides import switches
 from dto.grids.box.tensor import lattice
 from dto.grids.partition import Partition, merged, tolerance
 from dto.grids.polynomials import lagrange, lobatto
 from dto.linalg.maps import Array
 from dto.planning.breakpoints import branch_points, centres, tables
 from dto.planning.data import Datum, Interval, data_of, ranges_of
+from dto.problem.branching import switches
 from dto.problem.symbols import TIME
 from dto.results.measured import trapezoid
 

@@ -37,7 +37,7 @@ def needs_interior_point(form: Form) -> str | None:
         return "a bounded field has no cost of its own"
     if any(map(is_spline, form.controls)) or hard_kinks(form):
         return "an interior point method is the fastest for a control with many arcs"
-    if form.stretch is not None:
+    if form.moving:
         return "with a free final time, both routes factorize the whole system"
     return None
 
@@ -58,7 +58,7 @@ def takes_head_start(method: Method) -> bool:
 def head_start_pays(plan: Plan) -> bool:
     if isinstance(plan.space, Chebyshev) or isinstance(plan.time, Chebyshev):  # collocation does not commute
         return False
-    if isinstance(plan.space, FiniteElement) and any(each.kernel for each in plan.form.definitions):  # nor does this
+    if isinstance(plan.space, FiniteElement) and plan.form.kernels:  # nor does this
         return False
     if needs_interior_point(plan.form) or is_quicker_alone(plan):
         return False

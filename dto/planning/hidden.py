@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dto.discrete.sides import switches
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.partition import merged
 from dto.linalg.maps import Array
 from dto.planning.data import Datum
 from dto.planning.features import AxisFeatures, Features
+from dto.problem.branching import switches
 from dto.problem.symbols import TIME, coordinates
 
 _HIDDEN = 0.25  # of a datum's range: a value this far beyond all those at a cell's nodes is no slope or curvature

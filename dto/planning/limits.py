@@ -26,6 +26,7 @@ from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, TimeScheme
 from dto.indirect.sweeping.solver import MOST_STAGES
 from dto.planning.methods import default_indirect
+from dto.routes import INDIRECT, Route
 
 # The direct route factorizes the whole system, and the fill grows with the dimension of space and time together.
 _DIRECT_UNKNOWNS = (2_000_000, 800_000, 200_000, 60_000)
@@ -49,10 +50,10 @@ class Load:
 
 @dataclass(frozen=True)
 class Plan:
-    """A problem on a grid, by the route "dto" or "otd", or as a "forward" problem."""
+    """A problem on a grid, by a route."""
 
     form: Form
-    route: str
+    route: Route
     space: Space
     time: TimeScheme | None
     prices: tuple[Price, ...] = ()
@@ -67,7 +68,7 @@ class Plan:
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self.form, self.space, self.time, "dto" if self.route == "dto" else "otd")
+        return Layout(self.form, self.space, self.time, self.route)
 
     def priced(self) -> Plan:
         """The plan that is solved: its form has the prices in its cost."""
@@ -88,22 +89,22 @@ class Plan:
             return in_space * (times + (variable.time_basis == "nodes") if variable.time_basis else 1)
 
         multipliers = [each.multiplier for each in form.constraints] + [v for v in form.states if v in form.bounds]
-        more = {
-            "dto": [*form.controls, *(each.variable for each in form.definitions)],
-            "otd": [*form.controls, *form.states, *multipliers],
-            "forward": [] if form.states else form.controls,
-        }
-        return sum(map(values, [*form.states, *more[self.route]]))
+        unknowns = [*form.states, *form.controls] if self.route.optimizes else form.states or form.controls
+        if self.route.has_model:
+            unknowns += [definition.variable for definition in form.definitions]
+        if self.route.has_adjoints:
+            unknowns += [*form.states, *multipliers]
+        return sum(map(values, unknowns))
 
     @property
     def is_swept(self) -> bool:
         """Whether the indirect route, on a large grid of this kind, keeps nothing but trajectories and one mesh."""
         form, stages = self.form, self.time.stages if isinstance(self.time, Radau) else 1
-        if self.route != "otd" or isinstance(self.time, Chebyshev) or stages > MOST_STAGES:
+        if not self.route.has_adjoints or isinstance(self.time, Chebyshev) or stages > MOST_STAGES:
             return False
         if any(each.multiplier.support for each in (*state_bounds(form), *form.constraints)):
             return False
-        local = all(each.kernel is None for each in form.definitions) and all(each.time_basis for each in form.states)
+        local = not form.kernels and all(each.time_basis for each in form.states)
         small = self.space.size(form.domain) <= _SWEPT_NODES[max(form.domain.dimension, 1) - 1]
         return local and small and self.time is not None and isinstance(self.space, FiniteElement)
 
@@ -121,7 +122,7 @@ class Plan:
         form, (axes, stages) = self.form, self._coupled
         points, times = self.space.size(form.domain), self.time.count if self.time else 1
         fields = sum(each.support is not None for each in form.states)
-        reached = sum(self._reached(each.kernel, points) for each in form.definitions if each.kernel)
+        reached = sum(self._reached(kernel, points) for kernel in form.kernels)
         return points * times * ((fields or 1) * (sum(axes) + stages) + reached)
 
     def loads(self) -> Iterator[Load]:
@@ -131,14 +132,13 @@ class Plan:
         indirect = _INDIRECT_ON_ELEMENTS if isinstance(space, FiniteElement) else _INDIRECT_UNKNOWNS
         indirect = _SWEPT if self.is_swept else indirect
         direct = _DIRECT_UNKNOWNS[form.domain.dimension - (time is None)]
-        yield Load(unknowns, direct if self.route == "dto" else indirect, "has {} unknowns", 10 * unknowns)
+        yield Load(unknowns, direct if self.route.has_model else indirect, "has {} unknowns", 10 * unknowns)
         axes, stages = self._coupled
         yield Load(max(axes), _AXIS, "has {} points on a spectral axis, whose matrices are dense", 4 * max(axes) ** 2)
         yield Load(stages, _STAGES, "has {} points in one polynomial in time, whose matrices are dense", 4 * stages**2)
         fields = sum(each.support is not None for each in form.states)
-        kernels = [each.kernel for each in form.definitions if each.kernel]
-        if self.route != "dto":
-            dense = max((self._stored(kernel, points) for kernel in kernels), default=0)
+        if not self.route.has_model:
+            dense = max((self._stored(kernel, points) for kernel in form.kernels), default=0)
             yield Load(dense, _DENSE, "needs {} numbers for the matrix of a convolution", dense)
             dense = fields**2 * points * times * stages
             yield Load(dense, _DENSE, "needs {} numbers to couple the times at each point", dense)
@@ -197,7 +197,7 @@ class Plan:
         if (excess := self.excess(max_unknowns)) is None:
             return
         cures = [f"a coarser grid, such as {smaller}"] if (smaller := self.shrunk(max_unknowns)) else []
-        if self.route == "dto" and not replace(self, route="otd").excess(max_unknowns):
+        if self.route.has_model and not replace(self, route=INDIRECT).excess(max_unknowns):
             cures.append(f'the method "auto", which takes {default_indirect(self.form).name} on this grid')
         advice = f" Use {', or '.join(cures)}." if cures else ""
         if not self.excess(self.unknowns):

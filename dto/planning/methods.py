@@ -106,7 +106,8 @@ def objection(method: Method, form: Form, space: Space) -> str | None:
 
 def require_suitable(method: Method, form: Form, space: Space) -> None:
     if reason := objection(method, form, space):
-        others = [name for name, each in METHODS.items() if each.route == "otd" and not objection(each(), form, space)]
+        indirect = [kind() for kind in _CLASSES if issubclass(kind, IndirectMethod)]
+        others = [other.name for other in indirect if not other.objection(form, space)]
         raise UnsupportedError(
             f"{method.name} {reason}. Methods that take this problem: {', '.join(['ipopt', *others])}."
         )

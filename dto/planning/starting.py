@@ -32,6 +32,7 @@ from dto.problem.readings import Readings
 from dto.problem.statement import Problem
 from dto.problem.symbols import TIME, coordinates
 from dto.results.field import Field, Patch, Trace
+from dto.routes import Route
 
 GRADING = 0.2
 """The ratio of neighbouring elements towards a singularity; theory's optimum for a power is 0.17."""
@@ -74,7 +75,7 @@ class Free:
 def starting_plan(
     problem: Problem,
     form: Form,
-    route: str,
+    route: Route,
     space: Space | str | None,
     time: TimeScheme | str | None,
     free: Free,
@@ -88,7 +89,7 @@ def starting_plan(
 
     With `splines`, the controls that have limits become splines along those directions.
     """
-    grid = choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time, is_refined=is_refined)
+    grid = choose_grid(problem, form, route.for_grids, space, time, is_refined=is_refined)
     plan = Plan(form, route, *grid)
     if space is None and time is None and layers:  # the default is only where refining starts
         plan = plan.shrunk(budget.max_unknowns) or plan
@@ -184,7 +185,7 @@ def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Parti
 
     A simulation also gets the seams of the controls that it is given, which no estimate of the states can see.
     """
-    if along.plan.route == "forward" and len(merged(partition.edges, axis.seams)) > len(partition.edges):
+    if not along.plan.route.optimizes and len(merged(partition.edges, axis.seams)) > len(partition.edges):
         seamed = with_edges(along.plan, along.x, partition, axis.seams)
         partition = partition if along(seamed) is None else seamed
     if len(merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.overlooked(partition) is None:
@@ -240,7 +241,7 @@ def _meshed(plan: Plan, features: Features) -> Plan:
     standing = any(TIME not in part.free_symbols and not datum.parts for datum, part, _ in features.oblique)
     if not (standing and isinstance(plan.space, BoxSpace) and isinstance(domain, Box)) or any(domain.periodic):
         return plan
-    if any(each.kernel for each in plan.form.definitions):  # its dense matrix forbids many nodes
+    if plan.form.kernels:  # its dense matrix forbids many nodes
         return plan
     degree = 2 if plan.form.has_pressure else 1
     return replace(plan, space=FiniteElement(_CELLS[domain.dimension - 2][plan.time is not None] // degree, degree))

@@ -22,6 +22,7 @@ from dto.grids.elements.space import FiniteElement
 from dto.planning.directions import is_low_order, partitions_of
 from dto.planning.limits import Plan
 from dto.problem.symbols import TIME
+from dto.routes import INDIRECT
 
 _OPERATIONS = 2e10  # a second, in a dense factorization
 # Seconds for each unknown, and for each term of a Pyomo model:
@@ -60,7 +61,7 @@ def model_work(plan: Plan) -> float:
 
 def indirect_work(plan: Plan, steps: int) -> float:
     """Return the seconds of a solve by an indirect method."""
-    plan = replace(plan, route="otd")
+    plan = replace(plan, route=INDIRECT)
     if _is_factorized(plan.form):
         step = _FACTORIZED_STEP * plan.unknowns + _elimination(plan) / _OPERATIONS
     elif isinstance(plan.space, FiniteElement):  # each time is factorized by itself
@@ -72,13 +73,13 @@ def indirect_work(plan: Plan, steps: int) -> float:
 
 def estimate_work(plan: Plan) -> float:
     """Return the seconds that it takes to estimate the errors of a solution."""
-    return _estimate(plan).seconds * replace(plan, route="otd").unknowns
+    return _estimate(plan).seconds * replace(plan, route=INDIRECT).unknowns
 
 
 def memory(plan: Plan, *, factorizes: bool) -> float:
     """Return the bytes of a solve or of its estimate, whichever are more. IPOPT `factorizes` unless it only checks."""
-    of_estimate = _estimate(plan).size * replace(plan, route="otd").unknowns
-    of_model = _TERM_BYTES * _terms(plan) if plan.route == "dto" else 0.0
+    of_estimate = _estimate(plan).size * replace(plan, route=INDIRECT).unknowns
+    of_model = _TERM_BYTES * _terms(plan) if plan.route.has_model else 0.0
     of_factors = _FACTOR_BYTES * _elimination(plan) ** (2 / 3) if factorizes else 0.0
     # Python keeps much of what a model has taken, so those two add up.
     return of_model + max(of_estimate, of_factors)
@@ -88,7 +89,7 @@ def _terms(plan: Plan) -> float:
     """Return about the number of terms in the Pyomo model."""
     if not isinstance(plan.space, FiniteElement):
         # A convolution brings auxiliary rows. In 2D and 3D its factors save about as many terms as those add.
-        has_more = plan.form.domain.dimension == 1 and any(each.kernel for each in plan.form.definitions)
+        has_more = plan.form.domain.dimension == 1 and plan.form.kernels
         return plan.terms * (2 if has_more else 1)
     fields = max(sum(state.support is not None for state in plan.form.states), 1)
     in_cells = _CELL_TERMS[plan.form.domain.dimension - 1] * plan.space.degree * fields**0.5
@@ -108,7 +109,7 @@ def _estimate(plan: Plan) -> _Estimate:
         return _BY_PARTS if form.domain.dimension < 3 else _ON_TETRAHEDRA[plan.space.degree]
     if _is_factorized(form) and form.domain.dimension > 1:
         return _AS_A_WHOLE
-    has_arcs = any(map(is_spline, form.controls)) or form.stretch is not None
+    has_arcs = any(map(is_spline, form.controls)) or form.moving
     return _BY_PARTS if has_arcs or _is_factorized(form) else _BY_KRYLOV
 
 
@@ -118,7 +119,7 @@ def _elimination(plan: Plan) -> float:
     points, inside = [], [1.0]
     if isinstance(plan.space, FiniteElement):
         points = [(plan.space.size(plan.form.domain) / 2) ** (1 / dimension)] * dimension
-    nonlocal_ = any(each.kernel for each in plan.form.definitions)
+    nonlocal_ = bool(plan.form.kernels)
     fields += nonlocal_
     for x, partition in partitions_of(plan).items():
         counts = np.array(partition.counts, dtype=float) - (x != TIME or is_low_order(plan, x))
@@ -133,7 +134,7 @@ def _elimination(plan: Plan) -> float:
 def assembly(plan: Plan) -> float:
     """About the seconds that the matrices of a plan's convolutions take."""
     domain = plan.form.domain
-    kernels = [numerical(each.kernel, domain.dimension) for each in plan.form.definitions if each.kernel]
+    kernels = [numerical(kernel, domain.dimension) for kernel in plan.form.kernels]
     if not kernels or not isinstance(plan.space, BoxSpace):
         return 0.0
     axes = plan.space.on(domain).axes

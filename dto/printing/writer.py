@@ -11,13 +11,14 @@ import sympy
 from sympy import Expr
 from sympy.logic.boolalg import Boolean
 
+from dto.calculus.coordinate_map import CoordinateMap
 from dto.calculus.form import Form
 from dto.calculus.horizon import Stretch
 from dto.calculus.terms import DOMAIN, NODES, Balance, Bounds, Kind, Pieces, Place, Region, Role, Term, Variable, When
 from dto.printing.notation import Notation, Words, joined, prose
 from dto.problem.parts import ConditionKind
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
-from dto.problem.symbols import NORMAL, coordinates
+from dto.problem.symbols import NORMAL
 
 EQUALS, _SPACE = Words(" = ", " = "), Words("    ", r"\quad ")
 _LISTED = 6  # times, beyond which a list is cut short
@@ -154,7 +155,7 @@ class Writer:
             masses = (say.symbol(say(cut).within("δ(%)", r"\delta\left(%\right)")) for cut in region.cuts)
             expr, region = sympy.Mul(expr, *masses), DOMAIN
         if system.power and place.region is not None and (place.region.cuts or (place.region.point and own.region)):
-            expr /= system.factor * coordinates(len(self.axes))[0] ** system.power  # their measure is Cartesian
+            expr /= CoordinateMap(self.form.domain).density  # their measure is Cartesian
         if region is not None and own.region is None and len(self.axes) == len(region.parts) == 1 and not system.power:
             normal = self.form.domain.normal(region.parts[0])  # an interval's end is a point
             region = Region(Kind.POINT, point=(self.form.domain.extent[0][normal[0] > 0],)) if normal else region

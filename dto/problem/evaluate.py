@@ -14,6 +14,7 @@ from sympy import Basic
 
 from dto.errors import UnsupportedError
 from dto.linalg.maps import Array
+from dto.problem.branching import BRANCHING
 from dto.problem.symbols import TIME, Cells, Data, Fitted, Inside, coordinates
 
 _ROUNDING = 1e-13  # the imaginary part that complex arithmetic may leave on a real value
@@ -44,26 +45,17 @@ _OPERATIONS: Mapping[type, Operation] = {
     sympy.Add: _fold(operator.add),
     sympy.Mul: _fold(operator.mul),
     sympy.Pow: _power,
-    sympy.Min: _fold(np.minimum),
-    sympy.Max: _fold(np.maximum),
     sympy.And: _fold(np.logical_and),
     sympy.Or: _fold(np.logical_or),
     sympy.Not: np.logical_not,
     sympy.ITE: np.where,
-    sympy.Lt: np.less,
-    sympy.Le: np.less_equal,
-    sympy.Gt: np.greater,
-    sympy.Ge: np.greater_equal,
-    sympy.Eq: np.equal,
-    sympy.Ne: np.not_equal,
     sympy.Piecewise: _piecewise,
     sympy.functions.elementary.piecewise.ExprCondPair: lambda *pair: pair,
-    sympy.Heaviside: lambda x, middle=0.5: np.heaviside(x, middle),
     sympy.DiracDelta: lambda x, *_: np.zeros_like(x),  # the second derivative of a kink, away from it
-    sympy.Abs: np.abs,
     Fitted: lambda values: values,  # apart from a grid's quadrature
     Inside: lambda region, *x: 1.0 * region.covers(np.stack(np.broadcast_arrays(*x), axis=-1)),
-    **{getattr(sympy, name): getattr(np, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh", "sign")},
+    **{getattr(sympy, name): getattr(np, name) for name in ("exp", "log", "sin", "cos", "tan", "tanh")},
+    **{function: entry.on_arrays for function, entry in BRANCHING.items()},
 }
 
 

@@ -70,7 +70,7 @@ class Divergence(_Operator):
     def _eval_derivative(self, symbol: Basic) -> Expr:
         x = _space(self)
         if symbol in x and not self.has(sympy.Derivative, Convolution):  # ∇(div v) is the divergence of (div v)·I
-            spreading = x[0].system.power * self / x[0] if symbol == x[0] else 0
+            spreading = x[0].system.spreading(self, x[0]) if symbol == x[0] else 0
             return Divergence(*(self if each == symbol else sympy.S.Zero for each in x)) - spreading
         return Divergence(*(each.diff(symbol) for each in self.args))
 
@@ -143,7 +143,7 @@ def _each(function: Callable[[Expr], Expr], value: Formula) -> Formula:
 
 def _divergence(flux: list[Expr]) -> Expr:
     x = _space(*flux) or coordinates(len(flux))
-    spreading = x[0].system.power * flux[0] / x[0]
+    spreading = x[0].system.spreading(flux[0], x[0])
     return sympy.Add(*(each.diff(along) for each, along in zip(flux, x, strict=True))) + spreading
 
 

@@ -20,6 +20,7 @@ from dto.problem.expressions import Coefficient, Given, components, entries, exp
 from dto.problem.operators import instant
 from dto.problem.parts import Condition, ConditionKind, Equation, Restriction, Unknown
 from dto.problem.symbols import NORMAL, TIME, Cells, Inside, coordinates
+from dto.routes import DIRECT, INDIRECT
 
 if TYPE_CHECKING:
     from dto.grids.grid import Space
@@ -490,7 +491,7 @@ class Problem:
         ProblemError
             If there is no such route.
         """
-        if route not in ("dto", "otd"):
+        if route not in (DIRECT.name, INDIRECT.name):
             raise ProblemError(f'route must be "dto" or "otd", not {route!r}.')
         self._suggested[route] = (space, time)
 

@@ -11,6 +11,7 @@ from dto.accuracy.driver import refine
 from dto.calculus.form import normal_form
 from dto.planning.budget import Budget
 from dto.planning.limits import Plan
+from dto.routes import INDIRECT
 
 FORM = normal_form(dto.catalogue["semilinear"]())
 
@@ -50,7 +51,7 @@ class Doubling:
         yield 2 * latest.grid
 
     def plan(self, grid):
-        return Plan(FORM, "otd", dto.FiniteDifference(grid), None)
+        return Plan(FORM, INDIRECT, dto.FiniteDifference(grid), None)
 
     def calibrated(self, budget, latest):
         return budget

@@ -10,6 +10,7 @@ from dto.calculus.form import normal_form
 from dto.direct.factors import factored
 from dto.discrete.layout import Layout
 from dto.discrete.system import System
+from dto.routes import DIRECT
 
 
 def screened(dimension, kernel):
@@ -33,7 +34,7 @@ CASES = {
 @pytest.mark.parametrize(("dimension", "points", "kernel", "lengths"), CASES.values(), ids=CASES)
 def test_the_factors_multiply_to_the_convolution(dimension, points, kernel, lengths):
     form = normal_form(screened(dimension, kernel))
-    layout = Layout(form, dto.Legendre(points), None, "dto")
+    layout = Layout(form, dto.Legendre(points), None, DIRECT)
     (piece,) = System(layout, form.equations, form.definitions).pieces(form.definitions[0].variable.key)
     whole = piece.tester.space.matrix().toarray()
     (products,) = factored([piece.tester.space], layout.grid.weights)

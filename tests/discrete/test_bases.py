@@ -28,7 +28,7 @@ def layout_of(space, time):
     problem = dto.Problem(dto.Box((0, 1), (0, 1)), time=(0, 2))
     y = problem.state("y", initial=0)
     problem.equation(dto.dt(y), 1)
-    return Layout(normal_form(problem), space, time, "otd")
+    return Layout(normal_form(problem), space, time)
 
 
 @pytest.mark.parametrize(("space", "time"), GRIDS)

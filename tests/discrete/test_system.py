@@ -42,7 +42,7 @@ def everything():
 )
 def linearized(request):
     form = normal_form(everything())
-    task = Task(Layout(form, *request.param, "otd"), optimality(form))
+    task = Task(Layout(form, *request.param), optimality(form))
     random = np.random.default_rng(1)
     point, direction = ({key: 0.3 * random.normal(size=v.shape) for key, v in task.start.values.items()} for _ in "ab")
     return Jacobian(task.system.at(point), tuple(point)), direction
@@ -68,9 +68,7 @@ def test_the_factorization_inverts_the_product(linearized):
 
 def test_the_continuous_gradient_is_nearly_that_of_the_discrete_cost():
     form = normal_form(everything())
-    task = Task(
-        Layout(form, dto.Legendre(8), dto.Radau(2, 4), "otd"), optimality(form), {"start": 0.5, "wall": 0.4, "k": 0.3}
-    )
+    task = Task(Layout(form, dto.Legendre(8), dto.Radau(2, 4)), optimality(form), {"start": 0.5, "wall": 0.4, "k": 0.3})
     point = task.backward(task.forward(task.start))
     for key in task.controls:
         change = {key: np.ones_like(point[key])}

@@ -22,7 +22,7 @@ def test_a_few_readings_per_element_give_the_whole_sum(seed, stages, kind):
     t = {"even": random.uniform(0, 1, 500), "clustered": random.uniform(0, 1, 500) ** 12}.get(kind)
     t = random.choice([0, 0.1, 0.5, 1], 500) if t is None else t
     readings = Readings("", random.normal(size=500), t, None, 10 ** random.uniform(-2, 1, 500))
-    line = dto.Radau(2, stages).over([0, 1], "otd").nodes
+    line = dto.Radau(2, stages).over([0, 1]).nodes
     sample, state = Sample.of(readings).in_time(line), random.normal(size=len(line.times))
     condensed = sample.weights @ (line.interpolation(sample.places[:, 0]) @ state - sample.values) ** 2 / 2
     whole = readings.weights @ (line.interpolation(t) @ state - readings.values) ** 2 / 2

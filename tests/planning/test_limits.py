@@ -15,6 +15,7 @@ from dto.calculus.form import normal_form
 from dto.planning.defaults import choose_grid
 from dto.planning.limits import Plan
 from dto.planning.methods import METHODS
+from dto.routes import DIRECT, INDIRECT, route_of
 from tests.features.rods import rod
 
 SQUARE = rod(steady=True, dimension=2)[0]
@@ -22,7 +23,7 @@ SQUARE = rod(steady=True, dimension=2)[0]
 
 def planned(problem, route, space, time):
     form = normal_form(problem)
-    return Plan(form, route, *choose_grid(problem, form, "dto" if route == "dto" else "otd", space, time))
+    return Plan(form, route, *choose_grid(problem, form, route, space, time))
 
 
 def tangled():
@@ -48,7 +49,7 @@ def test_a_refusal_says_why_and_names_a_grid_that_fits(problem, method, space, t
     with pytest.raises(dto.UnsupportedError, match=pattern) as caught:
         dto.solve(problem, method, space=space, time=time)
     named = re.search(r"such as ([a-z:\dx]+)(?:, ([a-z-]+:[\dx]+))?", str(caught.value))
-    planned(problem, METHODS[method].route, *named.groups()).require_fit(None)
+    planned(problem, route_of(METHODS[method]), *named.groups()).require_fit(None)
 
 
 def test_build_simulate_and_compare_refuse_too():
@@ -78,11 +79,11 @@ def test_a_senseless_max_unknowns_is_refused(value):
 @pytest.mark.parametrize(
     ("model", "route", "space", "time"),
     [
-        ("semilinear", "dto", "fd:257", None),
-        ("semilinear", "otd", "fe:512", None),
-        ("ddft-flow-2d", "dto", "legendre:16", "radau:4x3"),
-        ("ddft-flow-2d", "otd", "chebyshev:95", "chebyshev:30"),
-        ("ddft-flow-3d", "otd", "chebyshev:20", "chebyshev:20"),
+        ("semilinear", DIRECT, "fd:257", None),
+        ("semilinear", INDIRECT, "fe:512", None),
+        ("ddft-flow-2d", DIRECT, "legendre:16", "radau:4x3"),
+        ("ddft-flow-2d", INDIRECT, "chebyshev:95", "chebyshev:30"),
+        ("ddft-flow-3d", INDIRECT, "chebyshev:20", "chebyshev:20"),
     ],
 )
 def test_large_yet_workable_grids_pass(model, route, space, time):

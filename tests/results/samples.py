@@ -1,5 +1,7 @@
 """Solutions made of known functions, with every kind of field, to test files and figures without a solver."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import sympy
@@ -11,6 +13,7 @@ from dto.io.tables.read import read_field
 from dto.problem.symbols import TIME, coordinates
 from dto.results.field import Field, Trace
 from dto.results.solution import Solution
+from dto.routes import route_of
 
 
 def wave(points, t):
@@ -20,7 +23,7 @@ def wave(points, t):
 def sample_solution(domain=None, space=None, time=Radau(2, 2), name="y", route="dto"):  # noqa: B008
     domain, space = domain or Box((0, 2)), space or Legendre(7)
     grid, x = space.on(domain), coordinates(domain.dimension)
-    time_grid = time and time.over([0.5, 2.0], route)
+    time_grid = time and time.over([0.5, 2.0], route_of(SimpleNamespace(route=route)))
     nodes, stages = (time_grid.nodes, time_grid.stages) if time_grid else (None, None)
 
     def values(carrier, timeline, components=1):

@@ -27,6 +27,7 @@ from dto.linalg.maps import Array
 from dto.planning.directions import in_weak_form, is_low_order, partitions_of, with_partitions
 from dto.planning.limits import Plan
 from dto.results.solution import Solution
+from dto.routes import INDIRECT
 
 _HIGHER = (1.4, 1.3, 1.2)  # by dimension: the growth of each degree, by two at least
 _LARGE_MESH = 12_000  # unknowns: beyond these, a step of all nodes on the finer mesh would cost several solves
@@ -43,8 +44,8 @@ class Carrier:
         """Whether a Newton step means anything: active sets stand in for the kinks of controls, and for no others."""
         conditions = optimality(conditions.form, shrink=True) if plan.form.kinks and self.smooth else conditions
         self.conditions, self.solution = conditions, solution
-        self.plan = replace(in_weak_form(plan), route="otd")
-        self.collocated = self.plan != replace(plan, route="otd")
+        self.plan = replace(in_weak_form(plan), route=INDIRECT)
+        self.collocated = self.plan != replace(plan, route=INDIRECT)
         self.partitions = partitions_of(self.plan)
         on_mesh = isinstance(plan.space, FiniteElement)
         self.directions = [MESH] * on_mesh + list(self.partitions)
@@ -60,7 +61,7 @@ class Carrier:
         """
         form = self.plan.form
         has_settings_only = all(u.support is None and not isinstance(u.time_basis, Timing) for u in form.controls)
-        needs_it = any(map(is_spline, form.controls)) or form.stretch is not None
+        needs_it = any(map(is_spline, form.controls)) or bool(form.moving)
         needs_it |= has_settings_only and bool(form.constraints)
         if not needs_it or form.fits_constants or self.is_large or any(kink.control is None for kink in form.kinks):
             return False

@@ -68,7 +68,7 @@ def correction(task: Task, point: Point, moving: Array | None = None) -> tuple[V
 def _has_free_settings(form: Form) -> bool:
     """Whether a constant or piecewise constant control, whose own step is judged, has no curvature of its own."""
     settings = {u.name for u in form.controls if u.support is None and not isinstance(u.time_basis, Timing | Spline)}
-    settings -= {form.stretch.control.name} if form.stretch else set()
+    settings -= {control.name for control in form.moving}
     return form.fits_constants or not settings.isdisjoint(unregularized(form))
 
 

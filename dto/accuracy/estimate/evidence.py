@@ -16,6 +16,7 @@ from dto.accuracy.junctions import displacement, free_ends, junctions_of
 from dto.accuracy.refinement import MESH, threshold
 from dto.calculus.optimality import optimality
 from dto.discrete.arcs import SHARP
+from dto.discrete.values import final_time
 from dto.linalg.maps import Array
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
@@ -121,8 +122,9 @@ class Evidence:
         worst = int(indicators[x].argmax())
         if x != MESH:
             low, high = self.carrier.partitions[x].edges[worst : worst + 2]
-            if x == TIME and (stretch := self.plan.form.stretch):
-                low, high = stretch.times(np.array([low, high]), self.solution[stretch.control.name])
+            if x == TIME:
+                form = self.plan.form
+                low, high = form.true_times(np.array([low, high]), final_time(form, self.solution.controls))
             return f"in {'time' if x == TIME else 'space'}, between {x} = {low:.4g} and {high:.4g}"
         grid = self.carrier.mesh_grid
         centre = grid.points[grid.dofs[worst]].mean(axis=0)

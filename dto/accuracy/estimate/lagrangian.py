@@ -16,12 +16,12 @@ from scipy import sparse
 from dto.calculus.optimality import Optimality, adjoint_of
 from dto.calculus.terms import DOMAIN, Balance, Place, Region, Term, Variable, partial
 from dto.discrete.layout import Layout
-from dto.discrete.sides import switches
 from dto.discrete.system import Point, Values
 from dto.discrete.values import limits
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.grid import Quadrature
 from dto.linalg.maps import Array, Kronecker, Sparse, diagonal, selection
+from dto.problem.branching import switches
 
 _IDLE = 1e-4  # of the largest multiplier: a smaller one is what an interior-point method leaves of zero
 

@@ -150,11 +150,9 @@ class Probe:
         return terms, gross
 
     def _keeps_horizon(self) -> bool:
-        stretch = self.task.form.stretch
-        if stretch is None:
-            return True
-        span = self.point[stretch.control.key].item() - stretch.knots[0].time
-        return abs(self.step[stretch.control.key].item()) < _STRETCH * span
+        form = self.task.form
+        extents = {control.key: form.extent(control, self.point[control.key].item()) for control in form.moving}
+        return all(abs(self.step[key].item()) < _STRETCH * extent for key, extent in extents.items())
 
     @cached_property
     def corrected(self) -> Point:

@@ -102,9 +102,9 @@ class ReducedProblem:
     def _size(self, key: str) -> float:
         values = self.point[key]
         present = max(np.ptp(values), np.abs(values).max() / (10 if values.size > 1 else 1))
-        stretch = self.task.form.stretch
-        if stretch is not None and key == stretch.control.key:
-            return values.item() - stretch.knots[0].time
+        form = self.task.form
+        if form.variables[key] in form.moving:
+            return form.extent(form.variables[key], values.item())
         return max(float(present), _LEAST_SIZE * self.task.scales.variables[key])
 
     def _changes(self, key: str, known: dict[str, Array]) -> Array:

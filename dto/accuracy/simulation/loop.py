@@ -161,7 +161,7 @@ class _Simulation:
     def _solve(self, grid: _Grid) -> Solution:
         forward, outset = self.forward, self.outset
         if outset.pace is None:
-            layout = Layout(forward.closed, grid.space, grid.time, "otd")
+            layout = Layout(forward.closed, grid.space, grid.time)
             return forward.solved(forward.task(layout, self.last or outset.guess))
         pace = replace(outset.pace, tol=grid.tol, budget=outset.budget.entries_left(forward.work))
         if self.last is not None:

@@ -10,7 +10,7 @@ from dto.accuracy.simulation.norm import Norm
 from dto.accuracy.simulation.spaces import has_kinks, monotone
 from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Kind, Place, Region, Timing, jets
-from dto.discrete.sides import switches
+from dto.discrete.values import final_time
 from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.partition import Partition, merged
@@ -23,9 +23,11 @@ from dto.planning.features import AxisFeatures, features_of
 from dto.planning.layers import layers_of
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
+from dto.problem.branching import switches
 from dto.problem.parts import ConditionKind
 from dto.problem.symbols import TIME, Coordinate
 from dto.results.solution import Solution
+from dto.routes import FORWARD
 
 _VANISHING = 1e-6  # of its largest value: a diffusivity below this lets a front stay sharp
 _UNKNOWN = 1e-2  # of a state's typical size: its range may well be as small as this
@@ -56,7 +58,7 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
         kinks = degenerate or has_kinks(form)
         pace = _pace(task, features_of(form).axes[TIME], norm, _STAGES[not kinks], budget.max_unknowns or STORED)
     budget = replace(budget, marches=pace is not None)
-    outset = Outset(Plan(form, "forward", space, task.layout.scheme), free, norm, pace, guess, budget)
+    outset = Outset(Plan(form, FORWARD, space, task.layout.scheme), free, norm, pace, guess, budget)
     if not free.space:
         return outset
     if isinstance(space, FiniteElement):
@@ -98,9 +100,7 @@ def _in_true_time(forward: Forward, jumps: Array) -> tuple[Array, float]:
     form = forward.closed
     if form.interval is None:
         return jumps, 0.0
-    times = np.array([form.interval[0], *jumps, form.interval[1]])
-    if form.stretch is not None:
-        times = form.stretch.times(times, forward.controls[form.stretch.control.name])
+    times = form.true_times(np.array([form.interval[0], *jumps, form.interval[1]]), final_time(form, forward.controls))
     span = times[-1] - times[0]
     diffusion = 10 * layers_of(form)[TIME].after if len(form.pdes) == 1 else span
     return times[:-1], float(np.clip(diffusion, span / 100, span))

@@ -17,6 +17,7 @@ from dto.linalg.maps import Array
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.symbols import coordinates
+from dto.routes import FORWARD
 
 _MOST_PIECES, _MOST_CUTS = 8, 4  # of a cell of differences, and of one of a mesh, between two passes
 
@@ -44,7 +45,7 @@ def finer(space: Space, form: Form, rough: Roughness, goal: float) -> Space:
         needs[x] = Need(errors, errors / goal, shapes)
         if has_kinks(form):  # they sweep over whole elements, where only cuts help, and each by little
             needs[x] = Need(errors, (errors / goal) ** 2, Shapes(0 * shapes.order, 0 * shapes.gathering))
-    return refined(Plan(form, "forward", space, None), needs, Free(time=False)).space
+    return refined(Plan(form, FORWARD, space, None), needs, Free(time=False)).space
 
 
 def _cells(partition: Partition, excess: Array) -> Partition:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import sympy
 from sympy import Basic
 
-from dto.calculus.terms import Derivative, Kind, Place, Term
+from dto.calculus.coordinate_map import CoordinateMap
+from dto.calculus.terms import Derivative, Place, Term
 from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import UnsupportedError
@@ -50,10 +53,13 @@ class Chart:
         symbols = zip((TIME, *coordinates(self.domain.dimension)), self.offsets, self.scales, strict=True)
         return [(x, offset, scale) for x, offset, scale in symbols if (offset, scale) != (0, 1)]
 
-    @property
-    def inward(self) -> Mapping[Basic, Basic]:
-        """The substitution that turns an expression in the part's coordinates into one in the common ones."""
-        return {x: offset + scale * x for x, offset, scale in self._moved()}
+    @cached_property
+    def inward(self) -> CoordinateMap:
+        """The map that turns a form in the part's coordinates into one in the common ones."""
+        positions = {x: offset + scale * x for x, offset, scale in self._moved()}
+        axes: list[Derivative] = ["t", *range(self.domain.dimension)]
+        slopes = {axis: sympy.Float(scale) for axis, scale in zip(axes, self.scales, strict=True) if scale != 1}
+        return CoordinateMap(self.domain, positions, slopes)
 
     @property
     def outward(self) -> Mapping[Basic, Basic]:
@@ -71,18 +77,9 @@ class Chart:
         """The part's own, for times and points along the last axis."""
         return np.stack([self.own(common[..., axis], axis) for axis in range(common.shape[-1])], axis=-1)
 
-    def scale(self, derivative: Derivative) -> float:
-        """What a derivative in the common coordinates is divided by."""
-        return 1.0 if derivative is None else self.scales[0 if derivative == "t" else derivative + 1]
-
     def measure(self, place: Place) -> float:
         """The part's own measure of a place, over the common one."""
-        region, in_time = place.region, self.scales[0] if isinstance(place.time, str) else 1.0
-        if region is None or region.kind == Kind.POINT or not self.moves(slice(1, None)):
-            return in_time
-        assert isinstance(self.domain, Box)
-        volume = float(np.prod(self.scales[1:])) * self.scales[1] ** self.domain.coordinates.power
-        return in_time * volume / (self.scale(self.domain.face(region.parts[0])[0]) if region.parts else 1.0)
+        return float(self.inward.jacobian(place))
 
 
 @dataclass(frozen=True, eq=False)

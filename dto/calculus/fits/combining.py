@@ -14,9 +14,10 @@ import numpy as np
 import sympy
 from sympy import Basic
 
+from dto.calculus.coordinate_map import NOWHERE
 from dto.calculus.equations import Pde
 from dto.calculus.fits.charts import Chart, Part
-from dto.calculus.terms import Balance, Bounds, Jet, Pieces, Place, Region, Role, Term, Variable, jets
+from dto.calculus.terms import Balance, Bounds, Pieces, Place, Region, Role, Term, Variable, jets
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.combined import Combined
 from dto.problem.readings import Readings
@@ -34,7 +35,7 @@ def combined_form(problem: Combined, forms: Sequence[Form]) -> Form:
         _require_movable(form, chart, index)
         mover = _Mover(form, chart, index, problem.shared, numbered)
         numbered += max((int(each.variable.name) for each in form.definitions), default=0)
-        cost = tuple(mover.integrated(term, Place(None, None)) for term in form.cost)
+        cost = tuple(mover.integrated(term, NOWHERE) for term in form.cost)
         parts.append(Part(chart, weight, mover.names, cost))
         moved.append(mover.form(tuple(replace(term, expr=weight * term.expr) for term in cost)))
     _require_alike(problem.shared, moved, parts)
@@ -60,7 +61,7 @@ def _require_movable(form: Form, chart: Chart, index: int) -> None:
     if form.stretch is not None:
         raise UnsupportedError(f"Part {index} has a free final time, which combine does not take. Fix the horizon.")
     confined = any(each.support and each.support.where is not None for each in form.variables.values())
-    if chart.moves(slice(1, None)) and (confined or any(each.kernel for each in form.definitions)):
+    if chart.moves(slice(1, None)) and (confined or form.kernels):
         raise UnsupportedError(
             f"Part {index} has a convolution or a control with where=, so combine needs it on the first part's box."
         )
@@ -87,7 +88,7 @@ class _Mover:
 
     def __init__(self, form: Form, chart: Chart, index: int, shared: Collection[str], numbered: int) -> None:
         self._form, self._chart, self._index, self._shared, self._numbered = form, chart, index, shared, numbered
-        self._inward, self._readings = chart.inward, dict[Readings, Readings]()
+        self._map, self._readings = chart.inward, dict[Readings, Readings]()
         self.names: dict[str, str] = {}
 
     def form(self, cost: tuple[Term, ...]) -> Form:
@@ -106,7 +107,7 @@ class _Mover:
         chart = self._chart
         match piece:
             case Basic():
-                return piece.xreplace({**self._inward, **{jet: self._jet(jet) for jet in jets(piece)}})
+                return self._renamed(self._map.pointwise(piece))
             case Variable():
                 return replace(self._fieldwise(piece), name=self._name(piece))
             case Readings():
@@ -125,8 +126,8 @@ class _Mover:
                 return replace(self._fieldwise(replace(piece, terms=())), terms=terms)
             case Pde():
                 pde = self._fieldwise(piece)
-                flux = tuple(each / chart.scale(axis) for axis, each in enumerate(pde.flux))
-                return replace(pde, mass=pde.mass / chart.scale("t"), flux=flux)
+                flux = tuple(each / self._map.slope(axis) for axis, each in enumerate(pde.flux))
+                return replace(pde, mass=pde.mass / self._map.slope("t"), flux=flux)
             case tuple():
                 return tuple(map(self, piece))
             case Mapping():
@@ -138,9 +139,7 @@ class _Mover:
 
     def integrated(self, term: Term, own: Place) -> Term:
         """A weak term, as a density at the place `own`."""
-        chart, moved = self._chart, self(term)
-        factor = chart.measure(term.place) / chart.measure(own) / chart.scale(term.derivative)
-        return moved if factor == 1 else replace(moved, expr=factor * moved.expr)
+        return replace(self(term), expr=self._renamed(self._map.integrand(term, own).expr))
 
     def _name(self, variable: Variable) -> str:
         if variable.role == Role.NONLOCAL:
@@ -150,10 +149,10 @@ class _Mover:
         self.names[name] = variable.name
         return name
 
-    def _jet(self, jet: Jet) -> Basic:
-        variable, scale = self._form.variables[jet.key], self._chart.scale(jet.derivative)
-        moved = replace(variable, name=self._name(variable)).jet(jet.derivative)
-        return moved if scale == 1 else moved / scale
+    def _renamed(self, expr: Basic) -> Basic:
+        variables = {jet: self._form.variables[jet.key] for jet in jets(expr)}
+        renamed = {jet: replace(variable, name=self._name(variable)) for jet, variable in variables.items()}
+        return expr.xreplace({jet: variable.jet(jet.derivative) for jet, variable in renamed.items()})
 
     def _times(self, times: Sequence[float]) -> tuple[float, ...]:
         return tuple(self._chart.common(np.array(times), 0).tolist())

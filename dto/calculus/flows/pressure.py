@@ -33,11 +33,6 @@ def velocities(pressure: Pde, pdes: Sequence[Pde]) -> list[Pde]:
     ]
 
 
-def _divergence(entries: Sequence[Expr], lower: Lowering, what: str) -> Expr:
-    spreading = lower.problem.domain.coordinates.power * entries[0] / lower.x[0]
-    return sympy.Add(*(lower.total(entry, k, what) for k, entry in enumerate(entries)), spreading)
-
-
 def with_pressures(pdes: Sequence[Pde], lower: Lowering) -> list[Pde]:
     """With b·∇p = div(bp) − p·div b in each velocity's equation."""
     result = {pde.state: pde for pde in pdes}
@@ -55,7 +50,7 @@ def with_pressures(pdes: Sequence[Pde], lower: Lowering) -> list[Pde]:
                 entry + factor * p.jet() for entry, factor in zip(pde.flux or [0] * len(slopes), factors, strict=True)
             )
             source = pde.source.xreplace(dict.fromkeys(slopes, sympy.S.Zero))
-            source += p.jet() * _divergence(factors, lower, what)
+            source += p.jet() * lower.divergence(factors, what)
             result[state] = replace(pde, flux=flux, source=source, advects=False)
     return list(result.values())
 
@@ -91,7 +86,7 @@ class Level:
     def _feels(self, pde: Pde) -> bool:
         p, change = self.pde.state, partial(pde.source, self.pde.state.jet())
         if pde in self.velocity:
-            change -= _divergence([partial(entry, p.jet()) for entry in pde.flux], self.lower, self.what)
+            change -= self.lower.divergence([partial(entry, p.jet()) for entry in pde.flux], self.what)
         held = {jet.key for jet in jets(pde.source)}
         integrals = [each for each in self.lower.definitions if each.variable.key in held]
         indirectly = any(p.jet() in jets(term.expr) for each in integrals for term in each.terms)

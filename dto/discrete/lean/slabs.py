@@ -10,9 +10,9 @@ from sympy import Basic
 
 from dto.calculus.terms import Jet
 from dto.discrete.operator import Operator
-from dto.discrete.sides import switches
 from dto.discrete.system import Station, System
 from dto.linalg.maps import Array
+from dto.problem.branching import switches
 from dto.problem.evaluate import operation
 from dto.problem.symbols import TIME, Data
 

@@ -17,11 +17,11 @@ from dto.discrete.lean.assembly import Assembler, assembled
 from dto.discrete.lean.couplings import Coupling, Fixed, Varying, merged, signature
 from dto.discrete.lean.slabs import Slab, slabs_of
 from dto.discrete.operator import Operator
-from dto.discrete.sides import switches
 from dto.discrete.system import Known, Piece, Point, Station, System, Values
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.elements.grid import ElementGrid
 from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Sparse, diagonal
+from dto.problem.branching import switches
 from dto.problem.evaluate import evaluate
 from dto.problem.symbols import TIME
 

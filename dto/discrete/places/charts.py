@@ -40,7 +40,7 @@ def own_field(chart: Chart, variable: Variable, field: Field, space: Space) -> F
     timeline = field.timeline
     if timeline is not None and chart.moves(slice(1)):
         times, edges, weights = chart.own(timeline.times, 0), chart.own(timeline.edges, 0), timeline.weights
-        timeline = replace(timeline, times=times, edges=edges, weights=weights * chart.scale("t"))
+        timeline = replace(timeline, times=times, edges=edges, weights=weights * chart.scales[0])
     carrier: Carrier | None = field.grid
     if carrier is not None and chart.moves(slice(1, None)):
         grid = _own_space(chart, space).on(chart.domain)

@@ -20,6 +20,7 @@ from dto.grids.box.tensor import TensorGrid
 from dto.grids.partition import Edges, Partition, checked_edges, spanning, spelled
 from dto.grids.polynomials import chebyshev_nodes, lobatto_nodes, radau_nodes
 from dto.grids.time.schemes import TimeGrid, collocation, scaled, upwind
+from dto.routes import INDIRECT, Route
 
 _FEWEST = 3  # points on an axis: two ends, and one to hold the equation
 
@@ -254,11 +255,11 @@ class Chebyshev(BoxSpace):
             raise ProblemError(f"In time, Chebyshev takes one number of points, not {self.n}.")
         return self.n
 
-    def over(self, breaks: Sequence[float], route: str) -> TimeGrid:
+    def over(self, breaks: Sequence[float], route: Route = INDIRECT) -> TimeGrid:
         longest = np.diff(breaks).max() / (breaks[-1] - breaks[0])
         points = chebyshev_nodes(max(_FEWEST, math.ceil(self.count * math.sqrt(longest))))
         edges = np.array(breaks, dtype=float)
-        if route == "otd":
+        if not route.has_model:
             return upwind(self, edges, points)
         # An optimizer would exploit the inexact quadrature of Chebyshev points, and converge only algebraically.
         # So the states keep those points, while the equations and the cost are evaluated at Radau's.

@@ -16,6 +16,7 @@ from dto.grids.polynomials import differentiation, lagrange, mass, radau_nodes
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse
 from dto.monitor import require_positive
+from dto.routes import INDIRECT, Route
 
 _DENSE_STAGES = 24  # beyond these in one element, more elements cost less than more stages
 _UNSET = cast(int, None)  # a count that `edges` makes needless; it is 1 once the scheme is made
@@ -42,7 +43,7 @@ class TimeGrid:
 class TimeScheme(Protocol):
     """A choice of discretization in time. `str` gives its spelling on the command line."""
 
-    def over(self, breaks: Sequence[float], route: str) -> TimeGrid:
+    def over(self, breaks: Sequence[float], route: Route = INDIRECT) -> TimeGrid:
         """The grid from `breaks[0]` to `breaks[-1]`, with an element's edge at each break."""
 
     @property
@@ -181,7 +182,7 @@ class Radau(Stepping):
     def count(self) -> int:
         return self._intervals * self.elements * self.stages
 
-    def over(self, breaks: Sequence[float], route: str) -> TimeGrid:
+    def over(self, breaks: Sequence[float], route: Route = INDIRECT) -> TimeGrid:
         stages = radau_nodes(self.stages)
         return collocation(self, self._cut(breaks, self.elements), np.append(-1.0, stages), stages)
 
@@ -211,7 +212,7 @@ class Steps(Stepping):
     def count(self) -> int:
         return self._intervals * self.steps
 
-    def over(self, breaks: Sequence[float], route: str) -> TimeGrid:
+    def over(self, breaks: Sequence[float], route: Route = INDIRECT) -> TimeGrid:
         return collocation(self, self._cut(breaks, self.steps), np.array([-1.0, 1.0]), np.array([self.stage]))
 
     def refined(self, factor: float) -> Self:

@@ -97,7 +97,7 @@ class PDAS(IndirectMethod):
 
     def arranged(self, layout: Layout) -> Layout:
         form = with_epigraphs(layout.form)
-        return layout if form is layout.form else Layout(form, layout.space, layout.scheme, "otd")
+        return layout if form is layout.form else Layout(form, layout.space, layout.scheme)
 
     def conditions(self, form: Form) -> Optimality:
         return optimality(form, shrink=True)

@@ -76,8 +76,8 @@ class Shooting(IndirectMethod):
         breaks = np.array(layout.form.breaks)
         even = np.linspace(breaks[0], breaks[-1], self.intervals + 1)
         apart = np.abs(even[:, None] - breaks).min(axis=1) > (even[1] - even[0]) / 4
-        split = Layout(layout.form, layout.space, layout.scheme, "otd")
-        split.time_grid = layout.scheme.over(sorted([*breaks.tolist(), *even[apart].tolist()]), "otd")
+        split = Layout(layout.form, layout.space, layout.scheme)
+        split.time_grid = layout.scheme.over(sorted([*breaks.tolist(), *even[apart].tolist()]))
         return split
 
     def run(self, task: Task, monitor: Monitor) -> None:

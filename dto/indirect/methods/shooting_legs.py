@@ -56,7 +56,7 @@ class Leg:
 
     def __init__(self, whole: Task, first: int, last: int) -> None:
         outer, width = whole.layout, whole.layout.time_grid.width
-        layout = Layout(_part(outer, *outer.time_grid.nodes.edges[[first, last]].tolist()), outer.space, None, "otd")
+        layout = Layout(_part(outer, *outer.time_grid.nodes.edges[[first, last]].tolist()), outer.space, None)
         layout.grid, layout.time_grid = outer.grid, _elements(outer.time_grid, first, last)
         self.joints = tuple(each.key for each in layout.form.controls if each.key not in whole.controls)
         task = self.task = Task(layout, optimality(layout.form), tick=whole.tick, held=self.joints)

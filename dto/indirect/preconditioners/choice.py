@@ -67,12 +67,12 @@ def _is_irregular(jacobian: Jacobian) -> bool:
 
     A constraint that is active at points or at moments breaks that, and so do a control's rate and a free horizon.
     """
-    variables, stretch = jacobian.system.variables, jacobian.system.layout.form.stretch
+    variables, moving = jacobian.system.variables, jacobian.system.layout.form.moving
     controls, multipliers = ([variables[key] for key in jacobian.role(role)] for role in ("control", "multiplier"))
     return (
         any(each.time_basis in (Timing.CONTINUOUS, Spline(continuous=True)) for each in controls)
         or any(each.support or isinstance(each.time_basis, Timing | Spline | Increments) for each in multipliers)
-        or (stretch is not None and stretch.control in controls)
+        or any(control in moving for control in controls)
     )
 
 
@@ -101,7 +101,7 @@ def suitable(jacobian: Jacobian) -> list[Preconditioner]:
         return exact or swept or [EXACT]
     if not (isinstance(layout.grid, TensorGrid) and layout.form.diffusive) or max(layout.grid.shape) > _LONG_AXIS:
         return swept + exact if coupled and time_grid else exact or swept or [EXACT]
-    local = all(each.kernel is None for each in layout.form.definitions)
+    local = not layout.form.kernels
     if exact and (size <= _CHEAP_DENSE if fills else dimension <= 2 and local):
         return [Preconditioner("modes", _modal, _CHEAP_STEPS, hasty=True), EXACT] if separable(jacobian) else exact
     return [Preconditioner("modes", _modal, _MODAL[coupled] if exact or swept else _LAST_RESORT), *(exact or swept)]

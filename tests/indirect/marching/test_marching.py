@@ -35,7 +35,7 @@ def solid(dimension, varying):
 
 
 def task_of(problem, space, time):
-    task = Task(Layout(normal_form(problem), space, time, "otd"))
+    task = Task(Layout(normal_form(problem), space, time))
     return task, Lines(task.system)
 
 

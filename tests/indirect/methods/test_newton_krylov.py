@@ -22,7 +22,7 @@ def test_fast_diagonalization_is_nearly_exact_for_constant_coefficients(space, t
     problem.neumann(y, 0, on="top")
     problem.minimize(integral((y - sin(pi * problem.x[0])) ** 2 + 1e-4 * u**2))
     form = normal_form(problem)
-    task = Task(Layout(form, space(14), time, "otd"), optimality(form))
+    task = Task(Layout(form, space(14), time), optimality(form))
     keys = tuple(task.start.values)
     solver = task.solver(keys)
     solver(Jacobian(task.start, keys), residual(task.start, keys, {}), task.sizes(task.start, keys), 1e-6)
@@ -104,7 +104,7 @@ def test_averaging_over_time_is_exact_for_steady_coefficients(space, time, role)
     problem.neumann(y, 0, on=["right", "bottom", "top"])
     problem.minimize(integral((y - 1) ** 2 + u**2))
     form = normal_form(problem)
-    task = Task(Layout(form, space, time, "otd"), optimality(form))
+    task = Task(Layout(form, space, time), optimality(form))
     jacobian, random = Jacobian(task.start, getattr(task, role)), np.random.default_rng(0)
     change = {key: random.normal(size=task.start[key].shape) for key in jacobian.keys}
     for key, found in FrozenInverse(jacobian)(jacobian(change)).items():

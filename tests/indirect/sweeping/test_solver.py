@@ -31,7 +31,7 @@ def solved(problem, space, time):
 def task_of(name):
     problem, space, time = CASES[name]
     form = normal_form(problem())
-    return Task(Layout(form, space, time, "otd"), optimality(form))
+    return Task(Layout(form, space, time), optimality(form))
 
 
 def noise(task, seed, size=1.0):

@@ -1,0 +1,120 @@
+"""The table of the functions that jump or bend: where they do so, and which value they take there.
+
+Everything that depends on such a function reads this table: the edges of a grid, the two sides of a jump, the knots of
+a free horizon, the check that no unknown jumps, and the Pyomo model. A new function needs one entry in `BRANCHING`.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+
+import numpy as np
+import sympy
+from sympy import Basic, Expr
+
+from dto.linalg.maps import Array
+
+
+@dataclass(frozen=True)
+class Branching:
+    """A function that changes from one formula to another at its breakpoints."""
+
+    on_arrays: Callable[..., Array]
+    """Its values, given those of its arguments."""
+    levels: Callable[..., list[Expr]] = lambda argument, *_: [argument]
+    """From its arguments to the expressions whose zeros are its breakpoints."""
+    jumps: bool = True
+    """False if only its slope jumps."""
+    repeats: bool = False
+    """Whether it has a breakpoint wherever a level is a whole number, and not at zero alone."""
+    is_flat: bool = False
+    """Whether its slope is zero between the breakpoints."""
+    by_cases: Callable[..., object] | None = None
+    """The same values as `on_arrays`, written for one point with a function `choose(condition, then, otherwise)`.
+
+    That is its first argument. The direct route needs this form of any function that holds a state or a control.
+    """
+    smoothed: str | None = None
+    """A formula that spreads its step over a width w, to be suggested to users. It has a place for the level."""
+
+    def branch(self, level: Array) -> Array:
+        """A number for each value of a level, which changes at the breakpoints alone."""
+        return np.floor(level) if self.repeats else np.sign(level)
+
+
+def _differences(*arguments: Expr) -> list[Expr]:
+    return [first - second for first, second in itertools.combinations(arguments, 2)]
+
+
+def _reversed_difference(smaller: Expr, larger: Expr) -> list[Expr]:
+    return [larger - smaller]
+
+
+_STEP = "(1 + tanh(({})/w))/2"
+
+BRANCHING: Mapping[type, Branching] = {
+    sympy.Gt: Branching(np.greater, _differences, smoothed=_STEP),
+    sympy.Ge: Branching(np.greater_equal, _differences, smoothed=_STEP),
+    sympy.Lt: Branching(np.less, _reversed_difference, smoothed=_STEP),
+    sympy.Le: Branching(np.less_equal, _reversed_difference, smoothed=_STEP),
+    sympy.Eq: Branching(np.equal, _differences),
+    sympy.Ne: Branching(np.not_equal, _differences),
+    # SymPy passes the value at the jump as a second argument. It is 1/2 unless the user gives another.
+    sympy.Heaviside: Branching(
+        np.heaviside,
+        is_flat=True,
+        by_cases=lambda choose, x, at_zero: choose(x > 0, 1.0, choose(x < 0, 0.0, at_zero)),
+        smoothed=_STEP,
+    ),
+    sympy.sign: Branching(
+        np.sign,
+        is_flat=True,
+        by_cases=lambda choose, x: choose(x > 0, 1.0, choose(x < 0, -1.0, 0.0)),
+        smoothed="tanh(({})/w)",
+    ),
+    sympy.floor: Branching(np.floor, repeats=True),
+    sympy.ceiling: Branching(np.ceil, repeats=True),
+    sympy.frac: Branching(lambda x: np.mod(x, 1), repeats=True),
+    sympy.Mod: Branching(np.mod, lambda x, period: [x / period], repeats=True),
+    sympy.Abs: Branching(np.abs, jumps=False, by_cases=lambda _, x: abs(x)),
+    sympy.Max: Branching(
+        lambda *values: reduce(np.maximum, values),
+        _differences,
+        jumps=False,
+        by_cases=lambda choose, *values: reduce(lambda a, b: choose(a >= b, a, b), values),
+    ),
+    sympy.Min: Branching(
+        lambda *values: reduce(np.minimum, values),
+        _differences,
+        jumps=False,
+        by_cases=lambda choose, *values: reduce(lambda a, b: choose(a <= b, a, b), values),
+    ),
+}
+
+SWITCHES = tuple(function for function, entry in BRANCHING.items() if entry.jumps)
+"""The functions that jump. A call of one is a switch."""
+STEPS = tuple(function for function in SWITCHES if not BRANCHING[function].repeats)
+"""Those of them that jump once."""
+KINKS = tuple(function for function in BRANCHING if function not in SWITCHES)
+"""The functions that only bend."""
+
+
+def levels_of(call: Basic) -> list[Expr]:
+    """The expressions that locate the breakpoints of a call. A switch has one."""
+    return BRANCHING[type(call)].levels(*call.args)
+
+
+@lru_cache(maxsize=10_000)
+def switches(expr: Basic) -> tuple[Basic, ...]:
+    """The outermost parts of an expression that jump."""
+    if isinstance(expr, SWITCHES):
+        return (expr,)
+    return tuple(dict.fromkeys(switch for part in expr.args for switch in switches(part)))
+
+
+def all_switches(expr: Basic) -> list[Basic]:
+    """Those, and the switches inside them, in a reproducible order."""
+    return sorted(expr.atoms(*SWITCHES), key=str)

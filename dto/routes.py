@@ -1,0 +1,44 @@
+"""The ways from a statement to an answer, with what sets them apart for the layers that they share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+
+@dataclass(frozen=True)
+class Route:
+    name: str
+    """As users see it, in `Solution.route` and in tables."""
+    has_model: bool
+    """Whether it writes a Pyomo model, whose optimizer factorizes the whole system and differentiates the grid."""
+    optimizes: bool
+    """False for a simulation, which has states alone, and may march through time."""
+
+    @property
+    def has_adjoints(self) -> bool:
+        """Whether adjoints and multipliers are among its unknowns."""
+        return self.optimizes and not self.has_model
+
+    @property
+    def for_grids(self) -> Route:
+        """The route whose default and suggested grids it takes."""
+        return self if self.optimizes else INDIRECT
+
+
+DIRECT = Route("dto", has_model=True, optimizes=True)
+"""Discretize, then optimize."""
+INDIRECT = Route("otd", has_model=False, optimizes=True)
+"""Optimize, then discretize."""
+FORWARD = Route("forward", has_model=False, optimizes=False)
+"""Simulate, for given controls."""
+
+
+class _Named(Protocol):
+    @property
+    def route(self) -> str: ...
+
+
+def route_of(owner: _Named) -> Route:
+    """That of a method or of a solution, which hold its name."""
+    return {route.name: route for route in (DIRECT, INDIRECT, FORWARD)}[owner.route]
