@@ -79,6 +79,8 @@ class Monitor:
     status: Status = Status.OPTIMAL
     failure: str | None = None
     started: float = field(default_factory=time.perf_counter)
+    labels: dict[str, str] = field(default_factory=dict)
+    """Columns that every row of the history gets from now on."""
 
     @property
     def seconds(self) -> float:
@@ -88,7 +90,7 @@ class Monitor:
         """Keep `iterate`, reached by `steps` more steps (0 for the start). Unless `done`, raise at a limit."""
         self.iterate = iterate
         self.iterations += steps
-        row = {"iteration": self.iterations, **figures, "seconds": self.seconds}
+        row = {"iteration": self.iterations, **self.labels, **figures, "seconds": self.seconds}
         self.history.append(row)
         if self.progress is not None:
             self.progress(row)
@@ -107,6 +109,16 @@ class Monitor:
         """The error to raise for a failure of a known kind."""
         self.status = status
         return (OutOfTime if status is Status.MAX_SECONDS else ConvergenceError)(reason)
+
+    def failure_of(self, work: Callable[[], None]) -> str | None:
+        """Do some work, and return the reason if it does not converge. At one of this run's limits, raise."""
+        try:
+            work()
+        except ConvergenceError as error:
+            if self.status is not Status.OPTIMAL:
+                raise
+            return str(error).rstrip(".")
+        return None
 
     def accept(self) -> None:
         """The run ends short of full convergence, yet usefully."""

@@ -77,11 +77,7 @@ def _slowest_modes(task: Task) -> tuple[Array, list[dict[str, Array]]]:
     """The λ nearest to zero, and their modes in units of each state's size."""
     system, scales = task.system, task.scales
     packing = Packing({key: system.shape(key) for key in task.states}, scales.variables)
-    capacities = {
-        key: system.layout.free_nodes(balance) * balance.elliptic * scales.rows[key] / scales.variables[key]
-        for key, balance in system.balances.items()
-        if key in task.states
-    }
+    capacities = {key: task.inertia(key) * system.balances[key].elliptic for key in task.states}
     inverse = Factorization(Jacobian(task.start, task.states))
 
     def apply(vector: Array) -> Array:

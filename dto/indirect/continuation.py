@@ -9,12 +9,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from dto.discrete.system import Point
 from dto.indirect.jacobian import Jacobian
-from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
+from dto.linalg.newton import Root, Step, newton
 
 if TYPE_CHECKING:
     from dto.indirect.task import Task
@@ -38,26 +36,22 @@ def continued(task: Task, start: Point) -> Point:
                 break
             continue
         if target == 1:
-            return found[0]
-        slope = {key: (found[0][key] - point[key]) / (target - reached) for key in task.states}
-        point, reached, advance = found[0], target, advance * (2 if found[1] <= _EASY else 1.3)
+            return found.iterate
+        slope = {key: (found.iterate[key] - point[key]) / (target - reached) for key in task.states}
+        point, reached, advance = found.iterate, target, advance * (2 if found.steps <= _EASY else 1.3)
     return start
 
 
-def _corrected(task: Task, point: Point, offsets: Mapping[str, Array]) -> tuple[Point, int] | None:
-    """Where R = offsets, and the steps that it took; None once they stop shrinking."""
-    keys, previous = task.states, np.inf
-    for count in range(1, _CORRECTIONS + 1):
+def _corrected(task: Task, start: Point, offsets: Mapping[str, Array]) -> Root[Point] | None:
+    """Where R = offsets; None once the steps stop shrinking."""
+    keys = task.states
+    judged = [key for key in keys if not task.system.variables[key].is_pressure]
+
+    def attempt(point: Point, _: float, previous: float) -> Step[Point] | None:
         rows = {key: point.residual(key) - offsets[key] for key in keys}
-        try:
-            step = task.solver(keys)(Jacobian(point, keys), rows, task.sizes(point, keys), _LINEAR)
-        except Singular:
+        if (step := task.newton_step(Jacobian(point, keys), _LINEAR, rows=rows)) is None:
             return None
-        point = point.moved(step, -1.0)
-        size = task.relative({key: step[key] for key in keys if not task.system.variables[key].is_pressure}, point)
-        if size < _NEAR:
-            return point, count
-        if not size < previous:
-            return None
-        previous = size
-    return None
+        size = task.relative({key: step[key] for key in judged}, point := point.moved(step))
+        return Step(point, size) if size < previous else None
+
+    return newton(attempt, start, _NEAR, _CORRECTIONS)

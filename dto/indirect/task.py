@@ -26,12 +26,12 @@ from dto.indirect.preconditioners.choice import Choice, suitable
 from dto.indirect.sweeping.solver import SweepingSolver, sweeps_pay
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
+from dto.linalg.newton import PSEUDO_TIME, Step, newton
 from dto.results.solution import Solution
 
 NEWTON_STEPS, TRIAL_STEPS = 80, 8  # for a solve from anywhere, and for a trial: one that needs more has gone too far
 EXACT, ROUGH = 1e-10, 1e-5  # relative accuracies: beyond every method's tolerance, and enough for a start
-NOISE, _ROUNDING = 1e-5, 1e-7  # a field below this share of its typical size, and a step that no longer shrinks
-_FAST, _SLOW = 0.3, 0.9  # contractions of the residual at which the pseudo-time step grows, and is rejected
+NOISE = 1e-5  # a field below this share of its typical size is rounding
 _LINEAR, _NONLINEAR = 1e-6, 1e-3  # the accuracy of a linear solve: more is wasted on an inexact linearization
 
 
@@ -128,6 +128,10 @@ class Task:
             shares = [np.linalg.norm(values) / np.sqrt(values.size) / sizes[key] for key, values in change.items()]
         return float(max(shares, default=0.0)) if np.isfinite(shares).all() else np.inf
 
+    def primal_size(self, step: Mapping[str, Array], point: Point) -> float:
+        """The same for a step's states and controls. Near a perfect fit the adjoints vanish, and are no measure."""
+        return self.relative({key: step[key] for key in (*self.states, *self.controls)}, point)
+
     def inner(self, left: Mapping[str, Array], right: Mapping[str, Array]) -> float:
         """The pairing of rows with a change of their unknowns, which is the L² product on lumped grids."""
         return float(sum(np.vdot(self.weights(key) * left[key], right[key]) for key in left))
@@ -143,6 +147,9 @@ class Task:
 
     def clipped(self, controls: Mapping[str, Array]) -> Values:
         return {key: np.clip(each, *self.room[key]) if key in self.room else each for key, each in controls.items()}
+
+    def within_bounds(self, point: Point) -> Point:
+        return point.updated(self.clipped({key: point[key] for key in self.controls}))
 
     @cached_property
     def room(self) -> dict[str, tuple[Array, Array]]:
@@ -160,6 +167,21 @@ class Task:
             else:
                 self._solvers[keys] = LinearSolver(self.curvature, self.tick, self._choose)
         return self._solvers[keys]
+
+    def newton_step(
+        self, jacobian: Jacobian, rtol: float, tol: float = 0.0, rows: Values | None = None
+    ) -> Values | None:
+        """−J⁻¹·rows, for the Jacobian's own residual unless `rows` are given. None if it is singular.
+
+        The linear solve gains `rtol`, or ends well below the relative size `tol` at which the steps end.
+        """
+        point, keys = jacobian.point, jacobian.keys
+        rows = residual(point, keys, jacobian.rules) if rows is None else rows
+        try:
+            excess = self.solver(keys)(jacobian, rows, self.sizes(point, keys), rtol, tol / 10)
+        except Singular:
+            return None
+        return {key: -each for key, each in excess.items()}
 
     def preconditioned(self, choose: Choice) -> Task:
         """The same task, whose linear solvers take their preconditioners from `choose`."""
@@ -192,35 +214,27 @@ class Task:
         """Newton's method. Where its linearization fails, a pseudo-time term damps it, and is then withdrawn."""
         if not keys:
             return point
-        solver, damping, rtol = self.solver(keys), 0.0, _LINEAR if self.is_linear(keys) else _NONLINEAR
+        rtol = _LINEAR if self.is_linear(keys) else _NONLINEAR
         terms = [term for key in keys for term in self.system.balances[key].terms]
-        for _ in range(steps):
-            rows = residual(point, keys, {})
-            if not all(np.isfinite(each).all() for each in rows.values()):
+
+        def attempt(point: Point, damping: float, _: float) -> Step[Point] | None:
+            if not all(np.isfinite(point.residual(key)).all() for key in keys):
                 fault = first_fault(point, terms)
                 raise ConvergenceError(fault[1][0].lower() + fault[1][1:] if fault else f"{what} overflows")
-            shifts = {key: damping * self._inertia(key) for key in keys} if damping else {}
-            try:
-                step = solver(Jacobian(point, keys, damping=shifts), rows, self.sizes(point, keys), rtol, 0.1 * tol)
-            except Singular:
+            shifts = {key: damping * self.inertia(key) for key in keys} if damping else {}
+            if (step := self.newton_step(Jacobian(point, keys, damping=shifts), rtol, tol)) is None:
                 if reason := slope_fault(point, terms):
-                    raise ConvergenceError(reason[0].lower() + reason[1:]) from None
-                contraction = np.inf
-            else:
-                trial = point.moved(step, -1.0)
-                size = self.relative(step, trial)
-                if size <= tol and not damping:
-                    return trial
-                left = {key: trial.residual(key) - shifts.get(key, 0.0) * step[key] for key in keys}
-                with np.errstate(all="ignore"):
-                    remaining = self.relative(solver.precondition(left), trial)
-                contraction = remaining / size if size else 0.0
-                if not damping and (remaining <= tol or (size < _ROUNDING and _FAST < contraction < np.inf)):
-                    return trial  # converged, or as far as rounding allows
-            if not contraction < _SLOW:
-                damping = max(4 * damping, 1.0)
-            else:  # it is withdrawn in two steps once the operator's own size has been reached
-                point, damping = trial, damping / 4 * (damping >= 1 / 4) if contraction < _FAST else damping
+                    raise ConvergenceError(reason[0].lower() + reason[1:])
+                return None
+            trial = point.moved(step)
+            if (size := self.relative(step, trial)) <= tol:
+                return Step(trial, size)
+            left = {key: trial.residual(key) + shifts.get(key, 0.0) * step[key] for key in keys}
+            with np.errstate(all="ignore"):
+                return Step(trial, size, self.relative(self.solver(keys).precondition(left), trial) / size)
+
+        if root := newton(attempt, point, tol, steps, PSEUDO_TIME):
+            return root.iterate
         raise ConvergenceError(
             f"Newton's method found no solution of {what}. It may have none, blow up, or need a finer grid or a guess"
         )
@@ -231,7 +245,7 @@ class Task:
         slopes = [slope for piece in pieces for jet, slope in piece.partials if jet.key in moving]
         return not any(jet.key in moving for slope in slopes for jet in jets(slope))
 
-    def _inertia(self, key: str) -> Array:
+    def inertia(self, key: str) -> Array:
         """A diagonal of the size and sign of the equation's own operator, in the rows that hold the equation."""
         variable = self.system.variables[key]
         state = f"state:{variable.label}"

@@ -24,6 +24,7 @@ import numpy as np
 from scipy import linalg
 
 from dto.linalg.factorization import Singular
+from dto.linalg.interior import longest_step
 from dto.linalg.maps import Array
 
 EXACT = 1e4
@@ -34,7 +35,6 @@ _LAST_MU = 1e-15  # it leaves an unknown off its bound by μ over a multiplier, 
 _USABLE_MU = 1e-9  # a solve that rounding stops above this has failed
 _EQUATION = 1e-4  # a row with a smaller D would add more than 1e-12 to H in rounding errors
 _MOST_STEPS = 80
-_TO_BOUNDARY = 0.995
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +77,12 @@ def minimize_quadratic(hessian: Array, gradient: Array, penalties: Penalties) ->
         stationarity = hessian @ x + gradient + y @ penalties.rows
         solve = newton.factorized(parts, gaps, stationarity, penalties.rows @ x - penalties.levels)
         _, in_parts, in_gaps = solve(np.zeros_like(parts))
-        length = _longest(parts, gaps, in_parts, in_gaps)
+        length = min(longest_step(parts, in_parts), longest_step(gaps, in_gaps))
         centring = (np.mean((parts + length * in_parts) * (gaps + length * in_gaps)) / mu) ** 3
         in_x, in_parts, in_gaps = solve(centring * mu - length * in_parts * in_gaps)
         if not np.isfinite(in_x).all():
             break
-        length = _longest(parts, gaps, in_parts, in_gaps)
+        length = min(longest_step(parts, in_parts), longest_step(gaps, in_gaps))
         x = x + length * in_x
         parts = parts + length * in_parts
         gaps = gaps + length * in_gaps
@@ -97,12 +97,6 @@ def _centred(residuals: Array, widths: Array) -> tuple[Array, Array]:
     smaller = least + 2 * least**2 / (np.abs(residuals) + np.hypot(residuals, 2 * least))
     parts = smaller + np.maximum([residuals, -residuals], 0)
     return parts, _FIRST_MU / parts
-
-
-def _longest(parts: Array, gaps: Array, in_parts: Array, in_gaps: Array) -> float:
-    """The longest step, up to 1, that keeps both clear of zero."""
-    shrinking = max(float((-in_parts / parts).max()), float((-in_gaps / gaps).max()))
-    return _TO_BOUNDARY / max(shrinking, _TO_BOUNDARY)
 
 
 class _Newton:

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 from dto.calculus.form import Form
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.grid import Space
-from dto.indirect.active_sets.pdas import PDAS, StateBounds
+from dto.indirect.active_sets.nested import StateBounds
+from dto.indirect.active_sets.pdas import PDAS
 from dto.indirect.method import IndirectMethod, inequalities
 from dto.indirect.methods.descent import ConjugateGradient, SteepestDescent
 from dto.indirect.methods.fixed_point import FixedPoint

@@ -156,8 +156,7 @@ class Probe:
 
     @cached_property
     def corrected(self) -> Point:
-        moved = self.point.moved(self.step)
-        return moved.updated(self.task.clipped({key: moved[key] for key in self.task.controls}))
+        return self.task.within_bounds(self.point.moved(self.step))
 
     @cached_property
     def junctions(self) -> list[Junction]:

@@ -7,10 +7,10 @@ import numpy as np
 from dto.discrete.system import Point
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.interior import ACCURACY, PROXIMAL, InteriorPath
-from dto.indirect.active_sets.sets import Sets, changes, count, rules_of, updated_sets
-from dto.indirect.jacobian import Jacobian, pinned, residual
+from dto.indirect.active_sets.iteration import ActiveSetIteration
+from dto.indirect.active_sets.sets import Sets, changes, count
+from dto.indirect.jacobian import Jacobian, Rules, pinned
 from dto.indirect.task import Task
-from dto.linalg.factorization import Singular
 from dto.monitor import Monitor
 
 _CENTRED, _FAST, _SLOW = 10, 0.1, 0.3  # μ falls once a step's curvature is below so many μ: by the first, or the second
@@ -38,7 +38,7 @@ def follow_path(task: Task, monitor: Monitor, tol: float) -> None:
         figures = {"active": count(sets), "changed": changes(earlier, sets), "inner": 1, "gap": gap}
         monitor.record(path.point, steps=1, done=done, cost=path.point.cost, **figures)
         if done or (centred and gap <= due and not path.damping):
-            if crossed_over(task, path.point, sets, monitor, tol):
+            if monitor.failure_of(_Crossover(task, path.point, sets, monitor, tol).run) is None:
                 return None
             due = gap * _RETRY
         if done:
@@ -51,28 +51,33 @@ def follow_path(task: Task, monitor: Monitor, tol: float) -> None:
     raise ConvergenceError("the bounds block its path")
 
 
-def crossed_over(task: Task, point: Point, sets: Sets, monitor: Monitor, tol: float) -> bool:
-    """Whether whole Newton steps, each with new sets, lead from nearby to the solution. Only that one is recorded."""
-    damping = {key: PROXIMAL * task.curvature[key] for key in task.controls}
-    damping |= {key: -PROXIMAL / task.curvature[key] for key in task.multipliers}
-    allowed, before = max(_STEPS, _DOUBT * count(sets)), np.inf
-    for steps in range(1, _STEPS + 1):
-        rules = rules_of(task, sets)
-        point = point.updated(pinned(point.values, rules))
-        jacobian, rows = Jacobian(point, task.keys, rules, damping), residual(point, task.keys, rules)
-        try:
-            step = task.solver(task.keys)(jacobian, rows, task.sizes(point, task.keys), ACCURACY, tol / 10)
-        except Singular:
-            return False
-        point = point.updated(pinned(point.moved(step, -1.0).values, rules))
-        size = task.relative({key: step[key] for key in (*task.states, *task.controls)}, point)
-        earlier, sets = sets, updated_sets(task, point, sets, rules)[0]
-        changed = changes(earlier, sets)
-        if not changed and size <= tol:
-            figures = {"active": count(sets), "changed": 0, "inner": steps, "gap": 0.0}
-            monitor.record(point, steps=1, done=True, cost=point.cost, **figures)
-            return True
-        if changed > allowed or not size < before:
-            return False
-        allowed, before = max(changed, 1), np.inf if changed else size
-    return False
+class _Crossover(ActiveSetIteration):
+    """Whole Newton steps from nearby, each with new sets. Only the solution is recorded."""
+
+    breaks_cycles = False
+
+    def __init__(self, task: Task, point: Point, sets: Sets, monitor: Monitor, tol: float) -> None:
+        super().__init__(task, point, sets)
+        self._monitor, self._tol, self._steps = monitor, tol, 0
+        self._allowed, self._previous = max(_STEPS, _DOUBT * count(sets)), np.inf
+
+    def run(self) -> None:
+        self.settle(_STEPS)
+
+    def solve(self, rules: Rules) -> bool:
+        task, point = self.task, self.point.updated(pinned(self.point.values, rules))
+        damping = {key: PROXIMAL * task.curvature[key] for key in task.controls}
+        damping |= {key: -PROXIMAL / task.curvature[key] for key in task.multipliers}
+        if (step := task.newton_step(Jacobian(point, task.keys, rules, damping), ACCURACY, self._tol)) is None:
+            raise ConvergenceError("too many constraints are active")
+        self.point, self._steps = point.updated(pinned(point.moved(step).values, rules)), self._steps + 1
+        self._size = task.primal_size(step, self.point)
+        return self._size <= self._tol
+
+    def review(self, new: Sets, changed: int, is_done: bool) -> None:
+        if is_done:
+            figures = {"active": count(new), "changed": 0, "inner": self._steps, "gap": 0.0}
+            self._monitor.record(self.point, steps=1, done=True, cost=self.point.cost, **figures)
+        elif changed > self._allowed or not self._size < self._previous:
+            raise ConvergenceError("the path has not shown the active sets yet")
+        self._allowed, self._previous = max(changed, 1), np.inf if changed else self._size

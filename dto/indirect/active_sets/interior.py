@@ -19,7 +19,7 @@ from dto.indirect.active_sets.sets import Sets, compared, movable
 from dto.indirect.jacobian import Jacobian, Rule, pinned, residual
 from dto.indirect.task import EXACT, ROUGH, TRIAL_STEPS, Task
 from dto.linalg.factorization import Singular
-from dto.linalg.line_search import line_search
+from dto.linalg.interior import FIRST_SHIFT, corrected_search, longest_step, raised_shift
 from dto.linalg.maps import Array
 from dto.linalg.packing import Packing
 from dto.monitor import attempted
@@ -29,7 +29,7 @@ _MARGIN = 0.1  # of a value's size: the start keeps this far from its bounds, un
 _COLD, _WARM = 0.1, 1e-3  # the first μ, relative to the cost
 _NEARBY = 0.5  # a warm start whose states would move further is unstable, and is better left as it is
 _NO_COST = 1e-6  # of its typical size: a smaller cost is a perfect fit, and no measure of the gap
-_TO_BOUNDARY, _SPREAD = 0.995, 1e6  # a step goes this share of its way to a bound; d·z stays within this factor of μ
+_SPREAD = 1e6  # d·z stays within this factor of μ
 _ROUNDING = 1e-12  # relative: what is left of a curvature
 ACCURACY = 1e-4  # of a linear solve: the next step mends what is left
 _CHEAP = 10  # Krylov steps: a dearer solve is better spent on a new step than on a corrector
@@ -39,7 +39,7 @@ _FEASIBLE, _WILD = 1e-8, 1e4  # violations that count as none; and the growth be
 _LAG = 10  # the violation may exceed the relative gap by this factor, as it falls quadratically in the end
 _FALLEN, _TOUCHING = 2, 1e-5  # the fall of μ that tells active from inactive; a relative distance that none will miss
 _TRIALS = 12  # halvings of a step; beyond that a damped one points in a better direction
-_FIRST_DAMPING, _RAISE, _HOPELESS = 1e-4, 8, 1e10  # relative to a control's typical curvature; IPOPT's rule
+_HOPELESS = 1e10  # a damping, relative to a control's typical curvature
 _LOCAL = 1e-3  # a relative step below this is taken as it is: an inexact adjoint, or rounding, may hide its gain
 
 
@@ -76,7 +76,7 @@ class InteriorPath:
             key: Rule(held[key], value=level[key]) if key in task.controls else Rule(idle[key], offset=level[key])
             for key in packing.shapes
         }
-        self.damping, self._last_damping, self._filter = 0.0, _FIRST_DAMPING, list[tuple[float, float]]()
+        self.damping, self._last_damping, self._filter = 0.0, FIRST_SHIFT, list[tuple[float, float]]()
         self._begin(task.start.updated(pinned(task.start.values, self.rules)))
         self._passed = [(self.mu, self.d, self.z)]
         self._limit = _WILD * max(1.0, self.violation(self.point, self.d))
@@ -183,7 +183,7 @@ class InteriorPath:
         return _Step(change, distances, (centre - self.z * distances) / self.d - self.z, centre, curvature)
 
     def _lengths(self, step: _Step) -> tuple[float, float]:
-        return _longest(self.d, step.distances), _longest(np.where(self.real, self.z, 1.0), step.multipliers)
+        return longest_step(self.d, step.distances), longest_step(np.where(self.real, self.z, 1.0), step.multipliers)
 
     def _corrected(self, step: _Step, violations: Values) -> _Step:
         """Steer the few products d·z that cut a step short back towards μ. That needs no new factorization."""
@@ -221,22 +221,17 @@ class InteriorPath:
                 self._take(step, length)
                 if self.unit > self.task.scales.cost / _ROUNDING:
                     raise ConvergenceError("the iterates diverge")
-                return length, self._size(step), step.curvature
+                return length, self.task.primal_size(step.change, self.point), step.curvature
             if step and not restored and (solved := attempted(self.task.forward, self.point, ROUGH, 2 * TRIAL_STEPS)):
                 self.point, self._filter, restored = solved, [], True
             else:
-                self.damping = _RAISE * self.damping or self._last_damping / 3
+                self.damping = raised_shift(self.damping, self._last_damping)
         raise ConvergenceError("no step lowers the cost or the violation of the constraints")
-
-    def _size(self, step: _Step) -> float:
-        return self.task.relative(
-            {key: step.change[key] for key in (*self.task.states, *self.task.controls)}, self.point
-        )
 
     def _search(self, step: _Step) -> tuple[_Step, float] | None:
         """A step that no earlier point beats both in its violation and in its cost, and its length."""
         here = self.violation(self.point, self.d), self._barrier(self.point, self.d)
-        longest, local = _longest(self.d, step.distances), self._size(step) < (_LOCAL**2 if self.damping else _LOCAL)
+        local = self.task.primal_size(step.change, self.point) < (_LOCAL**2 if self.damping else _LOCAL)
 
         def accepts(trial: _Step, length: float) -> bool:
             point, d = self.point.moved(trial.change, length), self.d + length * trial.distances
@@ -244,27 +239,20 @@ class InteriorPath:
             better = all(violation < (1 - ROUGH) * old or cost < its_cost for old, its_cost in (*self._filter, here))
             return violation < self._limit and bool(np.isfinite(cost)) and (local or better)
 
-        def attempt(length: float) -> tuple[_Step, float] | None:
-            if accepts(step, length):
-                return step, length
-            if length < longest:
-                return None
-            # A good step can leave curved constraints by a second-order amount: undo that.
+        def corrected(length: float) -> _Step | None:
             old = self._violations(self.point, self.d)
             bent = self._violations(self.point.moved(step.change, length), self.d + length * step.distances)
+            violations = {key: rows + bent[key] / length - (1 / length - 1) * rows for key, rows in old.items()}
             try:
-                second = self._solve(
-                    {key: rows + bent[key] / length - (1 / length - 1) * rows for key, rows in old.items()}, step.centre
-                )
+                return self._solve(violations, step.centre)
             except Singular:
                 return None
-            return (second, share) if accepts(second, share := _longest(self.d, second.distances)) else None
 
         with np.errstate(all="ignore"):
-            found = line_search(attempt, longest, _TRIALS)
+            found = corrected_search(step, lambda trial: self._lengths(trial)[0], accepts, corrected, _TRIALS)
         if found and here[0] > _LOCAL:
             self._filter.append(here)
-        return found and found[0]
+        return found
 
     def _take(self, step: _Step, length: float) -> None:
         self.z = self.z + self._lengths(step)[1] * step.multipliers
@@ -299,8 +287,3 @@ class InteriorPath:
         """The point with its controls on the bounds and kinks that they all but touch."""
         distances = np.vstack([self.d[:2], self.d[2:].max(axis=0)])
         return self.point.updated(self._snapped(self._active() & (distances < _TOUCHING * self.sizes)))
-
-
-def _longest(positive: Array, change: Array) -> float:
-    """The longest step, up to 1, that keeps `positive` clear of zero."""
-    return _TO_BOUNDARY / max(_TO_BOUNDARY, float((-change / positive).max(initial=0.0)))

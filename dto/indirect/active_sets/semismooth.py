@@ -6,34 +6,26 @@ solving each set's problem. Where it does not converge at once, the careful iter
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dto.discrete.lean.system import couplings_of
 from dto.discrete.system import Point
+from dto.errors import ConvergenceError
 from dto.grids.elements.grid import ElementGrid
-from dto.indirect.active_sets.sets import Sets, initial_sets, rules_of
-from dto.indirect.jacobian import Jacobian, pinned, residual
+from dto.indirect.active_sets.iteration import ActiveSetIteration
+from dto.indirect.active_sets.sets import SLACK, Sets, count, initial_sets
+from dto.indirect.jacobian import Jacobian, Rules, pinned
 from dto.indirect.sweeping.own_blocks import pivot
 from dto.indirect.sweeping.solver import sweeps_pay
 from dto.indirect.task import ROUGH, Task
-from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
-from dto.monitor import Monitor, attempted
+from dto.linalg.newton import Step
+from dto.monitor import Monitor
 
 _FORCING = 3e-3, 3e-2  # the accuracy of a linear solve follows the last step's size, within these limits
 _PROJECTIONS = 10  # each gains a factor of 0.6 on a mass matrix of linear elements
 _PATIENCE = 3  # steps that may pass without a new low in their size or in the changes of the sets
 _NEAR = 0.3  # the size of a step below which an iterate is a better start than the first guess
-_SLACK = 1e-10  # relative; it keeps rounding from moving a degenerate point in and out
-
-
-@dataclass(frozen=True)
-class Reached:
-    point: Point
-    sets: Sets
-    solved: bool = False
 
 
 def suits_semismooth(task: Task) -> bool:
@@ -49,41 +41,46 @@ def suits_semismooth(task: Task) -> bool:
     )
 
 
-def semismooth(task: Task, monitor: Monitor, tol: float) -> Reached:
-    """The solution, or else the best start for the careful iteration."""
-    best = Reached(task.start, sets := initial_sets(task))
-    if (point := attempted(task.forward, task.start, ROUGH)) is None:
-        return best
-    solver, previous, lows, stalls = task.solver(task.keys), np.inf, np.full(2, np.inf), 0
-    while stalls < _PATIENCE:
-        rules, before = rules_of(task, sets), solver.steps
-        point = point.updated(pinned(point.values, rules))
-        rows = {key: -each for key, each in residual(point, task.keys, rules).items()}
+class SemismoothNewton(ActiveSetIteration):
+    """After a failure, `best` has the point and the sets from which a careful iteration should start."""
+
+    breaks_cycles = False
+
+    def __init__(self, task: Task, monitor: Monitor, tol: float) -> None:
+        super().__init__(task, task.start, initial_sets(task))
+        self._monitor, self._tol, self.best = monitor, tol, (self.point, self.sets)
+        self._size, self._lows, self._stalls = np.inf, np.full(2, np.inf), 0
+
+    def run(self) -> None:
+        self.point = self.task.forward(self.point, ROUGH)
+        self.settle()
+
+    def solve(self, rules: Rules) -> bool:
+        task, previous, before = self.task, self._size, self.task.solver(self.task.keys).steps
         rtol = float(np.clip(previous, *_FORCING))
-        try:
-            step = solver(Jacobian(point, task.keys, rules), rows, task.sizes(point, task.keys), rtol, 0.1 * tol)
-        except Singular:
-            break
-        del rows
-        if not task.bending(point, step) >= 0:  # Newton's method may head for a maximum
-            break
-        point = point.moved(step)
-        size, shown = task.relative(step, point), point.updated(task.clipped({k: point[k] for k in task.controls}))
-        del step
+        self.point = self.point.updated(pinned(self.point.values, rules))
+        step = task.newton_step(Jacobian(self.point, task.keys, rules), rtol, self._tol)
+        if step is None or not task.bending(self.point, step) >= 0:
+            raise ConvergenceError("Newton's step does not lead to a minimum")
+        self.point, self._krylov = self.point.moved(step), task.solver(task.keys).steps - before
+        self._size = task.relative(step, self.point)
+        return Step(self.point, self._size, max(self._size / previous, rtol)).error <= self._tol
+
+    def updated(self, rules: Rules) -> tuple[Sets, dict[str, Array]]:
+        return {key: _projected_sides(self.task, self.point, key, side) for key, side in self.sets.items()}, {}
+
+    def review(self, new: Sets, changed: int, is_done: bool) -> None:
+        shown, size = self.task.within_bounds(self.point), self._size
         if not np.isfinite(size + shown.cost):
-            break
-        new = {key: _projected_sides(task, point, key, side) for key, side in sets.items()}
-        changed = sum(int(np.count_nonzero(new[key] != sets[key])) for key in sets)
-        solved = not changed and size * min(max(size / previous, rtol), 1) <= tol
-        active = sum(int(np.count_nonzero(side)) for side in sets.values())
-        figures = {"active": active, "changed": changed, "inner": 1, "residual": size, "krylov": solver.steps - before}
-        monitor.record(shown, steps=1, done=solved, cost=shown.cost, **figures)
-        if solved:
-            return Reached(shown, sets, solved=True)
-        best = Reached(point, new) if size < _NEAR else best
-        stalls, lows = 0 if size < lows[0] or changed < lows[1] else stalls + 1, np.minimum(lows, (size, changed))
-        sets, previous = new, size
-    return best
+            raise ConvergenceError("its steps overflow")
+        figures = {"active": count(self.sets), "changed": changed, "inner": 1, "residual": size, "krylov": self._krylov}
+        self._monitor.record(shown, steps=1, done=is_done, cost=shown.cost, **figures)
+        if size < _NEAR:
+            self.best = self.point, new
+        self._stalls = 0 if is_done or np.less((size, changed), self._lows).any() else self._stalls + 1
+        self._lows = np.minimum(self._lows, (size, changed))
+        if self._stalls == _PATIENCE:
+            raise ConvergenceError("its steps do not shrink")
 
 
 def _projected_sides(task: Task, point: Point, key: str, side: Array) -> Array:
@@ -105,5 +102,5 @@ def _projected_sides(task: Task, point: Point, key: str, side: Array) -> Array:
         for each in couplings_of(point, key, key):
             each.add(change, slope)
         change -= length * slope
-    slack = _SLACK * float(np.abs(value).max()) * (1 - 2 * np.abs(side))
+    slack = SLACK * float(np.abs(value).max()) * (1 - 2 * np.abs(side))
     return np.where(lower == upper, 1, (change > up + slack) * 1 - (change < down - slack)).astype(np.int8)

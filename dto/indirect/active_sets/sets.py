@@ -16,7 +16,8 @@ Sets = dict[str, Array]
 """For each bounded control and each multiplier: +1 where the upper bound is active, −1 the lower, else 0."""
 
 _FAINT = 1e-3  # of a warm start's largest multiplier: less is left by a barrier or by interpolation
-_SLACK = 1e-10  # relative; it keeps rounding from moving a degenerate point in and out
+SLACK = 1e-10
+"""Relative. It keeps rounding from moving a degenerate point in and out of the sets."""
 
 
 def count(sets: Sets) -> int:
@@ -102,15 +103,15 @@ def updated_sets(task: Task, point: Point, sets: Sets, rules: Rules) -> tuple[Se
     for key, side in sets.items():
         if key in task.shrinkage:
             gradient = point.residual(key) + rules[key].shift * point[key]
-            result[key], urgency[key] = task.shrinkage[key].updated(side, point[key], gradient, _SLACK)
+            result[key], urgency[key] = task.shrinkage[key].updated(side, point[key], gradient, SLACK)
             continue
         (value, multiplier, size), (lower, upper) = compared(task, point, key), task.bounds[key]
         if key in task.controls:
             multiplier = multiplier - rules[key].shift * value
         excess = np.maximum(value - upper, lower - value) / size
         pull = -side * multiplier / (np.abs(side * multiplier).max(initial=0) or 1.0)
-        entering = np.where(value > upper, 1, -1) * (excess > _SLACK)
-        result[key] = _admissible(task, key, np.where(side == 0, entering, side * (pull <= _SLACK)))
+        entering = np.where(value > upper, 1, -1) * (excess > SLACK)
+        result[key] = _admissible(task, key, np.where(side == 0, entering, side * (pull <= SLACK)))
         urgency[key] = np.where(result[key] != side, np.where(side == 0, excess, pull), 0.0)
     for key in sets.keys() & task.multipliers:
         _keep_tighter(task, point, key, sets, result, urgency)

@@ -12,6 +12,7 @@ from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.pencil import Pencil, Pencils
 from dto.linalg.factorization import Singular, Solve, factorize
 from dto.linalg.maps import Array
+from dto.linalg.newton import DIVERGENT, PSEUDO_TIME, Step, newton
 
 _SIMPLIFIED_STEPS, _FULL_STEPS = 8, 40
 _SLOW = 0.05, 0.4  # a contraction at which a new Jacobian costs less than more iterations; where factors are costly
@@ -98,63 +99,58 @@ class Newton:
             self._solvers = [self.pencil.solver(shift / element.length) for shift in shifts]
             self._length, self._complex = element.length, isinstance(shifts[0], complex)
         exact = self.lines.constant and self.lines.exact and self.pencil.direct
-        previous, self._contraction = np.inf, 0.0
-        for self.iterations in range(1, _SIMPLIFIED_STEPS + 1):
-            modes = analysis @ self.residual(element.times, stages, element.rates(stages))
+        self.iterations, self._contraction = 0, 0.0
+
+        def attempt(values: Array, _: float, previous: float) -> Step[Array] | None:
+            self.iterations += 1
+            modes = analysis @ self.residual(element.times, values, element.rates(values))
             if not np.isfinite(modes).all():
                 return None
             triples = zip(self._solvers, modes, shifts, strict=True)
             change = (synthesis @ [solve(rows if shift.imag else rows.real) for solve, rows, shift in triples]).real
-            stages, size = stages - change, self.norm(change)
-            contraction = self._contraction = size / previous
-            if not contraction < 0.9:
-                return stages if size <= tol else None
-            left = size * (contraction / (1 - contraction) if self.iterations > 1 else 1e-6 if exact else 10)
-            if left <= tol:
-                return stages
-            if left * contraction ** (_SIMPLIFIED_STEPS - self.iterations) > tol and self.iterations > 2:
-                return None
-            previous = size
-        return None
+            size = self.norm(change)
+            if self.iterations == 1:  # nothing is known of the contraction yet, unless the equations are linear
+                return Step(values - change, size, safety=1e-6 if exact else 10) if np.isfinite(size) else None
+            # Hairer and Wanner's estimate: with one Jacobian the steps form a geometric series.
+            ratio = self._contraction = size / previous
+            step = Step(values - change, size, ratio, safety=1 / (1 - ratio) if ratio < DIVERGENT else 1.0)
+            is_too_slow = self.iterations > 2 and step.error * ratio ** (_SIMPLIFIED_STEPS - self.iterations) > tol
+            return None if is_too_slow and step.error > tol else step
 
-    def full(self, element: Element, stages: Array, tol: float) -> Array | None:
-        """The stages, for an element that cannot be shortened: by each stage's own Jacobian.
+        root = newton(attempt, stages, tol, _SIMPLIFIED_STEPS, noise=0)
+        return root.iterate if root else None
 
-        Where the linearization fails, a pseudo-time term damps the step, and is then withdrawn.
-        """
-        count, size, damping = len(stages), self.lines.size, 0.0
-        self.pencil = None
+    def full(self, element: Element, guess: Array, tol: float) -> Array | None:
+        """The stages, for an element that cannot be shortened: by each stage's own Jacobian, damped in pseudo-time."""
+        count, size = len(guess), self.lines.size
+        rate = sparse.kron(element.tableau.rate / element.length, sparse.eye_array(self.lines.bordered))
 
-        def change_for(values: Array, anchor: Array) -> Array:
-            rows = np.zeros((count, self.lines.bordered))
-            rows[:, :size] = self.residual(element.times, values, element.rates(values))
-            rows[:, :size] += damping * inertia[:, :size] * (values - anchor)
-            return solve(rows.ravel()).reshape(count, -1)[:, :size]
-
-        for _ in range(_FULL_STEPS):
+        def attempt(stages: Array, damping: float, _: float) -> Step[Array] | None:
             pencils = [self.linearize(*each) for each in zip(element.times, stages, element.rates(stages), strict=True)]
-            rate = sparse.kron(element.tableau.rate / element.length, sparse.eye_array(self.lines.bordered))
-            inertia = np.array([self._inertia(each, element.length) for each in pencils])
+            shifts = damping * np.array([self._inertia(each, element.length) for each in pencils])
             matrix = sparse.block_diag([each.mass for each in pencils]) @ rate
             matrix += sparse.block_diag([each.stiffness for each in pencils])
             self.kind.work += count * size * self.kind.width
+
+            def change_for(values: Array) -> Array:
+                rows = np.zeros((count, self.lines.bordered))
+                rows[:, :size] = self.residual(element.times, values, element.rates(values))
+                rows[:, :size] += shifts[:, :size] * (values - stages)
+                return solve(rows.ravel()).reshape(count, -1)[:, :size]
+
             try:
-                solve = factorize(sparse.csr_array(matrix + sparse.diags_array(damping * inertia.ravel())))
-                trial = stages - (change := change_for(stages, stages))
-                moved, left = self.norm(change), self.norm(change_for(trial, stages))
+                solve = factorize(sparse.csr_array(matrix + sparse.diags_array(shifts.ravel())))
             except Singular:
-                moved = left = np.nan
-            if not damping and (left <= tol or moved <= tol):
-                return trial
-            if left < 0.9 * moved or moved <= tol:
-                stages, damping = trial, damping if left > max(0.3 * moved, tol) else damping / 4 * (damping > 0.05)
-            elif (damping := max(4 * damping, 0.25)) > 1e30:
-                break
-        return None
+                return None
+            trial = stages - (change := change_for(stages))
+            return Step(trial, self.norm(change), self.norm(change_for(trial)) / (self.norm(change) or 1.0))
+
+        root = newton(attempt, guess, tol, _FULL_STEPS, PSEUDO_TIME)
+        return root.iterate if root else None
 
     def _inertia(self, pencil: Pencil, length: float) -> Array:
-        """A diagonal of each row's own size and sign, and nothing for the non-local terms."""
+        """A diagonal of a quarter of each row's own size, with its sign, and nothing for the non-local terms."""
         mass = pencil.mass.diagonal()
-        inertia = np.where(mass != 0, mass / length, pencil.stiffness.diagonal())
+        inertia = np.where(mass != 0, mass / length, pencil.stiffness.diagonal()) / 4
         inertia[self.lines.size :] = 0
         return inertia

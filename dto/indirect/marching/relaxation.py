@@ -41,12 +41,8 @@ class _Relaxing(Lines):
 def relaxed(task: Task) -> Values:
     """The states at which the motion from the task's start comes to rest. Its form has no controls."""
     system, scales = task.system, task.scales
-    balances = [system.balances[key] for key in task.states]
     sizes = np.array([scales.variables[key] for key in task.states])
-    inertia = [
-        system.layout.free_nodes(each) * each.elliptic * scales.rows[each.variable.key] / size
-        for each, size in zip(balances, sizes, strict=True)
-    ]
+    inertia = [task.inertia(key)[0] * system.balances[key].elliptic for key in task.states]
     lines, edges = _Relaxing(system, np.concatenate(inertia)), np.array([0, _FIRST, _DURATION])
     for tol in _TOLS:
         pace = Pace(edges, np.diff(edges), np.zeros(0), tol, sizes, grace=_FIRST, share=1.0, stages=3, budget=_BUDGET)

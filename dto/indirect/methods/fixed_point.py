@@ -12,12 +12,12 @@ from dto.calculus.form import Form
 from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
-from dto.indirect.active_sets.sets import initial_sets, rules_of, updated_sets
+from dto.indirect.active_sets.iteration import ActiveSetIteration
+from dto.indirect.active_sets.sets import initial_sets
 from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, unregularized
 from dto.indirect.preconditioners.pointwise import pivots
 from dto.indirect.task import NEWTON_STEPS, TRIAL_STEPS, Task
-from dto.linalg.factorization import Singular
 from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
 from dto.linalg.packing import Packing
@@ -132,7 +132,7 @@ class _Map:
         self.roots = {key: np.sqrt(self._curvature(key) * task.weights(key)) for key in self.keys}
         self.packing = Packing({key: point[key].shape for key in self.keys}, {k: 1 / r for k, r in self.roots.items()})
         self.start, self.evaluations = self.packing.pack(self.point.values), 0
-        self.sets = initial_sets(task) if project else {}
+        self.projection = _Projection(task, point, initial_sets(task) if project else {})
 
     def _curvature(self, key: str) -> float:
         free = ~self.rules[key].pinned if key in self.rules else np.ones(self.pivots[key].shape, dtype=bool)
@@ -159,37 +159,10 @@ class _Map:
     def _target(self, point: Point) -> Values:
         """One Newton step on the gradient equation, which solves it if the cost is quadratic in the controls."""
         if self.project and self.task.bounds:
-            return self._projected(point)
+            return self.projection.of(point)
         rows = residual(point, self.task.multipliers, self.rules)
         uzawa = {key: point[key] - rows[key] / self.pivots[key] for key in rows}
-        return self._stationary(point, self.rules) | uzawa
-
-    def _stationary(self, point: Point, rules: Rules) -> Values:
-        task, controls = self.task, self.task.controls
-        jacobian, rows = Jacobian(point, controls, rules), residual(point, controls, rules)
-        try:
-            step = task.solver(controls)(jacobian, rows, task.sizes(point, controls), _ROUNDING)
-        except Singular:
-            raise ConvergenceError(
-                "the gradient equation does not determine the control. Add a regularization"
-            ) from None
-        return {key: point[key] - step[key] for key in controls}
-
-    def _projected(self, point: Point) -> Values:
-        """The step's end within the bounds, by active sets on the gradient equation alone.
-
-        Clipping is right at once only if that equation is pointwise. A mass matrix, or a cost on ∇u, makes the
-        free nodes depend on those that are held.
-        """
-        task = self.task
-        for _round in range(_ROUNDS):
-            rules = rules_of(task, self.sets)
-            target = pinned(self._stationary(point, rules), rules)
-            with np.errstate(all="ignore"):  # beyond its bounds, a control's terms need not be defined
-                earlier, (self.sets, _) = self.sets, updated_sets(task, point.updated(target), self.sets, rules)
-            if all(np.array_equal(earlier[key], self.sets[key]) for key in earlier):
-                return task.clipped(target)
-        raise ConvergenceError("the projection onto the bounds does not settle. Use pdas")
+        return _stationary(self.task, point, self.rules) | uzawa
 
     def finished(self, sweep: _Sweep) -> Point:
         """Mixing only ever nears a bound. Where w⁺ is on it, put the control there."""
@@ -201,6 +174,31 @@ class _Map:
         return task.backward(
             task.forward(point.updated({key: np.where(held[key], target[key], point[key]) for key in held}))
         )
+
+
+def _stationary(task: Task, point: Point, rules: Rules) -> Values:
+    """The controls after one Newton step on the gradient equation."""
+    if (step := task.newton_step(Jacobian(point, task.controls, rules), _ROUNDING)) is None:
+        raise ConvergenceError("the gradient equation does not determine the control. Add a regularization")
+    return {key: point[key] + step[key] for key in task.controls}
+
+
+class _Projection(ActiveSetIteration):
+    """That step's end within the bounds, by active sets on the gradient equation alone.
+
+    Clipping is right at once only if that equation is pointwise. A mass matrix, or a cost on ∇u, makes the free nodes
+    depend on those that are held.
+    """
+
+    def of(self, point: Point) -> Values:
+        self._origin = point
+        with np.errstate(all="ignore"):  # beyond its bounds, a control's terms need not be defined
+            self.settle(_ROUNDS)
+        return self.task.clipped({key: self.point[key] for key in self.task.controls})
+
+    def solve(self, rules: Rules) -> bool:
+        self.point = self._origin.updated(pinned(_stationary(self.task, self._origin, rules), rules))
+        return True
 
 
 def _armijo_wolfe(sweep: _Map, current: _Sweep, mixing: float) -> tuple[_Sweep, float]:

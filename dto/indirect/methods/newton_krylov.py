@@ -18,17 +18,15 @@ from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, inequalities
 from dto.indirect.preconditioners.pointwise import pivots
 from dto.indirect.task import EXACT, NEWTON_STEPS, ROUGH, TRIAL_STEPS, Task
-from dto.linalg.factorization import Singular
 from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
+from dto.linalg.newton import STALLED, Damping, Step, newton
 from dto.monitor import Monitor, attempted
 
 _LOCAL = 3e-2  # a relative step below this is taken as it is, as long as the steps shrink
 _ROUNDING = 1e-6  # a relative step below this that no longer shrinks is rounding
-_SHRINKS = 0.7  # a step that is not below this share of the one before shows no convergence
 _FORCING = 1e-4, 1e-3  # the accuracy of a linear solve follows the last step's size, within these limits
-_RAISE, _LOWER, _HOPELESS = 8, 4, 1e12  # the damping rises faster than it falls, so that it cannot cycle
-_FAINT, _NEAR = 0.05, 1e-3  # a damping or a step below these: the damping only delays convergence
+_DAMPING = Damping(rise=8, faint=0.05, most=1e12, near=1e-3)  # it rises faster than it falls, and so cannot cycle
 _SLIGHT, _GAIN = 2e-2, 0.4  # a step that changes the cost by less must gain this share of the residual instead
 _TRIALS = 3  # lengths along a step; beyond that a damped step points in a better direction
 _HELD_BACK, _BOLD = 0.2, 0.9  # where a few nodes would cut the step this short, the others first try to go on
@@ -85,31 +83,31 @@ class _Newton:
     def run(self, point: Point) -> None:
         task, point = self.task, self.started(point.updated(pinned(point.values, self.rules)))
         self.monitor.record(point, steps=0, cost=point.cost)
-        damping, previous = 0.0, np.inf
-        doubtful = not (self.rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
-        while damping < _HOPELESS and self.setbacks >= 0:
-            before, step = self.solver.steps, None  # the last step's memory goes before the next one's comes
-            step = self.step(point, damping, previous)
-            if doubtful and step and self.primal_size(point, step) <= self.tol:
-                point, doubtful = self.nudged(point), False
-                continue
-            doubtful, size = False, task.relative(step, point.moved(step)) if step else np.inf
-            point, length = self.advance(point, step, damping, size < min(_LOCAL, _SHRINKS * previous))
-            if not length:
-                damping, previous = max(_RAISE * damping, 1.0), np.inf
-                continue
-            self.gauss_newton = task.form.identifies and size > _LOCAL
-            whole = length == 1 and not damping
-            done, previous = whole and self.converged(size, previous), size if whole else np.inf
-            figures = {"residual": size, "length": length, "damping": damping, "krylov": self.solver.steps - before}
-            self.monitor.record(point, steps=1, done=done, cost=point.cost, **figures)
-            if done:
-                return
-            if any(np.any(point[key] < lower / 2) for key, lower in self.factors.items()):
-                raise Strayed("a coefficient has left its bounds")
-            if length == 1:
-                damping = damping / _LOWER if damping > _FAINT and size > _NEAR else 0.0
-        raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+        self.doubtful = not (self.rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
+        if not newton(self.attempt, point, self.tol, rule=_DAMPING, noise=_ROUNDING, report=self.report):
+            raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+
+    def attempt(self, point: Point, damping: float, previous: float) -> Step[Point] | None:
+        """Newton's step, as far as it lowers the cost."""
+        if self.setbacks < 0:
+            raise ConvergenceError("the state equation has no solution near its steps")
+        self.krylov_before, is_first, self.doubtful = self.solver.steps, self.doubtful, False
+        if (step := self.step(point, damping, previous)) is None:
+            return None
+        if is_first and self.primal_size(point, step) <= self.tol:
+            return self.attempt(self.nudged(point), damping, previous)
+        size = self.task.relative(step, point.moved(step))
+        point, length = self.advance(point, step, damping, size < min(_LOCAL, STALLED * previous))
+        # The next step is smaller by the same ratio at least, unless the linear solve was too rough for that.
+        return Step(point, size, max(size / previous, _FORCING[1]) if np.isfinite(previous) else None, length)
+
+    def report(self, step: Step[Point], damping: float, is_done: bool) -> None:
+        point, krylov = step.iterate, self.solver.steps - self.krylov_before
+        self.gauss_newton = self.task.form.identifies and step.size > _LOCAL
+        figures = {"residual": step.size, "length": step.length, "damping": damping, "krylov": krylov}
+        self.monitor.record(point, steps=1, done=is_done, cost=point.cost, **figures)
+        if not is_done and any(np.any(point[key] < lower / 2) for key, lower in self.factors.items()):
+            raise Strayed("a coefficient has left its bounds")
 
     def started(self, guess: Point) -> Point:
         """The guess with its state equation solved, where that is possible and leaves each constraint a slope."""
@@ -126,10 +124,8 @@ class _Newton:
             point = self.nudged(point) if flat_constraints(task, inner.iterate, rules) else inner.iterate
         return point
 
-    def advance(self, point: Point, step: Values | None, damping: float, local: bool) -> tuple[Point, float]:
+    def advance(self, point: Point, step: Values, damping: float, local: bool) -> tuple[Point, float]:
         """The next point, and the share of the step that led there: zero if none would do."""
-        if step is None:
-            return point, 0.0
         primal = self.primal_size(point, step)
         if not damping and (primal < _ROUNDING or (local and (not self.feasible or self.convex(point, step)))):
             found, self.feasible = (point.moved(step), 1.0), False
@@ -139,14 +135,7 @@ class _Newton:
         return found if np.isfinite(found[0].cost) else (point, 0.0)
 
     def primal_size(self, point: Point, step: Values) -> float:
-        """Near a perfect fit the adjoints vanish, so their relative steps stay large however close the rest is."""
-        change = {key: step[key] for key in (*self.task.states, *self.task.controls)}
-        return self.task.relative(change, point.moved(change))
-
-    def converged(self, size: float, previous: float) -> bool:
-        """Once the steps shrink by some ratio, the next one is at least that much smaller again."""
-        ratio = size / previous if np.isfinite(previous) else np.nan
-        return size * np.fmin(np.maximum(ratio, _FORCING[1]), 1) <= self.tol or (size < _ROUNDING and ratio > _SHRINKS)
+        return self.task.primal_size(step, point.moved(step))
 
     def nudged(self, point: Point) -> Point:
         task, random = self.task, np.random.default_rng(0)
@@ -170,13 +159,8 @@ class _Newton:
         task, jacobian = self.task, Jacobian(self.curved(point), self.keys, self.rules)
         diagonal = pivots(jacobian.part(task.controls), task.curvature) if damping else {}
         jacobian = replace(jacobian, damping={key: damping * each for key, each in diagonal.items()})
-        rows = residual(point, self.keys, self.rules)
         rtol = max(_ROUNDING, 0.1 * self.tol) if task.is_linear(self.keys) else float(np.clip(previous, *_FORCING))
-        try:
-            excess = self.solver(jacobian, rows, task.sizes(point, self.keys), rtol, 0.1 * self.tol)
-        except Singular:
-            return None
-        return {key: -each for key, each in excess.items()}
+        return task.newton_step(jacobian, rtol, self.tol, residual(point, self.keys, self.rules))
 
     def restored(self, point: Point, size: float) -> Point | None:
         """The point with its state equation solved, as accurately as judging a step of this size needs."""

@@ -20,6 +20,7 @@ from dto.linalg import krylov
 from dto.linalg.factorization import Singular
 from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
+from dto.linalg.newton import Step, newton
 from dto.monitor import Monitor, require_positive
 
 _KRYLOV_STEPS = 300  # each solves on every interval, so a rough Newton step is cheaper than more of them
@@ -82,18 +83,22 @@ class Shooting(IndirectMethod):
 
     def run(self, task: Task, monitor: Monitor) -> None:
         chain = _Chain(task, self.intervals, monitor, _FINER * self.tol)
-        points, steps = chain.first(), 0
-        while True:
-            scale = chain.scale(points)
-            gaps = chain.gaps(points) / scale
-            residual, whole = _largest(gaps), chain.joined(points)
+
+        def recorded(points: list[Point], steps: int) -> float:
+            gap, whole = _largest(chain.gaps(points) / chain.scale(points)), chain.joined(points)
             monitor.record(
-                whole, steps=steps, done=residual <= self.tol, cost=whole.cost, residual=residual, krylov=chain.products
+                whole, steps=steps, done=gap <= self.tol, cost=whole.cost, residual=gap, krylov=chain.products
             )
-            if residual <= self.tol:
-                return
-            step = chain.newton_step(points, gaps, scale, float(np.clip(residual, 0.1 * self.tol / residual, _FINER)))
-            points, steps = chain.advanced(points, step, float(np.linalg.norm(gaps)), scale), 1
+            return gap
+
+        def attempt(points: list[Point], *_: float) -> Step[list[Point]] | None:
+            """A step is measured by the gaps that it leaves."""
+            reached = chain.advanced(points, self.tol)
+            return Step(reached, recorded(reached, 1)) if reached else None
+
+        first = chain.first()
+        if recorded(first, 0) > self.tol and not newton(attempt, first, self.tol):
+            raise ConvergenceError("no step narrows the gaps at the joints. Try other intervals, or newton-krylov")
 
 
 def _largest(gaps: Array) -> float:
@@ -180,8 +185,12 @@ class _Chain:
             step = stalled.best
         return self._responses(points, step.reshape(self.shape) * scale)
 
-    def advanced(self, points: list[Point], step: list[Values], gap: float, scale: Array) -> list[Point]:
-        """The longest of the halved steps that narrows the gaps."""
+    def advanced(self, points: list[Point], tol: float) -> list[Point] | None:
+        """The legs after the longest of the halved Newton steps that narrows the gaps, which are to reach `tol`."""
+        scale = self.scale(points)
+        gaps = self.gaps(points) / scale
+        gap, largest = np.linalg.norm(gaps), _largest(gaps)
+        step = self.newton_step(points, gaps, scale, float(np.clip(largest, 0.1 * tol / largest, _FINER)))
 
         def attempt(length: float) -> list[Point] | None:
             moves = zip(self.legs, points, step, strict=True)
@@ -190,9 +199,8 @@ class _Chain:
             ]
             return trials if np.linalg.norm(self.gaps(trials) / scale) < (1 - _DECREASE * length) * gap else None
 
-        if found := line_search(attempt, 1.0, _TRIALS):
-            return found[0]
-        raise ConvergenceError("no step narrows the gaps at the joints. Try other intervals, or newton-krylov")
+        found = line_search(attempt, 1.0, _TRIALS)
+        return found and found[0]
 
     def joined(self, points: list[Point]) -> Point:
         """The legs as one point of the whole problem. A state at a joint is the one that arrives there."""

@@ -13,16 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from dto.errors import ConvergenceError
-from dto.linalg.line_search import line_search
+from dto.linalg.interior import FIRST_SHIFT, corrected_search, longest_step, raised_shift
 from dto.nlp.program import NonFinite, Point, Program
 from dto.nlp.saddle import SaddleSolver
 
-_TO_BOUNDARY = 0.995  # the share of its way to a bound that a step may go
 _JAMMED, _JAMS = 1e-5, 10  # so many steps in a row that the bounds cut this short show that they block the way
 _SHORTEST = 1e-12  # a shorter step is lost in rounding
 _ROUNDING = 1e-4  # residuals are measured against 1 plus this share of their terms, which rounding would swamp
 _PUSH, _ARMIJO, _SPREAD = 0.01, 1e-4, 1e10  # IPOPT's: the start's margin, the gain asked for, the range of s·z/μ
-_FIRST_SHIFT, _SHIFTS, _GROWTH = 1e-4, (1e-12, 1e20), 8  # and its rule for shifting the Hessian
+_SHIFTS = 1e-12, 1e20  # the least and the largest shift of the Hessian
 _ACCURACY, _NOISE, _CURVED = 1e-9, 1e-14, 1e-13  # what rounding leaves of a step, the merit and a curvature
 _RUNAWAY, _DIVERGED = 1e7, 1e12  # growth beyond which multipliers excuse no residual, and x has no limit
 
@@ -53,7 +52,7 @@ class CentralPath:
         self.z = np.ones(self.slacks.size)
         self.multipliers = np.zeros(program.row_lower.size)
         self._solver = SaddleSolver(_ACCURACY)
-        self._shift, self._penalty = _FIRST_SHIFT, np.zeros(self.multipliers.size)
+        self._shift, self._penalty = FIRST_SHIFT, np.zeros(self.multipliers.size)
         self._jammed = 0
         self._move_to(x)
 
@@ -83,7 +82,7 @@ class CentralPath:
         """Go along the tangent for this change of μ, as far as the bounds allow."""
         step = self._solve(np.zeros(self.x.size), np.zeros(self._violation.size), np.full(self.z.size, change))
         with suppress(NonFinite):  # the corrector then starts from here, with a line search
-            self._take(step, _longest(self.slacks, step.slacks))
+            self._take(step, longest_step(self.slacks, step.slacks))
 
     def correct(self, mu: float) -> None:
         """Make a Newton step towards the path at μ, shortened until it lowers an exact penalty function."""
@@ -105,19 +104,16 @@ class CentralPath:
             self.z = np.clip(self.z, mu / _SPREAD / self.slacks, _SPREAD * mu / self.slacks)
             return True
 
-        def attempt(length: float) -> bool | None:
-            if accept(step, length):
-                return True
-            if length < longest:
-                return None
-            # A good step can leave curved constraints by a second-order amount: undo that.
+        def corrected(length: float) -> _Step:
             bent = length * self._violation + self._values(self.x + length * step.x)[1]
-            second = self._solve(-dual, -bent, mu - self.slacks * self.z)
-            return accept(second, _longest(self.slacks, second.slacks)) or None
+            return self._solve(-dual, -bent, mu - self.slacks * self.z)
 
-        longest = _longest(self.slacks, step.slacks)
-        self._jammed = self._jammed + 1 if longest < _JAMMED else 0
-        if self._jammed < _JAMS and line_search(attempt, longest, int(np.ceil(np.log2(longest / _SHORTEST)))):
+        def longest(trial: _Step) -> float:
+            return longest_step(self.slacks, trial.slacks)
+
+        self._jammed = self._jammed + 1 if longest(step) < _JAMMED else 0
+        trials = int(np.ceil(np.log2(longest(step) / _SHORTEST)))
+        if self._jammed < _JAMS and corrected_search(step, longest, accept, corrected, trials):
             return
         raise ConvergenceError(
             f"it cannot move on, with the constraints violated by {np.abs(self._violation).max(initial=0.0):.2g}. "
@@ -146,14 +142,14 @@ class CentralPath:
                     slacks = sides @ x
                     z = (centring - self.z * slacks) / self.slacks
                     return _Step(x, multipliers, slacks, z)
-            shift = _GROWTH * shift or max(self._shift / 3, _SHIFTS[0])
+            shift = max(raised_shift(shift, self._shift), _SHIFTS[0])
         raise ConvergenceError("it found no direction of descent")
 
     def _take(self, step: _Step, length: float) -> None:
         self._move_to(np.clip(self.x + length * step.x, self.program.lower, self.program.upper))
         self.slacks = self.slacks + length * step.slacks
         self.multipliers = self.multipliers + length * step.multipliers
-        self.z = self.z + _longest(self.z, step.z) * step.z
+        self.z = self.z + longest_step(self.z, step.z) * step.z
         if np.abs(self.x).max() > _DIVERGED * max(1, np.abs(self.program.start.x).max()):
             raise ConvergenceError("the iterates diverge, so the cost seems unbounded")
 
@@ -166,8 +162,3 @@ class CentralPath:
 
     def _slope(self) -> np.ndarray:
         return self._gradient + self._jacobian.T @ self.multipliers
-
-
-def _longest(positive: np.ndarray, change: np.ndarray) -> float:
-    """The longest step, up to 1, that keeps `positive` clear of zero."""
-    return _TO_BOUNDARY / max(_TO_BOUNDARY, float((-change / positive).max(initial=0.0)))

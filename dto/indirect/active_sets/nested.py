@@ -1,0 +1,159 @@
+"""Active sets around an inner method, which solves each equality-constrained problem, and a path of relaxed problems.
+
+Where the sets of a problem do not settle, those of a relaxed one do. Its constraints on states are penalized, after
+Moreau and Yosida, or hold a little of a control, after Lavrentiev. A control without a cost gets a small one. The
+relaxation is then withdrawn tenfold at a time, and each problem starts from the solution of the last.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from enum import StrEnum
+
+import numpy as np
+
+from dto.choices import note_choice
+from dto.discrete.system import Point
+from dto.errors import ConvergenceError
+from dto.indirect.active_sets.iteration import ActiveSetIteration
+from dto.indirect.active_sets.obstacles import driver, obstacles, relaxed
+from dto.indirect.active_sets.sets import Sets, count, initial_sets, rules_of
+from dto.indirect.jacobian import Rules
+from dto.indirect.method import InnerMethod, unregularized
+from dto.indirect.methods.newton_krylov import Strayed
+from dto.indirect.task import Task
+from dto.linalg.maps import Array
+from dto.monitor import Monitor, Status
+
+_ROUGH = 1e-2  # the accuracy of an inner solve while the sets still change
+_LOOSE = 100  # times `tol`: how closely a relaxed problem can be made to agree with the true one
+_LEVELS = 22  # of the path, each ten times tighter: beyond them all is rounding
+_CLOSE, _STEADY = 1e-3, 0.05  # the violation, and the share by which the sets still grow, at which the bound is tried
+_NO_COST = 1e-3  # of its typical size: a cost below this is not asked to settle to its own digits
+PATIENCE = 12
+"""The updates within which sets settle, unless they struggle."""
+_RETREATS = 3  # from sets that cannot be solved with, each to a third of the changes
+
+
+class StateBounds(StrEnum):
+    NODAL, MOREAU_YOSIDA, LAVRENTIEV = "nodal", "moreau-yosida", "lavrentiev"
+
+
+def state_constraints(task: Task) -> list[str]:
+    """The keys of the multipliers of the inequalities that hold at many points, and contain no control."""
+    return [constraint.multiplier.key for constraint in obstacles(task.form)]
+
+
+def flat_controls(task: Task) -> list[str]:
+    """The keys of the limited controls that have no cost of their own. A constant curves through the states."""
+    free, limited = unregularized(task.form), {*task.bounds, *task.shrinkage}
+    keys = [control.key for control in task.form.controls if control.name in free]
+    return [key for key in keys if key in limited and task.start[key].size > 1]
+
+
+class NestedIteration(ActiveSetIteration):
+    """Solves are rough until the sets repeat, and then accurate, unless the problem is one on the way."""
+
+    def __init__(self, task: Task, inner: InnerMethod, monitor: Monitor, tol: float) -> None:
+        super().__init__(task, task.start, initial_sets(task))
+        self._inner, self._monitor, self._tol = inner, monitor, tol
+
+    def run(self, *, is_final: bool = True, patience: float = math.inf, **figures: int) -> None:
+        """Settle the sets of the present `task` and `penalty`. The `figures` go into the history."""
+        self._is_final, self._figures = is_final, figures
+        self._accuracy = self._tol if self.task.is_linear(tuple(self.point.values)) else _ROUGH
+        self._retreats, self._made = _RETREATS if math.isinf(patience) else 0, 0
+        if self.point.system is not self.task.system:
+            self.point = self.task.system.at(self.point.values)
+        self.settle(patience)
+
+    def solve(self, rules: Rules) -> bool:
+        """A rough solve is cut short, as beyond the bounds there may be no minimum."""
+        is_rough, method = self._accuracy > self._tol, self._inner
+        if is_rough:
+            method = replace(method, max_iterations=min(method.max_iterations, method.rough_steps))
+        inner, is_solved = self._monitor.inner(method), True
+        try:
+            method.descend(self.task, self.point, rules, inner, self._accuracy)
+        except ConvergenceError as error:
+            if not isinstance(error, Strayed) and not (is_rough and inner.status is Status.MAX_ITERATIONS):
+                self._monitor.check_clock()
+                if self._made <= 1 or not self._retreats:
+                    raise
+                note_choice("TEMP", "retreat")
+                self._retreats -= 1
+                self.sets = self._update[0]
+                self.move_to(*self._update[1:], math.ceil(self._made / 3))
+                rules.update(rules_of(self.task, self.sets, self.penalty))  # type: ignore[attr-defined]
+                return self.solve(rules)
+            is_solved = False
+        self.point, self._steps = inner.iterate, inner.iterations
+        return not is_rough or (is_solved and not self._is_final)
+
+    def move_to(self, new: Sets, urgency: dict[str, Array], count: int) -> None:
+        self._update, self._made = (self.sets, new, urgency), count
+        super().move_to(new, urgency, count)
+
+    def tighten(self) -> bool:
+        was_rough, self._accuracy = self._accuracy > self._tol, self._tol
+        return was_rough
+
+    def stands_still(self, previous: Point) -> bool:
+        moves = {key: self.point[key] - previous[key] for key in (*self.task.states, *self.task.controls)}
+        return self.task.relative(moves, self.point) <= _LOOSE * self._tol
+
+    def review(self, new: Sets, changed: int, is_done: bool) -> None:
+        shown = self.task.within_bounds(self.point)
+        figures = {"active": count(self.sets), "changed": changed, "inner": self._steps, **self._figures}
+        self._monitor.record(shown, steps=1, done=is_done and self._is_final, cost=shown.cost, **figures)
+
+
+def follow_relaxations(task: Task, inner: InnerMethod, kind: str, monitor: Monitor, tol: float) -> None:
+    """Solve relaxed problems until they agree with the true one. `kind` is one of `StateBounds`."""
+    search, keys, flat = NestedIteration(task, inner, monitor, tol), state_constraints(task), flat_controls(task)
+    if not keys and not flat:
+        return search.run()
+    is_nodal, is_lavrentiev = kind == StateBounds.NODAL, kind == StateBounds.LAVRENTIEV
+    penalized = [
+        each.multiplier.key for each in obstacles(task.form) if not (is_lavrentiev and driver(task.form, each))
+    ]
+    cost, gap = np.inf, 0.0
+    for level in range(_LEVELS):
+        before = count(search.sets)
+        if is_lavrentiev and keys:
+            search.task = Task(task.layout, relaxed(task, 0.1 ** (1 + level / 2)), tick=task.tick)
+        added = {key: 10.0**level / task.curvature[key] for key in flat}
+        search.penalty = {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized} | added
+        search.run(is_final=False, level=level)
+        gap, drift, cost = _gap(task, search, keys), abs(search.point.cost - cost), search.point.cost
+        if flat:
+            note_choice("TEMP", "flat")
+        if flat and (level < 2 or drift > _LOOSE * tol * max(abs(cost), _NO_COST * task.scales.cost)):
+            continue
+        # While the path still moves the sets, the exact problem would need many steps of its own.
+        is_steady = abs(count(search.sets) - before) <= _STEADY * before or gap <= tol
+        if is_nodal and keys and gap < _CLOSE and is_steady and _solves_exactly(search, added, monitor):
+            note_choice("TEMP", "exactly")
+            return None
+        if gap <= (tol if is_nodal else _LOOSE * tol):
+            return search.run(level=level)
+    if gap <= _LOOSE * tol:
+        raise ConvergenceError("its cost does not settle as the added regularization vanishes")
+    raise monitor.stop(Status.INFEASIBLE, "the bounds on the states stay violated however hard they are penalized")
+
+
+def _gap(task: Task, search: NestedIteration, keys: list[str]) -> float:
+    """How far some constraints are from holding with equality on their active sets, relative to their sizes."""
+    point, rules = task.system.at(search.point.values), rules_of(task, search.sets)
+    distances = {key: np.abs(point.residual(key) - rules[key].offset)[search.sets[key] != 0] for key in keys}
+    return max((each.max(initial=0) / task.constraint_size(key) for key, each in distances.items()), default=0)
+
+
+def _solves_exactly(search: NestedIteration, added: dict[str, float], monitor: Monitor) -> bool:
+    """Try the constraints without a penalty. With too many of them active, that problem is singular."""
+    kept, search.penalty = (search.point, search.sets, search.penalty), added
+    if monitor.failure_of(lambda: search.run(patience=PATIENCE)) is None:
+        return True
+    search.point, search.sets, search.penalty = kept
+    return False
