@@ -15,9 +15,10 @@ from contextlib import contextmanager
 _LOG = logging.getLogger(__name__)
 
 
-def note_choice(job: str, strategy: str, *, failed: bool = False) -> None:
-    """Log that a strategy has done a job, or has failed at it."""
-    _LOG.debug("%s: %s%s", job, strategy, " failed" if failed else "")
+def note_choice(job: str, strategy: str, reason: str = "", *, failed: bool = False) -> None:
+    """Log that a strategy has done a job, or has failed at it, and the reason why it was tried."""
+    choice = f"{job}: {strategy} failed" if failed else f"{job}: {strategy}"
+    _LOG.debug("%s%s", choice, reason and f" ({reason})", extra={"choice": choice})
 
 
 class _Tally(logging.Handler):
@@ -26,12 +27,12 @@ class _Tally(logging.Handler):
         self.counts: Counter[str] = Counter()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.counts[record.getMessage()] += 1
+        self.counts[vars(record)["choice"]] += 1
 
 
 @contextmanager
 def recorded_choices() -> Iterator[Counter[str]]:
-    """Count the lines that are logged within the context, such as "linear solve: modes"."""
+    """Count the choices that are logged within the context, by names such as "linear solve: modes"."""
     tally, level = _Tally(), _LOG.level
     _LOG.addHandler(tally)
     _LOG.setLevel(logging.DEBUG)

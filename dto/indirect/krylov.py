@@ -1,20 +1,26 @@
-"""GMRES on exact Jacobian products, with the cheapest preconditioner that works."""
+"""The Krylov driver: GMRES on exact Jacobian products, with the first of the chosen preconditioners that works.
+
+It is preconditioned from the left, so that the residual is in the unknowns' units and can be scaled away.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dto.choices import note_choice
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
-from dto.indirect.preconditioners.choice import Choice, Preconditioner
-from dto.indirect.preconditioners.pointwise import Inverse
+from dto.indirect.preconditioners.interface import KrylovSystem, Preconditioner, Setting
 from dto.linalg import krylov
 from dto.linalg.factorization import Singular
+from dto.linalg.inverses import Inverse
 from dto.linalg.maps import Array
-from dto.linalg.packing import Packing
+from dto.linalg.packing import Packing, relative_sizes
+
+Choice = Callable[[Jacobian], Sequence[Preconditioner]]
 
 _NEGLIGIBLE = 0.01  # of `atol`: the preconditioner's own answer serves for a solution this small
 _EARLY, _HOPE = 10, 2  # steps that show GMRES's pace, and the factor by which it may yet quicken
@@ -22,14 +28,18 @@ _ROUGHEST = 0.1  # a solve that gains less than a digit shows nothing about the 
 
 
 class LinearSolver:
-    """Solves with one set of balances, again and again. A preconditioner is kept while it works, and the rules stay."""
+    """Solves with one set of balances, again and again.
 
-    def __init__(self, curvature: Mapping[str, float], tick: Callable[[], None], choose: Choice) -> None:
-        self._curvature, self._tick, self._choose = curvature, tick, choose
-        self._candidates: list[Preconditioner] = []
+    An inverse is kept while it works and the rules stay. A preconditioner that has failed where a later one has
+    succeeded is not tried again.
+    """
+
+    def __init__(self, setting: Setting, choose: Choice) -> None:
+        self._setting, self._choose = setting, choose
+        self._candidates: Sequence[Preconditioner] = []
         self._inverse: Inverse | None = None
-        self._last: int | None = None
-        self._pace = 1.0  # GMRES steps per decade while the preconditioner was new
+        self._fingerprint: int | None = None
+        self._pace = 1.0  # GMRES steps per decade while the inverse was new
         self.steps = 0
         """All GMRES steps so far."""
 
@@ -42,66 +52,69 @@ class LinearSolver:
         self, jacobian: Jacobian, rows: Values, sizes: Mapping[str, float], rtol: float, atol: float = 0.0
     ) -> Values:
         """Solve to `rtol`, or to `atol` times each unknown's size. Raises `Singular` if that is out of reach."""
-        self._candidates = self._candidates or list(self._choose(jacobian))
-        decades = -np.log10(rtol)
-        changed, self._last = self._last != (mark := jacobian.fingerprint), mark
-        if self._inverse is not None and not changed:
+        if not all(np.isfinite(block).all() for block in rows.values()):
+            raise Singular
+        if atol and not (jacobian.coupled or jacobian.damping) and not any(block.any() for block in rows.values()):
+            return {key: np.zeros_like(block) for key, block in rows.items()}  # as for a plant at rest
+
+        def solved_with(candidate: Preconditioner) -> Values:
+            with np.errstate(all="ignore"):
+                return self._gmres(candidate.system(self._inverse, jacobian, rows, sizes), rtol, atol, candidate)
+
+        self._candidates, decades = self._candidates or self._choose(jacobian), -np.log10(rtol)
+        if self._may_keep(jacobian):
             patience = min(int(2 * self._pace * decades) + 6, self._candidates[0].patience)
-            if (solution := self._gmres(jacobian, rows, sizes, rtol, atol, patience)) is not None:
-                return solution
-        for rank, candidate in enumerate(self._candidates):
-            self._tick()
-            self._inverse, before = None, self.steps
             try:
-                self._inverse = candidate.build(jacobian, self._curvature)
+                return solved_with(replace(self._candidates[0], patience=patience, is_hasty=False))
             except Singular:
-                note_choice("linear solve", candidate.name, failed=True)
+                pass
+        for rank, candidate in enumerate(self._candidates):
+            self._setting.tick()
+            self._inverse, before = None, self.steps  # the old matrices go before the new ones come
+            try:
+                with np.errstate(all="ignore"):
+                    self._inverse = candidate.build(jacobian, replace(self._setting, sizes=sizes))
+                solution = solved_with(candidate)
+            except Singular:
+                note_choice("linear solve", candidate.name, candidate.reason, failed=True)
                 continue
-            if (
-                solution := self._gmres(jacobian, rows, sizes, rtol, atol, candidate.patience, candidate.hasty)
-            ) is not None:
-                self._candidates, self._pace = self._candidates[rank:], (self.steps - before) / decades
-                note_choice("linear solve", candidate.name)
-                return solution
-            note_choice("linear solve", candidate.name, failed=True)
+            note_choice("linear solve", candidate.name, candidate.reason)
+            self._candidates, self._pace = self._candidates[rank:], (self.steps - before) / decades
+            return solution
         self._inverse = None
         raise Singular
 
-    def _gmres(
-        self,
-        jacobian: Jacobian,
-        rows: Values,
-        sizes: Mapping[str, float],
-        rtol: float,
-        atol: float,
-        patience: int,
-        hasty: bool = False,
-    ) -> Values | None:
-        """Preconditioned from the left, so that the residual is in the unknowns' units and can be scaled away."""
-        keys, inverse = jacobian.keys, self.precondition
-        with np.errstate(all="ignore"):
-            first = inverse(rows)
-            norms = {key: float(np.linalg.norm(first[key])) for key in keys}
-        if not np.isfinite(list(norms.values())).all():
-            return None
-        scale = {key: sizes[key] * np.sqrt(first[key].size) for key in keys}
-        growth = max(1.0, *(norms[key] / scale[key] for key in keys)) if atol else 1.0
-        packing = Packing({key: first[key].shape for key in keys}, {key: max(scale[key], norms[key]) for key in keys})
-        right = packing.pack(first)
-        if (size := float(np.linalg.norm(right)) * growth) <= _NEGLIGIBLE * atol:
-            return first
+    def _may_keep(self, jacobian: Jacobian) -> bool:
+        if self._inverse is not None and not self._candidates[0].is_kept:
+            return False
+        earlier, self._fingerprint = self._fingerprint, jacobian.fingerprint
+        return self._inverse is not None and earlier == self._fingerprint
+
+    def _gmres(self, system: KrylovSystem, rtol: float, atol: float, preconditioner: Preconditioner) -> Values:
+        """Each unknown counts relative to its size, or to its change if that is larger."""
+        first, atol, shares = system.first, atol * system.strictness, relative_sizes(system.first, system.sizes)
+        if not np.isfinite(size := float(np.linalg.norm(list(shares.values())))):
+            raise Singular
+        if size <= _NEGLIGIBLE * atol:
+            return system.completed(first)
+        units = {key: system.sizes[key] * max(1.0, shares[key]) * np.sqrt(first[key].size) for key in first}
+        packing = Packing({key: block.shape for key, block in first.items()}, units)
+        right, residuals = packing.pack(first), [np.inf]
+        first.clear()  # on a large grid, each trajectory counts
+        rtol, patience = min(_ROUGHEST, max(rtol, atol / size)), system.patience or preconditioner.patience
 
         def product(vector: Array) -> Array:
-            return packing.pack(inverse(jacobian(packing.unpack(vector))))
+            if not system.is_checked and residuals[-1] <= rtol:
+                return right
+            return packing.pack(system.product(packing.unpack(vector)))
 
         def watch(residual: float) -> None:
+            made = len(residuals)
+            residuals.append(residual)
             self.steps += 1
-            self._tick()
-            if hasty and (made := self.steps - before) >= _EARLY and residual > rtol ** (made / patience / _HOPE):
+            self._setting.tick()
+            if preconditioner.is_hasty and made >= _EARLY and residual > rtol ** (made / patience / _HOPE):
                 raise krylov.Stalled(right)
 
-        before, rtol = self.steps, min(_ROUGHEST, max(rtol, atol / size))
-        try:
-            return packing.unpack(krylov.solve(product, right, rtol, patience, watch=watch))
-        except krylov.Stalled:
-            return None
+        solution = krylov.solve(product, right, rtol, patience, watch=watch, restart=system.restart)
+        return system.completed(packing.unpack(solution))

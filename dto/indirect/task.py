@@ -21,12 +21,13 @@ from dto.errors import ConvergenceError
 from dto.indirect.active_sets.shrinkage import Shrinkage
 from dto.indirect.continuation import continued
 from dto.indirect.jacobian import Jacobian, residual
-from dto.indirect.krylov import LinearSolver
-from dto.indirect.preconditioners.choice import Choice, suitable
-from dto.indirect.sweeping.solver import SweepingSolver, sweeps_pay
+from dto.indirect.krylov import Choice, LinearSolver
+from dto.indirect.preconditioners.choice import suitable
+from dto.indirect.preconditioners.interface import Setting
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 from dto.linalg.newton import PSEUDO_TIME, Step, newton
+from dto.linalg.packing import relative_sizes
 from dto.results.solution import Solution
 
 NEWTON_STEPS, TRIAL_STEPS = 80, 8  # for a solve from anywhere, and for a trial: one that needs more has gone too far
@@ -123,9 +124,8 @@ class Task:
 
     def relative(self, change: Mapping[str, Array], point: Point) -> float:
         """The largest root mean square of a change, relative to its unknown; infinite if it is not finite."""
-        sizes = self.sizes(point, change)
         with np.errstate(all="ignore"):
-            shares = [np.linalg.norm(values) / np.sqrt(values.size) / sizes[key] for key, values in change.items()]
+            shares = list(relative_sizes(change, self.sizes(point, change)).values())
         return float(max(shares, default=0.0)) if np.isfinite(shares).all() else np.inf
 
     def primal_size(self, step: Mapping[str, Array], point: Point) -> float:
@@ -162,10 +162,7 @@ class Task:
 
     def solver(self, keys: tuple[str, ...]) -> LinearSolver:
         if keys not in self._solvers:
-            if self._choose is suitable and sweeps_pay(self.system, keys):
-                self._solvers[keys] = SweepingSolver(self.curvature, self.tick, self.scales.rows)
-            else:
-                self._solvers[keys] = LinearSolver(self.curvature, self.tick, self._choose)
+            self._solvers[keys] = LinearSolver(Setting({}, self.curvature, self.scales.rows, self.tick), self._choose)
         return self._solvers[keys]
 
     def newton_step(

@@ -1,8 +1,10 @@
-"""Algebraic multigrid: PyAMG's smoothed aggregation, with coarse spaces that serve many similar matrices."""
+"""The multigrid cycle, and algebraic coarse spaces for it: PyAMG's smoothed aggregation, kept for similar matrices."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +15,34 @@ from dto.linalg.maps import Array, Sparse, diagonal, narrowed
 COARSEST = 1500
 """The unknowns of one field that are factorized."""
 _STRONG = 0.04  # of the diagonal: nodes with a weaker link, as across a jump in a coefficient, are not aggregated
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A matrix with its smoothers, and the maps to the next coarser level and back."""
+
+    matrix: Sparse
+    down: Sparse
+    up: Sparse
+    presmooth: Solve
+    """From the rows to a first solution."""
+    postsmooth: Callable[[Array, Array], None]
+    """It improves a solution in place, given the rows."""
+
+
+def cycle(levels: Sequence[Level], coarsest: Solve, visits: int, rows: Array) -> Array:
+    """An approximate solution, which is linear in the rows. One visit to each coarser level is a V-cycle, two a W."""
+    if not levels:
+        return coarsest(rows)
+    level, *coarser = levels
+    solution = level.presmooth(rows)
+    coarse_rows = level.down @ (rows - level.matrix @ solution)
+    correction = cycle(coarser, coarsest, visits, coarse_rows)
+    for _ in range(visits - 1 if coarser else 0):
+        correction += cycle(coarser, coarsest, visits, coarse_rows - coarser[0].matrix @ correction)
+    solution += level.up @ correction
+    level.postsmooth(solution, rows)
+    return solution
 
 
 class Hierarchy:
@@ -50,23 +80,14 @@ class Hierarchy:
         """One V-cycle from zero, with Gauss–Seidel forward on the way down and backward on the way up."""
         from pyamg.relaxation.relaxation import gauss_seidel
 
-        matrices = [narrowed(matrix)]
+        def forward(own: Sparse, rows: Array) -> Array:
+            gauss_seidel(own, solution := np.zeros_like(rows), rows, sweep="forward")
+            return solution
+
+        levels, own = [], narrowed(matrix)
         for down, up in zip(self.restrictions, self.prolongations, strict=True):
-            coarse = down @ (matrices[-1] @ up)  # with no strong link at all, the one aggregate is empty
-            matrices.append(narrowed(coarse + diagonal(coarse.diagonal() == 0)))
-        coarsest = factorize(matrices.pop())
-        levels = list(zip(matrices, self.restrictions, self.prolongations, strict=True))
-
-        def solve(rows: Array) -> Array:
-            rows, visited = rows.astype(matrix.dtype), []
-            for own, down, _ in levels:
-                gauss_seidel(own, solution := np.zeros_like(rows), rows, sweep="forward")
-                visited.append((solution, rows))
-                rows = down @ (rows - own @ solution)
-            correction = coarsest(rows)
-            for (own, _, up), (solution, rows) in zip(levels[::-1], visited[::-1], strict=True):
-                correction = solution + up @ correction
-                gauss_seidel(own, correction, rows, sweep="backward")
-            return correction
-
-        return solve
+            levels.append(Level(own, down, up, partial(forward, own), partial(gauss_seidel, own, sweep="backward")))
+            coarse = down @ (own @ up)  # with no strong link at all, the one aggregate is empty
+            own = narrowed(coarse + diagonal(coarse.diagonal() == 0))
+        coarsest, dtype = factorize(own), matrix.dtype
+        return lambda rows: cycle(levels, coarsest, 1, rows.astype(dtype))

@@ -33,3 +33,8 @@ class Packing:
             if keys is None or key in keys
         }
         return {key: part * self._units[key] if key in self._units else part for key, part in parts.items()}
+
+
+def relative_sizes(values: Mapping[str, Array], sizes: Mapping[str, float]) -> dict[str, float]:
+    """The root mean square of each array, over its size."""
+    return {key: float(np.linalg.norm(array)) / math.sqrt(array.size) / sizes[key] for key, array in values.items()}

@@ -24,7 +24,7 @@ from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, TimeScheme
-from dto.indirect.sweeping.solver import MOST_STAGES
+from dto.linalg.diagonalization import MOST_STAGES
 from dto.planning.methods import default_indirect
 from dto.routes import INDIRECT, Route
 

@@ -15,8 +15,8 @@ from dto.grids.elements.grid import ElementGrid
 from dto.indirect.active_sets.iteration import ActiveSetIteration
 from dto.indirect.active_sets.sets import SLACK, Sets, count, initial_sets
 from dto.indirect.jacobian import Jacobian, Rules, pinned
-from dto.indirect.sweeping.own_blocks import pivot
-from dto.indirect.sweeping.solver import sweeps_pay
+from dto.indirect.preconditioners.choice import sweeps_pay
+from dto.indirect.sweeping.own_blocks import own_product, pivot
 from dto.indirect.task import ROUGH, Task
 from dto.linalg.maps import Array
 from dto.linalg.newton import Step
@@ -95,12 +95,9 @@ def _projected_sides(task: Task, point: Point, key: str, side: Array) -> Array:
     length = 2 / (lowest + highest) / pivot(Jacobian(point, (key,)), key, task.curvature[key])[0]
     lower, upper = task.bounds[key]
     down, up = np.where(side > 0, -np.inf, lower - value), np.where(side < 0, np.inf, upper - value)
-    change = -length * point.residual(key)
+    change, curvature = -length * point.residual(key), own_product(Jacobian(point, (key,)), key)
     for _ in range(_PROJECTIONS * coupled):
         np.clip(change, down, up, out=change)
-        slope = point.residual(key).copy()
-        for each in couplings_of(point, key, key):
-            each.add(change, slope)
-        change -= length * slope
+        change -= length * (point.residual(key) + curvature(change))
     slack = SLACK * float(np.abs(value).max()) * (1 - 2 * np.abs(side))
     return np.where(lower == upper, 1, (change > up + slack) * 1 - (change < down - slack)).astype(np.int8)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.pencil import Pencil, Pencils
+from dto.linalg.diagonalization import StageModes
 from dto.linalg.factorization import Singular, Solve, factorize
 from dto.linalg.maps import Array
 from dto.linalg.newton import DIVERGENT, PSEUDO_TIME, Step, newton
@@ -26,12 +27,8 @@ class Tableau:
     rate: Array
 
     @cached_property
-    def modes(self) -> tuple[list[complex], Array, Array]:
-        """The eigenvalues, one of each conjugate pair, with the maps to their modes and back to a real part."""
-        eigenvalues, vectors = np.linalg.eig(self.rate)
-        kept = eigenvalues.imag >= 0
-        back = vectors[:, kept] * np.where(eigenvalues[kept].imag > 0, 2, 1)
-        return [each if each.imag else each.real for each in eigenvalues[kept]], np.linalg.inv(vectors)[kept], back
+    def modes(self) -> StageModes:
+        return StageModes(self.rate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,22 +90,20 @@ class Newton:
 
     def _iterate(self, element: Element, stages: Array, tol: float) -> Array | None:
         assert self.pencil is not None
-        shifts, analysis, synthesis = element.tableau.modes
+        shifts = element.tableau.modes.shifts
         if not self._solvers or abs(element.length / self._length - 1) > 1e-6:
             self._solvers = []  # the old factors go before the new ones come
             self._solvers = [self.pencil.solver(shift / element.length) for shift in shifts]
             self._length, self._complex = element.length, isinstance(shifts[0], complex)
         exact = self.lines.constant and self.lines.exact and self.pencil.direct
-        self.iterations, self._contraction = 0, 0.0
+        self.iterations, self._contraction, inverse = 0, 0.0, element.tableau.modes.inverse(self._solvers)
 
         def attempt(values: Array, _: float, previous: float) -> Step[Array] | None:
             self.iterations += 1
-            modes = analysis @ self.residual(element.times, values, element.rates(values))
-            if not np.isfinite(modes).all():
+            rows = self.residual(element.times, values, element.rates(values))
+            if not np.isfinite(rows).all():
                 return None
-            triples = zip(self._solvers, modes, shifts, strict=True)
-            change = (synthesis @ [solve(rows if shift.imag else rows.real) for solve, rows, shift in triples]).real
-            size = self.norm(change)
+            size = self.norm(change := inverse(rows))
             if self.iterations == 1:  # nothing is known of the contraction yet, unless the equations are linear
                 return Step(values - change, size, safety=1e-6 if exact else 10) if np.isfinite(size) else None
             # Hairer and Wanner's estimate: with one Jacobian the steps form a geometric series.

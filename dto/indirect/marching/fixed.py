@@ -10,11 +10,11 @@ from dto.grids.partition import tolerance
 from dto.indirect.marching.element import Element, Newton, Tableau
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.stepping import Pace, march
+from dto.linalg.diagonalization import MOST_STAGES
 from dto.linalg.maps import Array
 
 _TOL = 1e-10  # of Newton's method
 _CROSSING_TOL = 1e-4  # of the shorter steps that cross an element on which it fails
-_DIAGONALIZABLE = 10  # stages, beyond which the eigenvectors of a scheme are too close to parallel
 
 
 def march_on(lines: Lines, start: Array, sizes: Array) -> tuple[Values, list[float]]:
@@ -35,7 +35,7 @@ def march_on(lines: Lines, start: Array, sizes: Array) -> tuple[Values, list[flo
         sizes = np.maximum(sizes, np.maximum.reduceat(np.abs(state), lines.starts))
         newton.sizes, guess = lines.spread(sizes), np.tile(state, (width, 1))
         with np.errstate(all="ignore"):
-            stages = newton.simplified(element, guess, _TOL) if width <= _DIAGONALIZABLE else None
+            stages = newton.simplified(element, guess, _TOL) if width <= MOST_STAGES else None
             stages = newton.full(element, guess, _TOL) if stages is None else stages
         if stages is None:
             ends = np.array([begin, end])

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from dto.grids.box.tensor import TensorGrid
+from dto.choices import note_choice
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.separable import Separable
+from dto.indirect.preconditioners.choice import InSpace, for_a_step
 from dto.linalg import krylov
 from dto.linalg.factorization import Singular, Solve, factorize
+from dto.linalg.inverses import iterated
 from dto.linalg.maps import Array, Sparse
 
-_BAND_WORK = 2e7  # size × bandwidth², up to which LAPACK's band solver beats a general sparse one
 _KRYLOV_RTOL = 1e-3  # Newton's method mends the rest
 _SEPARABLE = 1e-6  # an inverse that misses a random vector by less differs from the true one by rounding alone
 _PATIENCE = 30, 300  # Krylov steps, where the grid could be factorized instead, and where it could not
@@ -33,10 +34,8 @@ class Pencils:
         self.rank = np.argsort(self.order)
         entries = pattern.tocoo()
         self.width = int(np.abs(self.rank[entries.row] - self.rank[entries.col]).max())
-        self.banded = lines.bordered * self.width**2 <= _BAND_WORK
-        grid = lines.system.layout.grid
-        self.separates = not self.banded and isinstance(grid, TensorGrid) and len(grid.axes) > 1 and not grid.strong
-        weight, power = _ELIMINATION[grid.domain.dimension]
+        self.way = for_a_step(lines.system.layout, lines.bordered, self.width)
+        weight, power = _ELIMINATION[lines.system.layout.form.domain.dimension]
         self.elimination = weight * lines.bordered**power * max(1, pattern.nnz / lines.bordered / 20)
         """The work of one sparse factorization."""
         self.factorizable = self.elimination <= _AFFORDABLE
@@ -44,7 +43,7 @@ class Pencils:
     @property
     def costly(self) -> bool:
         """Whether a new shift costs many solves."""
-        return not self.banded and not self.separates
+        return self.way is InSpace.FACTORS
 
 
 class Pencil:
@@ -60,8 +59,8 @@ class Pencil:
 
     def solver(self, shift: complex) -> Solve:
         """From rows of the states to their change. Raises `Singular`, now or when it is called."""
-        kind = self._kind
-        inverse = (self._banded if kind.banded else self._iterated if kind.separates else self._factorized)(shift)
+        ways = {InSpace.BANDS: self._banded, InSpace.MODES: self._by_modes, InSpace.FACTORS: self._factorized}
+        inverse = ways[self._kind.way](shift)
         if border := len(self._sizes) - self._size:
             return lambda rows: inverse(np.append(rows, np.zeros(border)))[: self._size]
         return inverse
@@ -105,7 +104,7 @@ class Pencil:
     @property
     def direct(self) -> bool:
         """Whether a solve is exact."""
-        return not self._kind.separates or self._is_separable
+        return self._kind.way is not InSpace.MODES or self._is_separable
 
     @cached_property
     def _is_separable(self) -> bool:
@@ -115,37 +114,31 @@ class Pencil:
         rows = shift * (self.mass @ (self._sizes * probe)) + self.stiffness @ (self._sizes * probe)
         return bool(np.abs(self._separable.solver(shift)(rows) / self._sizes - probe).max() < _SEPARABLE)
 
-    def _iterated(self, shift: complex) -> Solve:
+    def _by_modes(self, shift: complex) -> Solve:
         """GMRES, preconditioned axis by axis. Once that has failed, the grid is factorized if it can be."""
-        kind, sizes = self._kind, self._sizes
-        approximate, dtype = self._separable.solver(shift), np.result_type(shift)
-        exact: list[Solve] = []
+        kind, dtype, factorized = self._kind, np.result_type(shift), cache(lambda: self._factorized(shift))
+        approximate = self._separable.solver(shift)
 
         def product(vector: Array) -> Array:
             kind.work += len(vector)
-            parts = (sizes * vector).view(float).reshape(len(sizes), -1)  # real and imaginary, for real matrices
+            parts = vector.view(float).reshape(len(vector), -1)  # real and imaginary, for real matrices
             mass, stiffness = ((each @ parts).view(dtype)[:, 0] for each in (self.mass, self.stiffness))
-            return approximate(shift * mass + stiffness) / sizes
+            return shift * mass + stiffness
 
         def solve(rows: Array) -> Array:
-            if kind.separates and self.direct:
+            if kind.way is InSpace.FACTORS:
+                return factorized()(rows)
+            if self._is_separable:
                 kind.work += len(rows)
                 return approximate(rows)
-            if kind.separates:
-                first = approximate(rows) / sizes
-                miss = first - product(first)
-                if (share := np.linalg.norm(miss) / (np.linalg.norm(first) or 1.0)) <= _KRYLOV_RTOL:
-                    return sizes * (first + miss)
-                try:
-                    steps = _PATIENCE[not kind.factorizable]
-                    return sizes * (first + krylov.solve(product, miss, float(_KRYLOV_RTOL / share), steps))
-                except krylov.Stalled:
-                    if not kind.factorizable:
-                        raise
-                    kind.separates = False
-            if not exact:
-                exact.append(self._factorized(shift))
-            return exact[0](rows)
+            try:
+                return iterated(product, approximate, self._sizes, _KRYLOV_RTOL, _PATIENCE[not kind.factorizable])(rows)
+            except krylov.Stalled:
+                note_choice("march", kind.way, failed=True)
+                if not kind.factorizable:
+                    raise
+                kind.way = InSpace.FACTORS
+                return factorized()(rows)
 
         return solve
 

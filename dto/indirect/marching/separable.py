@@ -9,13 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
 
 from dto.grids.box.tensor import TensorGrid
 from dto.indirect.marching.lines import Lines
+from dto.linalg.diagonalization import axis_modes
 from dto.linalg.maps import Array, Sparse, along
-
-_CONDITION = 1e8  # of eigenvectors, beyond which an axis's advection is left to the Krylov method
 
 
 class Separable:
@@ -64,7 +62,7 @@ class _Block:
             pairs = (rows[k] * size + columns[k])[on_axis]
             matrix = np.bincount(pairs, (weights[entries.row] * values)[on_axis], size**2).reshape(size, size)
             matrix += np.diag(np.bincount(position.ravel(), weights * (sums - level), size) - matrix.sum(axis=1))
-            eigenvalues, analysis, synthesis = _modes(matrix[np.ix_(kept, kept)], measure[kept])
+            eigenvalues, analysis, synthesis = axis_modes(matrix[np.ix_(kept, kept)], measure[kept])
             self._eigenvalues = np.add.outer(self._eigenvalues, eigenvalues)
             self._analysis.append(analysis)
             self._synthesis.append(synthesis)
@@ -84,15 +82,3 @@ def _transformed(matrices: list[Array], values: Array) -> Array:
     for axis, matrix in enumerate(matrices):
         values = along(matrix, values, 1 + axis)
     return values[0] + 1j * values[1] if apart else values[0]
-
-
-def _modes(weighted: Array, measure: Array) -> tuple[Array, Array, Array]:
-    """The eigenvalues of `weighted` / `measure`, the map to its modes, and the map back."""
-    root = np.sqrt(measure)
-    matrix = weighted / root / root[:, None]
-    if not np.allclose(matrix, matrix.T, rtol=1e-9, atol=0):
-        eigenvalues, vectors = np.linalg.eig(matrix)
-        if np.linalg.cond(vectors) < _CONDITION:
-            return eigenvalues, np.linalg.inv(vectors) * root, vectors / root[:, None]
-    eigenvalues, vectors = linalg.eigh((matrix + matrix.T) / 2)
-    return eigenvalues, vectors.T * root, vectors / root[:, None]

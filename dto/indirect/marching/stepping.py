@@ -119,8 +119,7 @@ class _March:
                 failure = self.attempt(end, longest)
             if self.edges[-1] < end:
                 break
-        kind = self.newton.kind
-        note_choice("march", "bands" if kind.banded else "modes" if kind.separates else "factors")
+        note_choice("march", self.newton.kind.way)
         status, when = Status.OPTIMAL, f"at t = {self.edges[-1]:.6g}"
         if failure:
             status, failure = Status.FAILED, f"{when} {failure}"

@@ -18,12 +18,12 @@ from dto.grids.grid import Space
 from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, inequalities, unregularized
 from dto.indirect.methods.newton_krylov import NewtonKrylov
-from dto.indirect.preconditioners.choice import Preconditioner
+from dto.indirect.preconditioners.interface import Preconditioner, Setting
 from dto.indirect.preconditioners.multilevel import Assembly, MultilevelInverse
-from dto.indirect.preconditioners.pointwise import Inverse
 from dto.indirect.task import Task
 from dto.linalg import krylov
 from dto.linalg.factorization import Singular
+from dto.linalg.inverses import Inverse
 from dto.linalg.maps import Array
 from dto.monitor import Monitor, require_positive
 
@@ -104,7 +104,7 @@ class Multigrid(InnerMethod):
 
     def _inverse(self, jacobian: Jacobian, assembly: Assembly) -> MultilevelInverse:
         inverse = MultilevelInverse(jacobian, assembly, self.smoothing, _VISITS[self.cycle])
-        if (last := inverse.hierarchy.levels[-1]).states > _LARGE:
+        if (last := inverse.hierarchy.last).states > _LARGE:
             why = "there is no coarser mesh" if last.smooths else "diffusion does not dominate there"
             warn(f"multigrid factorizes a level of {last.states} nodes, as {why}. That is right, but slow.")
         return inverse
@@ -113,7 +113,7 @@ class Multigrid(InnerMethod):
         """Newton's method with cycles as its preconditioner, also in its solves of the state equation alone."""
         cycles = 0  # since the history's last row
 
-        def build(jacobian: Jacobian, curvature: Mapping[str, float]) -> Inverse:
+        def build(jacobian: Jacobian, _: Setting) -> Inverse:
             inverse = self._inverse(jacobian, Assembly(jacobian))
 
             def counted(rows: Mapping[str, Array]) -> Values:

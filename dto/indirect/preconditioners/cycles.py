@@ -7,11 +7,13 @@ equation with a tracking cost, H = M and S = M/α. Without adjoints the system i
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
 from dto.linalg.factorization import factorize
 from dto.linalg.maps import Array, Sparse
+from dto.linalg.multigrid import Level, cycle
 
 _SMALL = 100  # states' unknowns: a level this small is factorized
 # Â and Ŝ are the rows' absolute sums, which bound the eigenvalues. A step may then be up to twice as long, and this
@@ -20,9 +22,11 @@ _LENGTH = 1.5
 _SKEW = 0.5  # the share of a row that advection has where the cell's Péclet number is 1
 
 
-class _Level:
-    def __init__(self, matrix: Sparse, coupled: bool) -> None:
-        self.matrix = matrix
+class _Uzawa:
+    """The smoother of one level, which makes some `steps` at a time."""
+
+    def __init__(self, matrix: Sparse, coupled: bool, steps: int) -> None:
+        self.matrix, self.steps = matrix, steps
         matrix.sort_indices()
         n = self.states = matrix.shape[0] // (1 + coupled)
         upper, lower = matrix[:n], matrix[n:]
@@ -42,38 +46,25 @@ class _Level:
         adjoint = self.adjoint_step * (second - self.curvature @ (self.state_step * first))
         return np.concatenate([self.state_step * (first + self.control @ adjoint), adjoint])
 
+    def presmooth(self, rows: Array) -> Array:
+        self.postsmooth(solution := self.smoothed(rows), rows, made=1)
+        return solution
+
+    def postsmooth(self, solution: Array, rows: Array, made: int = 0) -> None:
+        for _ in range(self.steps - made):
+            solution += self.smoothed(rows - self.matrix @ solution)
+
 
 class Hierarchy:
-    """Galerkin coarse systems, down to the level on which the smoother stops working. That one is factorized."""
+    """Galerkin coarse systems, down to the `last`, on which the smoother stops working. That one is factorized."""
 
     def __init__(
         self, matrix: Sparse, coupled: bool, prolongations: Iterable[Sparse], smoothing: int, visits: int
     ) -> None:
-        self.smoothing, self.visits = smoothing, visits
-        self.levels = [_Level(matrix, coupled)]
-        self.transfers: list[tuple[Sparse, Sparse]] = []
-        prolongations = iter(prolongations)
-        while (level := self.levels[-1]).states > _SMALL and level.smooths:
+        levels, last, prolongations = [], _Uzawa(matrix, coupled, smoothing), iter(prolongations)
+        while last.states > _SMALL and last.smooths:
             if (up := next(prolongations, None)) is None or not up.shape[1]:
                 break
-            down = up.T.tocsr()
-            self.transfers.append((up, down))
-            self.levels.append(_Level(down @ (level.matrix @ up), coupled))
-        self._solve = factorize(self.levels[-1].matrix)
-
-    def cycle(self, rhs: Array, depth: int = 0) -> Array:
-        """An approximate solution, which is linear in `rhs`."""
-        if depth == len(self.transfers):
-            return self._solve(rhs)
-        level, (up, down) = self.levels[depth], self.transfers[depth]
-        solution = level.smoothed(rhs)
-        for _ in range(self.smoothing - 1):
-            solution += level.smoothed(rhs - level.matrix @ solution)
-        coarse_rhs = down @ (rhs - level.matrix @ solution)
-        correction = self.cycle(coarse_rhs, depth + 1)
-        for _ in range(self.visits - 1 if depth + 1 < len(self.transfers) else 0):
-            correction += self.cycle(coarse_rhs - self.levels[depth + 1].matrix @ correction, depth + 1)
-        solution += up @ correction
-        for _ in range(self.smoothing):
-            solution += level.smoothed(rhs - level.matrix @ solution)
-        return solution
+            levels.append(Level(last.matrix, down := up.T.tocsr(), up, last.presmooth, last.postsmooth))
+            last = _Uzawa(down @ (last.matrix @ up), coupled, smoothing)
+        self.last, self.cycle = last, partial(cycle, levels, factorize(last.matrix), visits)

@@ -12,6 +12,7 @@ from scipy import sparse
 from dto.calculus.terms import NODES, Place, Timing
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
+from dto.indirect.preconditioners.interface import Preconditioner
 from dto.linalg.factorization import Solve, factorize, rescaled
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.linalg.packing import Packing
@@ -83,6 +84,9 @@ class Factorization:
         for key, _, row, _ in reversed(self._eliminated):
             flat[key] = flat[key] - sum(block @ flat[other] for other, block in row.items())
         return {key: flat[key] for key in self._keys}
+
+
+FACTORS = Preconditioner("factors", lambda jacobian, _: Factorization(jacobian), 20)  # the steps mend weak pivots
 
 
 def _units(blocks: Blocks) -> tuple[Array, Array]:

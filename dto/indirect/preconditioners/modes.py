@@ -9,20 +9,24 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import linalg, sparse
 
-from dto.calculus.terms import NODES, Balance, Jet
+from dto.calculus.terms import NODES, Balance, Jet, Variable
+from dto.discrete.layout import Layout
 from dto.discrete.system import Piece, Values
 from dto.grids.box.axes import Axis
-from dto.grids.box.tensor import TensorGrid, outer
+from dto.grids.box.tensor import TensorGrid
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.preconditioners.factorization import Factorization
-from dto.indirect.preconditioners.pointwise import Inverse
+from dto.indirect.preconditioners.interface import LAST_RESORT, Preconditioner, Setting
+from dto.indirect.preconditioners.pointwise import condensed
+from dto.indirect.preconditioners.pointwise import pivots as pointwise_pivots
+from dto.linalg.diagonalization import Modes, axis_modes
 from dto.linalg.factorization import factorize, inverses, sparse_lu
+from dto.linalg.inverses import Inverse, lifted
 from dto.linalg.maps import Array, Kronecker, Sparse, dense, diagonal
 from dto.linalg.packing import Packing
 
@@ -37,25 +41,14 @@ _CONTRAST, _PECLET = 5, 30  # of a diffusivity, and over the domain: beyond thes
 Ends = tuple[tuple[bool, bool], ...]  # for each axis, whether a Dirichlet condition holds at either end
 
 
-@dataclass(frozen=True, eq=False)
-class _Modes:
-    """Of one axis, on its nodes that no Dirichlet condition holds."""
-
-    eigenvalues: Array
-    analysis: Array  # (modes, nodes)
-    synthesis: Array  # (nodes, modes)
-    boundary_rows: Array  # 1 at the nodes whose rows collocation has replaced
-
-
 @lru_cache(maxsize=32)
-def _modes(axis: Axis, fixed: tuple[bool, bool], strong: bool) -> _Modes:
+def _modes(axis: Axis, fixed: tuple[bool, bool], strong: bool) -> Modes:
+    """Of one axis's Laplacian, on its nodes that no Dirichlet condition holds."""
     weights, slope = axis.nodes.weights, dense(axis.fluxes.derivative)
     free = np.arange(axis.size)[int(fixed[0]) : axis.size - int(fixed[1])]
-    replaced = np.zeros(axis.size)
     if strong and not axis.periodic:
         laplacian = -slope @ slope
         laplacian[[0, -1]] = _PENALTY * np.array([-slope[0] / weights[0], slope[-1] / weights[-1]])
-        replaced[[0, -1]] = 1
         # The shifted inverse has the smooth modes as its largest, so that rounding spares them.
         shift = 1 / axis.length**2
         inverted, vectors = linalg.eig(linalg.inv(laplacian[np.ix_(free, free)] + shift * np.eye(len(free))))
@@ -63,11 +56,10 @@ def _modes(axis: Axis, fixed: tuple[bool, bool], strong: bool) -> _Modes:
         eigenvalues, inverse = np.abs(1 / inverted) - shift, linalg.inv(vectors)
     else:
         stiffness = (slope.T * axis.fluxes.weights @ slope)[np.ix_(free, free)]
-        eigenvalues, vectors = linalg.eigh(stiffness, np.diag(weights[free]))
-        inverse = vectors.T * weights[free]
+        eigenvalues, inverse, vectors = axis_modes((stiffness + stiffness.T) / 2, weights[free])
     analysis, synthesis = np.zeros((len(free), axis.size)), np.zeros((axis.size, len(free)))
     analysis[:, free], synthesis[free] = inverse, vectors
-    return _Modes(np.where(eigenvalues * axis.length**2 < _FLAT, 0, eigenvalues), analysis, synthesis, replaced)
+    return Modes(np.where(eigenvalues * axis.length**2 < _FLAT, 0, eigenvalues), analysis, synthesis)
 
 
 def _fixed_ends(balance: Balance, grid: TensorGrid) -> Ends:
@@ -94,42 +86,41 @@ def separable(jacobian: Jacobian) -> bool:
     return True
 
 
-class ModalInverse:
-    """An approximate inverse for the states and adjoints, with the controls eliminated through their `pivots`."""
+def _build(jacobian: Jacobian, setting: Setting) -> Inverse:
+    """An approximate inverse for the states and adjoints, with the controls eliminated through their pivots."""
+    system, keys = jacobian.system, jacobian.role("state", "adjoint")
+    grid, pivots = system.layout.grid, pointwise_pivots(jacobian, setting.curvature)
+    assert isinstance(grid, TensorGrid)
+    # Variables share their modes if they share their Dirichlet sides. Across groups the coupling is dropped.
+    groups: dict[Ends, list[str]] = {}
+    lumped = [key for key in keys if system.variables[key].support is None]
+    for key in (key for key in keys if key not in lumped):
+        groups.setdefault(_fixed_ends(system.balances[key], grid), []).append(key)
+    parts: list[Inverse] = [_Group(jacobian, pivots, grid, ends, members) for ends, members in groups.items()]
+    parts += [Factorization(jacobian.part(lumped))] if lumped else []
+    walls = {key: ~system.layout.free_nodes(system.balances[key]) for key in keys if system.balances[key].essential}
 
-    def __init__(self, jacobian: Jacobian, pivots: Values) -> None:
-        self._jacobian, system = jacobian, jacobian.system
-        grid = system.layout.grid
-        assert isinstance(grid, TensorGrid)
-        self._keys = jacobian.role("state", "adjoint")
-        # Variables share their modes if they share their Dirichlet sides. Across groups the coupling is dropped.
-        groups: dict[Ends, list[str]] = {}
-        lumped = [key for key in self._keys if system.variables[key].support is None]
-        for key in (key for key in self._keys if key not in lumped):
-            groups.setdefault(_fixed_ends(system.balances[key], grid), []).append(key)
-        self._groups: list[Inverse] = [_Group(jacobian, pivots, grid, ends, keys) for ends, keys in groups.items()]
-        self._groups += [Factorization(jacobian.part(lumped))] if lumped else []
-        self._walls = {
-            key: ~system.layout.free_nodes(system.balances[key]) for key in self._keys if system.balances[key].essential
-        }
+    def on_walls(rows: Mapping[str, Array]) -> Values:
+        given = [key for key, wall in walls.items() if rows[key][:, wall].any()]
+        return {key: _wall_values(system.layout, system.variables[key], walls[key], rows[key]) for key in given}
 
-    def _lift(self, key: str, rows: Array) -> Array:
-        """The values on the Dirichlet sides. Those rows hold at the stages, which may lie between the time nodes."""
-        system, wall = self._jacobian.system, self._walls[key]
-        values = rows * wall
-        if system.variables[key].time_basis == "nodes" and (value := system.layout.time_grid.value).nnz > len(rows):
-            if staged := system.layout.staged_wall(system.variables[key]):
-                wall = wall & ~staged.points
-            values[:, wall] = sparse_lu(sparse.vstack([sparse.eye_array(1, len(rows)), value]))(rows[:, wall])
-        return values
+    def inside(rows: Mapping[str, Array]) -> Values:
+        return {key: change for part in parts for key, change in part(rows).items()}
 
-    def __call__(self, rows: Mapping[str, Array]) -> Values:
-        lifted = {key: self._lift(key, rows[key]) for key, wall in self._walls.items() if rows[key][:, wall].any()}
-        if lifted:
-            caused = self._jacobian(lifted, self._keys)
-            rows = {key: rows[key] - caused[key] for key in self._keys}
-        change = {key: value for group in self._groups for key, value in group(rows).items()}
-        return change | {key: change[key] + value for key, value in lifted.items()}
+    return condensed(jacobian, pivots, (keys, lifted(jacobian, on_walls, inside)))
+
+
+MODES = Preconditioner("modes", _build, LAST_RESORT)
+
+
+def _wall_values(layout: Layout, variable: Variable, wall: Array, rows: Array) -> Array:
+    """Those on the Dirichlet sides. Their rows hold at the stages, which may lie between the time nodes."""
+    values = rows * wall
+    if variable.time_basis == "nodes" and (value := layout.time_grid.value).nnz > len(rows):
+        if staged := layout.staged_wall(variable):
+            wall = wall & ~staged.points
+        values[:, wall] = sparse_lu(sparse.vstack([sparse.eye_array(1, len(rows)), value]))(rows[:, wall])
+    return values
 
 
 class _Group:
@@ -144,7 +135,7 @@ class _Group:
         self._row_scale = np.ones((size, len(grid.weights) if grid.strong else 1))
         for key in itertools.compress(keys, elliptic) if grid.strong else ():
             rows = self._row_scale[self._spans[key]][int(system.variables[key].time_basis == "nodes") :]
-            rows[:, outer([1 - each.boundary_rows for each in modes]) == 0] = _PENALTY
+            rows[:, grid.boundary_nodes(grid.domain.parts) if grid.domain.parts else []] = _PENALTY
 
         parts: dict[int | None, list[tuple[str, str, Sparse]]] = {k: [] for k in (None, *range(len(modes)))}
         for key in keys:

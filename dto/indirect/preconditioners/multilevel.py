@@ -20,7 +20,8 @@ from dto.errors import UnsupportedError
 from dto.grids.grid import Grid
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.preconditioners.cycles import Hierarchy
-from dto.linalg.factorization import Singular, factorize
+from dto.linalg.factorization import Singular, Solve, factorize
+from dto.linalg.inverses import chebyshev
 from dto.linalg.maps import Array, Sparse, diagonal, selection
 from dto.linalg.packing import Packing
 
@@ -68,6 +69,7 @@ class MultilevelInverse:
         self._own = block(lower, self._local, own=True)
         self._pivots = self._own.diagonal()
         self._check_pivots()
+        self._mass_solve = self._mass_inverse()
         reduced = block(upper, self._fields, own=True) - self._push @ self._response()
         self.hierarchy = Hierarchy(reduced, jacobian.coupled, self._prolongations(), smoothing, visits)
         if self._border.size:
@@ -130,15 +132,13 @@ class MultilevelInverse:
             yield sparse.block_diag(blocks, format="csr")
             grid = coarse
 
-    def _mass_solve(self, rhs: Array) -> Array:
+    def _mass_inverse(self) -> Solve:
         """R⁻¹ by a fixed number of Chebyshev steps, as a cell's mass matrix bounds the spectrum of diag(R)⁻¹R."""
-        low, high = self.jacobian.system.layout.grid.reference.mass_spectrum  # type: ignore[attr-defined]
-        steps = math.ceil(math.acosh(1 / _MASS_ERROR) / math.acosh((high + low) / (high - low)))
-        roots = (high + low) / 2 + (high - low) / 2 * np.cos(np.pi * (np.arange(steps) + 0.5) / steps)
-        solution = rhs / (roots[0] * self._pivots)
-        for root in roots[1:]:
-            solution += (rhs - self._own @ solution) / (root * self._pivots)
-        return np.where(np.diff(self._own.indptr) == 1, rhs / self._pivots, solution)  # a multiplier's is diagonal
+        low, high = spectrum = self.jacobian.system.layout.grid.reference.mass_spectrum  # type: ignore[attr-defined]
+        degree = math.ceil(math.acosh(1 / _MASS_ERROR) / math.acosh((high + low) / (high - low)))
+        solve, pivots = chebyshev(self._own.dot, 1 / self._pivots, spectrum, degree), self._pivots
+        is_diagonal = np.diff(self._own.indptr) == 1  # as a multiplier's block is
+        return lambda rows: np.where(is_diagonal, rows / pivots, solve(rows))
 
     def _within(self, rhs: Array) -> Array:
         """The fields and the pointwise unknowns, with the border held."""

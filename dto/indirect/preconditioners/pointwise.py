@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
-from dto.linalg.maps import Array
+from dto.linalg.inverses import Inverse, gauss_seidel, jacobi
 
 # Of the typical curvature: a control without extent that has less of its own is judged by what the states give it.
 _THROUGH_STATES = 1e-6
-_FLAT = 1e-12  # of the typical curvature: less is rounding
-
-Inverse = Callable[[Mapping[str, Array]], Values]
-"""From rows to the change of the unknowns that would cause them, or nearly so."""
+FLAT = 1e-12  # of the typical curvature: less is rounding
 
 
 def pivots(jacobian: Jacobian, curvature: Mapping[str, float]) -> Values:
@@ -31,7 +28,7 @@ def pivots(jacobian: Jacobian, curvature: Mapping[str, float]) -> Values:
             for column, jet, coefficient in point.coefficients(piece):
                 if column == key and jet.derivative is None and piece.term.derivative is None:
                     total += piece.tester(np.broadcast_to(coefficient, piece.station.shape))
-        least = _FLAT if system.variables[key].support else _THROUGH_STATES
+        least = FLAT if system.variables[key].support else _THROUGH_STATES
         result[key] = np.where(total > least * curvature[key], total, curvature[key])
     for key in jacobian.role("multiplier"):
         # The Schur complement of the controls, probed with a constant. It vanishes for a constraint on states alone.
@@ -44,34 +41,7 @@ def pivots(jacobian: Jacobian, curvature: Mapping[str, float]) -> Values:
     return result
 
 
-def condensed(jacobian: Jacobian, diagonal: Values, inner: Inverse) -> Inverse:
-    """Eliminate the pointwise unknowns, with `inner` for the Schur complement in the states and adjoints."""
-    fields = jacobian.role("state", "adjoint")
-    if not diagonal:
-        return inner
-
-    def inverse(rows: Mapping[str, Array]) -> Values:
-        local = {key: rows[key] / pivot for key, pivot in diagonal.items()}
-        pushed = jacobian(local, fields)
-        change = inner({key: rows[key] - pushed[key] for key in fields})
-        pulled = jacobian(change, diagonal)
-        return change | {key: local[key] - pulled[key] / pivot for key, pivot in diagonal.items()}
-
-    return inverse
-
-
-def sweeps(jacobian: Jacobian, one_way: Callable[[Jacobian], Inverse]) -> Inverse:
-    """The states forward, then the adjoints backward, each by a solver from `one_way`.
-
-    What is left to the Krylov method is the reduced Hessian: its steps grow as the regularization shrinks, but
-    not with the grid.
-    """
-    states, adjoints = jacobian.role("state"), jacobian.role("adjoint")
-    forward, backward = one_way(jacobian.part(states)), one_way(jacobian.part(adjoints))
-
-    def inverse(rows: Mapping[str, Array]) -> Values:
-        change = forward({key: rows[key] for key in states})
-        sources = jacobian(change, adjoints)
-        return change | backward({key: rows[key] - sources[key] for key in adjoints})
-
-    return inverse
+def condensed(jacobian: Jacobian, diagonal: Values, *fields: tuple[tuple[str, ...], Inverse]) -> Inverse:
+    """Eliminate the pointwise unknowns, around inverses for the Schur complement in the states and adjoints."""
+    pointwise = tuple(diagonal), jacobi(diagonal)
+    return gauss_seidel(jacobian, [pointwise, *fields, pointwise])

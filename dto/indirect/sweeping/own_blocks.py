@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +11,11 @@ from dto.discrete.lean.couplings import Coupling, Fixed, Varying
 from dto.discrete.lean.system import couplings_of
 from dto.grids.elements.grid import ElementGrid
 from dto.indirect.jacobian import Jacobian
+from dto.indirect.preconditioners.pointwise import FLAT
 from dto.linalg.factorization import Solve, factorize
+from dto.linalg.inverses import chebyshev
 from dto.linalg.maps import Array, Sparse, diagonal
 
-_FLAT = 1e-12  # of the typical curvature: less is rounding
 _CHEBYSHEV_STEPS = 2  # each gains a factor of about three on a mass matrix of linear elements
 _ANCHOR = 1e-8  # of the diagonal: it fixes the constant that a cost of slopes alone leaves free
 
@@ -45,7 +45,7 @@ def pivot(jacobian: Jacobian, key: str, curvature: float) -> tuple[Array, bool]:
     """A positive diagonal for a control's pointwise cost, and whether that is its true one."""
     own = [each for each in couplings_of(jacobian.point, key, key) if each.pointwise]
     total = diagonals(own, jacobian.system.shape(key)[0]) + jacobian.shift(key)
-    curved = total > _FLAT * curvature
+    curved = total > FLAT * curvature
     return np.where(curved, total, curvature), bool(curved.all())
 
 
@@ -61,27 +61,24 @@ def own_inverse(jacobian: Jacobian, key: str, curvature: float) -> Solve:
         pivots, true = pivot(jacobian, key, curvature)
     grid = system.layout.grid
     if true and isinstance(grid, ElementGrid) and system.variables[key].support is not None:
-        inverse = partial(_chebyshev, own, jacobian.shift(key), (1.0 if free is None else free) / pivots, grid)
+        scale, degree = (1.0 if free is None else free) / pivots, 1 + _CHEBYSHEV_STEPS * grid.space.degree
+        inverse = chebyshev(own_product(jacobian, key), scale, grid.reference.mass_spectrum, degree)
         return inverse if free is None else lambda rows: np.where(free, inverse(rows), rows)
     pivots = pivots if free is None else np.where(free, pivots, 1.0)
     return lambda rows: rows / pivots
 
 
-def _chebyshev(own: list[Coupling], shift: Array | float, scale: Array, grid: ElementGrid, rows: Array) -> Array:
-    """Wathen and Rees's semi-iteration for a mass matrix, as Richardson's steps at the roots of its polynomial."""
-    lowest, highest = grid.reference.mass_spectrum
-    count = 1 + _CHEBYSHEV_STEPS * grid.space.degree
-    first, *roots = (highest + lowest) / 2 + (highest - lowest) / 2 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    solution = rows * scale
-    solution /= first
-    for root in roots:
-        excess = shift * solution - rows if np.any(shift) else -rows
-        for each in own:
-            each.add(solution, excess)
-        excess *= scale
-        excess /= root
-        solution -= excess
-    return solution
+def own_product(jacobian: Jacobian, key: str) -> Solve:
+    """That of a variable's own block, before any rule pins it."""
+    own, shift = couplings_of(jacobian.point, key, key), jacobian.shift(key)
+
+    def product(change: Array) -> Array:
+        rows = shift * change
+        for coupling in own:
+            coupling.add(change, rows)
+        return rows
+
+    return product
 
 
 def _factorized(

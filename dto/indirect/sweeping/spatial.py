@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from importlib.util import find_spec
 
 import numpy as np
 from scipy import sparse
@@ -15,20 +14,18 @@ from dto.linalg.factorization import Solve, factorize
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.linalg.multigrid import Hierarchy
 
-MULTIGRID = {1: math.inf, 2: 200_000, 3: 4_000}
-"""By dimension, the nodes from which cycles beat a factorization."""
 _ELLIPTIC = 8  # a row of an elliptic operator sums, in magnitude, to fewer times its diagonal
 
 
 class Spatial:
     """Makes inverses for some fields, which lie at their `spans` of a vector. All cycles share their coarse spaces."""
 
-    def __init__(self, system: System, spans: Mapping[str, slice], *, direct: bool) -> None:
+    def __init__(self, system: System, spans: Mapping[str, slice], *, cycles: bool) -> None:
         layout, self._spans = system.layout, list(spans.values())
         self._weights = np.concatenate([layout.quadrature(system.variables[key].support).weights for key in spans])
         dimension, nodes = layout.form.domain.dimension, len(layout.grid.weights)
-        self.cycles = not direct and nodes >= MULTIGRID[dimension] and find_spec("pyamg") is not None
-        """Whether multigrid is tried. PyAMG is not installed on a Python that is newer than its wheels."""
+        self.cycles = cycles
+        """Whether multigrid is tried."""
         self._hierarchy: Hierarchy | None = None
         self._fill = len(spans) * (1, 4 * math.log2(nodes), 8 * nodes ** (1 / 3) * 3)[dimension - 1]
 

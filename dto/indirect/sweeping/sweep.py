@@ -16,10 +16,10 @@ from scipy import sparse
 from dto.calculus.terms import Timing
 from dto.discrete.lean.couplings import Coupling, Fixed, merged
 from dto.discrete.system import System, Values
-from dto.indirect.marching.element import Tableau
 from dto.indirect.sweeping.spatial import Spatial
-from dto.linalg import krylov
+from dto.linalg.diagonalization import StageModes
 from dto.linalg.factorization import Singular, Solve
+from dto.linalg.inverses import iterated
 from dto.linalg.maps import Array, Sparse
 from dto.linalg.packing import Packing
 
@@ -48,7 +48,7 @@ class _Inverse:
 class Sweeper:
     """What lasts from one Jacobian to the next for some states, or their adjoints: the inverses of the elements."""
 
-    def __init__(self, system: System, keys: Sequence[str], tick: Callable[[], None], *, direct: bool) -> None:
+    def __init__(self, system: System, keys: Sequence[str], tick: Callable[[], None], *, cycles: bool) -> None:
         grid, variables = system.layout.time_grid, system.variables
         self.tick, self.backward = tick, variables[keys[0]].role == "adjoint"
         self.width: int = grid.width if grid else 1
@@ -56,7 +56,7 @@ class Sweeper:
         self.packing = Packing({key: system.shape(key)[1:] for key in keys})
         self.starts = {key: int(variables[key].time_basis == Timing.NODES) for key in keys}
         """The first of each variable's times that lies in an element."""
-        self.spatial = Spatial(system, self.packing.slices, direct=direct)
+        self.spatial = Spatial(system, self.packing.slices, cycles=cycles)
         self.border = [key for key in keys if key in system.defined]
         """Non-local terms, whose own rows have no right-hand side."""
         self.inverses: dict[int, _Inverse] = {}
@@ -168,14 +168,13 @@ class Sweep:
             inverse = sweeper.spatial.inverse(matrix)
             return lambda rows: inverse(rows[0])[None], sweeper.spatial.numbers(matrix)
         rate = max((time for _, _, time, _ in parts), key=lambda time: np.count_nonzero(time))
-        shifts, analysis, synthesis = Tableau(rate).modes
-        modes, numbers = [], 0.0
-        for shift, left, right in zip(shifts, analysis, synthesis.T, strict=True):
+        modes, solves, numbers = StageModes(rate), [], 0.0
+        for shift, left, right in zip(modes.shifts, modes.analysis, modes.synthesis.T, strict=True):
             factors = np.array([left @ time @ right for _, _, time, _ in parts]) / (left @ right)
             matrix = self._stacked(parts, factors if shift.imag else factors.real)
-            modes.append((sweeper.spatial.inverse(matrix), left if shift.imag else left.real))
+            solves.append(sweeper.spatial.inverse(matrix))
             numbers += sweeper.spatial.numbers(matrix) * (2 if shift.imag else 1)
-        return lambda rows: (synthesis @ [inverse(left @ rows) for inverse, left in modes]).real, numbers
+        return modes.inverse(solves), numbers
 
     def _part(self, element: int, row: str, column: str, coupling: Coupling) -> tuple[str, str, Array, Sparse] | None:
         """A coupling within an element, as a matrix in time and its mean matrix in space."""
@@ -212,19 +211,11 @@ class Sweep:
             for key, span in sweeper.packing.slices.items():
                 part = left[:, span]
                 np.subtract(rows[key][sweeper.starts[key] + element * width :][:width], part, out=part)
-            own += solve(left) if exact or scratch is None else self._iterated(element, scratch, solve, left)
+            if scratch is not None and not exact:
+                solve = iterated(partial(self._own, element, scratch), solve, self._probe, _ITERATED, _STEPS)
+            own += solve(left)
             nearest = own[0 if sweeper.backward else -1]
         return {key: each for key, each in values.items() if key not in sweeper.border}
-
-    def _iterated(self, element: int, scratch: tuple[Array, Values], solve: Solve, rows: Array) -> Array:
-        def product(vector: Array) -> Array:
-            return (solve(self._own(element, scratch, self._probe * vector.reshape(rows.shape))) / self._probe).ravel()
-
-        try:
-            solution = krylov.solve(product, (solve(rows) / self._probe).ravel(), _ITERATED, _STEPS)
-        except krylov.Stalled:
-            raise Singular from None
-        return self._probe * solution.reshape(rows.shape)
 
 
 def _largest(image: Array, sweeper: Sweeper) -> Array:

@@ -8,7 +8,7 @@ from dto.calculus.form import normal_form
 from dto.calculus.optimality import optimality
 from dto.discrete.layout import Layout
 from dto.indirect.jacobian import Jacobian, residual
-from dto.indirect.preconditioners.frozen import FrozenInverse
+from dto.indirect.preconditioners.forward_backward import _frozen
 from dto.indirect.task import Task
 
 
@@ -107,7 +107,7 @@ def test_averaging_over_time_is_exact_for_steady_coefficients(space, time, role)
     task = Task(Layout(form, space, time), optimality(form))
     jacobian, random = Jacobian(task.start, getattr(task, role)), np.random.default_rng(0)
     change = {key: random.normal(size=task.start[key].shape) for key in jacobian.keys}
-    for key, found in FrozenInverse(jacobian)(jacobian(change)).items():
+    for key, found in _frozen(jacobian)(jacobian(change)).items():
         assert found == pytest.approx(change[key], abs=1e-8)
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from dto.discrete.lean import slabs, system
-from dto.indirect.sweeping import solver, spatial
+from dto.indirect.preconditioners import choice
 from dto.linalg import multigrid
 
 
@@ -15,8 +15,8 @@ def as_large(monkeypatch):
             (system, "FEW_POINTS", 0),
             (slabs, "VALUES", 1000),
             (slabs, "_KEPT", 0),
-            (solver, "STEADY_NODES", {1: 0, 2: 0, 3: 0}),
-            (spatial, "MULTIGRID", {**spatial.MULTIGRID, 3: 0}),
+            (choice, "STEADY_NODES", {1: 0, 2: 0, 3: 0}),
+            (choice, "MULTIGRID_NODES", {**choice.MULTIGRID_NODES, 3: 0}),
             (multigrid, "COARSEST", 30),
         ]:
             monkeypatch.setattr(module, name, value)

@@ -16,7 +16,7 @@ from dto.discrete.lean.system import LeanSystem
 from dto.discrete.system import System
 from dto.indirect.jacobian import Jacobian, Rule
 from dto.indirect.sweeping import sweep
-from dto.indirect.sweeping.solver import Effort, SweepingSolver
+from dto.indirect.sweeping.preconditioner import Sweeps
 from dto.indirect.task import Task
 from tests.indirect.sweeping.problems import CASES, MESH, STEPS, cubic, final, heat
 
@@ -78,17 +78,16 @@ def test_a_lean_system_gives_the_plain_one_s_numbers(name, as_large):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("effort", [Effort.KEPT, Effort.ITERATED, Effort.FACTORIZED])
+@pytest.mark.parametrize("effort", ["kept", "iterated", "factorized"])
 @pytest.mark.parametrize("name", ["quadratic", "cube"])
 def test_one_call_solves_a_system_with_pinned_controls(name, effort, as_large):
     as_large()
     task = task_of(name)
     wanted, pins = noise(task, 1), noise(task, 2)["control:u"] > 0
     jacobian = Jacobian(task.system.at(noise(task, 3, 0.01)), task.keys, {"control:u": Rule(pins)})
-    own = task.solver(task.keys)
-    own.effort = effort
+    chosen = [each for each in Sweeps(cycles=name == "cube").preconditioners() if each.name == f"{effort} sweeps"]
+    own = task.preconditioned(lambda _: chosen).solver(task.keys)
     assert distance(own(jacobian, jacobian(wanted), dict.fromkeys(task.keys, 1.0), 1e-11), wanted) < 1e-5
-    assert isinstance(own, SweepingSolver) and own.effort is effort
 
 
 def test_inverses_that_do_not_fit_are_made_anew(as_large, monkeypatch):
@@ -110,7 +109,9 @@ def test_the_careful_iteration_takes_over_from_the_semismooth_one(as_large, monk
     as_large()
     answers = iter([1, 1, 1, -1])  # the fourth step curves downward
     monkeypatch.setattr(Task, "bending", lambda *_: next(answers, 1))
-    assert solved(cubic(lower=0, upper=20), MESH, STEPS).cost == pytest.approx(wanted, rel=1e-8)
+    found = solved(cubic(lower=0, upper=20), MESH, STEPS)
+    assert found.cost == pytest.approx(wanted, rel=1e-8)
+    assert list(found.history["strategy"][:4]) == ["semismooth"] * 3 + ["active sets"]
     assert next(answers, None) is None
 
 
