@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
@@ -10,6 +10,7 @@ from typing import Literal
 
 import sympy
 from sympy import Basic, Expr
+from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import Boolean
 
 from dto.problem.branching import BRANCHING
@@ -231,6 +232,15 @@ def jets(expr: Basic) -> frozenset[Jet]:
 
 def ordered_jets(expr: Basic) -> list[Jet]:
     return sorted(jets(expr), key=lambda jet: jet.name)
+
+
+def data_parts(expr: Basic) -> Iterator[Basic]:
+    """The largest parts of an expression that are data and vary."""
+    if jets(expr) or isinstance(expr, ExprCondPair):
+        for part in expr.args:
+            yield from data_parts(part)
+    elif expr.free_symbols:
+        yield expr
 
 
 def keys(terms: Iterable[Term]) -> set[str]:

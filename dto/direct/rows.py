@@ -18,7 +18,7 @@ from scipy import sparse
 from sympy import Basic, Expr
 
 from dto.calculus.terms import Jet, jets, split
-from dto.discrete.system import Station
+from dto.discrete.station import Station
 from dto.errors import UnsupportedError
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.nlp.compiler.ledger import Ledger

@@ -19,7 +19,8 @@ from dto.direct.rows import Rows, Writer, objects
 from dto.discrete.faults import positive_weight
 from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
-from dto.discrete.system import Station, System
+from dto.discrete.station import Station
+from dto.discrete.system import System
 from dto.discrete.values import check_start, limits, nodal, prescribed, starting_values
 from dto.importing import collector_paused
 from dto.linalg.maps import Array, Sparse, diagonal, selection

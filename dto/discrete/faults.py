@@ -12,7 +12,8 @@ from sympy import Basic
 from dto.calculus.form import Form
 from dto.calculus.kinks import Kink
 from dto.calculus.terms import Term, Timing, jets, ordered_jets, partial
-from dto.discrete.system import Point, Station
+from dto.discrete.station import Station
+from dto.discrete.system import Point
 from dto.errors import DataError, Error, ProblemError, UnsupportedError
 from dto.linalg.maps import Array
 from dto.printing.presentation import plain

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, kron
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, kron, scaled_rows
 
 _DENSE_TIMES = 80  # up to here a dense product in time beats a sparse one
 
@@ -61,15 +61,9 @@ def weighted(tester: Operator, coefficient: Array | float, sampler: Operator) ->
     """T·diag(c)·B. Where c is the same at all times, that is a Kronecker product too, of two small matrices."""
     values, times = np.atleast_2d(coefficient), sampler.time.shape[0]
     if type(tester) is type(sampler) is Operator and (values == values[:1]).all():
-        return Operator(tester.time @ sampler.time, Matrix(tester.in_space @ _rows_times(sampler.in_space, values[0])))
+        return Operator(tester.time @ sampler.time, Matrix(tester.in_space @ scaled_rows(sampler.in_space, values[0])))
     points = sampler.matrix.shape[0] // times
-    return tester.matrix @ _rows_times(sampler.matrix, np.broadcast_to(values, (times, points)).ravel())
-
-
-def _rows_times(matrix: Sparse, factors: Array) -> Sparse:
-    matrix = matrix.tocsr()
-    spread = factors if factors.size == 1 else np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((matrix.data * spread, matrix.indices, matrix.indptr), matrix.shape)
+    return tester.matrix @ scaled_rows(sampler.matrix, np.broadcast_to(values, (times, points)).ravel())
 
 
 def summed(parts: Iterable[Operator | Sparse]) -> Sparse:

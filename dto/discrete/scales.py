@@ -13,7 +13,8 @@ import sympy
 
 from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Derivative, Jet, Kind, Term, Timing, Variable, jets, ordered_jets, partial
-from dto.discrete.system import Point, Station, System, Values
+from dto.discrete.station import Station
+from dto.discrete.system import Point, System, Values
 
 Sizes = Mapping[str, float]
 
@@ -66,8 +67,8 @@ def typical(values: object, weights: object = 1.0) -> float:
 def _typical_at(point: Point, expr: sympy.Basic, station: Station) -> float:
     """That of an expression, by the station's weights. It is never spread over more points than it varies on."""
     squares = measure = 0.0
-    for slab in point.system.slabs(station, expr) if all(station.shape) else ():
-        values = np.atleast_2d(np.asarray(point.evaluate(expr, slab), dtype=float))
+    for slab, found in point.by_slabs(expr, station) if all(station.shape) else ():
+        values = np.atleast_2d(np.asarray(found, dtype=float))
         pairs = zip((slab.in_time, slab.quadrature.weights), values.shape, strict=True)
         in_time, in_space = (np.abs(weights).reshape(size, -1).sum(axis=1) for weights, size in pairs)
         finite = np.isfinite(values)

@@ -1,15 +1,19 @@
-"""The one discrete form: every residual is Σ T·f(Bz), and its Jacobian is Σ T·diag(f′)·B."""
+"""The one discrete form: every residual is Σ T·f(Bz), and its Jacobian is Σ T·diag(f′)·B.
+
+A `System` has the maps B and T of each term, and a `Point` evaluates them. It does so over ranges of times: one for a
+small system, and many for a large one (`lean/`). A march takes the same terms at the times of one step (`lines.py`).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from sympy import Basic, Expr
 
-from dto.calculus.jumps import ranges_of
 from dto.calculus.terms import (
     NODES,
     Balance,
@@ -18,7 +22,6 @@ from dto.calculus.terms import (
     Kernel,
     Place,
     Role,
-    Spline,
     Term,
     Variable,
     When,
@@ -29,93 +32,14 @@ from dto.calculus.terms import (
 from dto.discrete.kernels import adjoint_convolution, convolution
 from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator, summed, weighted
-from dto.discrete.sides import Choice, Side, sided, sides_of
+from dto.discrete.station import Station
 from dto.errors import UnsupportedError
 from dto.grids.grid import Quadrature
-from dto.grids.partition import tolerance
 from dto.linalg.maps import Array, Chain, LinearMap, Sparse
 from dto.problem.evaluate import evaluate
-from dto.problem.readings import Readings
-from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, Fitted, coordinates
 
 Values = dict[str, Array]
 """Arrays of shape (times, points), by their variables' keys."""
-
-
-@lru_cache(maxsize=10_000)
-def _dear_parts(expr: Basic) -> frozenset[Basic]:
-    """The fitted sources in an expression, and the fields in space alone, whose values are worth keeping."""
-    is_field = isinstance(expr, Data) and all(isinstance(argument, Coordinate) for argument in expr.args[1:])
-    if is_field or isinstance(expr, Fitted):
-        return frozenset([expr])
-    return frozenset().union(*map(_dear_parts, expr.args))
-
-
-class Station:
-    """The points in space and time at which some terms are evaluated, with the data there.
-
-    It may be confined to some `rows` of its place's times.
-    """
-
-    def __init__(self, system: System, quadrature: Quadrature, time: When, rows: slice = slice(None)) -> None:
-        # Not the system itself: with no cycle, a finished solve's memory is freed at once.
-        self._layout, self._variables, self.quadrature, self.time = system.layout, system.variables, quadrature, time
-        times, in_time = system.layout.instants(time)
-        self.times, self.in_time = None if times is None else times[rows], in_time[rows]
-        self.shape = len(self.in_time), len(quadrature.weights)
-        self._data: dict[Basic, Array] = {}
-        self._coordinates: dict[Basic, Array] = {} if self.times is None else {TIME: self.times[:, None]}
-        if quadrature.points.shape[1]:
-            self._coordinates |= zip(coordinates(quadrature.points.shape[1]), quadrature.points.T[:, None], strict=True)
-        if quadrature.normals is not None:
-            self._coordinates |= zip(NORMAL, quadrature.normals.T[:, None], strict=False)
-        if isinstance(time, Readings):
-            self._coordinates |= system.layout.measurements(quadrature, time)
-        self._samplers: dict[Jet, Operator] = {}
-        stages = system.layout.time_grid.stages if time == "all" else None
-        if isinstance(time, Spline):
-            stages = system.layout.time_basis(time).timeline
-        self._sides = sides_of(system.layout.form.domain, quadrature, stages)
-        if TIME in self._sides:
-            self._sides[TIME] = replace(self._sides[TIME], below=self._sides[TIME].below[rows])
-
-    @property
-    def weights(self) -> Array:
-        return np.outer(self.in_time, self.quadrature.weights)
-
-    def sampler(self, jet: Jet) -> Operator:
-        if jet not in self._samplers:
-            variable = self._variables[jet.key]
-            self._samplers[jet] = self._layout.sampler(self.quadrature, self.time, variable, jet.derivative)
-        return self._samplers[jet]
-
-    def data(self, expr: Basic) -> Array:
-        """An expression without variables, as an array that broadcasts to `shape`."""
-        if expr not in self._data:
-            self._data[expr] = self.sided(expr)
-        return self._data[expr]
-
-    def sided(self, expr: Basic, choice: Choice | None = None) -> Array:
-        """Data, with a `choice` between the sides of a jump at a node."""
-        follows = isinstance(self.time, Readings)  # then the points are not the quadrature's
-        kept = {} if follows else {part: self._layout.kept(self.quadrature, part) for part in _dear_parts(expr)}
-        with np.errstate(all="ignore"):
-            return sided(expr, self._coordinates | kept, self._sides, choice)
-
-    def tightest(self, bound: Basic, choice: Choice) -> Array:
-        """A bound on what is continuous. It holds up to a jump from both sides, whichever element a point is in."""
-        ranges = ranges_of(self._layout.form.domain, self._layout.form.interval)
-        sides = {x: Side(np.array(0.5), tolerance(ends)) for x, ends in ranges.items() if x in self._coordinates}
-        with np.errstate(all="ignore"):
-            return sided(bound, self._coordinates, sides, choice)
-
-    def where(self, index: int, end: float | None = None) -> str:
-        """The point with a flat index, in the user's words. A free horizon has the final time `end`."""
-        times = None if self.times is None else self._layout.form.true_times(self.times, end)
-        when, point = np.unravel_index(index, self.shape)
-        x = ", ".join(f"{each:.6g}" for each in self.quadrature.points[point])
-        words = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
-        return ", ".join(words + ([] if times is None else [f"t = {times[when]:.6g}"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +58,9 @@ class Piece:
 class System:
     """Some balances on a grid. `definitions` give their variables explicitly, so those are no unknowns."""
 
+    keeps_samples = True
+    """Whether a point keeps its values at the quadrature points."""
+
     def __init__(self, layout: Layout, balances: Sequence[Balance], definitions: Sequence[Balance]) -> None:
         self.layout = layout
         self.balances = {each.variable.key: each for each in (*balances, *definitions)}
@@ -147,7 +74,7 @@ class System:
     def station(self, place: Place, derivative: Derivative = None) -> Station:
         key = self.layout.quadrature(place.region, derivative), place.time
         if key not in self._stations:
-            self._stations[key] = Station(self, *key)
+            self._stations[key] = Station(self.layout, self.variables, *key)
         return self._stations[key]
 
     def slabs(self, station: Station, expr: Basic) -> Sequence[Station]:
@@ -194,41 +121,38 @@ class System:
     def at(self, values: Mapping[str, Array]) -> Point:
         return Point(self, values)
 
+    def rows(self, point: Point, key: str) -> Array:
+        """Σ T·f(Bz) for one balance."""
+        return point.tested(self.pieces(key), np.zeros(self.shape(key)))
 
-class Known(dict[Basic, Array]):
+    def changed_rows(self, point: Point, key: str, tangent: Tangent) -> Array | None:
+        """Σ T·diag(f′)·B·δz for one balance; None if it holds nothing that changes."""
+        total = None
+        for piece in self.pieces(key):
+            change = None
+            for column, jet, coefficient in point.coefficients(piece):
+                if tangent.change(column) is None:
+                    continue
+                if change is None:
+                    change = coefficient * tangent.sample(piece.station, jet)
+                else:
+                    change += coefficient * tangent.sample(piece.station, jet)
+            if change is not None:
+                total = piece.tester(change) if total is None else total + piece.tester(change)
+        return total
+
+
+class _Known(dict[Basic, Array]):
     """Values at a station, for `evaluate`: data come from the station, and jets are sampled on demand."""
 
-    def __init__(self, station: Station, value: Callable[[str], Array]) -> None:
-        self._station, self._value = station, value
+    def __init__(self, station: Station, point: Point) -> None:
+        self._station, self._point = station, weakref.proxy(point)  # with no cycle, a point is freed at once
 
     def __contains__(self, expr: object) -> bool:
         return super().__contains__(expr) or not jets(expr)
 
     def __missing__(self, expr: Basic) -> Array:
-        return self._station.sampler(expr)(self._value(expr.key)) if jets(expr) else self._station.data(expr)
-
-
-class _Lookup(dict[str, Array]):
-    """The unknowns, and the defined variables once they are asked for. Apart from `Point`, to avoid a cycle."""
-
-    def __init__(self, system: System, values: Mapping[str, Array]) -> None:
-        super().__init__(values)
-        self._system = system
-
-    def __missing__(self, key: str) -> Array:
-        if key not in self._system.defined:
-            raise KeyError(key)
-        self[key] = _rows(self._system, key, lambda station: Known(station, self.__getitem__))
-        return self[key]
-
-
-def _rows(system: System, key: str, known: Callable[[Station], Known]) -> Array:
-    total = np.zeros(system.shape(key))
-    with np.errstate(all="ignore"):
-        for piece in system.pieces(key):
-            values = evaluate(piece.term.expr, known(piece.station))
-            total += piece.tester(np.broadcast_to(values, piece.station.shape))
-    return total
+        return self._station.sampler(expr)(self._point[expr.key]) if jets(expr) else self._station.data(expr)
 
 
 class Point:
@@ -236,13 +160,13 @@ class Point:
 
     def __init__(self, system: System, values: Mapping[str, Array]) -> None:
         self.system, self.values = system, dict(values)
-        self._lookup = _Lookup(system, values)
-        self._known: dict[Station, Known] = {}
+        self._known: dict[Station, _Known] = {}
         self._residuals: Values = {}
         self._coefficients: dict[Piece, list[tuple[str, Jet, Array]]] = {}
 
     def __getitem__(self, key: str) -> Array:
-        return self._lookup[key]
+        """An unknown, or a defined variable."""
+        return self.residual(key) if key in self.system.defined and key not in self.values else self.values[key]
 
     def updated(self, values: Mapping[str, Array]) -> Point:
         return self.system.at({**self.values, **values})
@@ -250,19 +174,38 @@ class Point:
     def moved(self, step: Mapping[str, Array], length: float = 1.0) -> Point:
         return self.updated({key: self.values[key] + length * change for key, change in step.items()})
 
-    def _at(self, station: Station) -> Known:
-        if station not in self._known:
-            self._known[station] = Known(station, self._lookup.__getitem__)
-        return self._known[station]
+    def by_slabs(self, expr: Basic, station: Station) -> Iterator[tuple[Station, Array]]:
+        """A pointwise expression on one range of times after another, as arrays that broadcast to their shapes."""
+        for slab in self.system.slabs(station, expr):
+            known = self._known.get(slab) or _Known(slab, self)
+            if self.system.keeps_samples:
+                self._known[slab] = known
+            with np.errstate(all="ignore"):
+                values = evaluate(expr, known)
+            del known
+            yield slab, values
 
     def evaluate(self, expr: Basic, station: Station) -> Array:
-        """A pointwise expression, as an array that broadcasts to the station's shape."""
-        with np.errstate(all="ignore"):
-            return evaluate(expr, self._at(station))
+        """The same on the whole station."""
+        parts = list(self.by_slabs(expr, station))
+        if len(parts) == 1:
+            return parts[0][1]
+        return np.concatenate([np.broadcast_to(values, slab.shape) for slab, values in parts])
 
     def integrate(self, terms: Iterable[Term]) -> float:
-        stations = [(term.expr, self.system.station(term.place)) for term in terms]
-        return float(sum(np.sum(self.evaluate(expr, station) * station.weights) for expr, station in stations))
+        parts = (part for term in terms for part in self.by_slabs(term.expr, self.system.station(term.place)))
+        return float(sum(slab.integral(values) for slab, values in parts))
+
+    def tested(self, pieces: Iterable[Piece], rows: Array) -> Array:
+        """Add T·f(Bz) of some pieces to some rows, and return those."""
+        for piece in pieces:
+            tester, parts = piece.tester, self.by_slabs(piece.term.expr, piece.station)
+            wholes = (np.broadcast_to(values, slab.shape) for slab, values in parts)
+            if self.system.keeps_samples:
+                rows += tester(next(wholes))
+            else:
+                rows += tester.time @ np.array([tester.space(at_time) for whole in wholes for at_time in whole])
+        return rows
 
     @cached_property
     def cost(self) -> float:
@@ -271,7 +214,8 @@ class Point:
     def residual(self, key: str) -> Array:
         """The rows of a variable's balance, in that variable's shape."""
         if key not in self._residuals:
-            self._residuals[key] = _rows(self.system, key, self._at)
+            with np.errstate(all="ignore"):
+                self._residuals[key] = self.system.rows(self, key)
         return self._residuals[key]
 
     def coefficients(self, piece: Piece) -> list[tuple[str, Jet, Array]]:
@@ -282,8 +226,8 @@ class Point:
 
     def product(self, direction: Mapping[str, Array], rows: Iterable[str]) -> Values:
         """The Jacobian of some balances times a direction, which is zero for the unknowns that it leaves out."""
-        tangent = _Tangent(self, direction)
-        changes = {key: tangent.rows(key) for key in rows}
+        tangent = Tangent(self, direction)
+        changes = {key: self.system.changed_rows(self, key, tangent) for key in rows}
         return {key: np.zeros(self.system.shape(key)) if each is None else each for key, each in changes.items()}
 
     def blocks(self, key: str, columns: Iterable[str]) -> dict[str, Sparse]:
@@ -298,29 +242,23 @@ class Point:
         return {column: summed(each) for column, each in parts.items()}
 
 
-class _Tangent:
-    """The changes that a direction causes. None stands for no change, and saves the work."""
+class Tangent:
+    """The changes that a direction causes at a point. None stands for no change, and saves the work."""
 
     def __init__(self, point: Point, direction: Mapping[str, Array]) -> None:
         self._point = point
         self._changes: dict[str, Array | None] = dict(direction)
         self._samples: dict[tuple[Station, Jet], Array] = {}
 
-    def rows(self, key: str) -> Array | None:
-        total = None
-        for piece in self._point.system.pieces(key):
-            change = None
-            for column, jet, coefficient in self._point.coefficients(piece):
-                if column not in self._changes:
-                    self._changes[column] = self.rows(column) if column in self._point.system.defined else None
-                if (source := self._changes[column]) is None:
-                    continue
-                if (sample := self._samples.get((piece.station, jet))) is None:
-                    sample = self._samples[piece.station, jet] = piece.station.sampler(jet)(source)
-                if change is None:
-                    change = coefficient * sample
-                else:
-                    change += coefficient * sample
-            if change is not None:
-                total = piece.tester(change) if total is None else total + piece.tester(change)
-        return total
+    def change(self, key: str) -> Array | None:
+        """That of an unknown, or of a defined variable."""
+        if key not in self._changes:
+            system = self._point.system
+            self._changes[key] = system.changed_rows(self._point, key, self) if key in system.defined else None
+        return self._changes[key]
+
+    def sample(self, station: Station, jet: Jet) -> Array:
+        """B·δz, for a variable that changes."""
+        if (sample := self._samples.get((station, jet))) is None:
+            sample = self._samples[station, jet] = station.sampler(jet)(self._changes[jet.key])  # type: ignore[arg-type]
+        return sample

@@ -18,7 +18,8 @@ from dto.discrete.places.charts import own_field
 from dto.discrete.scales import typical
 from dto.discrete.sides import Choice, sided, sides_of
 from dto.discrete.splines import SplineInSpace, least_squares
-from dto.discrete.system import Station, System, Values
+from dto.discrete.station import Station
+from dto.discrete.system import System, Values
 from dto.errors import ProblemError
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, along

@@ -33,6 +33,13 @@ def diagonal(entries: Array) -> Sparse:
     return sparse.csr_array((entries[kept], kept, starts), shape=(len(entries), len(entries)))
 
 
+def scaled_rows(matrix: Sparse, factors: Array) -> Sparse:
+    """diag(factors)·matrix, with the same pattern. One factor serves for all rows."""
+    matrix = matrix.tocsr()
+    spread = factors if factors.size == 1 else np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((matrix.data * spread, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def kron(left: Sparse, right: Sparse) -> Sparse:
     """The Kronecker product by rows. `sparse.kron` goes by coordinates, and stores the zeros of a half-full factor."""
     left, right = sparse.csr_array(left), sparse.csr_array(right)

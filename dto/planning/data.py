@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 from sympy import Basic, Expr
-from sympy.functions.elementary.piecewise import ExprCondPair
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Place, Term, jets
+from dto.calculus.terms import Place, Term, data_parts
 from dto.domains.box import Box
 from dto.linalg.maps import Array
 from dto.problem.evaluate import evaluate
@@ -57,7 +56,9 @@ def data_of(form: Form, more: Iterable[Term] = ()) -> list[Datum]:
     curvature = {r**-k: sympy.S.One for r in list(ranges)[:1] for k in (1, 2) if form.domain.coordinates.power}
     for term in (*form.terms, *bounds, *more):
         region = term.place.region
-        for expr in (factor for part in _largest(term.expr.xreplace(curvature)) for factor in (part, *_factors(part))):
+        for expr in (
+            factor for part in data_parts(term.expr.xreplace(curvature)) for factor in (part, *_factors(part))
+        ):
             for fixed in _fixings(form, term.place):
                 used = {x: value for x, value in fixed.items() if x in expr.free_symbols}
                 free = {x: ends for x, ends in ranges.items() if x in expr.free_symbols - set(used)}
@@ -65,14 +66,6 @@ def data_of(form: Form, more: Iterable[Term] = ()) -> list[Datum]:
                     datum = Datum(expr, free, used, term.label, region.parts if region else ())
                     found.setdefault((expr, *used.items(), bool(datum.parts)), datum)
     return list(found.values())
-
-
-def _largest(expr: Basic) -> Iterator[Basic]:
-    if jets(expr) or isinstance(expr, ExprCondPair):
-        for part in expr.args:
-            yield from _largest(part)
-    elif expr.free_symbols:
-        yield expr
 
 
 def _factors(expr: Basic) -> Iterator[Expr]:

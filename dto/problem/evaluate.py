@@ -89,23 +89,28 @@ def operation(expr: Basic) -> Operation:
     return _OPERATIONS.get(type(expr)) or _special(expr.func, len(expr.args))
 
 
+def operands(expr: Basic) -> tuple[Basic, ...]:
+    """The arguments that `operation` takes."""
+    return expr.args[1:] if isinstance(expr, Data) else expr.args
+
+
 def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
     """The value of `expr`. `known` holds the symbols' values, and gains those of all subexpressions."""
     if expr in known:
         return known[expr]
     value: Any
-    if isinstance(expr, Data):
-        value = operation(expr)(*[evaluate(each, known) for each in expr.args[1:]])
+    if arguments := operands(expr):
+        value = operation(expr)(*[evaluate(argument, known) for argument in arguments])
     elif isinstance(expr, Cells):
         value = expr.region
     elif expr in (sympy.true, sympy.false):
         value = bool(expr)
-    elif expr.is_Atom and expr.is_number:
+    elif not expr.is_Atom:
+        value = operation(expr)()
+    elif expr.is_number:
         value = float(expr) if expr.is_extended_real else np.nan
-    elif expr.is_Atom:
-        value = known[expr]  # a mapping may supply symbols on demand
     else:
-        value = operation(expr)(*[evaluate(argument, known) for argument in expr.args])
+        value = known[expr]  # a mapping may supply symbols on demand
     known[expr] = value
     return value
 

@@ -10,7 +10,8 @@ import sympy
 from dto.calculus.equations import Pde
 from dto.calculus.terms import NODES, Kind, Place, Region, Variable, jets
 from dto.discrete.layout import Layout
-from dto.discrete.system import Point, Station, System
+from dto.discrete.station import Station
+from dto.discrete.system import Point, System
 from dto.errors import UnsupportedError, warn
 from dto.linalg.maps import Array
 from dto.problem.symbols import NORMAL

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from dto.linalg.maps import Array, LinearMap, Matrix, Sparse
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, scaled_rows
 
 _POINTS = 200_000  # of a quadrature that are assembled at once
 
@@ -15,11 +15,8 @@ _POINTS = 200_000  # of a quadrature that are assembled at once
 def assembled(tester: LinearMap, coefficient: Array | float, sampler: LinearMap) -> Sparse:
     """In shares of the points that fit into the cache, as a mesh from a file may number its cells in any order."""
     left, right = _by_columns(tester), sampler.matrix().tocsr()
-    factors, shares = np.broadcast_to(np.ravel(coefficient), right.shape[0]), []
-    for span in _spans(right.shape[0]):
-        part = left[:, span].tocsr()
-        part.data = part.data * factors[span][part.indices]
-        shares.append(part @ right[span])
+    factors = np.broadcast_to(np.ravel(coefficient), right.shape[0])
+    shares = [left[:, span].tocsr() @ scaled_rows(right[span], factors[span]) for span in _spans(right.shape[0])]
     while len(shares) > 1:
         shares = [sum(shares[k + 1 : k + 2], shares[k]) for k in range(0, len(shares), 2)]
     return sparse.csr_array(shares[0]).sorted_indices()

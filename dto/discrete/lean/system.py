@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Basic, Expr
 
-from dto.calculus.terms import DOMAIN, Balance, Jet, Term, jets, partial
+from dto.calculus.terms import DOMAIN, Balance, Jet, jets, partial
 from dto.discrete.layout import Layout
 from dto.discrete.lean.assembly import Assembler, assembled
 from dto.discrete.lean.couplings import Coupling, Fixed, Varying, merged, signature
-from dto.discrete.lean.slabs import Slab, slabs_of
 from dto.discrete.operator import Operator
-from dto.discrete.system import Known, Piece, Point, Station, System, Values
+from dto.discrete.station import Station
+from dto.discrete.system import Piece, Point, System, Tangent
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.elements.grid import ElementGrid
 from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Sparse, diagonal
 from dto.problem.branching import switches
-from dto.problem.evaluate import evaluate
 from dto.problem.symbols import TIME
 
 LARGE = 60_000
@@ -78,9 +76,10 @@ def _is_affine(expr: Expr) -> bool:
 class LeanSystem(System):
     """Its Jacobian is known by `couplings`. Of those that depend on the point, only the last point's are kept."""
 
+    keeps_samples = False
+
     def __init__(self, layout: Layout, balances: Sequence[Balance], definitions: Sequence[Balance]) -> None:
         super().__init__(layout, balances, definitions)
-        self._slabs: dict[Station, Sequence[Station]] = {}
         self._parts: dict[str, _Parts] = {}
         self._offsets: dict[str, Array | None] = {}
         self._linear: dict[tuple[str, str], list[Coupling]] = {}
@@ -96,15 +95,25 @@ class LeanSystem(System):
         samplers = [piece.station.sampler(jet) for piece in pieces for jet in jets(piece.term.expr)]
         return all(type(each) is Operator for each in (*samplers, *(piece.tester for piece in pieces)))
 
-    def at(self, values: Mapping[str, Array]) -> LeanPoint:
-        return LeanPoint(self, values)
-
     def slabs(self, station: Station, expr: Basic) -> Sequence[Station]:
-        if isinstance(station, Slab) or not (jets(expr) or expr.has(TIME)):
-            return [station]
-        if station not in self._slabs:
-            self._slabs[station] = slabs_of(self, station)
-        return self._slabs[station]
+        return ((jets(expr) or expr.has(TIME)) and station.slabs) or [station]
+
+    def rows(self, point: Point, key: str) -> Array:
+        offset, parts = self._offset(point, key), self.parts(key)
+        rows = np.zeros(self.shape(key)) if offset is None else offset.copy()
+        for column in parts.linear:
+            for coupling in self.linear(point, key, column):
+                coupling.add(point[column], rows)
+        return point.tested(parts.rest, rows)
+
+    def changed_rows(self, point: Point, key: str, tangent: Tangent) -> Array | None:
+        total = None
+        for column in self.columns(key):
+            if (source := tangent.change(column)) is not None:
+                total = np.zeros(self.shape(key)) if total is None else total
+                for coupling in self.couplings(point, key, column):
+                    coupling.add(source, total)
+        return total
 
     def parts(self, key: str) -> _Parts:
         if key not in self._parts:
@@ -132,20 +141,25 @@ class LeanSystem(System):
         defined = [column for column in self.columns(key) if column in self.defined]
         return {each for column in defined for each in (*self.columns(column), *self.through(column))}
 
-    def offset(self, point: LeanPoint, key: str) -> Array | None:
-        """The rows that a balance's data give; None if it has none."""
+    def _offset(self, point: Point, key: str) -> Array | None:
+        """The rows that a balance's data give; None if it has none. Steady data are tested in space once."""
         if key not in self._offsets:
             pieces = self.parts(key).data
-            self._offsets[key] = sum(map(point.tested, pieces[1:]), point.tested(pieces[0])) if pieces else None
+            steady = [piece for piece in pieces if not piece.term.expr.has(TIME)]
+            rows = point.tested([piece for piece in pieces if piece not in steady], np.zeros(self.shape(key)))
+            for piece in steady:
+                values = np.broadcast_to(piece.station.data(piece.term.expr), (1, piece.station.shape[1]))
+                rows += piece.tester.time.sum(axis=1)[:, None] * piece.tester.space(values)
+            self._offsets[key] = rows if pieces else None
         return self._offsets[key]
 
-    def linear(self, point: LeanPoint, key: str, column: str) -> list[Coupling]:
+    def linear(self, point: Point, key: str, column: str) -> list[Coupling]:
         """The part of a block that is the same at all points."""
         if (key, column) not in self._linear:
             self._linear[key, column] = self._assembled(point, self.parts(key).linear.get(column, []))
         return self._linear[key, column]
 
-    def couplings(self, point: LeanPoint, key: str, column: str) -> list[Coupling]:
+    def couplings(self, point: Point, key: str, column: str) -> list[Coupling]:
         """A block of the Jacobian."""
         if self._linearized is None or self._linearized() is not point:
             self._linearized, self._nonlinear = weakref.ref(point), {}
@@ -153,7 +167,7 @@ class LeanSystem(System):
             self._nonlinear[key, column] = self._assembled(point, self.parts(key).nonlinear.get(column, []))
         return self.linear(point, key, column) + self._nonlinear[key, column]
 
-    def _assembled(self, point: LeanPoint, slopes: list[_Slope]) -> list[Coupling]:
+    def _assembled(self, point: Point, slopes: list[_Slope]) -> list[Coupling]:
         couplings: list[Coupling] = []
         varying: dict[object, list[_Slope]] = {}
         for slope in slopes:
@@ -172,7 +186,7 @@ class LeanSystem(System):
             couplings.append(Coupling(left, Fixed(self._matrix(point, slope, shape)), right, slope.pointwise))
         return merged(couplings) + [self._varying(point, group) for group in varying.values()]
 
-    def _matrix(self, point: LeanPoint, slope: _Slope, coefficient: Expr) -> Sparse:
+    def _matrix(self, point: Point, slope: _Slope, coefficient: Expr) -> Sparse:
         """Matrices that differ by a factor, or in their Dirichlet rows, are assembled once."""
         tester, (factor, expr) = slope.piece.tester.space, coefficient.as_coeff_Mul()
         rows: Array | float = float(factor)
@@ -185,88 +199,22 @@ class LeanSystem(System):
                 self._constants[key] = matrix
         return diagonal(np.broadcast_to(rows, matrix.shape[0])) @ matrix
 
-    def _varying(self, point: LeanPoint, slopes: list[_Slope]) -> Coupling:
+    def _varying(self, point: Point, slopes: list[_Slope]) -> Coupling:
         first, pairs = slopes[0], tuple((each.piece.tester.space, each.sampler.space) for each in slopes)
         if pairs not in self._assemblers:
             self._assemblers[pairs] = Assembler(pairs)
         assembler = self._assemblers[pairs]
         entries = np.zeros((first.piece.station.shape[0], assembler.pattern.nnz))
         for slope, spread in zip(slopes, assembler.maps, strict=True):
-            for row, values in zip(entries, point.by_times(slope.expr, slope.piece.station), strict=True):
+            parts = point.by_slabs(slope.expr, slope.piece.station)
+            by_times = (at_time for slab, values in parts for at_time in np.broadcast_to(values, slab.shape))
+            for row, values in zip(entries, by_times, strict=True):
                 row += spread @ values
         space = Varying(assembler.pattern, entries)
         return Coupling(first.piece.tester.time, space, first.sampler.time, first.pointwise)
 
 
-class LeanPoint(Point):
-    """It keeps its rows, but no values at quadrature points."""
-
-    system: LeanSystem
-
-    def __getitem__(self, key: str) -> Array:
-        return self.residual(key) if key in self.system.defined and key not in self.values else self.values[key]
-
-    def evaluate(self, expr: Basic, station: Station) -> Any:
-        slabs = self.system.slabs(station, expr)
-        if len(slabs) > 1:
-            return np.concatenate([np.broadcast_to(self.evaluate(expr, slab), slab.shape) for slab in slabs])
-        with np.errstate(all="ignore"):
-            return evaluate(expr, Known(station, self.__getitem__))
-
-    def by_times(self, expr: Basic, station: Station) -> Iterable[Array]:
-        """An expression at a station's points, one time after another."""
-        for slab in self.system.slabs(station, expr):
-            yield from np.broadcast_to(self.evaluate(expr, slab), slab.shape)
-
-    def tested(self, piece: Piece) -> Array:
-        """The rows that a piece gives."""
-        expr, station, tester = piece.term.expr, piece.station, piece.tester
-        if not jets(expr) and not expr.has(TIME):
-            loads = tester.space(np.broadcast_to(station.data(expr), (1, station.shape[1])))
-            return tester.time.sum(axis=1)[:, None] * loads
-        return tester.time @ np.array([tester.space(values) for values in self.by_times(expr, station)])
-
-    def integrate(self, terms: Iterable[Term]) -> float:
-        total = 0.0
-        for term in terms:
-            station = self.system.station(term.place)
-            for weight, values in zip(station.in_time, self.by_times(term.expr, station), strict=True):
-                total += weight * (values @ station.quadrature.weights)
-        return float(total)
-
-    def residual(self, key: str) -> Array:
-        if key not in self._residuals:
-            system, parts = self.system, self.system.parts(key)
-            with np.errstate(all="ignore"):
-                offset = system.offset(self, key)
-                rows = np.zeros(system.shape(key)) if offset is None else offset.copy()
-                for column in parts.linear:
-                    for coupling in system.linear(self, key, column):
-                        coupling.add(self[column], rows)
-                for piece in parts.rest:
-                    rows += self.tested(piece)
-            self._residuals[key] = rows
-        return self._residuals[key]
-
-    def product(self, direction: Mapping[str, Array], rows: Iterable[str]) -> Values:
-        changes: dict[str, Array | None] = dict(direction)
-        found = {key: self._change(key, changes) for key in rows}
-        return {key: np.zeros(self.system.shape(key)) if each is None else each for key, each in found.items()}
-
-    def _change(self, key: str, changes: dict[str, Array | None]) -> Array | None:
-        """That of a balance's rows, if any. `changes` gains those of the defined variables."""
-        total = None
-        for column in self.system.columns(key):
-            if column not in changes:
-                changes[column] = self._change(column, changes) if column in self.system.defined else None
-            if (source := changes[column]) is not None:
-                total = np.zeros(self.system.shape(key)) if total is None else total
-                for coupling in self.system.couplings(self, key, column):
-                    coupling.add(source, total)
-        return total
-
-
 def couplings_of(point: Point, key: str, column: str) -> list[Coupling]:
     """A block of the Jacobian at a point of a lean system."""
-    assert isinstance(point, LeanPoint)
+    assert isinstance(point.system, LeanSystem)
     return point.system.couplings(point, key, column)

@@ -8,7 +8,8 @@ import numpy as np
 from sympy import Basic, Pow
 
 from dto.calculus.terms import Term, jets
-from dto.discrete.system import Point, Station
+from dto.discrete.station import Station
+from dto.discrete.system import Point
 from dto.linalg.maps import Array
 from dto.printing.presentation import plain
 from dto.problem.evaluate import evaluate

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.pencil import Pencil, Pencils
-from dto.linalg.diagonalization import StageModes
+from dto.linalg.diagonalization import MOST_STAGES, StageModes
 from dto.linalg.factorization import Singular, Solve, factorize
 from dto.linalg.maps import Array
 from dto.linalg.newton import DIVERGENT, PSEUDO_TIME, Step, newton
@@ -83,6 +83,11 @@ class Newton:
                 return stages
         return None
 
+    def by_any_means(self, element: Element, guess: Array, tol: float) -> Array | None:
+        """The stages of an element that cannot be shortened."""
+        stages = self.simplified(element, guess, tol) if len(guess) <= MOST_STAGES else None
+        return self._full(element, guess, tol) if stages is None else stages
+
     def settle(self) -> None:
         """Drop a Jacobian under which the last element converged slowly."""
         if self._contraction > _SLOW[self.kind.costly] and not self.lines.constant:
@@ -115,8 +120,8 @@ class Newton:
         root = newton(attempt, stages, tol, _SIMPLIFIED_STEPS, noise=0)
         return root.iterate if root else None
 
-    def full(self, element: Element, guess: Array, tol: float) -> Array | None:
-        """The stages, for an element that cannot be shortened: by each stage's own Jacobian, damped in pseudo-time."""
+    def _full(self, element: Element, guess: Array, tol: float) -> Array | None:
+        """The stages, by each stage's own Jacobian, damped in pseudo-time."""
         count, size = len(guess), self.lines.size
         rate = sparse.kron(element.tableau.rate / element.length, sparse.eye_array(self.lines.bordered))
 

@@ -6,14 +6,19 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+import sympy
 from scipy import sparse
+from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Jet, Term, Timing, jets
-from dto.discrete.system import Piece, Point, Station, System, Values
-from dto.indirect.marching.formulas import Formulas
-from dto.linalg.maps import Array, Sparse, diagonal
-from dto.problem.symbols import TIME
+from dto.calculus.terms import Jet, Term, Timing, data_parts, jets, ordered_jets
+from dto.discrete.station import Station
+from dto.discrete.system import Piece, Point, System, Values
+from dto.indirect.marching.branches import is_root
+from dto.indirect.marching.series import Series
+from dto.linalg.maps import Array, Sparse, diagonal, scaled_rows
+from dto.problem.evaluate import evaluate
+from dto.problem.symbols import TIME, Data
 
 _KERNEL_NODES = 700  # beyond these a convolution's dense block stays out of the Jacobian: it is seldom stiff
 
@@ -143,20 +148,56 @@ class Lines:
 
 
 class _Samples:
-    """Some formulas, with one matrix that samples all their jets."""
+    """f(Bz) for some expressions, each at its station. One matrix samples all their jets.
 
-    def __init__(self, lines: Lines, formulas: Formulas) -> None:
-        self._formulas, blocks = formulas, [sparse.csr_array((0, 2 * lines.bordered))]
-        for jet, station in formulas.inputs:
+    What depends on x alone is evaluated once, and what depends on t once for each array of times.
+    """
+
+    def __init__(self, lines: Lines, expressions: Sequence[tuple[Basic, Station]]) -> None:
+        self._expressions = [(_without_negative_roots(expr), station) for expr, station in expressions]
+        self._inputs = list(
+            dict.fromkeys((jet, station) for expr, station in expressions for jet in ordered_jets(expr))
+        )
+        blocks = [sparse.csr_array((0, 2 * lines.bordered))]
+        for jet, station in self._inputs:
             block = lines.sampler(jet, station)
             columns = block.indices + lines.bordered * (jet.derivative == "t")
             blocks.append(sparse.csr_array((block.data, columns, block.indptr), (block.shape[0], 2 * lines.bordered)))
         self._matrix = sparse.vstack(blocks, format="csr")
         self._spans = _spans([block.shape[0] for block in blocks[1:]])
+        self._steady: dict[Station, dict[Basic, Array]] = {}
+        self._series: dict[tuple[Basic, Station], Series | None] = {}
+        for expr, station in self._expressions:
+            self._steady.setdefault(station, {}).update(station.steady_parts(expr))
+            self._series |= {(call, station): Series.of(call, station) for call in expr.atoms(Data)}
+        self._timed = [(part, station) for expr, station in self._expressions for part in data_parts(expr)]
+        self._times: Array | None = None
+
+    def _move_to(self, times: Array) -> None:
+        self._times = times
+        self._known = {station: steady | {TIME: times[:, None]} for station, steady in self._steady.items()}
+        for (call, station), series in self._series.items():
+            if series is not None:
+                self._known[station][call] = series(evaluate(call.args[-1], self._known[station]))
+        for part, station in self._timed:
+            evaluate(part, self._known[station])
 
     def __call__(self, times: Array, stacked: Array) -> list[Array]:
+        if times is not self._times:
+            self._move_to(times)
         samples = np.ascontiguousarray((self._matrix @ stacked).T)
-        return self._formulas(times, [samples[:, span] for span in self._spans])
+        known = {station: data.copy() for station, data in self._known.items()}
+        for (jet, station), span in zip(self._inputs, self._spans, strict=True):
+            known[station][jet] = samples[:, span]
+        return [evaluate(expr, known[station]) for expr, station in self._expressions]
+
+
+def _without_negative_roots(expr: Basic) -> Basic:
+    """A state that falls to zero overshoots it by the error of its grid, which must not end the march."""
+    return expr.replace(
+        lambda part: is_root(part) and bool(jets(part)),
+        lambda root: sympy.Pow(sympy.Max(root.base, 0, evaluate=False), root.exp, evaluate=False),
+    )
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
@@ -176,7 +217,7 @@ class _Rows:
 
     def __init__(self, lines: Lines, keys: Sequence[str]) -> None:
         pieces = [(key, piece) for key in keys for piece in lines.pieces(key)]
-        self._values = _Samples(lines, Formulas([(piece.term.expr, piece.station) for _, piece in pieces]))
+        self._values = _Samples(lines, [(piece.term.expr, piece.station) for _, piece in pieces])
         self._spans = _spans([piece.station.shape[1] for _, piece in pieces])
         if lines.system.balances[keys[0]].kernel is not None:  # a box convolves without a matrix
             self._test: Callable[[Array], Array] = pieces[0][1].tester.space
@@ -194,21 +235,18 @@ class _Slopes:
 
     def __init__(self, lines: Lines, slopes: Sequence[tuple[str, Piece, Jet, object]]) -> None:
         blank = sparse.csr_array((0, lines.bordered))
-        self._values = _Samples(lines, Formulas([(slope, piece.station) for _, piece, _, slope in slopes]))
+        self._values = _Samples(lines, [(slope, piece.station) for _, piece, _, slope in slopes])
         self._spans = _spans([piece.station.shape[1] for _, piece, _, _ in slopes])
         self._left = sparse.hstack([blank.T, *(lines.tester(key, piece) for key, piece, _, _ in slopes)], format="csr")
         self._right = sparse.vstack([blank, *(lines.sampler(jet, piece.station) for _, piece, jet, _ in slopes)], "csr")
-        self._entries = self._left.data.copy()
         self._last: tuple[Array, Sparse] | None = None
 
     def __call__(self, times: Array, stacked: Array) -> Sparse:
         slopes = _joined(self._values(times, stacked), self._spans, 1)[0]
         slopes[~np.isfinite(slopes)] = 0  # as that of a root at zero; Newton's method needs no exact slope
         if self._last is None or not np.array_equal(slopes, self._last[0]):
-            self._left.data = self._entries * slopes[self._left.indices]
-            self._last = slopes, self._left @ self._right
+            self._last = slopes, self._left @ scaled_rows(self._right, slopes)
         return self._last[1]
 
     def pattern(self) -> Sparse:
-        self._left.data = np.abs(self._entries)
-        return self._left @ abs(self._right)
+        return abs(self._left) @ abs(self._right)

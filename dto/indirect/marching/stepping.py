@@ -12,13 +12,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dto.choices import note_choice
-from dto.grids.partition import tolerance
 from dto.grids.polynomials import differentiation, lagrange, radau_nodes
-from dto.indirect.marching.element import Element, Newton, Tableau
+from dto.indirect.marching.element import Element, Tableau
 from dto.indirect.marching.lines import Lines
+from dto.indirect.marching.march import March, Trajectory
 from dto.linalg.maps import Array
-from dto.monitor import Status
 
 _JUMP = 1e-8  # of the horizon: the length of the step in which an algebraic unknown jumps
 _FIRST = 1e-4  # of the horizon: the first step that is tried, at the start and after a jump
@@ -49,30 +47,6 @@ class Pace:
     unknowns: float = math.inf  # the most values that may be kept
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """The states at the start and at each step's stages: shape (1 + steps × stages, size)."""
-
-    edges: Array
-    values: Array
-    work: float
-    failure: str | None = None  # why it ends early
-    status: Status = Status.OPTIMAL
-
-    def at(self, times: Array) -> Array:
-        """The states at any times, with NaN after the last edge."""
-        stages = (len(self.values) - 1) // max(len(self.edges) - 1, 1)
-        if len(times) == len(self.values) and not self.failure and np.isin(self.edges, times[::stages]).all():
-            return self.values
-        values = np.full((len(times), self.values.shape[1]), np.nan)
-        values[times == self.edges[0]] = self.values[0]
-        if (inside := (times > self.edges[0]) & (times <= self.edges[-1])).any():
-            step = np.searchsorted(self.edges, times[inside]) - 1
-            basis = lagrange(_Scheme(stages).nodes, (times[inside] - self.edges[step]) / np.diff(self.edges)[step])
-            values[inside] = sum(basis[:, [k]] * self.values[step * stages + k] for k in range(stages + 1))
-        return values
-
-
 class _Scheme:
     """Radau IIA on (0, 1), with two points at which its defect is taken."""
 
@@ -91,50 +65,26 @@ class _Scheme:
 
 def march(lines: Lines, start: Array, pace: Pace) -> Trajectory:
     """From the initial values, with guesses for the algebraic states, to the last edge or as far as it can."""
-    with np.errstate(all="ignore"):
-        return _March(lines, start, pace).run()
+    return _Adaptive(lines, start, pace).run()
 
 
-class _March:
+class _Adaptive(March):
     def __init__(self, lines: Lines, start: Array, pace: Pace) -> None:
-        self.lines, self.pace, self.scheme = lines, pace, _Scheme(pace.stages)
-        self.span = float(pace.edges[-1] - pace.edges[0])
-        self.slack = tolerance(pace.edges.tolist())  # a step reads data this far before an edge, where they may jump
-        self.edges, self.values = [float(pace.edges[0])], [start[None]]
+        super().__init__(lines, start, pace.edges, pace.ranges)
+        self.pace, self.scheme, self.span = pace, _Scheme(pace.stages), float(pace.edges[-1] - pace.edges[0])
+        self.interval = -1  # that of the last attempt
         self.low, self.high = (each.reduceat(start, lines.starts) for each in (np.minimum, np.maximum))
         seeds = np.maximum(np.abs(self.low), np.abs(self.high))
         self.seeds = np.minimum(_SEED * pace.ranges, np.where(seeds > 0, seeds, np.inf))
-        self.newton = Newton(lines, lines.spread(pace.ranges))
         self.fresh = self.edges[0]  # the last time at which the data may have jumped
         self.last: tuple[float, Array] | None = None  # the previous step's length and polynomial, if it goes on
         self.length = _FIRST * self.span
         self.cautious = False  # whether the last step was refused
 
-    def run(self) -> Trajectory:
-        pace, failure = self.pace, None
-        for begin, end, longest in zip(pace.edges[:-1], pace.edges[1:], pace.longest, strict=True):
-            if begin == pace.edges[0] or (np.abs(pace.jumps - begin) <= self.slack).any():
-                failure = self.restart(end)
-            while self.edges[-1] < end and not failure and self.affordable:
-                failure = self.attempt(end, longest)
-            if self.edges[-1] < end:
-                break
-        note_choice("march", self.newton.kind.way)
-        status, when = Status.OPTIMAL, f"at t = {self.edges[-1]:.6g}"
-        if failure:
-            status, failure = Status.FAILED, f"{when} {failure}"
-        elif self.edges[-1] < pace.edges[-1]:
-            status, failure = Status.MAX_UNKNOWNS, f"{when} its budget is spent, after {len(self.edges) - 1:,} steps"
-        return Trajectory(np.array(self.edges), np.vstack(self.values), self.newton.kind.work, failure, status)
-
     @property
-    def affordable(self) -> bool:
+    def is_affordable(self) -> bool:
         kept = len(self.edges) * self.pace.stages * self.lines.size
         return self.newton.kind.work <= self.pace.budget and kept <= self.pace.unknowns
-
-    @property
-    def state(self) -> Array:
-        return self.values[-1][-1]
 
     def element(self, end: float, limit: float) -> Element:
         length = end - self.edges[-1]
@@ -157,8 +107,7 @@ class _March:
         if not (algebraic & (unmet | ~self.lines.evolves)).any():
             return None
         guess = np.tile(self.state, (self.pace.stages, 1))
-        stages = self.newton.simplified(element, guess, tol)
-        if stages is None and (stages := self.newton.full(element, guess, tol)) is None:
+        if (stages := self.newton.by_any_means(element, guess, tol)) is None:
             # A capacity that vanishes at these values alone looks algebraic too, and short steps may still get on.
             return None if self.lines.evolves.all() else "Newton's method found no solution of the algebraic equations"
         if self.lines.system.layout.form.has_pressure:
@@ -174,13 +123,15 @@ class _March:
         """With the pressure of a second tiny step. In the first it is the impulse that makes the velocity jump."""
         second = Element(element.tableau, element.length, element.times + element.length, stages[-1])
         guess = np.tile(np.where(self.lines.evolves, stages[-1], self.state), (self.pace.stages, 1))
-        settled = self.newton.simplified(second, guess, tol)
-        settled = self.newton.full(second, guess, tol) if settled is None else settled
+        settled = self.newton.by_any_means(second, guess, tol)
         return stages if settled is None else np.where(self.lines.evolves, stages, settled)
 
-    def attempt(self, limit: float, longest: float) -> str | None:
-        """Try one step, and choose the next one's length. Returns the reason if no step is left to try."""
-        now, length = self.edges[-1], min(self.length, longest)
+    def attempt(self, interval: int) -> str | None:
+        """Try one step, and choose the next one's length."""
+        now, limit, is_new, self.interval = self.edges[-1], self.stops[interval + 1], interval > self.interval, interval
+        if is_new and (interval == 0 or (np.abs(self.pace.jumps - now) <= self.slack).any()):
+            return self.restart(limit)
+        length = min(self.length, self.pace.longest[interval])
         steps = math.ceil((limit - now) / length - 0.05)
         end = limit if steps <= 1 else now + ((limit - now) / steps if steps <= 3 else length)
         knots = self.pace.knots[slice(*np.searchsorted(self.pace.knots, [now + (end - now) / 3, end], side="right"))]
@@ -249,5 +200,4 @@ class _March:
     def accept(self, end: float, stages: Array) -> None:
         self.last = end - self.edges[-1], np.vstack([self.state, stages])
         self.low, self.high = self.bounds(stages)
-        self.edges.append(end)
-        self.values.append(stages)
+        super().accept(end, stages)

@@ -1,6 +1,7 @@
 import pytest
 
-from dto.discrete.lean import slabs, system
+from dto.discrete import station
+from dto.discrete.lean import system
 from dto.indirect.preconditioners import choice
 from dto.linalg import multigrid
 
@@ -13,8 +14,8 @@ def as_large(monkeypatch):
         for module, name, value in [
             (system, "LARGE", 0),
             (system, "FEW_POINTS", 0),
-            (slabs, "VALUES", 1000),
-            (slabs, "_KEPT", 0),
+            (station, "SLAB", 1000),
+            (station, "_KEPT", 0),
             (choice, "STEADY_NODES", {1: 0, 2: 0, 3: 0}),
             (choice, "MULTIGRID_NODES", {**choice.MULTIGRID_NODES, 3: 0}),
             (multigrid, "COARSEST", 30),
