@@ -70,7 +70,7 @@ def _scalar(solution: Solution, problem: Problem, expr: Expr, on: On) -> Value:
     system, constraint = System(layout, (), layout.form.definitions), layout.form.constraints[position]
     known = starting_values(system, [*form.states, *form.controls], solution)
     station = system.station(constraint.term.place)
-    values = np.broadcast_to(system.at(known).evaluate(constraint.term.expr, station), station.shape)
+    values = system.at(known).sampled(constraint.term.expr, station)
     variable = replace(constraint.multiplier, role=Role.NONLOCAL)
     end = form.end_at(known)
     return fields(layout, {variable: values.astype(float)}, end)[name]

@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from dto.calculus.splines import has_layout
-from dto.discrete.layout import Layout
-from dto.discrete.values import fields
 from dto.errors import ConvergenceError, OutOfMemory, UnsupportedError, warn
 from dto.importing import collector_paused, import_pyomo
 from dto.indirect.method import IndirectMethod
 from dto.indirect.route import solve_indirectly
-from dto.indirect.task import Task
+from dto.indirect.task import NEWTON_STEPS, ROUGH, START_STEPS, Task
 from dto.monitor import Method, Monitor, Progress, Status
 from dto.nlp.ipopt.method import Ipopt
 from dto.nlp.method import NlpMethod
@@ -29,7 +27,6 @@ from dto.results.solution import Solution, Start
 if TYPE_CHECKING:
     from pyomo.core import Block
 
-_CONSISTENT = 1e-5, 12  # the accuracy and the Newton steps of states that only serve as a start
 _HEAD_START_STEPS = 25  # an indirect method that needs more is lost, and IPOPT is the surer
 _MARGIN, _FINEST_TOL = 1e-4, 1e-12  # its tolerance is on a step, and IPOPT's on residuals, which stiffness magnifies
 _ENDS_ALL = Status.INTERRUPTED, Status.MAX_SECONDS
@@ -108,26 +105,15 @@ def _run_directly(problem: Problem, plan: Plan, method: NlpMethod, start: Start,
 
     monitor = Monitor(method, progress)
     if start is None and (plan.form.identifies or (plan.form.has_pressure and plan.form.interval is None)):
-        start = _consistent_states(plan.layout())
+        # At a uniform guess a conductivity would have no effect at all, and in a steady flow IPOPT would be lost.
+        task = Task(plan.layout())
+        start = task.states_of_guess(ROUGH, NEWTON_STEPS if task.convects else START_STEPS)
     model = transcribed(problem, plan, start, {})
     duals = duals_of(model, start) if isinstance(start, Solution) and isinstance(method, Ipopt) else None
     hints = Hints(near=isinstance(start, Solution), nearly_convex=not has_layout(plan.form), duals=duals)
     solution = solve_directly(model, method, monitor, hints)
     model.clear()  # which frees its expressions at once, where the collector would first have to scan them all
     return solution
-
-
-def _consistent_states(layout: Layout) -> Start:
-    """The states that the guessed controls produce. At a uniform guess, a conductivity would have no effect at all.
-
-    A steady flow is reached by continuation, where an optimizer would be lost.
-    """
-    task = Task(layout)
-    try:
-        point = task.forward(task.start) if task.convects else task.forward(task.start, *_CONSISTENT)
-    except (ConvergenceError, UnsupportedError):
-        return None
-    return fields(layout, {state: point[state.key] for state in layout.form.states})
 
 
 def run_model(model: Block, method: Method, start: Start, monitor: Monitor) -> Solution:
@@ -148,7 +134,7 @@ def transcribed(problem: Problem, plan: Plan, start: Start, timings: Mapping[str
     from dto.direct.transcription import transcribe
 
     started, layout = perf_counter(), plan.layout()
-    if layout.grid.strong and plan.form.domain.parts:
+    if plan.exploits_collocation:
         warn(
             "Chebyshev collocation does not conserve, and on the direct route the optimizer exploits that: the cost "
             "may be wrong at any resolution. Use Legendre, or an indirect method."

@@ -14,14 +14,13 @@ from dto.accuracy.driver import Estimator, Pass, Spent, refine
 from dto.accuracy.estimate.between import Violations
 from dto.accuracy.estimate.control import ControlError, SettingsError
 from dto.accuracy.estimate.cost import CostError
-from dto.accuracy.estimate.evidence import Aims, Evidence, joined, reduction_for
+from dto.accuracy.estimate.evidence import Aims, Evidence, Marking, joined, reduction_for
 from dto.accuracy.estimate.fits import FitError
 from dto.accuracy.first_solve import first_solve
 from dto.accuracy.refinement import Need, refined
 from dto.calculus.splines import has_curvature, has_flat_arcs, is_spline
 from dto.diagnosis.causes import SURER_ON_ARCS
 from dto.errors import ConvergenceError, Interrupted, UnsupportedError, warn
-from dto.grids.box.spaces import Chebyshev
 from dto.grids.spelling import brief
 from dto.monitor import Method, Monitor, OutOfTime, Status
 from dto.planning.budget import Budget
@@ -40,11 +39,12 @@ _FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
 _FLAT_TOL = 1e-10  # where the cost is flat in a control, the error of that is the root of a method's tolerance
 
 
-class _Estimators(NamedTuple):
+class _Latest(NamedTuple):
+    """The evidence on the last grid, and those of its estimators that do more than mark elements."""
+
+    evidence: Evidence
     cost: CostError
     control: ControlError
-    settings: SettingsError
-    fit: FitError
     violations: Violations
 
 
@@ -65,7 +65,7 @@ def adapted(
     ConvergenceError
         If the first solve fails, or a given `rtol` is not reached. Without one, a large error draws a warning.
     """
-    if plan.route.has_model and isinstance(plan.space, Chebyshev) and plan.form.domain.parts:
+    if plan.exploits_collocation:
         if rtol is None:
             return runner.solved(plan, method, start)  # which warns that no grid can be trusted
         raise UnsupportedError(
@@ -95,7 +95,7 @@ class _Optimization:
         tol = 0.0 if isinstance(method.tol, Mapping) else min(method.tol, max(self.rtol / 100, _FINEST_TOL))
         self._aims = Aims(self.rtol, free, floor=tol)
         self._clock = Monitor(method)  # `max_seconds` is a limit on all grids together
-        self._latest: tuple[Evidence, _Estimators] | None = None
+        self._latest: _Latest | None = None
 
     def solve_from(self, plan: Plan, start: Start) -> Solution:
         """Where the cost is flat in a spline, a method is first asked for more than its own tolerance."""
@@ -124,10 +124,10 @@ class _Optimization:
     def solve(self, grid: Plan, coarse: Pass[Plan]) -> tuple[Plan, Solution]:
         """Start from the coarse solution, unless it may be a spurious minimum. If that fails, try the other start."""
         assert self._latest is not None
-        evidence, estimators = self._latest
+        evidence, cost = self._latest.evidence, self._latest.cost
         starts = [coarse.solution, None]
         has_few_values = grid.form.fits_constants or evidence.carrier.is_reducible  # too few to exploit a grid
-        if estimators.cost.error > _ARTEFACT and not evidence.is_convex and not has_few_values:
+        if cost.error > _ARTEFACT and not evidence.is_convex and not has_few_values:
             starts.reverse()
         try:
             return grid, self.solve_from(grid, starts[0])
@@ -149,26 +149,27 @@ class _Optimization:
         cure = f". {SURER_ON_ARCS}" if grid.route.has_adjoints and has_flat_arcs(grid.form) else ""
         return Spent(status, f"on the next grid, {str(error).rstrip('.')}{cure}")
 
-    def estimate(self, grid: Plan, solution: Solution) -> _Estimators:
+    def estimate(self, grid: Plan, solution: Solution) -> list[Estimator]:
         solve = partial(self.solve_from, start=solution)
         evidence = Evidence(grid, solution, self._aims, self._clock.check_clock, solve)
         cost = CostError(evidence, self._demanded)
         fit = FitError(evidence, cost.perfect)
-        control, settings = ControlError(evidence, fit.undetermined), SettingsError(evidence, fit.undetermined)
-        self._latest = evidence, _Estimators(cost, control, settings, fit, Violations(evidence))
-        return self._latest[1]
+        control, violations = ControlError(evidence, fit.undetermined), Violations(evidence)
+        self._latest = _Latest(evidence, cost, control, violations)
+        return [cost, control, SettingsError(evidence, fit.undetermined), fit, violations]
 
     def prefers(self, latest: Pass[Plan], best: Pass[Plan]) -> bool:
         if latest.solution.converged != best.solution.converged:
             return latest.solution.converged
-        new, old = (cast(_Estimators, each.estimators) for each in (latest, best))
-        costs = max(new.cost.error, self.rtol) / max(old.cost.error, self.rtol)
-        controls = max(new.control.error, new.control.aim) / max(old.control.error, new.control.aim)
-        return costs <= _BY_CHANCE and (controls <= _BY_CHANCE or old.cost.excess > 1)
+        new_cost, old_cost = (cast(CostError, turn.estimators[0]) for turn in (latest, best))
+        new_control, old_control = (cast(ControlError, turn.estimators[1]) for turn in (latest, best))
+        costs = max(new_cost.error, self.rtol) / max(old_cost.error, self.rtol)
+        controls = max(new_control.error, new_control.aim) / max(old_control.error, new_control.aim)
+        return costs <= _BY_CHANCE and (controls <= _BY_CHANCE or old_cost.excess > 1)
 
     def finer(self, latest: Pass[Plan], served: Sequence[Estimator]) -> Iterator[Plan]:
         assert self._latest is not None
-        evidence, (cost, control, settings, fit, violations) = self._latest
+        evidence, cost, control, violations = self._latest
         free, plan = self._aims.free, latest.grid
         if self._aims.floor > self.rtol:
             raise Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
@@ -178,7 +179,7 @@ class _Optimization:
         ambition, excess = 1.0, max(estimator.excess for estimator in served if estimator.worth == least)
         while ambition == 1 or reduction_for(excess, ambition) >= _LEAST_REDUCTION:
             ambitions = {estimator: ambition if estimator.worth == least else 1.0 for estimator in served}
-            others = [each.marks(ambitions[each]) for each in (control, settings, fit, violations) if each in served]
+            others = [cast(Marking, each).marks(ambitions[each]) for each in served if each is not cost]
             marks = joined(cost.marks(ambitions[cost], mends_defect) if cost in served else {}, *others)
             is_space_first = _space_comes_first(evidence, violations) and any(x != TIME for x in marks)
             needs = {
@@ -207,5 +208,5 @@ class _Optimization:
     def remarks(self) -> list[str]:
         """What the last grid has shown about the problem itself, which no refining would change."""
         with suppress(OutOfTime):
-            return [] if self._latest is None else self._latest[1].control.remarks()
+            return [] if self._latest is None else self._latest.control.remarks()
         return []

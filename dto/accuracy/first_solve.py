@@ -26,11 +26,11 @@ from dto.planning.budget import Budget
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.statement import Problem
-from dto.results.solution import Solution, Start, Value
+from dto.results.solution import Solution, Start
 from dto.routes import FORWARD, INDIRECT
 
 _ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
-_TRIAL = 1e-3, 12  # the accuracy and the Newton steps within which a grid must yield the states of the guess
+_TRIAL = 1e-3  # the accuracy to which a grid must yield the states of the guess
 _SEARCH = 10  # seconds for the search of a feasible point, beyond those of the solve that failed
 _LIMITS = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.MAX_ITERATIONS)
 
@@ -42,9 +42,8 @@ def first_solve(
     try:
         return _on_a_suitable_grid(problem, plan, start, free, budget, solve)
     except ConvergenceError as error:
-        last, form = error.solution, plan.form
-        is_constrained = form.constraints or any(state in form.bounds for state in form.states)
-        if not is_constrained or last is None or last.status not in (Status.INFEASIBLE, Status.FAILED):
+        last = error.solution
+        if not plan.form.is_constrained or last is None or last.status not in (Status.INFEASIBLE, Status.FAILED):
             raise
         search = Search(replace(plan, route=INDIRECT), perf_counter() + _SEARCH + last.seconds)
         try:
@@ -66,7 +65,8 @@ def _on_a_suitable_grid(
     if start is not None or not free.space or not plan.form.states or floating(plan.form):
         return plan, solve(plan, start)
     if plan.route.has_model or inequalities(plan.form):
-        start = _states_of_guess(Task(plan.layout()))
+        task = Task(plan.layout())
+        start = {} if task.is_linear(task.states) else task.states_of_guess(_TRIAL)
         if start is None:
             plan, start = _simulated(problem, plan, free, budget) or (plan, None)
             return plan, solve(plan, start)
@@ -78,17 +78,6 @@ def _on_a_suitable_grid(
         if (found := _simulated(problem, plan, free, budget)) is None:
             raise
     return found[0], solve(*found)
-
-
-def _states_of_guess(task: Task) -> dict[str, Value] | None:
-    """The states that the guessed controls produce, or None if the grid yields none. Linear equations need no start."""
-    try:
-        if task.is_linear(task.states):
-            return {}
-        point = task.forward(task.start, *_TRIAL)
-    except (ConvergenceError, UnsupportedError):
-        return None
-    return fields(task.layout, {state: point[state.key] for state in task.form.states})
 
 
 def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tuple[Plan, Start] | None:

@@ -16,7 +16,7 @@ from dto.calculus.form import Form
 from dto.domains.box import Box
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.partition import Partition, merged, subdivided, tolerance
-from dto.grids.time.schemes import BackwardEuler
+from dto.grids.time.schemes import Steps
 from dto.indirect.method import inequalities
 from dto.linalg.maps import Array
 from dto.planning.directions import is_low_order, partitions_of, usual_count, with_partitions
@@ -111,7 +111,7 @@ def _has_kinks_inside(form: Form) -> bool:
 
 def _steps(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) -> Partition:
     """Cells or steps of a fixed order. Equal ones stay equal unless the error gathers in a few."""
-    order = 1 if axis.x == TIME and isinstance(plan.time, BackwardEuler) else 2
+    order = plan.time.order if axis.x == TIME and isinstance(plan.time, Steps) else 2
     pieces, cells = _pieces(need, order, 2 * _MOST_PIECES), len(partition.counts)
     alike = min((need.errors.sum() / np.sum(need.errors / np.maximum(need.excess, 1))) ** (1 / order), _MOST_GROWTH)
     whole = np.maximum(np.ceil(pieces - 0.25), 1).astype(int)

@@ -11,7 +11,6 @@ from dto.accuracy.estimate.cost import VANISHED
 from dto.accuracy.verify import Verification
 from dto.calculus.form import Form
 from dto.diagnosis.resolution import unresolved
-from dto.grids.box.spaces import Chebyshev
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.results.solution import Solution
@@ -86,7 +85,7 @@ def _agreement(table: pd.DataFrame, form: Form, solutions: Mapping[str, Solution
 
 
 def _cure(form: Form, solution: Solution, rtol: float | None) -> str:
-    if route_of(solution).has_model and isinstance(solution.space, Chebyshev) and form.domain.parts:
+    if solution.space and Plan(form, route_of(solution), solution.space, solution.time).exploits_collocation:
         return "use Legendre in space, since the direct route exploits Chebyshev collocation"
     return f"refine the grids with rtol={_next(rtol, [solution])}"
 

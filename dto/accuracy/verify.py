@@ -118,10 +118,10 @@ def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
     factor = float(np.clip(room, 1.3, 2.5)) if spectral else 4 if room > 4 else 2
     if isinstance(time, Radau):
         time = replace(time, stages=time.stages + max(1, round(time.stages * (min(factor, 2) - 1))))
-    elif isinstance(time, Chebyshev):
-        time = time.refined(min(factor, 2))
     elif isinstance(time, Steps):
         time = Radau(time.steps, 3 if room > 2 else 2, edges=time.edges)
+    elif time is not None:
+        time = time.refined(min(factor, 2))
     finer = replace(plan, space=plan.space.refined(factor), time=time)
     if finer.excess(None):
         finer = replace(finer, space=plan.space.refined(1.1))

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import sympy
 from sympy import Expr
 
 from dto.calculus.jumps import require_continuous_factor
 from dto.calculus.lowering import Lowering
+from dto.calculus.sampling import at_guesses, ranges_of
 from dto.calculus.terms import DOMAIN, Balance, Jet, Kind, Place, Region, Role, Term, Variable, jets, partial
 from dto.errors import ProblemError, UnsupportedError, warn
-from dto.problem.evaluate import evaluate
 from dto.problem.operators import Convolution, Divergence, Reduction
 from dto.problem.parts import Condition, ConditionKind, Equation
-from dto.problem.symbols import NORMAL, TIME
+from dto.problem.symbols import NORMAL
 
 
 @dataclass(frozen=True)
@@ -122,15 +121,9 @@ def orientation(pde: Pde, lower: Lowering, guesses: Mapping[Variable, Expr]) -> 
 
 def _sign(expr: Expr, lower: Lowering, guesses: Mapping[Variable, Expr]) -> int:
     """The sign that a coefficient has throughout the domain at the guess; 0 if that is unclear."""
-    extent = np.array([*lower.problem.domain.extent, lower.interval or (0, 1)])
-    samples = np.random.default_rng(0).uniform(extent[:, 0], extent[:, 1], size=(32, len(extent)))
-    known = dict(zip((*lower.x, TIME), samples.T, strict=True))
-    with np.errstate(all="ignore"):
-        for jet in jets(expr):
-            guess = guesses.get(lower.variables[jet.key], sympy.S.Zero)
-            value = 0 if jet.derivative is not None or jets(guess) else evaluate(guess, known)
-            known[jet] = np.where(value == 0, 1e-3, value)  # a degenerate diffusion may vanish at zero
-        values = np.atleast_1d(evaluate(expr, known))
+    ranges = ranges_of(lower.problem.domain, lower.interval)
+    # A degenerate diffusion may vanish at zero.
+    values = at_guesses(expr, ranges, lambda jet: guesses.get(lower.variables[jet.key], sympy.S.Zero), least=1e-3)
     return int((values > 0).any()) - int((values < 0).any())
 
 

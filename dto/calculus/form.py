@@ -8,7 +8,7 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import sympy
-from sympy import Expr
+from sympy import Basic, Expr
 
 from dto.calculus.coordinate_map import NOWHERE, CoordinateMap
 from dto.calculus.equations import Pde, normalize
@@ -29,6 +29,7 @@ from dto.calculus.kinks import Kink, kink_of
 from dto.calculus.lowering import COST, Lowering
 from dto.calculus.objective import constraint_of, cost_terms
 from dto.calculus.ownership import owners, require_index_one
+from dto.calculus.sampling import Interval, ranges_of
 from dto.calculus.terms import (
     Balance,
     Bounds,
@@ -104,6 +105,15 @@ class Form:
         return [kink for term in self.cost if (kink := kink_of(term, self.variables, constants))]
 
     @property
+    def ranges(self) -> dict[Basic, Interval]:
+        return ranges_of(self.domain, self.interval)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether it has a constraint, or a bound on a state."""
+        return bool(self.constraints) or any(state in self.bounds for state in self.states)
+
+    @property
     def states(self) -> list[Variable]:
         return [pde.state for pde in self.pdes]
 
@@ -146,7 +156,7 @@ class Form:
     def terms(self) -> list[Term]:
         """All that the user wrote."""
         balances = (*self.definitions, *self.equations, *self.conditions.values())
-        stated = [term for each in balances for term in (*each.initial, *each.essential, *each.terms)]
+        stated = [term for each in balances for term in each.all_terms]
         return [*stated, *self.cost, *(constraint.term for constraint in self.constraints)]
 
     @property

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Basic, Expr
 
+from dto.calculus.sampling import ranges_of
 from dto.calculus.terms import jets
 from dto.domains.box import Box
 from dto.domains.domain import Domain
@@ -41,15 +42,10 @@ class Jump:
     after: Mapping[Basic, float]
 
 
-def ranges_of(domain: Domain, interval: tuple[float, float] | None) -> dict[Basic, tuple[float, float]]:
-    """Those of the coordinates, of time and of the normal."""
-    in_space = dict(zip(coordinates(domain.dimension), domain.extent, strict=True))
-    return in_space | dict.fromkeys(NORMAL, (-1.0, 1.0)) | {TIME: interval or (0.0, 1.0)}
-
-
 def jumps(expr: Expr, switch: Basic, along: Basic, ranges: Ranges) -> Iterator[Jump]:
     """The jumps of a pointwise expression at one of its switches, as the symbol `along` varies."""
     random = np.random.default_rng(0)
+    ranges = {TIME: (0.0, 1.0), **dict.fromkeys(NORMAL, (-1.0, 1.0)), **ranges}
     symbols = sorted({*ranges, *jets(expr)}, key=str)
     others = {each: _spread(random.uniform(size=(_LINES, 1)), ranges.get(each)) for each in symbols}
 

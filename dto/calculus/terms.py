@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
@@ -202,6 +202,10 @@ class Balance:
     kernel: Kernel | None = None
     varied: Variable | None = None  # the state whose variation gave the terms, for an adjoint equation
 
+    @property
+    def all_terms(self) -> tuple[Term, ...]:
+        return *self.initial, *self.essential, *self.terms
+
 
 @dataclass(frozen=True)
 class Bounds:
@@ -268,6 +272,15 @@ def partial(expr: Expr, jet: Jet) -> Expr:
     if type(expr) in BRANCHING and BRANCHING[type(expr)].is_flat:
         return sympy.S.Zero
     return expr.diff(jet)
+
+
+def is_linear(terms: Iterable[Term], among: Container[str] | None = None) -> bool:
+    """Whether some terms are affine in all their variables together, or in those whose keys are `among` some."""
+
+    def counted(expr: Basic) -> list[Jet]:
+        return [jet for jet in jets(expr) if among is None or jet.key in among]
+
+    return not any(counted(partial(term.expr, jet)) for term in terms for jet in counted(term.expr))
 
 
 def split(expr: Expr) -> dict[Expr, Expr]:

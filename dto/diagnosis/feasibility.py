@@ -47,7 +47,7 @@ class _Closest:
 def feasibility(search: Search, last: Solution) -> Finding | None:
     """Confirm, suspect or refute that the problem is infeasible."""
     plan, form = search.plan, search.plan.form
-    if not form.constraints and not any(state in form.bounds for state in form.states):
+    if not form.is_constrained:
         return None
     closest = _Violation(search).least(last)
     if not closest.violated and last.status == Status.INFEASIBLE:
@@ -170,7 +170,7 @@ class _Violation:
         """Whether the norm r of the violation is convex, and its tangent plane stays above zero within the bounds."""
         violated = [key for key, each in self.constraints.items() if excess(self.best, each).any()]
         task, form = self.task, self.task.form
-        terms = [term for each in form.equations for term in (*each.terms, *each.essential, *each.initial)]
+        terms = [term for each in form.equations for term in each.all_terms]
         inner = form.reaches([*terms, *(self.constraints[key].term for key in violated)]) & task.system.defined
         if not task.is_linear((*task.states, *task.controls, *inner, *violated)):
             return False

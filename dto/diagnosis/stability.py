@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Role, jets, partial
+from dto.calculus.terms import Role, is_linear
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.preconditioners.factorization import Factorization
 from dto.indirect.task import Task
@@ -68,9 +68,7 @@ def instability(plan: Plan, solution: Solution) -> str | None:
 def _is_linear(form: Form) -> bool:
     """In the states. Then there is one solution only, which any replay finds."""
     moving = {key for key, variable in form.variables.items() if variable.role != Role.CONTROL}
-    terms = [term for each in form.equations for term in (*each.terms, *each.essential)]
-    slopes = [partial(term.expr, jet) for term in terms for jet in jets(term.expr) if jet.key in moving]
-    return not any(jet.key in moving for slope in slopes for jet in jets(slope))
+    return is_linear([term for equation in form.equations for term in equation.all_terms], moving)
 
 
 def _slowest_modes(task: Task) -> tuple[Array, list[dict[str, Array]]]:

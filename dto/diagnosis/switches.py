@@ -8,7 +8,7 @@ import numpy as np
 from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.jumps import jumps, ranges_of
+from dto.calculus.jumps import jumps
 from dto.calculus.terms import Term, Variable, jets, ordered_jets
 from dto.errors import UnsupportedError, warn
 from dto.printing.presentation import plain
@@ -35,7 +35,7 @@ def check_switches(form: Form) -> None:
 
 def _jumps(form: Form) -> Iterator[tuple[Term, Basic, Variable]]:
     """Each switch at which a term jumps, with a control behind it if there is one, and else a state."""
-    ranges = ranges_of(form.domain, form.interval)
+    ranges = form.ranges
     for variable, bounds in form.bounds.items():
         pair = (bounds.lower, -np.inf), (bounds.upper, np.inf)
         lower, upper = (float(bound) if bound.is_number else otherwise for bound, otherwise in pair)

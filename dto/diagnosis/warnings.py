@@ -15,7 +15,7 @@ from dto.linalg.maps import Array
 from dto.printing.presentation import plain
 from dto.problem.branching import KINKS
 from dto.problem.evaluate import evaluate_data
-from dto.problem.symbols import NORMAL
+from dto.problem.symbols import NORMAL, point_in_words
 
 
 def unpriced(form: Form) -> str | None:
@@ -100,8 +100,7 @@ def _worst(first: Array, second: Array, *around: Array) -> int | None:
 
 
 def _position(layout: Layout, node: int) -> str:
-    x = ", ".join(f"{each:.6g}" for each in layout.grid.points[node])
-    return f"x = ({x})" if "," in x else f"x = {x}"
+    return point_in_words(layout.grid.points[node])[0]
 
 
 def _check_start(layout: Layout, equation: Balance, walls: list[Term]) -> None:

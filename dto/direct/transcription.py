@@ -145,7 +145,7 @@ class _Transcription:
         pieces = [self.system.pieces(each.variable.key)[0] for each in run]
         term, station = pieces[0].term, pieces[0].station
         in_time, size = diagonal(np.ones(station.shape[0])), self.scales.of(self.point, term)
-        source = self.rows(term), np.broadcast_to(self.point.evaluate(term.expr, station), station.shape).ravel()
+        source = self.rows(term), self.point.sampled(term.expr, station).ravel()
         partial: dict[int, tuple[Rows, Array]] = {}  # by the id of its last factor
         maps = [piece.tester.space for piece in pieces]
         for each, products in zip(run, factored(maps, self.layout.grid.weights), strict=True):
@@ -240,7 +240,7 @@ class _Transcription:
             rows.constant, prices = -centre.ravel(), diagonal(self.layout.weights(control).ravel()) @ own.matrix
         else:
             rows = self.writer.rows(kink.argument, station)
-            values = np.broadcast_to(self.point.evaluate(kink.argument, station), station.shape)
+            values = self.point.sampled(kink.argument, station)
         # Where the weight is zero, nothing would keep p and n from growing together.
         kept = np.flatnonzero(prices @ weight.ravel() > 0)
         pick, size = selection(kept, values.size), self.scales.of(self.point, replace(kink.term, expr=kink.argument))

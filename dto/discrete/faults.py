@@ -76,7 +76,7 @@ def require_finite(point: Point, terms: Iterable[Term]) -> None:
 def positive_weight(point: Point, kink: Kink) -> Array:
     """The weight of an absolute value in the cost, at its term's points. Where it is negative there is no minimum."""
     station = point.system.station(kink.term.place)
-    weight = np.broadcast_to(point.evaluate(kink.weight, station), station.shape)
+    weight = point.sampled(kink.weight, station)
     for index in np.flatnonzero(weight < 0)[:1]:
         raise UnsupportedError(
             f"The cost holds {plain(kink.term.expr, point.system.variables)}, whose weight is negative at "
@@ -96,7 +96,7 @@ def _error(culprit: Basic, sentence: str) -> Error:
 
 
 def _value(expr: Basic, point: Point, station: Station, index: int) -> float:
-    return np.broadcast_to(point.evaluate(expr, station), station.shape).flat[index]
+    return point.sampled(expr, station).flat[index]
 
 
 def _culprit(expr: Basic, point: Point, station: Station, index: int) -> Basic:

@@ -301,6 +301,12 @@ class Layout:
             free &= ~np.isin(self.indices(support), self.indices(term.place.region))
         return free
 
+    def free_entries(self, balance: Balance) -> Array:
+        """Where neither a Dirichlet nor an initial value holds, in the shape of the balance's variable."""
+        free = np.tile(self.free_nodes(balance), (self.shape(balance.variable)[0], 1))
+        free[0] &= not balance.initial
+        return free
+
     def _after_start(self, balance: Balance, rows: Sparse) -> Sparse:
         """The first row is left to the initial condition, for an evolving state and a control that has one."""
         if rows.shape[0] < self.shape(balance.variable)[0]:

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, kron, scaled_rows
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, kron, scaled_rows, signature
 
 _DENSE_TIMES = 80  # up to here a dense product in time beats a sparse one
 
@@ -68,21 +68,15 @@ def weighted(tester: Operator, coefficient: Array | float, sampler: Operator) ->
 
 def summed(parts: Iterable[Operator | Sparse]) -> Sparse:
     """The matrix of a sum. Products with the same factor in time are added before they are formed."""
-    matrices, products = [], list[Operator]()
+    matrices, products = [], dict[object, Operator]()
     for part in parts:
         if not isinstance(part, Operator):
             matrices.append(part)
-            continue
-        k = next((k for k, other in enumerate(products) if _are_equal(other.time, part.time)), None)
-        if k is None:
-            products.append(part)
+        elif (key := signature(part.time)) in products:
+            products[key] = Operator(part.time, Matrix(products[key].in_space + part.in_space))
         else:
-            products[k] = Operator(part.time, Matrix(products[k].in_space + part.in_space))
-    return reduce(operator.add, [*matrices, *(product.matrix for product in products)])
-
-
-def _are_equal(first: Sparse, second: Sparse) -> bool:
-    return all(np.array_equal(getattr(first, name), getattr(second, name)) for name in ("indptr", "indices", "data"))
+            products[key] = part
+    return reduce(operator.add, [*matrices, *(product.matrix for product in products.values())])
 
 
 def row(entries: Array) -> Sparse:

@@ -14,14 +14,12 @@ over α. See G. Stadler, Computational Optimization and Applications 44 (2009) 1
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-
-import numpy as np
 
 from dto.calculus.optimality import optimality
 from dto.calculus.splines import is_spline
-from dto.calculus.terms import Balance, Role, Term, Timing, Variable, jets, partial
+from dto.calculus.terms import Role, Timing, Variable, jets, partial
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point, System
 from dto.discrete.values import fields
@@ -61,17 +59,6 @@ def _is_projection(layout: Layout, control: Variable) -> bool:
     return not sloped and all(kink.centre == 0 and not jets(kink.weight) for kink in kinks)
 
 
-def _density(point: Point, control: Variable, terms: Iterable[Term]) -> Array:
-    """The sum of some terms, as a density at a control's nodes."""
-    layout = point.system.layout
-    total = np.zeros(layout.shape(control))
-    for term in (term for term in terms if term.expr != 0):
-        station = point.system.station(term.place)
-        tester = layout.tester(Balance(control, ()), term)
-        total += tester(np.broadcast_to(point.evaluate(term.expr, station), station.shape))
-    return total
-
-
 def _formula(point: Point, control: Variable) -> tuple[Array, Array] | None:
     """w − u and β/α at the nodes; None where the formula does not apply."""
     layout = point.system.layout
@@ -80,12 +67,12 @@ def _formula(point: Point, control: Variable) -> tuple[Array, Array] | None:
         return None  # a simulation is given its controls
     if not _is_projection(layout, control):
         return None
-    curvature = _density(
-        point, control, [replace(term, expr=partial(partial(term.expr, jet), jet)) for term in form.cost]
+    curvature = point.density(
+        control, [replace(term, expr=partial(partial(term.expr, jet), jet)) for term in form.cost]
     )
     if not (curvature > 0).all():
         return None
-    zone = _density(point, control, [kink.price for kink in form.kinks if kink.control == control]) / curvature
+    zone = point.density(control, [kink.price for kink in form.kinks if kink.control == control]) / curvature
     pull = _smooth_pull(point, control) if zone.any() else point.values.get(f"{Role.MULTIPLIER}:{control.label}")
     return None if pull is None else (pull / curvature, zone)
 

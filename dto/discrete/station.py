@@ -11,7 +11,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 from sympy import Basic
 
-from dto.calculus.jumps import ranges_of
 from dto.calculus.terms import (
     Jet,
     Spline,
@@ -26,9 +25,9 @@ from dto.grids.grid import Quadrature
 from dto.grids.partition import tolerance
 from dto.linalg.maps import Array
 from dto.problem.branching import switches
-from dto.problem.evaluate import evaluate, operands
+from dto.problem.evaluate import coordinates_at, evaluate, operands
 from dto.problem.readings import Readings
-from dto.problem.symbols import NORMAL, TIME, Coordinate, Data, Fitted, coordinates
+from dto.problem.symbols import TIME, Coordinate, Data, Fitted, point_in_words
 
 SLAB = 40_000
 """The values in one slab, unless a single time has more. A few arrays of that size fit into a cache of 1 MB."""
@@ -63,11 +62,7 @@ class Station:
         self.times, self.in_time = None if times is None else times[rows], in_time[rows]
         self.shape = len(self.in_time), len(quadrature.weights)
         self._data: dict[Basic, Array] = {}
-        self._coordinates: dict[Basic, Array] = {} if self.times is None else {TIME: self.times[:, None]}
-        if quadrature.points.shape[1]:
-            self._coordinates |= zip(coordinates(quadrature.points.shape[1]), quadrature.points.T[:, None], strict=True)
-        if quadrature.normals is not None:
-            self._coordinates |= zip(NORMAL, quadrature.normals.T[:, None], strict=False)
+        self._coordinates = coordinates_at(quadrature, self.times)
         if isinstance(time, Readings):
             self._coordinates |= layout.measurements(quadrature, time)
         self._samplers: dict[Jet, Operator] = {}
@@ -122,7 +117,7 @@ class Station:
 
     def tightest(self, bound: Basic, choice: Choice) -> Array:
         """A bound on what is continuous. It holds up to a jump from both sides, whichever element a point is in."""
-        ranges = ranges_of(self._layout.form.domain, self._layout.form.interval)
+        ranges = self._layout.form.ranges
         sides = {x: Side(np.array(0.5), tolerance(ends)) for x, ends in ranges.items() if x in self._coordinates}
         with np.errstate(all="ignore"):
             return sided(bound, self._coordinates, sides, choice)
@@ -131,8 +126,7 @@ class Station:
         """The point with a flat index, in the user's words. A free horizon has the final time `end`."""
         times = None if self.times is None else self._layout.form.true_times(self.times, end)
         when, point = np.unravel_index(index, self.shape)
-        x = ", ".join(f"{each:.6g}" for each in self.quadrature.points[point])
-        words = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
+        words = point_in_words(self.quadrature.points[point])
         return ", ".join(words + ([] if times is None else [f"t = {times[when]:.6g}"]))
 
 

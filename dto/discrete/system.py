@@ -192,6 +192,18 @@ class Point:
             return parts[0][1]
         return np.concatenate([np.broadcast_to(values, slab.shape) for slab, values in parts])
 
+    def sampled(self, expr: Basic, station: Station) -> Array:
+        """The same, in the station's shape."""
+        return np.broadcast_to(self.evaluate(expr, station), station.shape)
+
+    def density(self, control: Variable, terms: Iterable[Term]) -> Array:
+        """The sum of some terms, as rows of a control's balance."""
+        system, balance = self.system, Balance(control, ())
+        total = np.zeros(system.layout.shape(control))
+        for term in (term for term in terms if term.expr != 0):
+            total += system.layout.tester(balance, term)(self.sampled(term.expr, system.station(term.place)))
+        return total
+
     def integrate(self, terms: Iterable[Term]) -> float:
         parts = (part for term in terms for part in self.by_slabs(term.expr, self.system.station(term.place)))
         return float(sum(slab.integral(values) for slab, values in parts))

@@ -23,8 +23,9 @@ from dto.discrete.system import System, Values
 from dto.errors import ProblemError
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, along
+from dto.problem.evaluate import coordinates_at
 from dto.problem.expressions import Given, components, number
-from dto.problem.symbols import NORMAL, TIME, cartesian, coordinates
+from dto.problem.symbols import TIME, cartesian, coordinates
 from dto.results.field import Field
 from dto.results.solution import Solution, Value
 
@@ -35,9 +36,7 @@ _MET_ON_WALL = 1e-9  # the same for a constraint, whose expression adds rounding
 def nodal(layout: Layout, variable: Variable, expr: Expr, choice: Choice | None = None) -> Array:
     """Data at a variable's own points and times."""
     timeline, nodes = layout.timeline(variable), layout.quadrature(variable.support)
-    at = dict(zip(coordinates(layout.form.domain.dimension), nodes.points.T, strict=False))
-    at |= {} if timeline is None else {TIME: timeline.times[:, None]}
-    at |= {} if nodes.normals is None else dict(zip(NORMAL, nodes.normals.T, strict=False))
+    at = coordinates_at(nodes, None if timeline is None else timeline.times)
     with np.errstate(all="ignore"):
         values = sided(expr, at, sides_of(layout.form.domain, nodes, timeline), choice)
     return np.broadcast_to(values, layout.shape(variable)).astype(float)

@@ -35,15 +35,14 @@ class Violation:
 
 def excess(point: Point, constraint: Constraint) -> Array:
     """The distance beyond the upper bound, or the negative distance below the lower one, at each of its points."""
-    station = point.system.station(constraint.term.place)
-    values = np.broadcast_to(point.evaluate(constraint.term.expr, station), station.shape)
-    return values - np.clip(values, station.data(constraint.bounds.lower), station.data(constraint.bounds.upper))
+    above_lower, below_upper = slack(point, constraint)
+    return np.minimum(above_lower, 0) - np.minimum(below_upper, 0)
 
 
 def slack(point: Point, constraint: Constraint) -> tuple[Array, Array]:
     """The distances from the lower bound and from the upper one. They are negative beyond them."""
     station = point.system.station(constraint.term.place)
-    values = np.broadcast_to(point.evaluate(constraint.term.expr, station), station.shape)
+    values = point.sampled(constraint.term.expr, station)
     return values - station.data(constraint.bounds.lower), station.data(constraint.bounds.upper) - values
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from sympy import Basic
 
 from dto.calculus.terms import Jet, Term, Variable, ordered_jets, partial
 from dto.discrete.system import Point, Values
@@ -55,8 +56,8 @@ def gauss_newton(task: Task, point: Point) -> Hessian:
         for (term, jet), slope in slopes.items():
             slope[row] = stations[term].sampler(jet)(change[jet.key]).ravel()
 
-    def values(term: Term, expr: object) -> Array:
-        return np.broadcast_to(point.evaluate(expr, stations[term]), stations[term].shape).ravel()
+    def values(term: Term, expr: Basic) -> Array:
+        return point.sampled(expr, stations[term]).ravel()
 
     weighted, unweighted, prior = np.zeros((3, len(entries), len(entries)))
     signal = 0.0
@@ -75,19 +76,15 @@ def gauss_newton(task: Task, point: Point) -> Hessian:
     return Hessian(entries, units, weighted, unweighted, prior, np.hstack([np.zeros((len(units), 0)), *rows]).T, signal)
 
 
-def _second_derivatives(term: Term) -> list[tuple[Jet, Jet, object]]:
+def _second_derivatives(term: Term) -> list[tuple[Jet, Jet, Basic]]:
     pairs = ((a, b, partial(partial(term.expr, a), b)) for a, b in product(ordered_jets(term.expr), repeat=2))
     return [each for each in pairs if each[2] != 0]
 
 
 def _free(task: Task, control: Variable) -> Array:
     """False where a control's value is prescribed."""
-    free = np.ones(task.system.shape(control.key), dtype=bool)
-    if condition := task.form.conditions.get(control):
-        free &= task.layout.free_nodes(condition)
-        free[0] &= not condition.initial
-    lower, upper = task.bounds.get(control.key, (-np.inf, np.inf))
-    return free & (lower < upper)
+    lower, upper = task.room.get(control.key, (-np.inf, np.inf))
+    return np.broadcast_to(lower < upper, task.system.shape(control.key))
 
 
 def _sensitivities(

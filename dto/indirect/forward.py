@@ -24,7 +24,7 @@ from dto.indirect.marching.given import closed
 from dto.indirect.marching.lines import Lines, is_causal
 from dto.indirect.marching.relaxation import relaxed
 from dto.indirect.marching.stepping import Pace, march
-from dto.indirect.task import Task
+from dto.indirect.task import START_STEPS, Task
 from dto.monitor import Method, Monitor, attempted
 from dto.problem.statement import Problem
 from dto.results.field import Field
@@ -32,7 +32,6 @@ from dto.results.solution import Solution
 from dto.routes import FORWARD
 
 _MANY_ELEMENTS = 32  # from here on, marching a non-linear problem costs less than Newton's method on all of time
-_PATIENCE = 15  # Newton steps on all of time at once, where marching is there to fall back on
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Forward:
 
         def work(_: Monitor) -> None:
             if not patient:
-                point = _on_branch(task.forward(task.start, steps=_PATIENCE), task.start)
+                point = _on_branch(task.forward(task.start, steps=START_STEPS), task.start)
             elif self.marches:
                 point = self._in_time(task)
             else:
@@ -84,13 +83,13 @@ class Forward:
 
         monitor.run(work, task.start)
         values = monitor.iterate.values
-        self.work += sum(each.size for each in values.values()) * _PATIENCE
+        self.work += sum(each.size for each in values.values()) * START_STEPS
         return self._solution(monitor, layout, values, monitor.iterate.cost)
 
     def _steady(self, task: Task) -> Point:
         def relax() -> Point:
             motion = Task(Layout(self.closed, task.layout.space, None))
-            return task.forward(task.start.updated(relaxed(motion)), steps=_PATIENCE)
+            return task.forward(task.start.updated(relaxed(motion)), steps=START_STEPS)
 
         try:
             point = task.forward(task.start)
@@ -102,7 +101,7 @@ class Forward:
 
     def _in_time(self, task: Task) -> Point:
         def at_once(start: Point) -> Point:
-            return _on_branch(task.forward(start, steps=_PATIENCE), task.start)
+            return _on_branch(task.forward(start, steps=START_STEPS), task.start)
 
         grid = task.layout.time_grid
         promising = grid.size < _MANY_ELEMENTS * grid.width or task.is_linear(task.states)

@@ -71,13 +71,6 @@ def inequalities(form: Form) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def has_linear_cost(form: Form) -> bool:
-    """Whether the cost is linear in all unknowns, so that as a rule only the constraints give it a minimum."""
-    from dto.calculus.terms import jets, partial
-
-    return not any(jets(partial(term.expr, jet)) for term in form.cost for jet in jets(term.expr))
-
-
 def unregularized(form: Form, slopes: bool = True) -> list[str]:
     """The names of the controls in which the cost has no curvature. That in their `slopes` may count."""
     from dto.calculus.splines import has_curvature

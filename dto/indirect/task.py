@@ -10,15 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from dto.calculus.optimality import Optimality
-from dto.calculus.terms import Role, Variable, jets, keys
+from dto.calculus.terms import Role, Variable, is_linear, keys
 from dto.discrete.faults import first_fault, floating, slope_fault
 from dto.discrete.layout import Layout
 from dto.discrete.lean.system import system_on
 from dto.discrete.scales import estimate
 from dto.discrete.system import Point, Values
-from dto.discrete.values import check_start, limits, prescribed, starting_values
-from dto.errors import ConvergenceError
-from dto.indirect.active_sets.shrinkage import Shrinkage
+from dto.discrete.values import check_start, fields, limits, prescribed, starting_values
+from dto.errors import ConvergenceError, UnsupportedError
+from dto.indirect.active_sets.shrinkage import shrinkages
 from dto.indirect.continuation import continued
 from dto.indirect.jacobian import Jacobian, residual
 from dto.indirect.krylov import Choice, LinearSolver
@@ -28,9 +28,10 @@ from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 from dto.linalg.newton import PSEUDO_TIME, Step, newton
 from dto.linalg.packing import relative_sizes
-from dto.results.solution import Solution
+from dto.results.solution import Solution, Value
 
 NEWTON_STEPS, TRIAL_STEPS = 80, 8  # for a solve from anywhere, and for a trial: one that needs more has gone too far
+START_STEPS = 2 * TRIAL_STEPS  # for states that only serve as a start, where there is another way if they fail
 EXACT, ROUGH = 1e-10, 1e-5  # relative accuracies: beyond every method's tolerance, and enough for a start
 NOISE = 1e-5  # a field below this share of its typical size is rounding
 _LINEAR, _NONLINEAR = 1e-6, 1e-3  # the accuracy of a linear solve: more is wasted on an inexact linearization
@@ -75,12 +76,7 @@ class Task:
             self.bounds[constraint.multiplier.key] = limits(
                 self.system, constraint.multiplier, constraint.bounds, constraint.term.place
             )
-        kinks = optimality.kinks if optimality else ()
-        self.shrinkage = {
-            each.key: Shrinkage.of(self.system, own, self.bounds.get(each.key))
-            for each in form.controls
-            if (own := [kink for kink in kinks if kink.control == each])
-        }
+        self.shrinkage = shrinkages(self.system, optimality.kinks if optimality else (), self.bounds)
         """For the controls whose absolute value the gradient leaves to the active sets."""
         self._typical = {key: self._typical_size(key) for key in self.start.values}
         self.curvature = {key: self._curvature(key) for key in (*self.controls, *self.multipliers)}
@@ -199,6 +195,14 @@ class Task:
         """Whether it is a steady flow with inertia, which Newton's method solves only from nearby."""
         return self.form.has_pressure and self.form.interval is None and not self.is_linear(self.states)
 
+    def states_of_guess(self, tol: float, steps: int = START_STEPS) -> dict[str, Value] | None:
+        """Those that the guessed controls produce, by name; None unless so many Newton steps find them."""
+        try:
+            point = self.forward(self.start, tol, steps)
+        except (ConvergenceError, UnsupportedError):
+            return None
+        return fields(self.layout, {state: point[state.key] for state in self.form.states})
+
     def backward(self, point: Point, tol: float = EXACT) -> Point:
         """The point whose adjoints solve their equations."""
         return self._solve(point, self.adjoints, tol, TRIAL_STEPS, "the adjoint equation")
@@ -237,18 +241,14 @@ class Task:
         )
 
     def is_linear(self, chosen: tuple[str, ...]) -> bool:
-        pieces = [piece for key in chosen for piece in self.system.pieces(key)]
         moving = {*chosen, *(key for key in self.system.defined if keys(self.system.balances[key].terms) & set(chosen))}
-        slopes = [slope for piece in pieces for jet, slope in piece.partials if jet.key in moving]
-        return not any(jet.key in moving for slope in slopes for jet in jets(slope))
+        return is_linear([term for key in chosen for term in self.system.balances[key].all_terms], moving)
 
     def inertia(self, key: str) -> Array:
         """A diagonal of the size and sign of the equation's own operator, in the rows that hold the equation."""
         variable = self.system.variables[key]
         state = f"state:{variable.label}"
-        rows = np.ones(self.system.shape(key)) * self.layout.free_nodes(self.system.balances[key])
-        rows[0] *= variable.time_basis != "nodes"
-        rows *= not variable.is_pressure
+        rows = self.layout.free_entries(self.system.balances[key]) * (not variable.is_pressure)
         return rows * self.scales.rows[state] / self.scales.variables[state] * (1 if variable.role == "state" else -1)
 
     def values(self, point: Point) -> dict[Variable, Array]:

@@ -1,4 +1,4 @@
-"""The search for a step's length."""
+"""Searches along a line: for the length of a step, and for the place where something changes."""
 
 from __future__ import annotations
 
@@ -6,10 +6,14 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
+from dto.linalg.maps import Array
 from dto.monitor import attempted
 
 Trial = TypeVar("Trial")
 
+_SECTIONS = 32  # an evaluation of so many points costs hardly more than that of one
 _NARROW = 1.3  # a bracket whose ends are closer than this ratio shows that the two conditions exclude each other
 
 
@@ -33,3 +37,19 @@ def line_search(
             break
         length = 2 * low if high == math.inf else (low + high) / 2
     return best
+
+
+def first_change(label: Callable[[Array], Array], low: Array, high: Array, digits: int = 13) -> tuple[Array, Array]:
+    """Narrow some intervals by so many digits, each to the first place where a label differs from that at its start.
+
+    This is bisection with many sections at a time. `label` takes positions of the shape (intervals, sections).
+    """
+    rows = np.arange(len(low))
+    for _ in range(math.ceil(digits / math.log10(_SECTIONS)) if len(rows) else 0):
+        points = np.linspace(low, high, _SECTIONS + 1, axis=1)
+        labels = np.nan_to_num(label(points))
+        is_changed = labels != labels[:, :1]
+        is_changed[:, -1] = True
+        first = is_changed.argmax(axis=1)
+        low, high = points[rows, first - 1], points[rows, first]
+    return low, high

@@ -63,6 +63,19 @@ def selection(indices: Array, size: int) -> Sparse:
     return sparse.csr_array((np.ones(len(indices)), (np.arange(len(indices)), indices)), shape=(len(indices), size))
 
 
+def signature(matrix: Sparse) -> tuple[object, ...]:
+    """A key that is equal for equal matrices."""
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return (
+        matrix.shape,
+        matrix.indptr.astype(int).tobytes(),
+        matrix.indices.astype(int).tobytes(),
+        matrix.data.tobytes(),
+    )
+
+
 def narrowed(matrix: Sparse) -> Sparse:
     """By rows and with 32-bit indices, which PyAMG's kernels need, and which are read faster."""
     matrix = sparse.csr_array(matrix)

@@ -8,7 +8,6 @@ from time import perf_counter
 
 from dto.calculus.splines import with_splines
 from dto.errors import ConvergenceError, UnsupportedError
-from dto.grids.box.spaces import Chebyshev
 from dto.indirect.active_sets.obstacles import obstacles
 from dto.indirect.active_sets.pdas import PDAS
 from dto.monitor import Method, Status
@@ -37,7 +36,7 @@ def candidates(direct: Plan, max_unknowns: int | None, *, refines: bool = False)
     ours, theirs = Candidate(indirect, _strength(indirect)), Candidate(Ipopt(), "it takes every problem")
     if direct.excess(max_unknowns):
         return [replace(ours, reason="the grid is too large for ipopt")]
-    if isinstance(direct.space, Chebyshev) and direct.form.domain.parts:  # on which IPOPT's cost may be wrong
+    if direct.exploits_collocation:
         return [ours]
     reason = needs_interior_point(with_splines(direct.form, in_time=refines, in_space=refines)) or is_quicker_alone(
         direct

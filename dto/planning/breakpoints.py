@@ -12,6 +12,7 @@ from sympy import Basic
 
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.partition import tolerance
+from dto.linalg.line_search import first_change
 from dto.linalg.maps import Array
 from dto.planning.data import Datum
 from dto.problem.branching import BRANCHING, levels_of
@@ -20,7 +21,6 @@ from dto.results.field import Field
 from dto.results.measured import Lattice
 
 _SCAN = 2**13  # equal steps in which a formula is searched for a change of branch
-_SECTIONS, _ZOOMS = 32, 9  # 32⁹ times finer than a step of the scan is below rounding
 
 Function = Callable[[Array], Array]
 
@@ -70,14 +70,7 @@ def _changes(level: Function, label: Function, scan: Array) -> Array:
     """Zoom in on each step of the scan across which the label changes."""
     labels = np.nan_to_num(label(level(scan)))
     steps = np.flatnonzero(labels[1:] != labels[:-1])
-    low, high, rows = scan[steps], scan[steps + 1], np.arange(len(steps))
-    for _ in range(_ZOOMS if len(steps) else 0):
-        points = np.linspace(low, high, _SECTIONS + 1, axis=1)
-        changed = np.nan_to_num(label(level(points))) != labels[steps, None]
-        changed[:, 0], changed[:, -1] = False, True
-        first = changed.argmax(axis=1)
-        low, high = points[rows, first - 1], points[rows, first]
-    return high
+    return first_change(lambda positions: label(level(positions)), scan[steps], scan[steps + 1])[1]
 
 
 def _shortest(value: float, slack: float) -> float:

@@ -10,13 +10,12 @@ import sympy
 from sympy import Basic, Expr
 
 from dto.calculus.form import Form
+from dto.calculus.sampling import Interval
 from dto.calculus.terms import Place, Term, data_parts
 from dto.domains.box import Box
 from dto.linalg.maps import Array
 from dto.problem.evaluate import evaluate
 from dto.problem.symbols import TIME, coordinates
-
-Interval = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +35,6 @@ class Datum:
         return np.broadcast_to(np.asarray(values, dtype=float), np.broadcast_shapes(*map(np.shape, at.values())))
 
 
-def ranges_of(form: Form) -> dict[Basic, Interval]:
-    """The extent of each coordinate, with time last."""
-    in_space = zip(coordinates(form.domain.dimension), form.domain.extent, strict=True) if form.domain.extent else ()
-    return dict(in_space) | ({TIME: form.interval} if form.interval else {})
-
-
 def data_of(form: Form, more: Iterable[Term] = ()) -> list[Datum]:
     """Those of the statement, of its bounds, and of `more` terms."""
     limits = [(variable.name, variable.place, bounds) for variable, bounds in form.bounds.items()]
@@ -51,7 +44,7 @@ def data_of(form: Form, more: Iterable[Term] = ()) -> list[Datum]:
         for name, place, pair in limits
         for bound in (pair.lower, pair.upper)
     ]
-    ranges, found = ranges_of(form), dict[Hashable, Datum]()
+    ranges, found = form.ranges, dict[Hashable, Datum]()
     # The curvature terms of a cylinder or a sphere are no data, and the states vanish where they are infinite.
     curvature = {r**-k: sympy.S.One for r in list(ranges)[:1] for k in (1, 2) if form.domain.coordinates.power}
     for term in (*form.terms, *bounds, *more):

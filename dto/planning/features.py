@@ -17,14 +17,16 @@ import sympy
 from sympy import Basic
 
 from dto.calculus.form import Form
+from dto.calculus.sampling import Interval
 from dto.calculus.terms import Term
 from dto.calculus.zones import fitted_switches
 from dto.grids.box.tensor import lattice
 from dto.grids.partition import Partition, merged, tolerance
 from dto.grids.polynomials import lagrange, lobatto
+from dto.linalg.line_search import first_change
 from dto.linalg.maps import Array
 from dto.planning.breakpoints import branch_points, centres, tables
-from dto.planning.data import Datum, Interval, data_of, ranges_of
+from dto.planning.data import Datum, data_of
 from dto.problem.branching import switches
 from dto.problem.symbols import TIME
 from dto.results.measured import trapezoid
@@ -164,7 +166,7 @@ def features_of(form: Form, more: Iterable[Term] = ()) -> Features:
 
 
 def _features(form: Form, data: list[Datum]) -> Features:
-    ranges = ranges_of(form)
+    ranges = form.ranges
     jumps: dict[Basic, dict[float, str]] = {x: {} for x in ranges}
     knots: dict[Basic, list[Array]] = {x: [np.zeros(0)] for x in ranges}
     profiles: dict[Basic, list[Profile]] = {x: [] for x in ranges}
@@ -262,11 +264,9 @@ def _crossing(profile: Profile, switch: Basic) -> dict[Basic, float] | None:
     if not len(line):
         return None
     others = {other: values[line, 0] for other, values in profile.lines.items()}
-    low, high = samples[step], samples[step + 1]
-    for _ in range(20):  # which leaves a continuous datum a millionth of its change over the step
-        middle = (low + high) / 2
-        same = datum({**others, x: middle}, switch) == branches[line, step]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    columns = {other: values[:, None] for other, values in others.items()}
+    # Six digits leave a continuous datum a millionth of its change over the step.
+    low, high = first_change(lambda at: datum({**columns, x: at}, switch), samples[step], samples[step + 1], digits=6)
     gaps = np.nan_to_num(np.abs(datum({**others, x: high}) - datum({**others, x: low})))
     if gaps[k := gaps.argmax()] <= _JUMP * np.ptp(profile.values):
         return None

@@ -9,12 +9,9 @@ import sympy
 from sympy import Basic, Expr
 
 from dto.calculus.form import Form
-from dto.calculus.terms import jets, partial
-from dto.planning.data import ranges_of
-from dto.problem.evaluate import evaluate
+from dto.calculus.sampling import at_guesses
+from dto.calculus.terms import partial
 from dto.problem.symbols import TIME, coordinates
-
-_POINTS = 64  # at which a coefficient is sampled, for its median
 
 
 @dataclass(frozen=True)
@@ -30,7 +27,7 @@ class Layers:
 
 def layers_of(form: Form) -> dict[Basic, Layers]:
     """For m·∂y/∂t + v·∇y + c·y = k·Δy: √(kT/m) and √(k/c) at walls, k/|v| downstream, and mL²/π²k in time."""
-    ranges = ranges_of(form)
+    ranges = form.ranges
     found = dict.fromkeys(ranges, Layers())
     duration = np.ptp(form.interval or (0, np.inf))
     for pde in form.pdes:
@@ -52,14 +49,5 @@ def layers_of(form: Form) -> dict[Basic, Layers]:
 
 def _median(form: Form, expr: Expr) -> float:
     """Over the domain and the horizon, at the guesses; zero if that is not known."""
-    ranges = ranges_of(form)
-    if not expr.free_symbols:
-        return float(expr)
-    lows, highs = np.array(list(ranges.values())).T
-    points = np.random.default_rng(0).uniform(lows, highs, size=(_POINTS, len(ranges)))
-    known = dict(zip(ranges, points.T, strict=True))
-    with np.errstate(all="ignore"):
-        for jet in jets(expr):
-            guess = form.guesses.get(form.variables[jet.key], sympy.S.Zero)
-            known[jet] = 0.0 if jet.derivative is not None or jets(guess) else evaluate(guess, known)
-        return float(np.nan_to_num(np.median(evaluate(expr, known)), nan=0, posinf=0, neginf=0))
+    values = at_guesses(expr, form.ranges, lambda jet: form.guesses.get(form.variables[jet.key], sympy.S.Zero))
+    return float(np.nan_to_num(np.median(values), nan=0, posinf=0, neginf=0))

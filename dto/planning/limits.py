@@ -97,6 +97,11 @@ class Plan:
         return sum(map(values, unknowns))
 
     @property
+    def exploits_collocation(self) -> bool:
+        """Whether an optimizer gets Chebyshev's boundary rows, which do not conserve. Its cost may then be wrong."""
+        return self.route.has_model and isinstance(self.space, Chebyshev) and bool(self.form.domain.parts)
+
+    @property
     def is_swept(self) -> bool:
         """Whether the indirect route, on a large grid of this kind, keeps nothing but trajectories and one mesh."""
         form, stages = self.form, self.time.stages if isinstance(self.time, Radau) else 1

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from sympy import Basic
 
 from dto.errors import UnsupportedError
+from dto.grids.grid import Quadrature
 from dto.linalg.maps import Array
 from dto.problem.branching import BRANCHING
-from dto.problem.symbols import TIME, Cells, Data, Fitted, Inside, coordinates
+from dto.problem.symbols import NORMAL, TIME, Cells, Data, Fitted, Inside, coordinates
 
 _ROUNDING = 1e-13  # the imaginary part that complex arithmetic may leave on a real value
 
@@ -113,6 +114,14 @@ def evaluate(expr: Basic, known: MutableMapping[Basic, Any]) -> Any:
         value = known[expr]  # a mapping may supply symbols on demand
     known[expr] = value
     return value
+
+
+def coordinates_at(points: Quadrature, times: Array | None = None) -> dict[Basic, Array]:
+    """The values of x, of t and of the normal, in shapes that broadcast to (times, points)."""
+    known: dict[Basic, Array] = dict(zip(coordinates(points.points.shape[1]), points.points.T[:, None], strict=True))
+    if points.normals is not None:
+        known |= zip(NORMAL, points.normals.T[:, None], strict=False)
+    return known if times is None else known | {TIME: times[:, None]}
 
 
 def evaluate_data(expr: Basic, x: Sequence[ArrayLike] | Array = (), t: ArrayLike | None = None) -> np.ndarray:

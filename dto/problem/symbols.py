@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import sympy
@@ -67,6 +68,12 @@ _PLAIN = {x: plain for (n, _), xs in _CURVED.items() for x, plain in zip(xs, _CO
 def coordinates(dimension: int, system: Coordinates = Coordinates.CARTESIAN) -> tuple[Coordinate, ...]:
     """Users write in their domain's system. The normal form and the grids know the Cartesian symbols alone."""
     return _CURVED.get((dimension, system), _COORDINATES[dimension])
+
+
+def point_in_words(point: Iterable[float], digits: int = 6) -> list[str]:
+    """Say "x = 0.5" or "x = (0.5, 1)", as a list that is empty for a point without coordinates."""
+    numbers = [f"{value:.{digits}g}" for value in point]
+    return [f"x = ({', '.join(numbers)})"] if len(numbers) > 1 else [f"x = {number}" for number in numbers]
 
 
 def cartesian(expr: Basic) -> Basic:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from sympy import Basic
 
-from dto.accuracy.estimate.evidence import Evidence, Marks, reduction_for
+from dto.accuracy.estimate.evidence import Evidence, Marking, Marks, reduction_for
 from dto.accuracy.estimate.lagrangian import Amounts
 from dto.accuracy.estimate.probe import Probe
 from dto.discrete.system import Point
@@ -21,7 +21,7 @@ _MARK = 8.0  # what the elements in which a constraint fails are refined for
 _SERIOUS = 1e-2, 0.1  # a smaller violation is worth this share of the budget
 
 
-class Violations:
+class Violations(Marking):
     """`violated` has a clause for each constraint that fails, by its name. `worst` is by probe."""
 
     patience = 3
@@ -79,9 +79,6 @@ class Violations:
                     around = slice(worst.argmax() - 1, worst.argmax() + 2)
                     found.append(float(np.average(points[around], weights=worst[around])))
         return tuple(found)
-
-    def figures(self) -> dict[str, float]:
-        return {}
 
     def doubts(self) -> list[str]:
         return [f"between the nodes, {clause}" for clause in self.violated.values()]

@@ -14,7 +14,7 @@ import numpy as np
 from sympy import Basic
 
 from dto.accuracy.aims import ALARM, CONTROL_AIM, CONTROL_ALARM, DEFAULT_RTOL, SAFETY, percent
-from dto.accuracy.estimate.evidence import Evidence, Marks, joined, reduction_for
+from dto.accuracy.estimate.evidence import Evidence, Marking, Marks, joined, reduction_for
 from dto.accuracy.estimate.probe import Probe
 from dto.accuracy.estimate.variation import RINGING, distances, ringing, variation
 from dto.accuracy.junctions import END_VALUE, Junction, blur, fitted_to, junctions_of, misfits, on_junctions, with_cuts
@@ -48,7 +48,7 @@ def _off_edge(jump: Junction, curve: Curve) -> float:
     return float(np.abs(curve.edges - jump.position).min()) / curve.length / _JUMP_AT_EDGE
 
 
-class ControlError:
+class ControlError(Marking):
     """`errors` has the relative L¹ error of each control, by name. `error` is the largest."""
 
     def __init__(self, evidence: Evidence, undetermined: Collection[str]) -> None:
@@ -264,7 +264,7 @@ class ControlError:
         return replace(solution, control_error=self._reported)
 
 
-class SettingsError:
+class SettingsError(Marking):
     """`errors` has the largest relative error in the values of each constant or piecewise constant control."""
 
     patience, worth = 6, 1.0
@@ -281,13 +281,7 @@ class SettingsError:
     def marks(self, ambition: float) -> Marks:
         return self._evidence.marks_by_cost(reduction_for(self.excess, ambition))
 
-    def figures(self) -> dict[str, float]:
-        return {}
-
     def doubts(self) -> list[str]:
         alarm = max(ALARM, self._evidence.aims.cost)
         errors = sorted(self.errors.items())
         return [f"the control {name} may be off by {percent(error)}" for name, error in errors if error > alarm]
-
-    def attached(self, solution: Solution) -> Solution:
-        return solution

@@ -14,7 +14,7 @@ from dto.calculus.optimality import Optimality
 from dto.calculus.terms import Spline, Timing
 from dto.discrete.system import Point, Values
 from dto.indirect.active_sets.sets import movable
-from dto.indirect.active_sets.shrinkage import Shrinkage
+from dto.indirect.active_sets.shrinkage import shrinkages
 from dto.indirect.jacobian import Jacobian, Rule
 from dto.indirect.method import unregularized
 from dto.indirect.preconditioners.pointwise import pivots
@@ -32,9 +32,8 @@ _FLAT = 1e-9  # of the typical curvature: what a control without a cost of its o
 def residuals(conditions: Optimality, point: Point) -> Values:
     balances = (*conditions.form.equations, *conditions.adjoints, *conditions.gradients)
     rows = {each.variable.key: point.residual(each.variable.key) for each in balances}
-    for control in {each.control for each in conditions.kinks if each.control}:
-        own = Shrinkage.of(point.system, [each for each in conditions.kinks if each.control == control], None)
-        rows[control.key] = rows[control.key] + own.slope(point[control.key], rows[control.key])
+    for key, shrinkage in shrinkages(point.system, conditions.kinks, {}).items():
+        rows[key] = rows[key] + shrinkage.slope(point[key], rows[key])
     return rows | slacks(conditions, point)
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 from sympy import Basic
 
 from dto.accuracy.aims import ALARM, SAFETY, percent
-from dto.accuracy.estimate.evidence import Evidence, Marks, reduction_for
+from dto.accuracy.estimate.evidence import Evidence, Marking, Marks, reduction_for
 from dto.accuracy.refinement import MESH
 from dto.diagnosis.resolution import unresolved
 from dto.linalg.maps import Array
@@ -25,7 +25,7 @@ _CLEAR = 10  # terms this many times below the aim need not be taken apart by el
 _WORTH = (3e-3, 0.3), (ALARM, 0.5)
 
 
-class CostError:
+class CostError(Marking):
     """`error` is relative to the cost. After a `perfect` fit it is that of the controls."""
 
     patience = 6

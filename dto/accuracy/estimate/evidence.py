@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -129,6 +130,20 @@ class Evidence:
         grid = self.carrier.mesh_grid
         centre = grid.points[grid.dofs[worst]].mean(axis=0)
         return f"in space, near x = ({', '.join(f'{coordinate:.4g}' for coordinate in centre)})"
+
+
+class Marking(ABC):
+    """An `Estimator` of an optimization. It is made from the `Evidence`, and is listed in `adaptation.py`."""
+
+    @abstractmethod
+    def marks(self, ambition: float) -> Marks:
+        """The elements to refine for its aim. An `ambition` below 1 settles for less."""
+
+    def figures(self) -> dict[str, float]:
+        return {}
+
+    def attached(self, solution: Solution) -> Solution:
+        return solution
 
 
 def reduction_for(excess: float, ambition: float) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dto.accuracy.aims import SAFETY
-from dto.accuracy.estimate.evidence import Evidence, Marks, reduction_for
+from dto.accuracy.estimate.evidence import Evidence, Marking, Marks, reduction_for
 from dto.errors import ConvergenceError, UnsupportedError
 from dto.fitting.analysis import solved_point
 from dto.fitting.covariance import Covariance, is_constant, misfit_terms
@@ -22,7 +22,7 @@ _MOST_VALUES = 200  # of all controls; each takes a linear solve on each grid
 _ALARM = 10  # times the aim: an estimate is then off by its standard error, or that error by 1 %
 
 
-class FitError:
+class FitError(Marking):
     """`excesses` has, for each estimate and each standard error, its grid's error over what is allowed.
 
     After a `perfect` fit the residuals are the grid's own error, and so no measure of noise.
@@ -66,9 +66,6 @@ class FitError:
 
     def marks(self, ambition: float) -> Marks:
         return self._evidence.marks_by_cost(reduction_for(self.excess, ambition))
-
-    def figures(self) -> dict[str, float]:
-        return {}
 
     def doubts(self) -> list[str]:
         return [

@@ -50,9 +50,7 @@ def with_conditions_met(conditions: Optimality, point: Point) -> Point:
     misses = {}
     for balance in (*conditions.form.equations, *conditions.adjoints):
         key = balance.variable.key
-        prescribed = np.zeros(point.system.shape(key), dtype=bool) | ~point.system.layout.free_nodes(balance)
-        prescribed[0] |= bool(balance.initial)
-        if prescribed.any():
+        if (prescribed := ~point.system.layout.free_entries(balance)).any():
             misses[key] = np.where(prescribed, point.residual(key), 0.0)
     return point.moved(misses, -1.0) if misses else point
 

@@ -14,13 +14,13 @@ so it tells where a junction would move to. See H. G. Bock and K. J. Plitt, IFAC
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
 from dto.calculus.splines import Price
-from dto.calculus.terms import Balance, Term, Variable
+from dto.calculus.terms import Term, Variable
 from dto.discrete.system import Point, Values
 from dto.discrete.values import nodal
 from dto.indirect.jacobian import Jacobian
@@ -180,9 +180,7 @@ class ReducedProblem:
 
     def _integrals(self, control: Variable, expr: sympy.Expr, term: Term) -> Array:
         """Of an expression at a term's place, against each function of a control's basis, per unit of x."""
-        station = self.point.system.station(term.place)
-        tester = self.task.layout.tester(Balance(control, ()), term)
-        densities = tester(np.broadcast_to(self.point.evaluate(expr, station), station.shape))
+        densities = self.point.density(control, [replace(term, expr=expr)])
         return (densities * self.task.weights(control.key)).ravel() * self.sizes[control.key]
 
     def _leverage(self, hessian: Array, gradient: Array, pull: Array) -> float:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dto.linalg.maps import Array, along
+from dto.problem.symbols import point_in_words
 from dto.results.field import Field
 from dto.results.solution import Solution
 
@@ -37,8 +38,7 @@ class Worst:
     time: float | None = None
 
     def __str__(self) -> str:
-        x = "" if self.point is None else ", ".join(f"{each:.4g}" for each in self.point)
-        places = [f"x = ({x})" if "," in x else f"x = {x}"] * bool(x)
+        places = [] if self.point is None else point_in_words(self.point, 4)
         places += [] if self.time is None else [f"t = {self.time:.4g}"]
         return f"{self.state} near {', '.join(places)}" if places else self.state
 

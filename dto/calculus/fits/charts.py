@@ -11,14 +11,13 @@ import sympy
 from sympy import Basic
 
 from dto.calculus.coordinate_map import CoordinateMap
+from dto.calculus.sampling import Interval
 from dto.calculus.terms import Derivative, Place, Term
 from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import UnsupportedError
 from dto.linalg.maps import Array
 from dto.problem.symbols import TIME, coordinates
-
-Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)

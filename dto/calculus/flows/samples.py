@@ -18,8 +18,8 @@ from dto.grids.box.spaces import FiniteDifference, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Grid, Quadrature
 from dto.linalg.maps import Array
-from dto.problem.evaluate import evaluate
-from dto.problem.symbols import NORMAL, TIME
+from dto.problem.evaluate import coordinates_at, evaluate
+from dto.problem.symbols import NORMAL
 
 _ALONG_SIDE = {1: 3, 2: 1001, 3: 81}  # points along each axis of a box's side, by the box's dimension
 _INSIDE = {1: 200, 2: 40, 3: 14}
@@ -74,10 +74,7 @@ class Samples:
     def __call__(self, expr: Expr, part: str | None = None) -> Array:
         """Shape (times, points), with one time unless the data vary. What is not finite counts as zero."""
         points = self.points(part)
-        known: dict[Basic, Array] = dict(zip(self.lower.x, points.points.T[:, None], strict=True))
-        known[TIME] = self.times[:, None]
-        if points.normals is not None:
-            known |= zip(NORMAL, points.normals.T[:, None], strict=False)
+        known = coordinates_at(points, self.times)
         with np.errstate(all="ignore"):
             known |= {jet: self._guess(jet, known) for jet in jets(expr)}
             values = np.asarray(evaluate(expr, known), dtype=float) * np.ones((1, len(points.weights)))

@@ -10,7 +10,6 @@ import sympy
 from dto.calculus.equations import Pde
 from dto.calculus.terms import NODES, Kind, Place, Region, Variable, jets
 from dto.discrete.layout import Layout
-from dto.discrete.station import Station
 from dto.discrete.system import Point, System
 from dto.errors import UnsupportedError, warn
 from dto.linalg.maps import Array
@@ -38,16 +37,12 @@ def check_characteristics(layout: Layout, values: Mapping[Variable, Array]) -> N
             _check_sides(point, pdes[0], signs[pdes[0].state])
 
 
-def _sampled(point: Point, expr: sympy.Expr, station: Station) -> Array:
-    return np.broadcast_to(point.evaluate(sympy.sympify(expr), station), station.shape)
-
-
 def _require_no_shock(point: Point, pdes: Sequence[Pde]) -> None:
     layout, station = point.system.layout, point.system.station(Place(NODES, "all"))
     assert station.times is not None
 
     def stacked(entries: list[list[sympy.Expr]]) -> Array:
-        return np.array([[_sampled(point, each, station) for each in row] for row in entries]).transpose(2, 3, 0, 1)
+        return np.array([[point.sampled(each, station) for each in row] for row in entries]).transpose(2, 3, 0, 1)
 
     inverse = np.linalg.pinv(np.nan_to_num(stacked([[pde.inertia(each.state) for each in pdes] for pde in pdes])))
     for k in range(layout.form.domain.dimension):
@@ -77,7 +72,7 @@ def _check_sides(point: Point, pde: Pde, sign: int) -> None:
     flows = {}
     for part in form.domain.parts:
         station = point.system.station(Place(Region(Kind.BOUNDARY, (part,)), "all" if form.interval else None))
-        across = sign * _sampled(point, sum(NORMAL[k] * pde.speed(pde.state, k) for k in axes), station)
+        across = sign * point.sampled(sympy.Add(*(NORMAL[k] * pde.speed(pde.state, k) for k in axes)), station)
         flows[part] = [np.nansum(np.maximum(way * across, 0) * station.weights) for way in (-1, 1)]
     least = _BACKFLOW * np.sum(list(flows.values()))
     given = {part for each in form.imposed if each.state == pde.state for part in each.parts}

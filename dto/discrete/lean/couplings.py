@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dto.linalg.maps import Array, Sparse, narrowed
+from dto.linalg.maps import Array, Sparse, narrowed, signature
 
 _WIDE, _BATCH = 10, 16  # a matrix with more entries in a row is read once for so many times, which must be transposed
 _Entries = list[tuple[int, float]]
@@ -150,14 +150,6 @@ class Coupling:
 def _by_rows(matrix: Sparse) -> list[_Entries]:
     pairs, ends = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True)), matrix.indptr.tolist()
     return [[pair for pair in pairs[ends[k] : ends[k + 1]] if pair[1]] for k in range(matrix.shape[0])]
-
-
-def signature(matrix: Sparse) -> tuple[object, ...]:
-    """Equal for equal matrices in time."""
-    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
-    matrix.eliminate_zeros()
-    matrix.sort_indices()
-    return matrix.shape, tuple(matrix.indptr.tolist()), tuple(matrix.indices.tolist()), matrix.data.tobytes()
 
 
 def merged(couplings: Iterable[Coupling]) -> list[Coupling]:

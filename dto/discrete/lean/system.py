@@ -13,13 +13,13 @@ from sympy import Basic, Expr
 from dto.calculus.terms import DOMAIN, Balance, Jet, jets, partial
 from dto.discrete.layout import Layout
 from dto.discrete.lean.assembly import Assembler, assembled
-from dto.discrete.lean.couplings import Coupling, Fixed, Varying, merged, signature
+from dto.discrete.lean.couplings import Coupling, Fixed, Varying, merged
 from dto.discrete.operator import Operator
 from dto.discrete.station import Station
 from dto.discrete.system import Piece, Point, System, Tangent
 from dto.grids.box.spaces import FiniteDifference
 from dto.grids.elements.grid import ElementGrid
-from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Sparse, diagonal
+from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Sparse, diagonal, signature
 from dto.problem.branching import switches
 from dto.problem.symbols import TIME
 

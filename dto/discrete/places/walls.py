@@ -22,7 +22,8 @@ from dto.grids.partition import tolerance
 from dto.grids.time.schemes import TimeGrid
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse, diagonal
-from dto.problem.symbols import NORMAL, TIME, Data, Source, coordinates
+from dto.problem.evaluate import coordinates_at
+from dto.problem.symbols import TIME, Data, Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,8 @@ class NodalData:
         """A jump on a node counts half, which keeps the second order."""
         below = np.concatenate([[np.nan], np.full(len(nodes.times) - 2, 0.5), [1.0]])
         sides = sides_of(domain, wall, None) | {TIME: Side(below[:, None], tolerance(nodes.interval))}
-        at = dict(zip(coordinates(domain.dimension), wall.points.T, strict=False)) | {TIME: nodes.times[:, None]}
-        at |= {} if wall.normals is None else dict(zip(NORMAL, wall.normals.T, strict=False))
         with np.errstate(all="ignore"):
-            values = sided(value, at, sides)
+            values = sided(value, coordinates_at(wall, nodes.times), sides)
         return NodalData(nodes.times, np.broadcast_to(values, (len(nodes.times), len(wall.weights))))
 
     @property

@@ -201,6 +201,7 @@ class Steps(Stepping):
     steps: int = _UNSET
     spelling: ClassVar[str]
     stage: ClassVar[float]
+    order: ClassVar[int]
 
     def __post_init__(self) -> None:
         self._check("steps")
@@ -243,6 +244,7 @@ class CrankNicolson(Steps):
 
     spelling = "crank-nicolson"
     stage = 0.0
+    order = 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -264,3 +266,4 @@ class BackwardEuler(Steps):
 
     spelling = "backward-euler"
     stage = 1.0
+    order = 1

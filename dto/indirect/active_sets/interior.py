@@ -17,7 +17,7 @@ from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.sets import Sets, compared, movable
 from dto.indirect.jacobian import Jacobian, Rule, pinned, residual
-from dto.indirect.task import EXACT, ROUGH, TRIAL_STEPS, Task
+from dto.indirect.task import EXACT, ROUGH, START_STEPS, Task
 from dto.linalg.factorization import Singular
 from dto.linalg.interior import FIRST_SHIFT, corrected_search, longest_step, raised_shift
 from dto.linalg.maps import Array
@@ -96,7 +96,7 @@ class InteriorPath:
         low, high = np.where(self.real[:2], self.bounds + _SIDES * margins, -_SIDES * np.inf)
         controls = packing.unpack(np.clip(self._values(point), low, high), task.controls)
         point = point.updated(controls)
-        solved = attempted(task.forward, point, ROUGH, 2 * TRIAL_STEPS)
+        solved = attempted(task.forward, point, ROUGH, START_STEPS)
         if solved and task.warm:  # the rise of the cost shows how far the start has been thrown off
             change = task.relative({key: solved[key] - point[key] for key in task.states}, point)
             solved = solved if change < _NEARBY else None
@@ -222,7 +222,7 @@ class InteriorPath:
                 if self.unit > self.task.scales.cost / _ROUNDING:
                     raise ConvergenceError("the iterates diverge")
                 return length, self.task.primal_size(step.change, self.point), step.curvature
-            if step and not restored and (solved := attempted(self.task.forward, self.point, ROUGH, 2 * TRIAL_STEPS)):
+            if step and not restored and (solved := attempted(self.task.forward, self.point, ROUGH, START_STEPS)):
                 self.point, self._filter, restored = solved, [], True
             else:
                 self.damping = raised_shift(self.damping, self._last_damping)

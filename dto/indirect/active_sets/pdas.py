@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from dto.calculus.form import Form
 from dto.calculus.optimality import Optimality, optimality
+from dto.calculus.terms import is_linear
 from dto.choices import note_choice
 from dto.discrete.layout import Layout
 from dto.errors import ConvergenceError, ProblemError
@@ -24,7 +25,7 @@ from dto.indirect.active_sets.nested import (
 )
 from dto.indirect.active_sets.obstacles import driver, obstacles
 from dto.indirect.active_sets.semismooth import SemismoothNewton, suits_semismooth
-from dto.indirect.method import IndirectMethod, InnerMethod, has_linear_cost
+from dto.indirect.method import IndirectMethod, InnerMethod
 from dto.indirect.methods.newton_krylov import NewtonKrylov
 from dto.indirect.task import Task
 from dto.monitor import Monitor
@@ -160,7 +161,7 @@ class _Strategy:
 STRATEGIES = (
     _Strategy("semismooth", _Run.semismooth, lambda run: run.is_exact and suits_semismooth(run.task)),
     # With a linear cost and too few active constraints, an inner problem has no minimum.
-    _Strategy("active sets", _Run.active_sets, lambda run: run.sets_may_settle and not has_linear_cost(run.task.form)),
+    _Strategy("active sets", _Run.active_sets, lambda run: run.sets_may_settle and not is_linear(run.task.form.cost)),
     _Strategy("interior path", _Run.interior_path, lambda run: run.has_path),
     _Strategy("relaxation", _Run.relaxation, lambda run: True),
 )

@@ -5,7 +5,7 @@ Its entry in the sets is +1 or −1 at a bound as for any control, ABOVE or BELO
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,17 +29,6 @@ class Shrinkage:
     centre: Array
     upper: Array
     price: Array
-
-    @staticmethod
-    def of(system: System, kinks: Sequence[Kink], bounds: tuple[Array, Array] | None) -> Shrinkage:
-        """For the kinks of one control, which share their centre."""
-        control, layout = kinks[0].control, system.layout
-        assert control is not None
-        price, rows = np.zeros(layout.shape(control)), system.balances.get(control.key, Balance(control, ()))
-        for kink in kinks:
-            price += layout.tester(rows, kink.price)(positive_weight(system.at({}), kink))
-        lower, upper = bounds or (np.full_like(price, -np.inf), np.full_like(price, np.inf))
-        return Shrinkage(lower, np.clip(nodal(layout, control, kinks[0].centre), lower, upper), upper, price)
 
     def sides(self, value: Array, *, held: bool) -> Array:
         """Those that some values show. Unless they may be `held`, all are free."""
@@ -79,3 +68,18 @@ class Shrinkage:
         moving = np.abs(side) == ABOVE
         new = np.where(moving, free, held).astype(np.int8)
         return new, np.where(moving, np.maximum(crossed, excess), pull) * (new != side)
+
+
+def shrinkages(
+    system: System, kinks: Sequence[Kink], bounds: Mapping[str, tuple[Array, Array]]
+) -> dict[str, Shrinkage]:
+    """By the key of each control that has some of these kinks. Those of one control share their centre."""
+    found, layout = {}, system.layout
+    for control in layout.form.controls:
+        if own := [kink for kink in kinks if kink.control == control]:
+            rows = system.balances.get(control.key, Balance(control, ()))
+            price = np.sum([layout.tester(rows, kink.price)(positive_weight(system.at({}), kink)) for kink in own], 0)
+            lower, upper = bounds.get(control.key) or (np.full_like(price, -np.inf), np.full_like(price, np.inf))
+            centre = np.clip(nodal(layout, control, own[0].centre), lower, upper)
+            found[control.key] = Shrinkage(lower, centre, upper, price)
+    return found

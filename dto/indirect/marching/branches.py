@@ -10,12 +10,13 @@ from sympy import Basic, Pow
 from dto.calculus.terms import Term, jets
 from dto.discrete.station import Station
 from dto.discrete.system import Point
+from dto.linalg.line_search import first_change
 from dto.linalg.maps import Array
 from dto.printing.presentation import plain
 from dto.problem.evaluate import evaluate
 
 _OVERSHOOT = 1e-2  # of a root's argument: further below zero than this, it is no error of the grid
-_HALVINGS, _POLE = 40, 1e3  # so near to a pole, a term is this many times its values on either side
+_POLE = 1e3  # within rounding of a pole, a term is this many times its values on either side
 
 
 def is_root(expr: Basic) -> bool:
@@ -53,7 +54,7 @@ def _powers(expr: Basic) -> Iterator[Pow]:
 
 
 def _values(point: Point, expr: Basic, station: Station) -> Array:
-    return np.broadcast_to(point.evaluate(expr, station), station.shape).ravel()
+    return point.sampled(expr, station).ravel()
 
 
 def _beyond_pole(term: Term, power: Pow, point: Point, start: Point | None, base: Array) -> int | None:
@@ -68,13 +69,11 @@ def _beyond_pole(term: Term, power: Pow, point: Point, start: Point | None, base
     ends = {jet: (_values(start, jet, station)[near], _values(point, jet, station)[far]) for jet in jets(term.expr)}
     data = {each: _values(point, each, station)[far] for each in term.expr.free_symbols - set(ends)}
 
-    def between(expr: Basic, share: float) -> float:
+    def between(expr: Basic, shares: Array) -> Array:
         with np.errstate(all="ignore"):
-            return float(evaluate(expr, data | {jet: a + share * (b - a) for jet, (a, b) in ends.items()}))
+            values = evaluate(expr, data | {jet: a + shares * (b - a) for jet, (a, b) in ends.items()})
+        return np.broadcast_to(values, shares.shape)
 
-    low, high = 0.0, 1.0
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        low, high = (low, middle) if between(power.base, middle) * base[far] > 0 else (middle, high)
-    around = max(abs(between(term.expr, share)) for share in (0.0, 1.0))
-    return far if abs(between(term.expr, high)) > _POLE * around else None
+    _, beyond = first_change(lambda shares: between(power.base, shares) * base[far] > 0, np.zeros(1), np.ones(1))
+    *around, beside = np.abs(between(term.expr, np.array([0.0, 1.0, *beyond])))
+    return far if beside > _POLE * max(around) else None

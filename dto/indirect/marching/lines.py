@@ -109,9 +109,7 @@ class Lines:
         zeros, parts = guesses.updated({key: 0 * guesses[key] for key in self.keys}), []
         for key in self.keys:
             pieces = self.system.pieces(key)[len(self.pieces(key)) :]
-            values = [
-                np.broadcast_to(zeros.evaluate(each.term.expr, each.station), each.station.shape) for each in pieces
-            ]
+            values = [zeros.sampled(each.term.expr, each.station) for each in pieces]
             rows = [each.tester.space(value)[0] for each, value in zip(pieces, values, strict=True)]
             parts.append(-np.sum(rows, axis=0) if rows else guesses[key][0])
         return np.concatenate(parts)

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Constraint, jets, keys, partial
+from dto.calculus.terms import Constraint, is_linear, keys
 from dto.discrete.system import Point
 from dto.discrete.values import starting_values
 from dto.errors import ConvergenceError, ProblemError
@@ -180,7 +180,6 @@ def _linear_integral(form: Form, constraint: Constraint) -> bool:
     """Whether it holds for an integral over space, time or both, and is linear in the controls alone."""
     reached = form.reaches([constraint.term])
     terms = [constraint.term, *(t for each in form.definitions if each.variable.key in reached for t in each.terms)]
-    curved = any(jets(partial(term.expr, jet)) for term in terms for jet in jets(term.expr))
     fields = [each for key in keys([constraint.term]) if (each := form.variables[key]).support]
     pointwise = constraint.multiplier.support and any(each.role == "control" or each.time_basis for each in fields)
-    return not pointwise and not curved and not any(s.key in reached for s in form.states)
+    return not pointwise and is_linear(terms) and not any(s.key in reached for s in form.states)

@@ -7,11 +7,11 @@ import scipy
 
 from dto.discrete.system import Point
 from dto.indirect.methods.descent_space import ControlSpace
+from dto.indirect.task import START_STEPS
 from dto.linalg.maps import Array
 from dto.monitor import attempted
 
 _GROWTH, _TRIALS = 3.0, 30  # of a bracket: together they span the fourteen digits that a length can matter in
-_STEPS = 15  # of Newton's method on the state equation: a trial that needs more has gone too far
 _LENGTH = 1e-2  # a length's relative accuracy; the cost feels its square
 _CLEAR, _AGREEMENT = 1e-3, 0.3  # a relative gain beyond doubt; and how well the gradients must predict a smaller one
 ACCURACY = 1e-12
@@ -36,7 +36,9 @@ class Line:
             self._costs[length], task = np.inf, self.space.task
             vector = self.space.moved(self.vectors[0.0], length * self.direction, self.held)
             if vector is not None:
-                point = attempted(task.forward, self.space.placed(self._predicted(length), vector), ACCURACY, _STEPS)
+                point = attempted(
+                    task.forward, self.space.placed(self._predicted(length), vector), ACCURACY, START_STEPS
+                )
                 if point is not None and np.isfinite(point.cost):
                     self.vectors[length], self.points[length], self._costs[length] = vector, point, point.cost
         return self._costs[length]

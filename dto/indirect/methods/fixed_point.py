@@ -70,7 +70,7 @@ class FixedPoint(InnerMethod):
             return f"needs a cost with curvature in each control, and {', '.join(free)} has none"
         if free := unregularized(form, slopes=False):
             return f"needs a cost on each control's own size, and {', '.join(free)} has one on its derivatives only"
-        if form.constraints or any(state in form.bounds for state in form.states):
+        if form.is_constrained:
             return "takes bounds on controls, but no other constraint"
         return None
 

@@ -17,7 +17,7 @@ from dto.indirect.degeneracy import flat_constraints, released
 from dto.indirect.jacobian import Jacobian, Rules, pinned, residual
 from dto.indirect.method import InnerMethod, inequalities
 from dto.indirect.preconditioners.pointwise import pivots
-from dto.indirect.task import EXACT, NEWTON_STEPS, ROUGH, TRIAL_STEPS, Task
+from dto.indirect.task import EXACT, NEWTON_STEPS, ROUGH, START_STEPS, TRIAL_STEPS, Task
 from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
 from dto.linalg.newton import STALLED, Damping, Step, newton
@@ -112,7 +112,7 @@ class _Newton:
     def started(self, guess: Point) -> Point:
         """The guess with its state equation solved, where that is possible and leaves each constraint a slope."""
         task, rules = self.task, self.rules
-        point = attempted(task.forward, guess, ROUGH, NEWTON_STEPS if np.isinf(self.setbacks) else 2 * TRIAL_STEPS)
+        point = attempted(task.forward, guess, ROUGH, NEWTON_STEPS if np.isinf(self.setbacks) else START_STEPS)
         self.setbacks = -1 if point is None and np.isfinite(self.setbacks) else self.setbacks
         flat = flat_constraints(task, point, rules) if point else []
         if point is None or (flat and not flat_constraints(task, guess, rules)):  # as the y = 0 of an eigenproblem
