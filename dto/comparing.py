@@ -28,6 +28,7 @@ from dto.nlp.ipopt.method import Ipopt
 from dto.planning.defaults import choose_grid
 from dto.planning.methods import as_method, default_indirect, objection
 from dto.problem.statement import Problem
+from dto.problem.symbols import numbered
 from dto.results.distance import largest_distance
 from dto.results.solution import Solution
 from dto.routes import INDIRECT
@@ -127,21 +128,15 @@ def compare(
     chosen = _defaults(problem, form, space, time) if listed is None else [as_method(each) for each in listed]
     if not chosen:
         raise ProblemError("`methods` is empty. Name some, or leave it out for the defaults.")
-    options: dict[str, Any] = {
-        "space": space,
-        "time": time,
-        "rtol": rtol,
-        "refine": refine,
-        "max_unknowns": max_unknowns,
-    }
+    run = partial(solve, problem, space=space, time=time, rtol=rtol, refine=refine, max_unknowns=max_unknowns)
     rows, solutions = {}, {}
-    for name, method in _labelled(chosen).items():
+    for name, method in zip(numbered([method.name for method in chosen]), chosen, strict=True):
         started = perf_counter()
         row: dict[str, Any] = {"method": name, "route": method.route, "converged": False}
         report = (lambda step, name=name: progress({"method": name, **step})) if callable(progress) else progress
         independent = replace(method, head_start=False) if isinstance(method, Ipopt) else method
         try:
-            solutions[name] = solve(problem, independent, progress=report, **options)
+            solutions[name] = run(independent, progress=report)
             row |= _figures(solutions[name]) | {"cost": solutions[name].cost}
         except Interrupted:
             raise
@@ -174,15 +169,6 @@ def _defaults(problem: Problem, form: Form, space: Space | str | None, time: Tim
     small = space.size(form.domain) * (time.count if time else 1) <= _SWEPT
     sweeping = FixedPoint(anderson=40, max_iterations=2000)
     return methods + [sweeping] * (small and not floating(form) and objection(sweeping, form, space) is None)
-
-
-def _labelled(methods: list[Method]) -> dict[str, Method]:
-    """By name, with a number after a name that comes again."""
-    labelled: dict[str, Method] = {}
-    for method in methods:
-        count = sum(earlier.name == method.name for earlier in labelled.values())
-        labelled[f"{method.name} ({count + 1})" if count else method.name] = method
-    return labelled
 
 
 def _figures(solution: Solution) -> dict[str, Any]:

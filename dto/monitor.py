@@ -115,7 +115,7 @@ class Monitor:
         try:
             work()
         except ConvergenceError as error:
-            if self.status is not Status.OPTIMAL:
+            if self.status is not Status.OPTIMAL or isinstance(error, OutOfTime):
                 raise
             return str(error).rstrip(".")
         return None

@@ -9,7 +9,7 @@ from functools import partial
 from time import perf_counter
 from typing import NamedTuple, cast
 
-from dto.accuracy.aims import ALARM, DEFAULT_RTOL
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL, FINEST_TOL
 from dto.accuracy.driver import Estimator, Pass, Spent, refine
 from dto.accuracy.estimate.between import Violations
 from dto.accuracy.estimate.control import ControlError, SettingsError
@@ -35,7 +35,6 @@ from dto.run import Runner
 _LEAST_REDUCTION = 1.3  # a solve that gains less is not worth its time
 _BY_CHANCE = 3.0  # a coarse grid's estimate can be small by chance, so a finer one is believed unless this much worse
 _ARTEFACT = 0.1  # an optimum that a finer grid moves by this much may belong to its grid, and is no good start
-_FINEST_TOL = 1e-11  # what the methods' own stopping tests can still meet
 _FLAT_TOL = 1e-10  # where the cost is flat in a control, the error of that is the root of a method's tolerance
 
 
@@ -92,7 +91,7 @@ class _Optimization:
     def __init__(self, runner: Runner, method: Method, free: Free, rtol: float | None) -> None:
         self._runner, self._method, self._demanded = runner, method, rtol is not None
         self.name, self.rtol = method.name, rtol or DEFAULT_RTOL
-        tol = 0.0 if isinstance(method.tol, Mapping) else min(method.tol, max(self.rtol / 100, _FINEST_TOL))
+        tol = 0.0 if isinstance(method.tol, Mapping) else min(method.tol, max(self.rtol / 100, FINEST_TOL))
         self._aims = Aims(self.rtol, free, floor=tol)
         self._clock = Monitor(method)  # `max_seconds` is a limit on all grids together
         self._latest: _Latest | None = None
@@ -118,7 +117,7 @@ class _Optimization:
     def _in_time_left(self, plan: Plan, method: Method, start: Start) -> Solution:
         if method.max_seconds is not None and self._latest is not None:
             self._clock.check_clock()
-            method = replace(method, max_seconds=max(method.max_seconds - self._clock.seconds, _FINEST_TOL))
+            method = replace(method, max_seconds=max(method.max_seconds - self._clock.seconds, FINEST_TOL))
         return self._runner.provisional(plan, method, start)
 
     def solve(self, grid: Plan, coarse: Pass[Plan]) -> tuple[Plan, Solution]:

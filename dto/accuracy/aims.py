@@ -12,6 +12,8 @@ CONTROL_AIM = 2.0
 """The relative L¹ error that a control may have, in multiples of the cost's."""
 CONTROL_ALARM = 2e-2
 
+FINEST_TOL = 1e-11
+"""What rounding still lets a method, or the steps of a march, meet."""
 SAFETY = 2.0
 """A change on a finer grid, times this, is an error: that grid's own is taken to be at most half the solution's."""
 

@@ -28,7 +28,7 @@ from dto.routes import INDIRECT
 
 _EPSILONS = 10.0 ** -np.arange(15)
 _ACCURACY = 1e-15  # of the solves: as far as rounding allows, since the test takes differences of costs
-_CANDIDATES, _WAVES = 8, 4
+_CANDIDATES, _WAVES = 8, 4  # directions to choose from, and the plane waves in each
 
 
 def check_gradient(

@@ -25,7 +25,7 @@ from dto.results.solution import Solution
 
 Grid = TypeVar("Grid")
 
-_MOST_GRIDS = 40
+_MOST_GRIDS = 40  # even at a gain of 2 each, they would span twelve digits
 _SAME = 0.05  # of the aim: a solution whose cost differs by less has the same estimates
 _ALARM = ALARM / DEFAULT_RTOL  # the excess from which an error draws a warning
 _HOPE, _LEAST_RATE = 1.5, 2.0  # an error may yet fall with this multiple of its rate so far, or this power of the size

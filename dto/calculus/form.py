@@ -27,7 +27,7 @@ from dto.calculus.initial_data import (
 )
 from dto.calculus.kinks import Kink, kink_of
 from dto.calculus.lowering import COST, Lowering
-from dto.calculus.objective import constraint_of, cost_terms
+from dto.calculus.objective import cost_terms, stated_constraints
 from dto.calculus.ownership import owners, require_index_one
 from dto.calculus.sampling import Interval, ranges_of
 from dto.calculus.terms import (
@@ -174,6 +174,8 @@ class Form:
         return found
 
 
+_CONSTRAINTS = (stated_constraints,)
+"""The kinds of constraints. Each gets the statement and its variables from the `Lowering`."""
 _FORMS: WeakKeyDictionary[Problem, tuple[object, Form]] = WeakKeyDictionary()
 
 
@@ -212,7 +214,7 @@ def _normal_form(problem: Problem) -> Form:
     weak = weak_forms(pdes, lower, guesses, bounds)
     balances = [with_start(each, starts[each.variable], lower) for each in weak.balances]
     cost = () if problem._cost is None else cost_terms(problem._cost, lower, bounds)
-    constraints = tuple(constraint_of(restriction, lower) for restriction in problem._restrictions)
+    constraints = [constraint for kind in _CONSTRAINTS for constraint in kind(lower)]
     form = Form(
         domain=problem.domain,
         interval=lower.interval,

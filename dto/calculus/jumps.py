@@ -21,6 +21,7 @@ from dto.linalg.maps import Array
 from dto.problem.branching import BRANCHING, all_switches, levels_of
 from dto.problem.evaluate import evaluate
 from dto.problem.symbols import NORMAL, TIME, coordinates
+from dto.rounding import DATA_ROUNDING
 
 Ranges = Mapping[Basic, tuple[float, float]]
 """The values that some symbols take. Any other symbol takes all values."""
@@ -29,7 +30,6 @@ _LINES, _SAMPLES, _ZOOMS = 64, 64, 9  # each zoom narrows a line at least 32-fol
 _HAIR = 1e-13  # of a line: clear of the switch itself, where sign and Heaviside have values of their own
 _NEAR = 1e-9  # of a line: where the slope on either side is taken, so that it lies inside even a thin layer
 _SHORT = 1e-4  # of a line: a jump that is worth less than this shift of the switch is a rounded constant
-_ROUNDING = 1e-9  # relative
 _SMALLEST, _DECADES = 1e-9, 18  # the magnitudes that a symbol without bounds is given
 
 
@@ -50,7 +50,7 @@ def jumps(expr: Expr, switch: Basic, along: Basic, ranges: Ranges) -> Iterator[J
     others = {each: _spread(random.uniform(size=(_LINES, 1)), ranges.get(each)) for each in symbols}
 
     def values(shares: Array) -> dict[Basic, Array]:
-        return others | {along: _spread(np.clip(shares, _ROUNDING, 1 - _ROUNDING), ranges.get(along))}
+        return others | {along: _spread(np.clip(shares, DATA_ROUNDING, 1 - DATA_ROUNDING), ranges.get(along))}
 
     def on_lines(what: Basic, shares: Array) -> Array:
         return np.broadcast_to(evaluate(what, values(shares)), shares.shape)
@@ -60,7 +60,7 @@ def jumps(expr: Expr, switch: Basic, along: Basic, ranges: Ranges) -> Iterator[J
         shares = np.column_stack([low - _SHORT, low - _NEAR, low - _HAIR, high + _HAIR, high + _NEAR, high + _SHORT])
         f = on_lines(expr, shares[:, 1:-1]).astype(float)
         before, across, after = np.abs(np.diff(f)).T
-        found = across > (before + after) * _SHORT / _NEAR + _ROUNDING * np.abs(f).max(axis=1)
+        found = across > (before + after) * _SHORT / _NEAR + DATA_ROUNDING * np.abs(f).max(axis=1)
     places = {symbol: np.broadcast_to(each, shares.shape) for symbol, each in values(shares).items()}
     for line in np.flatnonzero(found):
         yield Jump(switch, *({symbol: float(each[line, k]) for symbol, each in places.items()} for k in (0, -1)))

@@ -59,7 +59,12 @@ def cost_terms(cost: Expr, lower: Lowering, bounds: Mapping[Variable, Bounds]) -
     return tuple(term for place, expr in merged.items() for term in apart(Term(place, expr, label=what), bounds))
 
 
-def constraint_of(restriction: Restriction, lower: Lowering) -> Constraint:
+def stated_constraints(lower: Lowering) -> list[Constraint]:
+    """Those from `problem.constrain`."""
+    return [_constraint_of(restriction, lower) for restriction in lower.problem._restrictions]
+
+
+def _constraint_of(restriction: Restriction, lower: Lowering) -> Constraint:
     what = f"The constraint {restriction.name}"
     expr = lower(restriction.expr, what)
     bounds = Bounds.of(

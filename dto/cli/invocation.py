@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -42,7 +43,8 @@ def invocation(model: str = "", as_json: bool = False) -> Iterator[Invocation]:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", DtoWarning)
-        warnings.showwarning = _Warnings().show
+        note_once = cache(note)
+        warnings.showwarning = lambda message, *_, **__: note_once(f"warning: {message}")
         if as_json:
             stack.enter_context(_diverted())
         try:
@@ -64,16 +66,6 @@ def invocation(model: str = "", as_json: bool = False) -> Iterator[Invocation]:
     if as_json and current.result is not None:
         print(json.dumps(_plain(current.result), indent=2, allow_nan=False))
     raise typer.Exit(current.status)
-
-
-class _Warnings:
-    def __init__(self) -> None:
-        self.shown: set[str] = set()
-
-    def show(self, message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in self.shown:
-            self.shown.add(str(message))
-            note(f"warning: {message}")
 
 
 @contextmanager

@@ -14,13 +14,12 @@ from dto.discrete.scales import typical
 from dto.discrete.system import Point, Values
 from dto.discrete.violations import violations
 from dto.errors import ConvergenceError
-from dto.indirect.task import Task
+from dto.indirect.task import ROUGH, TRIAL_STEPS, Task
 from dto.monitor import Status
 from dto.results.solution import Solution
+from dto.rounding import ROUNDING
 
 _LENGTHS = (1e3, 1e6, 1e9, 1e12)  # in typical sizes of the controls; farther out, the data are lost in rounding
-_ROUNDING = 1e-12  # what a constraint may lose per unit of length
-_ACCURACY, _STEPS = 1e-6, 8  # of the state's Newton iteration: only the trend of the cost matters
 
 
 def bounded_below(form: Form) -> bool:
@@ -69,8 +68,8 @@ def _falls(task: Task, origin: Point, ray: Values) -> float | None:
     point, gain = origin, 0.0
     for length in _LENGTHS:
         previous, controls = point, task.clipped({key: origin[key] + length * ray[key] for key in ray})
-        point = task.forward(point.updated(controls), _ACCURACY, _STEPS)
-        slack = MET + _ROUNDING * length
+        point = task.forward(point.updated(controls), ROUGH, TRIAL_STEPS)
+        slack = MET + ROUNDING * length
         feasible = all(
             each.amount <= slack * task.constraint_size(each.constraint.multiplier.key)
             for each in violations(point).values()

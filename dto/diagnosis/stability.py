@@ -27,7 +27,7 @@ from dto.planning.limits import Plan
 from dto.results.solution import Solution
 from dto.routes import FORWARD
 
-_MODES, _ACCURACY = 4, 1e-3
+_MODES, _ACCURACY = 4, 1e-3  # the slowest modes that are found, and how well: only their signs matter
 _AT_FOLD = 1e-3  # of the next λ: a smaller one is zero as far as a grid can tell, as at the very limit of ignition
 # The slowest modes are smooth. So a coarse grid is believed, if it finds the least λ above this share of the next.
 _FEW_UNKNOWNS, _CLEARLY_STABLE = 5_000, 0.1

@@ -16,7 +16,7 @@ from dto.linalg.maps import Array, Chain, Kronecker, LinearMap, Sparse, Sum, den
 Factored = list[list[Sparse]]
 """A sum of products, each with its factors in the order in which they apply. All but the last keep a field's size."""
 
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE = 1e-10  # of the largest singular value: less is far below any method's tolerance
 _LARGEST_DECOMPOSED = 2500  # nodes; beyond that the decomposition costs more than it saves
 
 

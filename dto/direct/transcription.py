@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -27,10 +28,10 @@ from dto.linalg.maps import Array, Sparse, diagonal, selection
 from dto.problem.readings import Readings
 from dto.problem.statement import Problem
 from dto.results.solution import Start
+from dto.rounding import ROUNDING
 
 _WIDE = 12  # terms beyond which a linear form inside a non-linear term would make the Hessian dense
 _LARGEST_ENTRY = 1e-3  # a row's size is at least this share of it, so that its rounding stays below the tolerance
-_PRICED = 1e-12  # of the largest: a basis function with a smaller integral cannot carry an absolute value
 
 
 def transcribe(problem: Problem, layout: Layout, start: Start = None) -> pyo.ConcreteModel:
@@ -166,10 +167,8 @@ class _Transcription:
     def equate(self, equation: Balance) -> None:
         state = equation.variable
         free = np.flatnonzero(self.layout.free_nodes(equation))
-        kept = np.arange(np.prod(self.layout.shape(state))).reshape(self.layout.shape(state))
-        rows = self.weak_rows(
-            equation, selection(kept[int(state.time_basis == Timing.NODES) :, free].ravel(), kept.size)
-        )
+        kept = np.flatnonzero(self.layout.free_entries(equation))
+        rows = self.weak_rows(equation, selection(kept, math.prod(self.layout.shape(state))))
         # On a fine grid the entries far exceed the equation's terms, and so would its rounding errors.
         largest = abs(rows.linear[id(own)][0]).max() if id(own := self.members[state.key]) in rows.linear else 0.0
         size = max(abs(self.scales.rows[state.key]), _LARGEST_ENTRY * largest * self.scales.variables[state.key])
@@ -177,7 +176,7 @@ class _Transcription:
         added = self.components.equalities(f"{_stem(state)}_equation", index, rows, size)
         if self.form.identifies:  # then the stiff entries are not linear, and on a graded grid they span many decades
             block = self.point.blocks(state.key, [state.key])[state.key]
-            entries = abs(block).max(axis=1).toarray()[kept[int(state.time_basis == Timing.NODES) :, free].ravel()]
+            entries = abs(block).max(axis=1).toarray()[kept]
             sizes = np.maximum(size, _LARGEST_ENTRY * entries * self.scales.variables[state.key])
             self.model.scaling_factor.update(zip(added.values(), (1 / sizes).tolist(), strict=True))
         self.model_grid.rows[state.key] = added.local_name  # `name` puts quotes around an unusual one
@@ -233,7 +232,7 @@ class _Transcription:
         station, control = self.system.station(kink.term.place), kink.control
         weight, prices = positive_weight(self.point, kink), diagonal(station.weights.ravel())
         own = control and self.layout.tester(Balance(control, ()), kink.price)
-        is_nodal = own and (own(np.ones(station.shape)) > _PRICED * own(np.ones(station.shape)).max()).all()
+        is_nodal = own and (own(np.ones(station.shape)) > ROUNDING * own(np.ones(station.shape)).max()).all()
         if control and own and is_nodal:
             centre = nodal(self.layout, control, kink.centre)
             rows, values = Rows.of(self.members[control.key]), self.point[control.key] - centre

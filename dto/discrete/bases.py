@@ -21,7 +21,7 @@ from dto.grids.grid import Grid, Quadrature
 from dto.grids.lumped import NOWHERE
 from dto.grids.time.schemes import TimeGrid
 from dto.grids.time.timeline import Timeline
-from dto.linalg.maps import Array, Chain, LinearMap, Matrix, Sparse, diagonal, selection
+from dto.linalg.maps import Array, Chain, LinearMap, Matrix, Sparse, adjoint, diagonal, selection
 from dto.problem.conditions import closure, share
 from dto.results.field import Carrier, Patch, Trace
 
@@ -37,8 +37,7 @@ class SpaceBasis(ABC):
 
     def test(self, quadrature: Quadrature, axis: int | None, *, strong: bool = False) -> LinearMap:
         """T: from f at a quadrature to ∫ f φᵢ / wᵢ, or ∫ f ∂φᵢ / wᵢ. `strong` asks for collocation, if there is any."""
-        transposed = self.sample(quadrature, axis).matrix().T
-        return Matrix((diagonal(1 / self.nodes.weights) @ transposed @ diagonal(quadrature.weights)).tocsr())
+        return Matrix(adjoint(self.sample(quadrature, axis).matrix(), self.nodes.weights, quadrature.weights))
 
     @property
     def carrier(self) -> Carrier | None:

@@ -16,7 +16,7 @@ from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, transposed
 from dto.problem.evaluate import evaluate, evaluate_data
 from dto.problem.symbols import coordinates
 
-_MOST_PRODUCTS = 16
+_MOST_PRODUCTS = 16  # in a separated kernel: more would cost about as much as a dense matrix
 
 
 def numerical(kernel: terms.Kernel, dimension: int) -> Kernel:

@@ -48,7 +48,7 @@ from dto.grids.lumped import NOWHERE
 from dto.grids.slices import along_axes, level_sets, masses
 from dto.grids.time.schemes import TimeScheme
 from dto.grids.time.timeline import Timeline
-from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, diagonal, identity, selection
+from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Matrix, Sparse, adjoint, diagonal, identity, selection
 from dto.problem.evaluate import evaluate_data
 from dto.problem.readings import AT_START, MEASURED, SCATTER, Readings
 from dto.problem.symbols import TIME, Coordinate, Fitted, coordinates
@@ -338,7 +338,7 @@ class Layout:
         basis, sample = self.time_basis(timing), self._in_time(time, timing, term.derivative == "t")
         if time == "all":
             return self._projection(basis, sample)
-        return (diagonal(1 / basis.weights) @ sample.T @ diagonal(self.instants(time)[1])).tocsr()
+        return adjoint(sample, basis.weights, self.instants(time)[1])
 
     def _stage_tester(self, balance: Balance, term: Term) -> Sparse:
         """For rows at the stages. Those of an adjoint come from varying its state, which lives on the nodes."""

@@ -15,11 +15,11 @@ from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Derivative, Jet, Kind, Term, Timing, Variable, jets, ordered_jets, partial
 from dto.discrete.station import Station
 from dto.discrete.system import Point, System, Values
+from dto.rounding import ROUNDING
 
 Sizes = Mapping[str, float]
 
 _UNIFORM = 1e-2  # of its size: a state that varies by less has no gradient to judge a conductivity by
-_CANCELLED = 1e-12  # of its parts: what rounding leaves of a sum that is zero
 _NUDGE = 0.1  # of its size: far enough from a guess for a product to have a slope, and near enough to stay defined
 
 
@@ -138,7 +138,7 @@ class _Analysis:
         """The size of a term; zero where its parts cancel up to rounding, as a thrust may cancel a weight."""
         size = self._size(term)
         parts = sum(self._size(term, jet) * typical(self.point[jet.key]) for jet in ordered_jets(term.expr))
-        return size if size > _CANCELLED * parts else 0.0
+        return size if size > ROUNDING * parts else 0.0
 
     def _as_source(self, term: Term) -> float:
         """What turns a term of an equation into a source in the domain."""

@@ -29,7 +29,7 @@ from dto.grids.partition import Partition
 from dto.grids.time.schemes import TimeGrid
 from dto.grids.time.timeline import Timeline
 from dto.linalg.factorization import sparse_lu
-from dto.linalg.maps import Array, Chain, Kronecker, LinearMap, Matrix, Sparse, diagonal, identity
+from dto.linalg.maps import Array, Chain, Kronecker, LinearMap, Matrix, Sparse, adjoint, diagonal, identity
 
 
 def degree_in_time(stages: int) -> int:
@@ -153,7 +153,7 @@ class SplineInSpace(SpaceBasis):
         self._embedding = Kronecker(self._factors, tuple(own.size for own in self.axes))
         weights = [factor.T @ axis.nodes.weights for factor, axis in zip(self._factors, grid.axes, strict=True)]
         transposes = [
-            diagonal(1 / own) @ factor.T @ diagonal(axis.nodes.weights)
+            adjoint(factor, own, axis.nodes.weights)
             for own, factor, axis in zip(weights, self._factors, grid.axes, strict=True)
         ]
         self._restriction = Kronecker(transposes, grid.shape)

@@ -1,7 +1,7 @@
 """The one discrete form: every residual is Σ T·f(Bz), and its Jacobian is Σ T·diag(f′)·B.
 
 A `System` has the maps B and T of each term, and a `Point` evaluates them. It does so over ranges of times: one for a
-small system, and many for a large one (`lean/`). A march takes the same terms at the times of one step (`lines.py`).
+small system, and many for a large one (`lean/`). A march takes the same terms at the times of one step.
 """
 
 from __future__ import annotations

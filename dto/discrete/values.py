@@ -28,9 +28,7 @@ from dto.problem.expressions import Given, components, number
 from dto.problem.symbols import TIME, cartesian, coordinates
 from dto.results.field import Field
 from dto.results.solution import Solution, Value
-
-_ROUNDING = 1e-12  # relative: given values that pass a bound by less are on it
-_MET_ON_WALL = 1e-9  # the same for a constraint, whose expression adds rounding of its own
+from dto.rounding import DATA_ROUNDING, ROUNDING
 
 
 def nodal(layout: Layout, variable: Variable, expr: Expr, choice: Choice | None = None) -> Array:
@@ -223,7 +221,7 @@ def _require_met_on_wall(system: System, values: Values, constraint: Constraint,
     excess = np.maximum(lower - data, data - upper)
     inside = system.station(constraint.term.place)
     around = (system.at(values).evaluate(constraint.term.expr, inside), *map(inside.data, given[1:]))
-    if excess.size and excess.max() > _MET_ON_WALL * max(map(typical, (data, *around))):
+    if excess.size and excess.max() > DATA_ROUNDING * max(map(typical, (data, *around))):
         raise ProblemError(
             f"The problem is infeasible. {constraint.term.label} is violated by {excess.max():.3g} at "
             f"{station.where(int(excess.argmax()))}, where Dirichlet data fix the state. Change one or the other."
@@ -237,7 +235,7 @@ def _require_within_bounds(system: System, state: Variable, term: Term, size: fl
     station, bounds = system.station(term.place), system.layout.form.bounds[state]
     data, lower, upper = (np.broadcast_to(station.data(e), station.shape) for e in (value, bounds.lower, bounds.upper))
     excess = np.maximum(lower - data, data - upper)
-    if excess.size and excess.max() > _ROUNDING * max(np.abs(data).max(), typical(lower), typical(upper), size):
+    if excess.size and excess.max() > ROUNDING * max(np.abs(data).max(), typical(lower), typical(upper), size):
         index = int(excess.argmax())
         raise ProblemError(
             f"The problem is infeasible. {term.label} is {data.flat[index]:g} at {station.where(index)}, outside the "

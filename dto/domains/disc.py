@@ -10,10 +10,10 @@ import numpy as np
 from dto.domains.naming import Condition, NamedDomain, Naming, holds
 from dto.domains.tessellation import Array
 from dto.monitor import require_positive
+from dto.rounding import DATA_ROUNDING
 
 _SAMPLES = 2**14  # on the circle, to find where a condition changes
 _SLIVER = 1e-6  # radians: ends of arcs that are closer than this are one
-_SLACK = 1e-9  # of the radius: a point that rounding put just outside the circle is on it
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +48,7 @@ class Disc(NamedDomain):
 
     def covers(self, points: Array) -> Array:
         """Which of the points, of shape (m, 2), lie in the disc."""
-        return np.hypot(*points.T) <= self.radius * (1 + _SLACK)
+        return np.hypot(*points.T) <= self.radius * (1 + DATA_ROUNDING)
 
     def project(self, points: Array) -> Array:
         """The nearest points of the circle."""

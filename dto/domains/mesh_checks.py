@@ -23,11 +23,10 @@ from dto.domains.tessellation import (
     outer_facets,
 )
 from dto.errors import DataError, warn
+from dto.rounding import DATA_ROUNDING, ROUNDING
 
 Groups = Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
 
-_ROUNDING = 1e-12  # of the coordinates, relative to the mesh's size
-_FLAT = 1e-9  # a coordinate that varies by less, relative to the mesh's size, is constant
 _LARGEST = 1e50  # of a coordinate: beyond it, squares of volumes overflow
 _STEP = 1e-4  # relative to a cell: a point this far beyond its facet is in whatever touches it there
 
@@ -46,7 +45,7 @@ def cleaned(
     flat, own = _flattened(points[used], cells.shape[1], dimension), np.searchsorted(used, cells)
     _check_volumes(flat, own)
     # One stray node makes the mesh huge. Its rounding must not then merge whole cells.
-    kept, numbers = _merged(flat, min(_ROUNDING * np.ptp(flat, axis=0).max(), _STEP * _shortest_edge(flat, own)))
+    kept, numbers = _merged(flat, min(ROUNDING * np.ptp(flat, axis=0).max(), _STEP * _shortest_edge(flat, own)))
     renumbered = np.full(len(points), len(kept))  # an unused node is in no facet
     renumbered[used] = numbers
     cells = renumbered[cells]
@@ -117,7 +116,7 @@ def _indices(rows: ArrayLike, what: str, count: int) -> Array:
 def _flattened(points: Array, corners: int, dimension: int | None) -> Array:
     """The points without the last coordinates, which the cells do not span."""
     spans = np.ptp(points, axis=0)
-    varies = spans > _FLAT * spans.max()
+    varies = spans > DATA_ROUNDING * spans.max()
     if not 2 <= corners <= 4:
         raise DataError(f"The mesh's cells need one row each, of 2, 3 or 4 nodes, not {corners}.")
     if dimension is None:
@@ -157,7 +156,7 @@ def _check_volumes(points: Array, cells: Array) -> None:
     dimension = points.shape[1]
     turns = range(4 if cell_type(dimension, cells.shape[1]) == "quad" else 1)  # a quadrilateral, at each corner
     volumes = np.array([determinants(points, np.roll(cells, k, axis=1)[:, : dimension + 1]) for k in turns])
-    least = _ROUNDING * np.ptp(points[cells], axis=1).max(axis=1) ** dimension
+    least = ROUNDING * np.ptp(points[cells], axis=1).max(axis=1) ** dimension
     measure = ("length", "area", "volume")[dimension - 1]
     for bad, fault in (
         ((np.abs(volumes) <= least).all(axis=0), f"has no {measure}"),

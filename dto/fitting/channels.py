@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -16,6 +15,7 @@ from dto.discrete.system import System
 from dto.discrete.values import starting_values
 from dto.linalg.maps import Array
 from dto.problem.readings import Readings
+from dto.problem.symbols import numbered
 from dto.results.fit import Channel
 from dto.results.solution import Solution
 from dto.routes import route_of
@@ -83,9 +83,5 @@ def _paths(places: Array, readings: Readings, form: Form) -> Array:
 
 def _distinct(channels: list[Channel]) -> tuple[Channel, ...]:
     """With a number after a name that comes again."""
-    seen: Counter[str] = Counter()
-    named = []
-    for each in channels:
-        seen[each.name] += 1
-        named.append(replace(each, name=f"{each.name} ({seen[each.name]})") if seen[each.name] > 1 else each)
-    return tuple(named)
+    names = numbered([channel.name for channel in channels])
+    return tuple(replace(channel, name=name) for channel, name in zip(channels, names, strict=True))

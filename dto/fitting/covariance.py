@@ -19,8 +19,8 @@ from dto.indirect.task import Task
 from dto.linalg.maps import Array
 from dto.problem.readings import Readings
 from dto.results.fit import Parameters
+from dto.rounding import ROUNDING
 
-_FLAT = 1e-12  # of the largest eigenvalue: below this a direction's curvature is rounding
 _UNSEEN = 1e-18  # of the signal: a value with less curvature changes the fitted values by a billionth at most
 _INVOLVED = 1e-4  # a parameter's share of a flat direction, beyond the error of the eigenvector
 _TOUCHING = 1e-6  # of an estimate's size: an interior-point method leaves less than this to an active bound
@@ -53,7 +53,7 @@ class _Inverse:
         basis = linalg.null_space((slopes[lengths > 0].T / lengths[lengths > 0]).T) if lengths.any() else None
         curvatures, directions = np.linalg.eigh(scaled if basis is None else basis.T @ scaled @ basis)
         directions = directions if basis is None else basis @ directions
-        curved = curvatures > _FLAT * curvatures.max(initial=1.0)
+        curved = curvatures > ROUNDING * curvatures.max(initial=1.0)
         root = scale[:, None] * directions[:, curved] / np.sqrt(curvatures[curved])
         return _Inverse(root @ root.T, int(curved.sum()), np.linalg.norm(directions[:, ~curved], axis=1) > _INVOLVED)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dto.domains.domain import Domain
 from dto.grids.cut_cells import Jumping
-from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, diagonal
+from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, adjoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +87,7 @@ class Grid(ABC):
 
         `strong` asks for the collocation form of an interior term instead, on a grid that has one.
         """
-        transposed = quadrature.sample(axis).matrix().T
-        return Matrix((diagonal(1 / self.weights) @ transposed @ diagonal(quadrature.weights)).tocsr())
+        return Matrix(adjoint(quadrature.sample(axis).matrix(), self.weights, quadrature.weights))
 
     def fitted(self, quadrature: Quadrature, data: Jumping) -> Array:
         """Values at a quadrature's points, with which it gives the true ∫ f φᵢ of data that jump between them."""
@@ -96,11 +95,11 @@ class Grid(ABC):
 
     def boundary_weights(self, parts: Sequence[str]) -> Array:
         """The area that each of `boundary_nodes(parts)` stands for."""
-        quadratures = [self.boundary(part) for part in parts]
-        integrals = np.sum(
-            [quadrature.sample(None).matrix().T @ quadrature.weights for quadrature in quadratures], axis=0
-        )
-        return integrals[self.boundary_nodes(parts)]
+        return np.sum([self._lumped(self.boundary(part)) for part in parts], axis=0)[self.boundary_nodes(parts)]
+
+    def _lumped(self, quadrature: Quadrature) -> Array:
+        """The share of a quadrature's measure that each node stands for."""
+        return quadrature.sample(None).matrix().T @ quadrature.weights
 
     def density(self, loads: Array) -> Array:
         """The function f whose ∫ f φᵢ / wᵢ are `loads`, for presenting multipliers."""

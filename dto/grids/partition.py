@@ -35,7 +35,7 @@ class Partition:
 
     def element(self, x: Array) -> Array:
         """The element of each position. An edge belongs to the one before it."""
-        return np.clip(np.searchsorted(self.edges, x) - 1, 0, len(self.counts) - 1)
+        return np.searchsorted(self.edges[1:-1], x)
 
 
 def tolerance(ends: Sequence[float]) -> float:

@@ -31,14 +31,19 @@ def lobatto(n: int) -> tuple[Array, Array, Array]:
 @cache
 def radau_jacobi(n: int, power: int) -> tuple[Array, Array, Array]:
     """The Gauss–Radau nodes of the weight (1 + x)^power that include +1, their weights, and their differentiation."""
-    nodes = np.append(special.roots_jacobi(n - 1, 1, power)[0], 1.0)
+    nodes = radau_nodes(n, power)
     points, weights = special.roots_jacobi(n, 0, power)
     return nodes, weights @ lagrange(nodes, points) ** 2, differentiation(nodes)
 
 
-def radau_nodes(n: int) -> Array:
+def radau_nodes(n: int, power: int = 0) -> Array:
     """The Gauss–Radau nodes that include +1."""
-    return np.append(special.roots_jacobi(n - 1, 1, 0)[0] if n > 1 else [], 1.0)
+    return np.append(special.roots_jacobi(n - 1, 1, power)[0] if n > 1 else [], 1.0)
+
+
+def placed(reference: Array, low: Array | float, high: Array | float) -> Array:
+    """Points of (−1, 1) in an interval. Its ends are met exactly."""
+    return (low * (1 - reference) + high * (1 + reference)) / 2
 
 
 def chebyshev_nodes(n: int) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from dto.domains.tessellation import determinants
 from dto.grids.box.tensor import TensorGrid, lattice, outer
 from dto.grids.elements.generate import box_mesh
 from dto.grids.grid import Grid, Quadrature
@@ -47,7 +48,7 @@ def level_sets(grid: Grid, levels: Sequence[Level]) -> Quadrature:
     else:
         mesh = grid.mesh  # type: ignore[attr-defined]
     corners = mesh.points[mesh.simplices]
-    sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(mesh.dimension)
+    sizes = np.abs(determinants(mesh.points, mesh.simplices)) / math.factorial(mesh.dimension)
     for level in levels:
         corners, sizes = _cut(corners, sizes, level(corners))
     rule = _RULES[corners.shape[1]]

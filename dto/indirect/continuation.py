@@ -12,13 +12,12 @@ from typing import TYPE_CHECKING
 from dto.discrete.system import Point
 from dto.indirect.jacobian import Jacobian
 from dto.linalg.maps import Array
-from dto.linalg.newton import Root, Step, newton
+from dto.linalg.newton import FORCING, Root, Step, newton
 
 if TYPE_CHECKING:
     from dto.indirect.task import Task
 
 _NEAR = 1e-2  # a relative step below this is in the range of quadratic convergence
-_LINEAR = 1e-3  # the accuracy of each linear solve
 _CORRECTIONS, _EASY = 7, 3  # steps of Newton's method at one s: more mean that s went too far, fewer that it may hurry
 _SHORTEST, _STAGES = 1e-4, 60  # a shorter advance in s, or more of them, mean a fold or a grid that is too coarse
 
@@ -49,7 +48,7 @@ def _corrected(task: Task, start: Point, offsets: Mapping[str, Array]) -> Root[P
 
     def attempt(point: Point, _: float, previous: float) -> Step[Point] | None:
         rows = {key: point.residual(key) - offsets[key] for key in keys}
-        if (step := task.newton_step(Jacobian(point, keys), _LINEAR, rows=rows)) is None:
+        if (step := task.newton_step(Jacobian(point, keys), FORCING, rows=rows)) is None:
             return None
         size = task.relative({key: step[key] for key in judged}, point := point.moved(step))
         return Step(point, size) if size < previous else None

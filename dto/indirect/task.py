@@ -26,7 +26,7 @@ from dto.indirect.preconditioners.choice import suitable
 from dto.indirect.preconditioners.interface import Setting
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
-from dto.linalg.newton import PSEUDO_TIME, Step, newton
+from dto.linalg.newton import FORCING, PSEUDO_TIME, Step, newton
 from dto.linalg.packing import relative_sizes
 from dto.results.solution import Solution, Value
 
@@ -34,7 +34,7 @@ NEWTON_STEPS, TRIAL_STEPS = 80, 8  # for a solve from anywhere, and for a trial:
 START_STEPS = 2 * TRIAL_STEPS  # for states that only serve as a start, where there is another way if they fail
 EXACT, ROUGH = 1e-10, 1e-5  # relative accuracies: beyond every method's tolerance, and enough for a start
 NOISE = 1e-5  # a field below this share of its typical size is rounding
-_LINEAR, _NONLINEAR = 1e-6, 1e-3  # the accuracy of a linear solve: more is wasted on an inexact linearization
+_LINEAR = 1e-6  # the accuracy of a linear solve, where the equations are linear too
 
 
 class Task:
@@ -215,7 +215,7 @@ class Task:
         """Newton's method. Where its linearization fails, a pseudo-time term damps it, and is then withdrawn."""
         if not keys:
             return point
-        rtol = _LINEAR if self.is_linear(keys) else _NONLINEAR
+        rtol = _LINEAR if self.is_linear(keys) else FORCING
         terms = [term for key in keys for term in self.system.balances[key].terms]
 
         def attempt(point: Point, damping: float, _: float) -> Step[Point] | None:

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from dto.linalg.factorization import Solve
 from dto.linalg.maps import Sparse
+from dto.rounding import ROUNDING
 
-_ROUNDING = 1e-12  # of a row's diagonal: less asymmetry than this is left by assembling
 _ACCURATE = 1e-8  # it does not pivot, so a trial solve must show that it had no need to
 
 
@@ -19,7 +19,7 @@ def symmetric_factors(matrix: Sparse) -> Solve | None:
     except ImportError:
         return None
     pivots = matrix.diagonal()
-    if np.iscomplexobj(matrix) or not np.all(abs(matrix - matrix.T).sum(axis=1) < _ROUNDING * pivots):
+    if np.iscomplexobj(matrix) or not np.all(abs(matrix - matrix.T).sum(axis=1) < ROUNDING * pivots):
         return None
     try:
         solve = qdldl.Solver(sparse.csc_matrix(matrix)).solve

@@ -1,9 +1,8 @@
 """Kronecker sums, taken apart by the eigenvectors of their small factors.
 
 In time, the stages of an element solve (A ⊗ M + I ⊗ K)·z = r. With A = VΛV⁻¹ that is one system λM + K in space for
-each eigenvalue. See J. C. Butcher, BIT 16 (1976) 237–240. In space, an operator that is a sum of one matrix along each
-axis of a box is diagonal in the products of their eigenvectors. That is the fast diagonalization of R. E. Lynch,
-J. R. Rice and D. H. Thomas, Numerische Mathematik 6 (1964) 185–199.
+each eigenvalue, which is Butcher's transformation. In space, an operator that is a sum of one matrix along each axis of
+a box is diagonal in the products of their eigenvectors. That is the fast diagonalization of Lynch, Rice and Thomas.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """What the interior-point methods share: how far a step may go, its second-order correction, and the Hessian's shift.
 
-The rules and their constants are IPOPT's. See A. Wächter and L. T. Biegler, Mathematical Programming 106 (2006) 25–57,
-sections 2.2, 2.4 and 3.1.
+The rules and their constants are IPOPT's. See its options first_hessian_perturbation, perturb_inc_fact,
+perturb_dec_fact, tau_min and max_soc.
 """
 
 from __future__ import annotations

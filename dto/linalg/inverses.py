@@ -64,7 +64,7 @@ def chebyshev(product: Solve, scale: Array, spectrum: tuple[float, float], degre
     """Chebyshev's semi-iteration for A, if `spectrum` bounds the eigenvalues of diag(scale)·A.
 
     It is written as Richardson's steps at the roots of its polynomial. For a mass matrix, the bounds are those of one
-    cell. See A. J. Wathen and T. Rees, Electronic Transactions on Numerical Analysis 34 (2009) 125–135.
+    cell, as Wathen and Rees have shown.
     """
     lowest, highest = spectrum
     first, *roots = (highest + lowest) / 2 + (highest - lowest) / 2 * np.cos(np.pi * (np.arange(degree) + 0.5) / degree)

@@ -16,6 +16,10 @@ Array = np.ndarray
 Sparse = Any  # a scipy.sparse CSR array
 
 
+AT_ONCE = 4_000_000
+"""The numbers that work in chunks holds at a time: 32 MB, which is small beside a solve and large beside a call."""
+
+
 class LinearMap(Protocol):
     def __call__(self, values: Array, /) -> Array:
         """Shape (..., inputs) to (..., outputs). The result may be `values` itself."""
@@ -38,6 +42,12 @@ def scaled_rows(matrix: Sparse, factors: Array) -> Sparse:
     matrix = matrix.tocsr()
     spread = factors if factors.size == 1 else np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((matrix.data * spread, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def adjoint(sample: Sparse, own: Array, at_points: Array) -> Sparse:
+    """W⁻¹·Bᵀ·V: the adjoint of a map B from coefficients with the weights W to points with the weights V."""
+    product = diagonal(1 / own) @ sample.T @ diagonal(at_points)
+    return product.tocsr() if sparse.issparse(product) else product
 
 
 def kron(left: Sparse, right: Sparse) -> Sparse:

@@ -3,7 +3,7 @@
 A caller supplies the step, δ = −(J + d·D)⁻¹F for a damping d ≥ 0 and a diagonal D of its own, and tells how it went:
 
 - by its contraction θ, the size of the next step over that of this one. Measured with the present Jacobian, that is
-  the natural monotonicity test of P. Deuflhard, Newton Methods for Nonlinear Problems (Springer, 2004), chapter 3;
+  Deuflhard's natural monotonicity test;
 - or by the length that a line search has found along it.
 
 A step that fails raises the damping, and one that goes well lowers it. With an equation's own operator as D, this is
@@ -21,6 +21,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 Iterate = TypeVar("Iterate")
 
+FORCING = 1e-3
+"""The accuracy of a step's linear solve. More is wasted on an inexact linearization."""
 DIVERGENT = 0.9
 """A contraction from which a step is refused: it would take over twenty such steps to gain a digit."""
 _FAST = 0.3  # a contraction below which the damping is lowered

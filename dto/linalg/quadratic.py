@@ -30,11 +30,11 @@ from dto.linalg.maps import Array
 EXACT = 1e4
 """A slope that makes a penalty exact, in a problem whose cost, unknowns and rows are scaled to the size 1."""
 
-_FIRST_MU = 1e-3
+_FIRST_MU = 1e-3  # the problem is scaled to the size 1, and starts near its solution
 _LAST_MU = 1e-15  # it leaves an unknown off its bound by μ over a multiplier, which is 1e-9 on a short element
 _USABLE_MU = 1e-9  # a solve that rounding stops above this has failed
 _EQUATION = 1e-4  # a row with a smaller D would add more than 1e-12 to H in rounding errors
-_MOST_STEPS = 80
+_MOST_STEPS = 80  # enough for those twelve digits even if each step gains only a factor of 1.5
 
 
 @dataclass(frozen=True, eq=False)

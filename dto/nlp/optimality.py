@@ -15,11 +15,8 @@ _LEAST_LIMIT = 1e-4
 def optimality_error(program: Program, point: Point) -> float:
     """The largest residual of feasibility and of stationarity, at a point that has all of its multipliers."""
     assert point.multipliers is not None and point.z_lower is not None and point.z_upper is not None
-    x, rows = point.x, program.constraints(point.x)
-    violations = [
-        rows - np.clip(rows, program.row_lower, program.row_upper),
-        x - np.clip(x, program.lower, program.upper),
-    ]
+    x = point.x
+    violations = [program.violations(x), x - np.clip(x, program.lower, program.upper)]
     slopes = program.gradient(x) + program.jacobian(x).T @ point.multipliers - point.z_lower + point.z_upper
     return float(np.abs(np.concatenate([*violations, slopes[program.lower < program.upper]])).max(initial=0))
 

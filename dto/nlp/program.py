@@ -122,6 +122,11 @@ class Program:
             raise NonFinite("derivative")
         return gradient
 
+    def violations(self, x: np.ndarray) -> np.ndarray:
+        """How far each row lies above its upper limit, or, negative, below its lower one."""
+        rows = self.constraints(x)
+        return rows - np.clip(rows, self.row_lower, self.row_upper)
+
     def constraints(self, x: np.ndarray) -> np.ndarray:
         with self._at(x) as at:
             values = self.rows @ at.values

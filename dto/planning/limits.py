@@ -30,7 +30,7 @@ from dto.routes import INDIRECT, Route
 
 # The direct route factorizes the whole system, and the fill grows with the dimension of space and time together.
 _DIRECT_UNKNOWNS = (2_000_000, 800_000, 200_000, 60_000)
-_INDIRECT_UNKNOWNS, _INDIRECT_ON_ELEMENTS = 10_000_000, 4_000_000
+_INDIRECT_UNKNOWNS, _INDIRECT_ON_ELEMENTS = 10_000_000, 4_000_000  # which take some gigabytes
 _SWEPT = 40_000_000  # unknowns that are solved for by sweeps through time, at about 130 bytes each
 _SWEPT_NODES = (1_000_000, 1_000_000, 400_000)  # by dimension: the mesh itself takes memory too
 _AXIS, _STAGES = 2_000, 400  # points that one polynomial couples, in space and in time

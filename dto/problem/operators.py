@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import sympy
 from sympy import Basic, Expr, ImmutableMatrix, MatrixBase
-from sympy.core.expr import AtomicExpr
 from sympy.logic.boolalg import Boolean
 from sympy.printing.printer import Printer
 
@@ -18,7 +17,7 @@ from dto.errors import ProblemError, UnsupportedError
 from dto.problem.columns import ColumnMatrix, ZeroColumnMatrix, column
 from dto.problem.conditions import checked_condition, indicator
 from dto.problem.expressions import Given, expression, number, scalar, unknowns
-from dto.problem.symbols import TIME, Coordinate, coordinates
+from dto.problem.symbols import TIME, Coordinate, Holder, coordinates
 from dto.problem.tensors import hoop
 
 Formula: TypeAlias = Expr | ImmutableMatrix
@@ -36,20 +35,11 @@ class Extent:
     at: float | Expr | None = None
 
 
-class Tag(AtomicExpr):
+class Tag(Holder):
     """An `Extent` inside an expression."""
 
-    is_commutative = True
-    is_number = False
+    held = "extent"
     extent: Extent
-
-    def __new__(cls, extent: Extent) -> Tag:
-        tag = super().__new__(cls)
-        tag.extent = extent
-        return tag
-
-    def __getnewargs__(self) -> tuple[Extent]:
-        return (self.extent,)
 
     def _hashable_content(self) -> tuple[str]:
         return (repr(self.extent),)

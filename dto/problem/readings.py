@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 from sympy import Expr
-from sympy.core.expr import AtomicExpr
 from sympy.printing.str import StrPrinter
 
 from dto.errors import DataError, ProblemError
 from dto.linalg.maps import Array
 from dto.problem.expressions import scalar, unknowns
 from dto.problem.operators import Extent, Reduction, Tag
+from dto.problem.symbols import Holder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,20 +57,11 @@ class Readings:
         return hashlib.blake2b(b"|".join([self.name.encode(), *arrays]), digest_size=8).hexdigest()
 
 
-class _Channel(AtomicExpr):
+class _Channel(Holder):
     """`Readings` inside an expression."""
 
-    is_commutative = True
-    is_number = False
+    held = "readings"
     readings: Readings
-
-    def __new__(cls, readings: Readings) -> _Channel:
-        channel = super().__new__(cls)
-        channel.readings = readings
-        return channel
-
-    def __getnewargs__(self) -> tuple[Readings]:
-        return (self.readings,)
 
     def _hashable_content(self) -> tuple[str]:
         return (self.readings.digest,)

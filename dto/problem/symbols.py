@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
 
 import sympy
 from sympy import Basic, Expr, Symbol
@@ -76,25 +76,38 @@ def point_in_words(point: Iterable[float], digits: int = 6) -> list[str]:
     return [f"x = ({', '.join(numbers)})"] if len(numbers) > 1 else [f"x = {number}" for number in numbers]
 
 
+def numbered(names: Sequence[str]) -> list[str]:
+    """The names, with a number after each that comes again."""
+    counts = [names[:k].count(name) for k, name in enumerate(names)]
+    return [f"{name} ({count + 1})" if count else name for name, count in zip(names, counts, strict=True)]
+
+
 def cartesian(expr: Basic) -> Basic:
     """With the symbols of the normal form for r and z."""
     return expr.xreplace(_PLAIN)
 
 
-class Cells(AtomicExpr):
-    """A region of a mesh, inside an expression."""
+class Holder(AtomicExpr):
+    """An object of Python inside an expression. It is kept in the attribute that `held` names."""
 
     is_commutative = True
     is_number = False
+    held: ClassVar[str]
+
+    def __new__(cls, value: object) -> Self:
+        atom = super().__new__(cls)
+        setattr(atom, cls.held, value)
+        return atom
+
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return (getattr(self, self.held),)
+
+
+class Cells(Holder):
+    """A region of a mesh, inside an expression."""
+
+    held = "region"
     region: Region
-
-    def __new__(cls, region: Region) -> Cells:
-        cells = super().__new__(cls)
-        cells.region = region
-        return cells
-
-    def __getnewargs__(self) -> tuple[Region]:
-        return (self.region,)
 
     def _hashable_content(self) -> tuple[str, int]:
         return self.region.name, hash(self.region.tessellation)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from dto.domains.box import Box
+from dto.domains.tessellation import determinants
 from dto.grids.box.tensor import lattice, outer
 from dto.linalg.maps import Array
 from dto.results.field import Field
@@ -64,7 +65,7 @@ class Lattice:
     def interpolate(self, values: Array, points: Array) -> Array:
         cells, shares = [], []
         for axis, slack, x in zip(self.axes, self._slack, points.T, strict=True):
-            cell = np.clip(np.searchsorted(axis, x) - 1, 0, len(axis) - 2)
+            cell = np.searchsorted(axis[1:-1], x)
             share = (x - axis[cell]) / (axis[cell + 1] - axis[cell])
             cells.append(cell)
             shares.append(np.where((x >= axis[0] - slack) & (x <= axis[-1] + slack), share, np.nan))
@@ -115,7 +116,7 @@ class Scatter:
 
     def quadrature(self) -> tuple[Array, Array]:
         corners = self.points[self._mesh.simplices]
-        volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(corners.shape[1])
+        volumes = np.abs(determinants(self.points, self._mesh.simplices)) / math.factorial(corners.shape[1])
         return self.points, np.bincount(
             self._mesh.simplices.ravel(), volumes.repeat(corners.shape[1]), len(self.points)
         )

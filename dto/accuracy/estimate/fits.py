@@ -16,7 +16,7 @@ from dto.results.fit import Fit, Parameters
 from dto.results.solution import Solution
 
 _SHARE = 0.1  # of a standard error: the grid then adds half a percent to an estimate's whole error
-_ERROR_RTOL = 1e-3
+_ERROR_RTOL = 1e-3  # of a standard error, as promised
 _FINEST = 1e-6  # of an estimate: the methods' own stopping tests vouch for no less
 _MOST_VALUES = 200  # of all controls; each takes a linear solve on each grid
 _ALARM = 10  # times the aim: an estimate is then off by its standard error, or that error by 1 %

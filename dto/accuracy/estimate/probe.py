@@ -42,7 +42,7 @@ from dto.results.solution import Solution
 Solve = Callable[[Plan], Solution]
 """An optimization on a finer grid, for when no correction can be had there."""
 
-_MOST_STEPS = 4
+_MOST_STEPS = 4  # of the correction, which is repeated only while bounds change its result
 _FLAT_SPECTRUM = 0.5  # the order of decay below which neither grid resolves a layer; a jump has 1
 _STRETCH = 0.05  # of a free horizon: a step that changes it by more has left the reach of its linearization
 _NEGLIGIBLE = 1e-2  # of a control's typical size: a smaller value is judged against that, and not against itself

@@ -14,7 +14,7 @@ from time import perf_counter
 
 import numpy as np
 
-from dto.accuracy.aims import ALARM, DEFAULT_RTOL
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL, FINEST_TOL
 from dto.accuracy.driver import Estimator, Pass, Spent, refine
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
@@ -40,9 +40,8 @@ _NEGLIGIBLE = 1e-5  # of rtol: a confirmed space with smaller errors is not what
 _GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last must lower every error
 _LESSER_GAINS = 10.0, 3.0  # that are tried where the budget allows no more
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
-_FINEST = 1e-11  # the tolerance of steps that rounding still allows
 _UNCONFIRMED = 2.0  # the least excess of an estimate that no second grid has confirmed
-_MOST_FAILURES = 4
+_MOST_FAILURES = 4  # in a row, before a failure counts as that of the problem
 _STUCK = 4  # grids that agree, and yet do not halve the error of one rough spot
 _GOOD_ENOUGH = 4e-3, 0.25  # an estimate for which no more is spent unasked than this share of the budget
 
@@ -239,7 +238,7 @@ class _Simulation:
             return replace(grid, space=space, confirms=False)
         # Where small errors have added up to a large one, they must shrink by as much as it must.
         gain = float(np.clip(self.worst.error / self.rtol / 2, _GAIN, _MOST_GAIN)) if grid.confirms else _GAIN
-        if grid.tol / gain < _FINEST:
+        if grid.tol / gain < FINEST_TOL:
             raise Spent(Status.FAILED, "rounding allows no better. Ask for a larger rtol")
         space, time = grid.space, grid.time
         if self.outset.free.space and not (grid.confirms and local < _NEGLIGIBLE * self.rtol):

@@ -15,6 +15,7 @@ from dto.linalg.maps import Array, along
 from dto.problem.symbols import point_in_words
 from dto.results.field import Field
 from dto.results.solution import Solution
+from dto.rounding import DATA_ROUNDING
 
 # Shares of the domain, by its dimension.
 _POINTS = (0.0, 1e-6, 1e-5, 1e-3)  # around singular points, or the edges of a solid
@@ -23,7 +24,6 @@ _CARRIED = (0.0, 0.1, 0.3, 0.5)  # around a jump that is carried along, with the
 _LAYERS = (0.0, 1e-2, 0.3, 0.5)  # in the layers that start when the data jump,
 _GRACE = (0.0, 1e-4, 1e-2, 2e-2)  # for this share of the duration
 _EARLIEST = (1.0, 1.0, 0.1, 0.1)  # the weight of all other errors at the start of that time, which rises to 1
-_CONSTANT = 1e-9  # of its size: a state with a smaller range is constant, as far as rounding lets one tell
 _SAMPLES = 2_000_000  # values of a field that are looked at, at no fewer than `_TIMES` times
 _TIMES = 40
 
@@ -70,8 +70,8 @@ class Norm:
         if not known.size:
             return self.sizes[field.name]
         size = float(np.abs(known).max())
-        size = size if size > _CONSTANT**1.5 * self.sizes[field.name] else self.sizes[field.name]
-        return float(np.ptp(known)) if np.ptp(known) > _CONSTANT * size else size
+        size = size if size > DATA_ROUNDING**1.5 * self.sizes[field.name] else self.sizes[field.name]
+        return float(np.ptp(known)) if np.ptp(known) > DATA_ROUNDING * size else size
 
     def snapshots(self, field: Field) -> tuple[Array | None, Array]:
         """Some of the times that a state has reached, as dense as its steps, and its values there over its range."""

@@ -13,11 +13,10 @@ from dto.domains.box import Box
 from dto.errors import DataError, ProblemError, UnsupportedError
 from dto.linalg.maps import Array
 from dto.problem.readings import MEASURED, SCATTER, Misfit, Readings
+from dto.rounding import DATA_ROUNDING
 
 if TYPE_CHECKING:
     from dto.calculus.lowering import Lowering
-
-_ROUNDING = 1e-9  # of the horizon or of a box: a reading this far outside lies on its edge
 
 
 def misfit_term(misfit: Misfit, lower: Lowering, what: str) -> Term:
@@ -57,7 +56,7 @@ def _placed(readings: Readings, expr: Expr, lower: Lowering) -> Readings:
 
 def _within(values: Array, ends: tuple[float, float], coordinate: str, channel: str) -> Array:
     clipped = np.clip(values, *ends)
-    outside = values[np.abs(values - clipped) > _ROUNDING * (ends[1] - ends[0])]
+    outside = values[np.abs(values - clipped) > DATA_ROUNDING * (ends[1] - ends[0])]
     if len(outside):
         raise DataError(
             f"{len(outside)} of the {len(values)} readings of {channel} lie outside the "

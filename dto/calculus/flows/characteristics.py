@@ -16,11 +16,12 @@ from scipy.sparse.csgraph import connected_components
 from sympy import Expr
 
 from dto.calculus.equations import Pde
-from dto.calculus.flows.samples import ROUNDING, Samples
+from dto.calculus.flows.samples import Samples
 from dto.calculus.terms import SEAMS, Kind, Place, Region, Term, Variable, jets, partial
 from dto.errors import ProblemError, UnsupportedError
 from dto.linalg.maps import Array
 from dto.problem.parts import Condition, ConditionKind
+from dto.rounding import DATA_ROUNDING
 
 _REAL = 1e-6  # of the fastest speed: an imaginary part below this is rounding, as at a double root
 
@@ -224,7 +225,7 @@ class Family:
         speed = self.signs[state] * self._across(pde, state, part)
         speed = speed.xreplace({state.jet(): each.value for each in given if len(each.direction) == 1})
         values = self.samples(speed, part)
-        least = ROUNDING * max(self.samples.size(pde.speed(state, k)) for k in self.axes)
+        least = DATA_ROUNDING * max(self.samples.size(pde.speed(state, k)) for k in self.axes)
         enters, leaves = bool((values < -least).any()), bool((values > least).any())
         if state in fluxes and (enters or leaves) and partial(self._outflow(pde, part), state.jet()) == 0:
             if not enters:

@@ -10,12 +10,13 @@ import sympy
 from sympy import Expr
 
 from dto.calculus.equations import Pde
-from dto.calculus.flows.samples import ROUNDING, Samples
+from dto.calculus.flows.samples import Samples
 from dto.calculus.jumps import require_continuous_factor
 from dto.calculus.lowering import Lowering
 from dto.calculus.terms import DOMAIN, Balance, Bounds, Constraint, Place, Role, Term, Timing, Variable, jets, partial
 from dto.errors import ProblemError, UnsupportedError
 from dto.problem.parts import Condition, ConditionKind
+from dto.rounding import DATA_ROUNDING
 
 MEAN = "The mean of a pressure"
 _IMBALANCE = 5e-3  # of all that crosses the boundary: a net inflow below this may be the error of its own quadrature
@@ -136,12 +137,12 @@ class Level:
         net, gross = self._integrals(slopes)
         area = sum(self.samples.points(part).weights.sum() for part in self.outflows)
         local = self.lower.variables[jet.key].support is not None
-        return bool(gross.max() > ROUNDING * area and (local or (np.abs(net) > _IMBALANCE * gross).any()))
+        return bool(gross.max() > DATA_ROUNDING * area and (local or (np.abs(net) > _IMBALANCE * gross).any()))
 
     def _require_balance(self) -> None:
         net, gross = self._integrals(self._balance)
         worst, name = int(np.abs(net).argmax()), self.velocity[0].state.name
-        if abs(net[worst]) > _IMBALANCE * gross.max() + ROUNDING * self._sliding():
+        if abs(net[worst]) > _IMBALANCE * gross.max() + DATA_ROUNDING * self._sliding():
             first = self.velocity[0].state
             factor = next(each for k in self.samples.axes if (each := self.pde.speed(first, k)) != 0)
             inflow = -net[worst] * (self.samples.sign(factor) or 1)

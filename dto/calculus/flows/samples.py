@@ -20,11 +20,11 @@ from dto.grids.grid import Grid, Quadrature
 from dto.linalg.maps import Array
 from dto.problem.evaluate import coordinates_at, evaluate
 from dto.problem.symbols import NORMAL
+from dto.rounding import DATA_ROUNDING
 
 _ALONG_SIDE = {1: 3, 2: 1001, 3: 81}  # points along each axis of a box's side, by the box's dimension
 _INSIDE = {1: 200, 2: 40, 3: 14}
 _TIMES = 33
-ROUNDING = 1e-9  # of the largest value: less than this has no sign
 
 
 class Samples:
@@ -60,16 +60,16 @@ class Samples:
         if exact := self.domain.normal(part):
             return tuple(map(sympy.Integer, exact))
         normals = np.asarray(self.points(part).normals)
-        if np.ptp(normals, axis=0).max() > ROUNDING:
+        if np.ptp(normals, axis=0).max() > DATA_ROUNDING:
             return NORMAL[: len(self.axes)]
-        whole = np.abs(normals[0] - normals[0].round()).max() <= ROUNDING
+        whole = np.abs(normals[0] - normals[0].round()).max() <= DATA_ROUNDING
         return tuple(sympy.Integer(round(each)) if whole else sympy.Float(each) for each in normals[0])
 
     def faces(self, part: str) -> list[int]:
         """The axes along which a side's normal has a component."""
         if exact := self.domain.normal(part):
             return np.flatnonzero(exact).tolist()
-        return np.flatnonzero(np.abs(np.asarray(self.points(part).normals)).max(axis=0) > ROUNDING).tolist()
+        return np.flatnonzero(np.abs(np.asarray(self.points(part).normals)).max(axis=0) > DATA_ROUNDING).tolist()
 
     def __call__(self, expr: Expr, part: str | None = None) -> Array:
         """Shape (times, points), with one time unless the data vary. What is not finite counts as zero."""
@@ -90,7 +90,7 @@ class Samples:
     def sign(self, expr: Expr, part: str | None = None) -> int:
         """The only sign that an expression takes; 0 if it takes both, or none."""
         values = self(expr, part)
-        least = ROUNDING * np.abs(values).max()
+        least = DATA_ROUNDING * np.abs(values).max()
         return int((values > least).any()) - int((values < -least).any())
 
     def size(self, expr: Expr) -> float:

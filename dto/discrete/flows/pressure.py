@@ -5,7 +5,7 @@ from __future__ import annotations
 from dto.discrete.bases import Nodal, SpaceBasis
 from dto.grids.companions import pressure_subspace
 from dto.grids.grid import Grid, Quadrature
-from dto.linalg.maps import Array, Chain, LinearMap, Matrix, diagonal, identity, selection
+from dto.linalg.maps import Array, Chain, LinearMap, Matrix, adjoint, identity, selection
 
 
 class Lower(SpaceBasis):
@@ -19,8 +19,7 @@ class Lower(SpaceBasis):
         self.nodes = Quadrature(
             own.points, own.weights, lambda axis: Chain(pick, whole.nodes.sample(axis)), None, below
         )
-        restriction = diagonal(1 / own.weights) @ own.embedding.matrix().T @ diagonal(whole.nodes.weights)
-        self._restriction = Matrix(restriction.tocsr())
+        self._restriction = Matrix(adjoint(own.embedding.matrix(), own.weights, whole.nodes.weights))
 
     def sample(self, quadrature: Quadrature, axis: int | None) -> LinearMap:
         if quadrature is self.nodes and axis is None:

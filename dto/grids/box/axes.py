@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from dto.domains.coordinates import Coordinates
 from dto.grids import polynomials
 from dto.grids.partition import Partition, subdivided
-from dto.linalg.maps import Array, Sparse, diagonal, selection
+from dto.linalg.maps import Array, Sparse, adjoint, diagonal, selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def _spectral_axis(ends: tuple[float, ...], periodic: bool, nodes: Stencil, basi
 def polynomial_axis(ends: tuple[float, ...], reference: Array) -> Axis:
     """The polynomial through the given nodes of (−1, 1)."""
     half = (ends[1] - ends[0]) / 2
-    points = (ends[0] * (1 - reference) + ends[1] * (1 + reference)) / 2
+    points = polynomials.placed(reference, ends[0], ends[1])
     weights = half * polynomials.mass(reference).sum(axis=1)
     nodes = Stencil(points, weights, None, polynomials.differentiation(reference) / half, _one_sided_ends(len(points)))
     return _spectral_axis(ends, False, nodes, partial(polynomials.lagrange, points))
@@ -88,7 +88,7 @@ def element_axis(partition: Partition, periodic: bool, system: Coordinates = Coo
         rules[0] = nodes, weights / (1 + nodes) ** system.power, slope
     owner = np.repeat(np.arange(len(counts)), counts)
     reference = np.concatenate([nodes for nodes, _, _ in rules])
-    points = (edges[owner] * (1 - reference) + edges[owner + 1] * (1 + reference)) / 2
+    points = polynomials.placed(reference, edges[owner], edges[owner + 1])
     gather = _gather(owner, periodic)
     derivative = diagonal(1 / half[owner]) @ sparse.block_diag([slope for _, _, slope in rules], format="csr")
     sources = Stencil(
@@ -124,7 +124,7 @@ def _joined(sources: Stencil) -> Stencil:
     """The nodes. One between two elements has their weights together, and the mean of their derivatives."""
     assert sources.value is not None
     weights = sources.value.T @ sources.weights
-    mean = diagonal(1 / weights) @ sources.value.T @ diagonal(sources.weights)
+    mean = adjoint(sources.value, weights, sources.weights)
     first = np.unique(sparse.csr_array(sources.value).indices, return_index=True)[1]
     return Stencil(sources.points[first], weights, None, mean @ sources.derivative, mean @ sources.below)
 
@@ -191,7 +191,7 @@ def difference_axis(partition: Partition, periodic: bool, system: Coordinates = 
     if len(counts) == 1:
         if periodic:
             assert fluxes.value is not None
-            central = diagonal(1 / nodes.weights) @ fluxes.value.T @ diagonal(steps) @ slope
+            central = adjoint(fluxes.value, nodes.weights, steps) @ slope
             nodes = replace(nodes, derivative=central)
         sources = nodes
     basis = partial(_hat_basis, corners, periodic)
@@ -200,6 +200,6 @@ def difference_axis(partition: Partition, periodic: bool, system: Coordinates = 
 
 def _hat_basis(corners: Array, periodic: bool, x: Array) -> Sparse:
     x, n = _wrapped((corners[0], corners[-1]), periodic, x), len(corners) - periodic
-    cell = np.clip(np.searchsorted(corners, x, side="right") - 1, 0, len(corners) - 2)
+    cell = np.searchsorted(corners[1:-1], x, side="right")
     share = (x - corners[cell]) / np.diff(corners)[cell]
     return diagonal(1 - share) @ selection(cell, n) + diagonal(share) @ selection((cell + 1) % n, n)

@@ -15,9 +15,7 @@ import numpy as np
 from dto.grids.box.axes import Axis
 from dto.grids.grid import Kernel
 from dto.grids.polynomials import gauss
-from dto.linalg.maps import Array, Circulant, Kronecker, LinearMap, Matrix, Sum, dense
-
-_CHUNK = 4_000_000  # basis values held at once
+from dto.linalg.maps import AT_ONCE, Array, Circulant, Kronecker, LinearMap, Matrix, Sum, dense
 
 
 def convolution(axes: Sequence[Axis], points: Array, weights: Array, kernel: Kernel) -> LinearMap:
@@ -61,7 +59,7 @@ def _factor(axis: Axis, function: Callable[[Array], Array], radius: float) -> Ar
 
 def _nodal_rows(axes: Sequence[Axis], points: Array, weights: Array, kernel: Kernel) -> Array:
     rows = np.empty((len(points), len(points)))
-    for block in np.array_split(np.arange(len(points)), 1 + len(points) ** 2 // _CHUNK):
+    for block in np.array_split(np.arange(len(points)), 1 + len(points) ** 2 // AT_ONCE):
         offsets = [points[block, k, None] - points[:, k] for k in range(len(axes))]
         nearest = [
             s - axis.length * np.round(s / axis.length) if axis.periodic else s
@@ -87,7 +85,7 @@ def _rules(axes: Sequence[Axis], kernel: Kernel, ball: bool) -> tuple[list[int],
 def _rows(axes: Sequence[Axis], centres: Array, kernel: Kernel, ball: bool) -> Array:
     """The matrix rows of the nodes `centres`, a block of them at a time."""
     orders, work = _rules(axes, kernel, ball)
-    blocks = np.array_split(centres, min(len(centres), 1 + len(centres) * work // _CHUNK))
+    blocks = np.array_split(centres, min(len(centres), 1 + len(centres) * work // AT_ONCE))
     return np.concatenate([_block(axes, block, kernel, ball, orders) for block in blocks])
 
 

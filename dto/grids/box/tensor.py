@@ -16,9 +16,20 @@ from dto.grids.box.convolution import convolution
 from dto.grids.box.moments import nodal_means
 from dto.grids.cut_cells import Jumping
 from dto.grids.grid import Grid, Kernel, Quadrature, Space
-from dto.linalg.maps import Array, Chain, Diagonal, Kronecker, LinearMap, Sparse, Sum, along, dense, diagonal, selection
-
-_CHUNK = 4_000_000  # numbers held at once while interpolating
+from dto.linalg.maps import (
+    AT_ONCE,
+    Array,
+    Chain,
+    Diagonal,
+    Kronecker,
+    LinearMap,
+    Sparse,
+    Sum,
+    adjoint,
+    along,
+    dense,
+    selection,
+)
 
 
 def outer(factors: Sequence[Array]) -> Array:
@@ -100,7 +111,7 @@ class TensorGrid(Grid):
             return super().test(quadrature, axis)
         stencils = self._stencils[quadrature]
         factors = [
-            None if factor is None else diagonal(1 / each.nodes.weights) @ factor.T @ diagonal(stencil.weights)
+            None if factor is None else adjoint(factor, each.nodes.weights, stencil.weights)
             for each, stencil, factor in zip(self.axes, stencils, _factors(stencils, axis), strict=True)
         ]
         if strong and self.strong and quadrature.normals is None and self.domain.parts:
@@ -162,7 +173,7 @@ class TensorGrid(Grid):
         if not self.spectral:
             return along(self.interpolation(points), values, -1)
         pieces = []
-        for chunk in np.array_split(points, 1 + len(points) * values.size // (self.shape[-1] * _CHUNK)):
+        for chunk in np.array_split(points, 1 + len(points) * values.size // (self.shape[-1] * AT_ONCE)):
             piece = along(self.axes[-1].basis(chunk[:, -1]), values.reshape(-1, *self.shape), -1)
             for k in reversed(range(len(self.axes) - 1)):
                 piece = np.einsum("...im,mi->...m", piece, self.axes[k].basis(chunk[:, k]))

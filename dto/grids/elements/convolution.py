@@ -14,9 +14,8 @@ from scipy import sparse
 from dto.domains.tessellation import Tessellation
 from dto.errors import UnsupportedError, warn
 from dto.grids.grid import Kernel, Quadrature
-from dto.linalg.maps import Array, LinearMap, Matrix, diagonal
+from dto.linalg.maps import AT_ONCE, Array, LinearMap, Matrix, diagonal
 
-_CHUNK = 2_000_000  # kernel values held at once
 _MOST = 12_000  # nodes: their dense matrix takes 1.2 GB
 
 
@@ -31,7 +30,7 @@ def convolution(mesh: Tessellation, nodes: Array, quadrature: Quadrature, kernel
         warn(f"The convolution's radius, {kernel.radius:g}, is below the cells' size, {size:.3g}. Refine the mesh.")
     integrate = diagonal(quadrature.weights) @ quadrature.sample(None).matrix()
     blocks = []
-    for centres in np.array_split(nodes, min(len(nodes), 1 + len(nodes) * len(quadrature.weights) // _CHUNK)):
+    for centres in np.array_split(nodes, min(len(nodes), 1 + len(nodes) * len(quadrature.weights) // AT_ONCE)):
         offsets = [centres[:, k, None] - quadrature.points[:, k] for k in range(mesh.dimension)]
         with np.errstate(all="ignore"):
             values = np.broadcast_to(kernel.function(offsets), offsets[0].shape)

@@ -178,9 +178,6 @@ class ElementGrid(Grid):
     def weights(self) -> Array:  # type: ignore[override]
         return self._lumped(self.interior())
 
-    def boundary_weights(self, parts: Sequence[str]) -> Array:
-        return np.sum([self._lumped(self.boundary(part)) for part in parts], axis=0)[self.boundary_nodes(parts)]
-
     @cached_property
     def _solve_mass(self) -> Callable[[Array], Array]:
         values = self.interior().sample(None).matrix()

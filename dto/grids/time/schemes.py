@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dto.errors import ProblemError
 from dto.grids.partition import Edges, checked_edges, merged, spanning, spelled, subdivided
-from dto.grids.polynomials import differentiation, lagrange, mass, radau_nodes
+from dto.grids.polynomials import differentiation, lagrange, mass, placed, radau_nodes
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse
 from dto.monitor import require_positive
@@ -79,7 +79,7 @@ def _assemble(scheme: TimeScheme, edges: Array, nodes: Array, stages: Array, val
     slots = width * np.arange(count)[:, None] + np.arange(width + 1)
 
     def place(reference: Array) -> Array:
-        return ((edges[:-1, None] * (1 - reference) + edges[1:, None] * (1 + reference)) / 2).ravel()
+        return placed(reference, edges[:-1, None], edges[1:, None]).ravel()
 
     def repeat(block: Array, factors: Array) -> Sparse:
         rows, columns = np.broadcast_arrays(slots[:, :-1, None], slots[:, None, : block.shape[1]])

@@ -44,7 +44,7 @@ class Timeline:
     def interpolation(self, t: Array) -> Sparse:
         """The (m, n) matrix to the values at m times. At an edge it takes the limit from the left."""
         nudge = 1e-12 * (self.edges[-1] - self.edges[0])
-        piece = np.clip(np.searchsorted(self.edges, t - nudge) - 1, 0, len(self.members) - 1)
+        piece = np.searchsorted(self.edges[1:-1], t - nudge)
         entries = lagrange(self.times[self.members], t, piece)
         starts = np.arange(len(t) + 1) * entries.shape[1]
         matrix = sparse.csr_array((entries.ravel(), self.members[piece].ravel(), starts), (len(t), len(self.times)))

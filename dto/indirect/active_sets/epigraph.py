@@ -33,9 +33,9 @@ from dto.discrete.values import nodal
 from dto.indirect.task import Task
 from dto.linalg.maps import Array
 from dto.problem.symbols import TIME, Coordinate
+from dto.rounding import DATA_ROUNDING
 
 _ADDED = "[absolute]"  # no user's name has a bracket
-_ROUNDING = 1e-9  # of a control's largest value: what two active inequalities leave of zero
 
 
 def hard_kinks(form: Form) -> list[Kink]:
@@ -98,5 +98,5 @@ def without_epigraphs(layout: Layout, values: Mapping[Variable, Array]) -> dict[
     for kink in layout.form.kinks if len(kept) < len(values) else ():
         if kink.control is not None:
             value, centre = kept[kink.control], nodal(layout, kink.control, kink.centre)
-            kept[kink.control] = np.where(np.abs(value - centre) <= _ROUNDING * np.abs(value).max(), centre, value)
+            kept[kink.control] = np.where(np.abs(value - centre) <= DATA_ROUNDING * np.abs(value).max(), centre, value)
     return kept

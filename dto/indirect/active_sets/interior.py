@@ -23,6 +23,7 @@ from dto.linalg.interior import FIRST_SHIFT, corrected_search, longest_step, rai
 from dto.linalg.maps import Array
 from dto.linalg.packing import Packing
 from dto.monitor import attempted
+from dto.rounding import ROUNDING
 
 _SIDES = np.array([[1.0], [-1.0]])  # how the distances from the lower and the upper bound change with the value
 _MARGIN = 0.1  # of a value's size: the start keeps this far from its bounds, unless a multiplier holds it there
@@ -30,7 +31,6 @@ _COLD, _WARM = 0.1, 1e-3  # the first μ, relative to the cost
 _NEARBY = 0.5  # a warm start whose states would move further is unstable, and is better left as it is
 _NO_COST = 1e-6  # of its typical size: a smaller cost is a perfect fit, and no measure of the gap
 _SPREAD = 1e6  # d·z stays within this factor of μ
-_ROUNDING = 1e-12  # relative: what is left of a curvature
 ACCURACY = 1e-4  # of a linear solve: the next step mends what is left
 _CHEAP = 10  # Krylov steps: a dearer solve is better spent on a new step than on a corrector
 PROXIMAL = 1e-10  # of the typical curvatures: it gives every control and multiplier a pivot, and hardly slows a step
@@ -201,7 +201,7 @@ class InteriorPath:
 
     def _descending(self, violations: Values) -> _Step | None:
         """The step, unless its part along the constraints heads for a maximum."""
-        before, flat = self.solver.steps, -_ROUNDING * self.unit
+        before, flat = self.solver.steps, -ROUNDING * self.unit
         try:
             step, none = self._solve(violations, self._centre), {key: 0 * rows for key, rows in violations.items()}
             cheap = self.solver.steps - before <= _CHEAP
@@ -219,7 +219,7 @@ class InteriorPath:
                 step, length = found
                 self._last_damping = self.damping or self._last_damping
                 self._take(step, length)
-                if self.unit > self.task.scales.cost / _ROUNDING:
+                if self.unit > self.task.scales.cost / ROUNDING:
                     raise ConvergenceError("the iterates diverge")
                 return length, self.task.primal_size(step.change, self.point), step.curvature
             if step and not restored and (solved := attempted(self.task.forward, self.point, ROUGH, START_STEPS)):

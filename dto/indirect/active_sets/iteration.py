@@ -2,7 +2,7 @@
 
 Hold the active bounds as equalities, solve the problem that is left, and update the sets from the signs of the
 multipliers and the violated bounds, until they repeat. With a single Newton step for each solve, this is the semismooth
-Newton method. See M. Hintermüller, K. Ito and K. Kunisch, SIAM Journal on Optimization 13 (2002) 865–888.
+Newton method of Hintermüller, Ito and Kunisch.
 
 A subclass says how the problem is solved, what is recorded, and when to give up.
 """
@@ -78,16 +78,16 @@ class ActiveSetIteration(ABC):
                 share, seen = share / _FEWER, set()
             if self.breaks_cycles:
                 seen.add(_fingerprint(self.sets))
-            self.move_to(new, urgency, math.ceil(share * changed))
+            self.sets = (
+                _most_urgent(self.sets, new, urgency, math.ceil(share * changed)) if share < 1 < changed else new
+            )
         raise ConvergenceError("its active sets do not settle")
 
-    def move_to(self, new: Sets, urgency: dict[str, Array], count: int) -> None:
-        """Make the `count` most urgent of the changes to some new sets. Making only a few breaks a cycle."""
-        old = self.sets
-        if count < changes(old, new):
-            threshold = np.sort(np.concatenate([urgency[key][new[key] != old[key]] for key in old]))[-count]
-            new = {key: np.where(urgency[key] >= threshold, new[key], old[key]) for key in old}
-        self.sets = new
+
+def _most_urgent(old: Sets, new: Sets, urgency: dict[str, Array], count: int) -> Sets:
+    """The old sets with only the `count` most urgent of the changes, which breaks a cycle."""
+    threshold = np.sort(np.concatenate([urgency[key][new[key] != old[key]] for key in old]))[-count]
+    return {key: np.where(urgency[key] >= threshold, new[key], old[key]) for key in old}
 
 
 def _fingerprint(sets: Sets) -> int:

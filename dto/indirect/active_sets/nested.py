@@ -13,7 +13,6 @@ from enum import StrEnum
 
 import numpy as np
 
-from dto.choices import note_choice
 from dto.discrete.system import Point
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.iteration import ActiveSetIteration
@@ -23,7 +22,6 @@ from dto.indirect.jacobian import Rules
 from dto.indirect.method import InnerMethod, unregularized
 from dto.indirect.methods.newton_krylov import Strayed
 from dto.indirect.task import Task
-from dto.linalg.maps import Array
 from dto.monitor import Monitor, Status
 
 _ROUGH = 1e-2  # the accuracy of an inner solve while the sets still change
@@ -33,7 +31,6 @@ _CLOSE, _STEADY = 1e-3, 0.05  # the violation, and the share by which the sets s
 _NO_COST = 1e-3  # of its typical size: a cost below this is not asked to settle to its own digits
 PATIENCE = 12
 """The updates within which sets settle, unless they struggle."""
-_RETREATS = 3  # from sets that cannot be solved with, each to a third of the changes
 
 
 class StateBounds(StrEnum):
@@ -63,7 +60,6 @@ class NestedIteration(ActiveSetIteration):
         """Settle the sets of the present `task` and `penalty`. The `figures` go into the history."""
         self._is_final, self._figures = is_final, figures
         self._accuracy = self._tol if self.task.is_linear(tuple(self.point.values)) else _ROUGH
-        self._retreats, self._made = _RETREATS if math.isinf(patience) else 0, 0
         if self.point.system is not self.task.system:
             self.point = self.task.system.at(self.point.values)
         self.settle(patience)
@@ -78,22 +74,10 @@ class NestedIteration(ActiveSetIteration):
             method.descend(self.task, self.point, rules, inner, self._accuracy)
         except ConvergenceError as error:
             if not isinstance(error, Strayed) and not (is_rough and inner.status is Status.MAX_ITERATIONS):
-                self._monitor.check_clock()
-                if self._made <= 1 or not self._retreats:
-                    raise
-                note_choice("TEMP", "retreat")
-                self._retreats -= 1
-                self.sets = self._update[0]
-                self.move_to(*self._update[1:], math.ceil(self._made / 3))
-                rules.update(rules_of(self.task, self.sets, self.penalty))  # type: ignore[attr-defined]
-                return self.solve(rules)
+                raise
             is_solved = False
         self.point, self._steps = inner.iterate, inner.iterations
         return not is_rough or (is_solved and not self._is_final)
-
-    def move_to(self, new: Sets, urgency: dict[str, Array], count: int) -> None:
-        self._update, self._made = (self.sets, new, urgency), count
-        super().move_to(new, urgency, count)
 
     def tighten(self) -> bool:
         was_rough, self._accuracy = self._accuracy > self._tol, self._tol
@@ -127,14 +111,11 @@ def follow_relaxations(task: Task, inner: InnerMethod, kind: str, monitor: Monit
         search.penalty = {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized} | added
         search.run(is_final=False, level=level)
         gap, drift, cost = _gap(task, search, keys), abs(search.point.cost - cost), search.point.cost
-        if flat:
-            note_choice("TEMP", "flat")
         if flat and (level < 2 or drift > _LOOSE * tol * max(abs(cost), _NO_COST * task.scales.cost)):
             continue
         # While the path still moves the sets, the exact problem would need many steps of its own.
         is_steady = abs(count(search.sets) - before) <= _STEADY * before or gap <= tol
         if is_nodal and keys and gap < _CLOSE and is_steady and _solves_exactly(search, added, monitor):
-            note_choice("TEMP", "exactly")
             return None
         if gap <= (tol if is_nodal else _LOOSE * tol):
             return search.run(level=level)

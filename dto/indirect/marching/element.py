@@ -15,7 +15,8 @@ from dto.linalg.factorization import Singular, Solve, factorize
 from dto.linalg.maps import Array
 from dto.linalg.newton import DIVERGENT, PSEUDO_TIME, Step, newton
 
-_SIMPLIFIED_STEPS, _FULL_STEPS = 8, 40
+_SIMPLIFIED_STEPS = 8  # an element that needs more is better shortened
+_FULL_STEPS = 40  # for an element that cannot be shortened, and may need its damping raised and withdrawn many times
 _SLOW = 0.05, 0.4  # a contraction at which a new Jacobian costs less than more iterations; where factors are costly
 _OVERHEAD = 2000  # of one evaluation, in entries of a residual
 

@@ -10,9 +10,9 @@ from dto.indirect.marching.element import Element, Tableau
 from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.march import March
 from dto.indirect.marching.stepping import Pace, march
+from dto.indirect.task import EXACT
 from dto.linalg.maps import Array
 
-_TOL = 1e-10  # of Newton's method
 _CROSSING_TOL = 1e-4  # of the shorter steps that cross an element on which it fails
 
 
@@ -41,7 +41,7 @@ class _Fixed(March):
         times = np.clip(self.stages[interval], begin + self.slack, end - self.slack)
         self.sizes = np.maximum(self.sizes, np.maximum.reduceat(np.abs(state), lines.starts))
         self.newton.sizes, guess = lines.spread(self.sizes), np.tile(state, (len(times), 1))
-        stages = self.newton.by_any_means(Element(self.tableau, end - begin, times, state), guess, _TOL)
+        stages = self.newton.by_any_means(Element(self.tableau, end - begin, times, state), guess, EXACT)
         if stages is not None:
             return self.accept(end, np.where(lines.evolves, state + self.to_nodes @ (stages - state), stages))
         ends = np.array([begin, end])

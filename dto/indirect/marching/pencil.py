@@ -16,8 +16,8 @@ from dto.linalg import krylov
 from dto.linalg.factorization import Singular, Solve, factorize
 from dto.linalg.inverses import iterated
 from dto.linalg.maps import Array, Sparse
+from dto.linalg.newton import FORCING
 
-_KRYLOV_RTOL = 1e-3  # Newton's method mends the rest
 _SEPARABLE = 1e-6  # an inverse that misses a random vector by less differs from the true one by rounding alone
 _PATIENCE = 30, 300  # Krylov steps, where the grid could be factorized instead, and where it could not
 _ELIMINATION = (10, 1), (10, 1), (1, 1.5), (0.1, 2)  # by dimension: its work is a multiple of a power of the size
@@ -132,7 +132,7 @@ class Pencil:
                 kind.work += len(rows)
                 return approximate(rows)
             try:
-                return iterated(product, approximate, self._sizes, _KRYLOV_RTOL, _PATIENCE[not kind.factorizable])(rows)
+                return iterated(product, approximate, self._sizes, FORCING, _PATIENCE[not kind.factorizable])(rows)
             except krylov.Stalled:
                 note_choice("march", kind.way, failed=True)
                 if not kind.factorizable:

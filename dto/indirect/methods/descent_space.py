@@ -16,10 +16,11 @@ from dto.linalg import krylov
 from dto.linalg.factorization import Solve, factorize
 from dto.linalg.maps import Array, Sparse, diagonal
 from dto.linalg.packing import Packing
+from dto.rounding import ROUNDING
 
 _FACTORIZED = 60_000  # entries of a Gram matrix, beyond which conjugate gradients are cheaper than its factors
 _RELATIVE_ROUNDING = 1e-10  # what the solves leave of a control's size
-_DEPENDENT, _MET = 1e-12, 1e-13  # relative: constraints that repeat others, and one that holds but for rounding
+_MET = 1e-13  # relative: a constraint holds but for rounding
 _ROUNDS, _PROJECTIONS = 5, 50  # alternations between bounds and constraints: for a gradient, and for a start
 _SLACK_WEIGHT = 1e-2  # so small that an inactive constraint hardly bends the gradient
 
@@ -106,7 +107,7 @@ class ControlSpace(Packing):
         normals = np.reshape([riesz(row.toarray().ravel()) for row in self._rows], (-1, len(free))).T
         schur = self._rows @ normals
         scale = np.sqrt(np.where(schur.diagonal() > 0, schur.diagonal(), 1))
-        return riesz, normals, linalg.pinv(schur / scale / scale[:, None], rtol=_DEPENDENT) / scale / scale[:, None]
+        return riesz, normals, linalg.pinv(schur / scale / scale[:, None], rtol=ROUNDING) / scale / scale[:, None]
 
     def represent(self, loads: Array, held: Array) -> tuple[Array, Array]:
         """The r with Cr = 0 and ⟨r, v⟩ = (loads + Cᵀλ)·v for all v that leave the held entries alone, and λ."""

@@ -20,12 +20,11 @@ from dto.indirect.preconditioners.pointwise import pivots
 from dto.indirect.task import EXACT, NEWTON_STEPS, ROUGH, START_STEPS, TRIAL_STEPS, Task
 from dto.linalg.line_search import line_search
 from dto.linalg.maps import Array
-from dto.linalg.newton import STALLED, Damping, Step, newton
+from dto.linalg.newton import FORCING, STALLED, Damping, Step, newton
 from dto.monitor import Monitor, attempted
 
 _LOCAL = 3e-2  # a relative step below this is taken as it is, as long as the steps shrink
 _ROUNDING = 1e-6  # a relative step below this that no longer shrinks is rounding
-_FORCING = 1e-4, 1e-3  # the accuracy of a linear solve follows the last step's size, within these limits
 _DAMPING = Damping(rise=8, faint=0.05, most=1e12, near=1e-3)  # it rises faster than it falls, and so cannot cycle
 _SLIGHT, _GAIN = 2e-2, 0.4  # a step that changes the cost by less must gain this share of the residual instead
 _TRIALS = 3  # lengths along a step; beyond that a damped step points in a better direction
@@ -99,7 +98,7 @@ class _Newton:
         size = self.task.relative(step, point.moved(step))
         point, length = self.advance(point, step, damping, size < min(_LOCAL, STALLED * previous))
         # The next step is smaller by the same ratio at least, unless the linear solve was too rough for that.
-        return Step(point, size, max(size / previous, _FORCING[1]) if np.isfinite(previous) else None, length)
+        return Step(point, size, max(size / previous, FORCING) if np.isfinite(previous) else None, length)
 
     def report(self, step: Step[Point], damping: float, is_done: bool) -> None:
         point, krylov = step.iterate, self.solver.steps - self.krylov_before
@@ -159,12 +158,16 @@ class _Newton:
         task, jacobian = self.task, Jacobian(self.curved(point), self.keys, self.rules)
         diagonal = pivots(jacobian.part(task.controls), task.curvature) if damping else {}
         jacobian = replace(jacobian, damping={key: damping * each for key, each in diagonal.items()})
-        rtol = max(_ROUNDING, 0.1 * self.tol) if task.is_linear(self.keys) else float(np.clip(previous, *_FORCING))
+        rtol = (
+            max(_ROUNDING, 0.1 * self.tol)
+            if task.is_linear(self.keys)
+            else float(np.clip(previous, FORCING / 10, FORCING))
+        )
         return task.newton_step(jacobian, rtol, self.tol, residual(point, self.keys, self.rules))
 
     def restored(self, point: Point, size: float) -> Point | None:
         """The point with its state equation solved, as accurately as judging a step of this size needs."""
-        tol = float(np.clip(_FORCING[1] * size**2, EXACT, _FORCING[0]))  # the cost changes with the step's square
+        tol = float(np.clip(FORCING * size**2, EXACT, FORCING / 10))  # the cost changes with the step's square
         solved = attempted(self.task.forward, point, tol, TRIAL_STEPS) if self.restores else point
         self.setbacks -= solved is None
         return solved

@@ -22,9 +22,10 @@ from dto.indirect.task import Task
 from dto.linalg.maps import Array
 from dto.monitor import Monitor
 from dto.problem.symbols import TIME
+from dto.rounding import ROUNDING
 
 _STEPS = 40  # of Newton's method on a leg: a trial that needs more is better shortened
-_RESPONSE, _ROUNDING = 1e-7, 1e-12  # accuracies: of a product that GMRES takes for exact, and of a time
+_RESPONSE = 1e-7  # the accuracy of a product that GMRES takes for exact
 
 
 def joint(state: Variable, end: int) -> Variable:
@@ -85,7 +86,7 @@ def _part(layout: Layout, start: float, end: float) -> Form:
     form = layout.form
     assert form.interval is not None
     opens, closes = (
-        bool(np.isclose(t, edge, 0, _ROUNDING * np.ptp(form.interval)))
+        bool(np.isclose(t, edge, 0, ROUNDING * np.ptp(form.interval)))
         for t, edge in zip((start, end), form.interval, strict=True)
     )
 

@@ -1,7 +1,7 @@
 """Which approximate inverses suit a linear system, judged by its grid and its coefficients before any is built.
 
 `suitable` chooses for a Jacobian of the optimality system, and `for_a_step` for the matrix in space of one step of a
-march. The sizes at which one way beats another were measured on one core, and matter only to within a factor of two.
+march. The sizes at which one way beats another decide the time of a solve, and never its answer.
 """
 
 from __future__ import annotations

@@ -9,10 +9,10 @@ import numpy as np
 from dto.discrete.system import Values
 from dto.indirect.jacobian import Jacobian
 from dto.linalg.inverses import Inverse, gauss_seidel, jacobi
+from dto.rounding import ROUNDING
 
 # Of the typical curvature: a control without extent that has less of its own is judged by what the states give it.
 _THROUGH_STATES = 1e-6
-FLAT = 1e-12  # of the typical curvature: less is rounding
 
 
 def pivots(jacobian: Jacobian, curvature: Mapping[str, float]) -> Values:
@@ -28,7 +28,7 @@ def pivots(jacobian: Jacobian, curvature: Mapping[str, float]) -> Values:
             for column, jet, coefficient in point.coefficients(piece):
                 if column == key and jet.derivative is None and piece.term.derivative is None:
                     total += piece.tester(np.broadcast_to(coefficient, piece.station.shape))
-        least = FLAT if system.variables[key].support else _THROUGH_STATES
+        least = ROUNDING if system.variables[key].support else _THROUGH_STATES
         result[key] = np.where(total > least * curvature[key], total, curvature[key])
     for key in jacobian.role("multiplier"):
         # The Schur complement of the controls, probed with a constant. It vanishes for a constraint on states alone.

@@ -11,10 +11,10 @@ from dto.discrete.lean.couplings import Coupling, Fixed, Varying
 from dto.discrete.lean.system import couplings_of
 from dto.grids.elements.grid import ElementGrid
 from dto.indirect.jacobian import Jacobian
-from dto.indirect.preconditioners.pointwise import FLAT
 from dto.linalg.factorization import Solve, factorize
 from dto.linalg.inverses import chebyshev
 from dto.linalg.maps import Array, Sparse, diagonal
+from dto.rounding import ROUNDING
 
 _CHEBYSHEV_STEPS = 2  # each gains a factor of about three on a mass matrix of linear elements
 _ANCHOR = 1e-8  # of the diagonal: it fixes the constant that a cost of slopes alone leaves free
@@ -30,7 +30,7 @@ def diagonals(couplings: Sequence[Coupling], times: int, pairing: Sparse | None 
         left = (each.left @ diagonal(each.right.sum(axis=1)))[-times:]
         if isinstance(each.space, Fixed):
             course = left.sum(axis=1)[:, None]
-            uniform = np.allclose(course, course[0], rtol=1e-12, atol=0)
+            uniform = np.allclose(course, course[0], rtol=ROUNDING, atol=0)
             total = total + (course[:1] if uniform else course) * _diagonal(each.space.matrix, pairing)
         elif isinstance(each.space, Varying):
             total = total + left @ each.space.diagonals(pairing)
@@ -45,7 +45,7 @@ def pivot(jacobian: Jacobian, key: str, curvature: float) -> tuple[Array, bool]:
     """A positive diagonal for a control's pointwise cost, and whether that is its true one."""
     own = [each for each in couplings_of(jacobian.point, key, key) if each.pointwise]
     total = diagonals(own, jacobian.system.shape(key)[0]) + jacobian.shift(key)
-    curved = total > FLAT * curvature
+    curved = total > ROUNDING * curvature
     return np.where(curved, total, curvature), bool(curved.all())
 
 

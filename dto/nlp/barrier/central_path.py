@@ -16,9 +16,9 @@ from dto.errors import ConvergenceError
 from dto.linalg.interior import FIRST_SHIFT, corrected_search, longest_step, raised_shift
 from dto.nlp.program import NonFinite, Point, Program
 from dto.nlp.saddle import SaddleSolver
+from dto.rounding import ROUNDING
 
 _JAMMED, _JAMS = 1e-5, 10  # so many steps in a row that the bounds cut this short show that they block the way
-_SHORTEST = 1e-12  # a shorter step is lost in rounding
 _ROUNDING = 1e-4  # residuals are measured against 1 plus this share of their terms, which rounding would swamp
 _PUSH, _ARMIJO, _SPREAD = 0.01, 1e-4, 1e10  # IPOPT's: the start's margin, the gain asked for, the range of s·z/μ
 _SHIFTS = 1e-12, 1e20  # the least and the largest shift of the Hessian
@@ -112,7 +112,7 @@ class CentralPath:
             return longest_step(self.slacks, trial.slacks)
 
         self._jammed = self._jammed + 1 if longest(step) < _JAMMED else 0
-        trials = int(np.ceil(np.log2(longest(step) / _SHORTEST)))
+        trials = int(np.ceil(np.log2(longest(step) / ROUNDING)))
         if self._jammed < _JAMS and corrected_search(step, longest, accept, corrected, trials):
             return
         raise ConvergenceError(
@@ -135,7 +135,7 @@ class CentralPath:
             with suppress(ConvergenceError):
                 change, multipliers = self._solver.solve(matrix, jacobian, right, primal)
                 tangent = self._solver.solve(matrix, jacobian, right, 0 * primal)[0]
-                if tangent @ (matrix @ tangent) >= _CURVED * (tangent @ tangent) - _SHORTEST**2 * (right @ right):
+                if tangent @ (matrix @ tangent) >= _CURVED * (tangent @ tangent) - ROUNDING**2 * (right @ right):
                     self._shift = shift or self._shift
                     x = np.zeros(self.x.size)
                     x[moving] = change
@@ -154,7 +154,7 @@ class CentralPath:
             raise ConvergenceError("the iterates diverge, so the cost seems unbounded")
 
     def _values(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        return self.program.objective(x), self.program.constraints(x) - self.program.row_lower
+        return self.program.objective(x), self.program.violations(x)
 
     def _move_to(self, x: np.ndarray) -> None:
         values, gradient, jacobian = self._values(x), self.program.gradient(x), self.program.jacobian(x)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 from pyomo.core.base import BlockData, ConstraintData, VarData
-from scipy import sparse
 
 from dto.errors import ProblemError, UnsupportedError
+from dto.linalg.maps import scaled_rows
 from dto.nlp.compiler.compiled import Table, compile_model, numbers_of, suffix_entries
 from dto.nlp.program import Point, Program
 
@@ -44,10 +44,7 @@ class Instance:
         # A row without unknowns would make the Jacobian singular, so it is checked apart.
         limited = np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
         self.kept = kept = np.flatnonzero(varying[:-1] & limited)
-        rows = graph.outputs[kept]
-        rows = sparse.csr_array(
-            (rows.data * np.repeat(self.row_scale[kept], np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape
-        )
+        rows = scaled_rows(graph.outputs[kept], self.row_scale[kept])
 
         def point(duals: np.ndarray, *at_bounds: np.ndarray) -> Point:
             bound_duals = (abs(cost_scale * z[free]) / scale for z in at_bounds)

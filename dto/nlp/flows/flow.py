@@ -16,9 +16,10 @@ from dto.errors import ConvergenceError, ProblemError
 from dto.nlp.flows.flow_method import Metric
 from dto.nlp.program import Point, Program
 from dto.nlp.saddle import SaddleSolver
+from dto.rounding import ROUNDING
 
 _FLAT = 1e-6  # the share of the largest curvature that is given to a variable without any
-_DIVERGED, _ROUNDING, _NO_CURVATURE = 1e10, 1e-10, 1e-12  # relative sizes that mean infinity, and zero
+_DIVERGED, _ROUNDING = 1e10, 1e-10  # relative sizes that mean infinity, and zero
 _ACCURACY = 1e-4  # of the velocity: the next step mends what is left
 _POWERS, _SETTLED = 12, 0.02  # the power iteration's budget and accuracy; the step keeps a margin of 2 anyway
 _MEMORY, _QUICKENING = 0.9, 4  # how slowly the penalty may fall, and how fast the pace may rise
@@ -100,7 +101,7 @@ class Flow:
             pushed = hessian @ self._probe
             image = self.solver.solve(self._matrix, jacobian, pushed, np.zeros(violation.size))[0]
             previous, curvature = curvature, self.norm(image)
-            if curvature <= _NO_CURVATURE * self.norm(pushed / self._metric):  # flat, or no freedom left
+            if curvature <= ROUNDING * self.norm(pushed / self._metric):  # flat, or no freedom left
                 return position
             self._probe = image / curvature
             if count > 1 and abs(curvature - previous) < _SETTLED * curvature:

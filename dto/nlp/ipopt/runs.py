@@ -156,8 +156,7 @@ def _close_gap(
         if callbacks.solve(kept, {**settings, **_warm(mu, _UNMOVED), **closer}, options) != Exit.SOLVED:
             # Rounding stands in the way. Any iterate that is as optimal and costs less is the better answer.
             last = monitor.iterate
-            rows = program.constraints(last.x)
-            feasible = np.abs(rows - np.clip(rows, program.row_lower, program.row_upper)).max(initial=0) <= tol
+            feasible = np.abs(program.violations(last.x)).max(initial=0) <= tol
             cheaper = program.objective(last.x) <= program.objective(kept.x)
             if not (feasible and cheaper) or unmet_condition(program, last, tol):
                 monitor.iterate = kept

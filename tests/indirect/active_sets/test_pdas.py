@@ -30,6 +30,7 @@ def agree(problem, method, name, rel=1e-5, **grid):
 )
 def test_a_state_bound_in_each_form(form, dimension, space):
     solution = agree(obstacle(dimension), dto.PDAS(state_bounds=form), "y", space=space)
+    assert set(solution.history["strategy"]) == {"interior path" if form == "nodal" else "relaxation"}
     assert solution["y"].values.max() == pytest.approx(0.3, abs=1e-12 if form == "nodal" else 1e-5)
 
 
@@ -81,13 +82,16 @@ def test_a_bad_option_lists_the_good_ones(options):
         dto.PDAS(**options)
 
 
-def test_a_bang_bang_control_is_reached_through_a_vanishing_cost():
+@pytest.mark.parametrize(("form", "strategy"), [("nodal", "interior path"), ("moreau-yosida", "relaxation")])
+def test_a_bang_bang_control_is_reached_by_the_path_and_through_a_vanishing_cost(form, strategy):
     problem = dto.Problem(dto.Box((0, 2)), time=(0, 1))
-    y, u = problem.state("y", initial=0), problem.control("u", lower=-1, upper=1)
+    y, u = problem.state("y", initial=0, upper=2), problem.control("u", lower=-1, upper=1)
     problem.equation(dt(y) - laplace(y), u)
     problem.dirichlet(y, 0)
     problem.minimize(integral((y - 3 * (problem.x[0] - 0.8)) ** 2))
-    direct, indirect = (dto.solve(problem, m, space=dto.Legendre(12), time=dto.Radau(2, 3)) for m in ("ipopt", "pdas"))
+    grid = {"space": dto.Legendre(12), "time": dto.Radau(2, 3)}
+    direct, indirect = (dto.solve(problem, method, **grid) for method in ("ipopt", dto.PDAS(state_bounds=form)))
+    assert set(indirect.history["strategy"]) == {strategy}
     assert indirect.cost == pytest.approx(direct.cost, rel=1e-6)
     assert (abs(indirect["u"].values[:, 1:-1]) == 1).mean() > 0.85
 
@@ -104,4 +108,39 @@ def test_a_linear_program_in_one_constant_takes_few_steps():
     rates = (np.arange(1, 20) * np.pi) ** 2
     response = 0.3 - 1 / 6 + 2 * np.sum((-1) ** np.arange(19) * np.exp(-0.3 * rates) / rates)
     solution = dto.solve(problem, dto.PDAS(max_iterations=20), space=dto.Legendre(12), time=dto.Radau(6, 4))
+    assert set(solution.history["strategy"]) == {"interior path"}
     assert solution["q"] == pytest.approx(1 / response, rel=1e-4)
+
+
+def heated():
+    problem = dto.Problem(dto.Box((0, 1)))
+    y, u = problem.state("y"), problem.control("u", lower=-1, upper=2)
+    problem.equation(-laplace(y) + y**3, u)
+    problem.dirichlet(y, 0)
+    problem.minimize(integral((y - 0.3) ** 2 + 1e-2 * u**2))
+    return problem
+
+
+def failing(reason):
+    def fail(*_, **__):
+        raise dto.ConvergenceError(reason)
+
+    return fail
+
+
+def test_each_strategy_makes_up_for_those_before_it_and_the_error_has_all_reasons(monkeypatch, tmp_path):
+    def solved():
+        return dto.solve(heated(), "pdas", space=dto.Legendre(12))
+
+    first = solved()
+    assert set(first.history["strategy"]) == {"active sets"}
+    first.save(tmp_path / "first.nc")
+    assert list(dto.load(tmp_path / "first.nc").history["strategy"]) == list(first.history["strategy"])
+    for name, reason, following in [("_Wary.descend", "one", "interior path"), ("follow_path", "two", "relaxation")]:
+        monkeypatch.setattr(f"dto.indirect.active_sets.pdas.{name}", failing(reason))
+        later = solved()
+        assert set(later.history["strategy"]) == {following}
+        assert later.cost == pytest.approx(first.cost, rel=1e-8)
+    monkeypatch.setattr("dto.indirect.active_sets.pdas.follow_relaxations", failing("three"))
+    with pytest.raises(dto.ConvergenceError, match=r"three \(before that, active sets: one; interior path: two\)"):
+        solved()

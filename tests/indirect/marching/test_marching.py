@@ -7,6 +7,7 @@ from sympy import exp, pi, prod, sin
 import dto
 from dto import Box, Problem, convolve, dt, laplace, probe
 from dto.calculus.form import normal_form
+from dto.choices import recorded_choices
 from dto.discrete.layout import Layout
 from dto.indirect.marching.fixed import march_on
 from dto.indirect.marching.lines import Lines
@@ -50,20 +51,22 @@ def test_each_scheme_marches_to_its_own_solution(time):
 
 
 @pytest.mark.parametrize(
-    ("problem", "space"),
+    ("problem", "space", "way"),
     [
-        (coupled, dto.FiniteDifference(15)),
-        (lambda: solid(2, 1), dto.FiniteElement(6, degree=2)),
-        (lambda: solid(3, 0), dto.Legendre(9)),
-        (lambda: solid(3, 1), dto.Legendre(9)),
+        (coupled, dto.FiniteDifference(15), "bands"),
+        (lambda: solid(2, 1), dto.FiniteElement(6, degree=2), "bands"),
+        (lambda: solid(3, 0), dto.Legendre(9), "modes"),
+        (lambda: solid(3, 1), dto.Legendre(9), "modes"),
     ],
 )
-def test_the_error_follows_the_tolerance_at_all_times(problem, space):
+def test_the_error_follows_the_tolerance_at_all_times(problem, space, way):
     task, lines = task_of(problem(), space, dto.Radau(edges=[0, 0.003, 0.02, 0.1, 0.3, 0.6, 1], stages=8))
     exact = task.forward(task.start)["state:y"]
     for tol in (1e-3, 1e-5):
         pace = Pace(np.array([0.0, 1]), np.ones(1), np.zeros(0), tol, np.ones(len(lines.keys)))
-        found = lines.states(march(lines, lines.start(task.start), pace).at(task.layout.time_grid.nodes.times))
+        with recorded_choices() as choices:
+            found = lines.states(march(lines, lines.start(task.start), pace).at(task.layout.time_grid.nodes.times))
+        assert list(choices) == [f"march: {way}"]
         assert np.abs(found["state:y"] - exact).max() < 2 * tol
 
 

@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 from sympy import Matrix, Piecewise
@@ -5,6 +7,7 @@ from sympy import Matrix, Piecewise
 import dto
 from comparisons import mixed_problems
 from dto import div, dt, grad, integral, time_integral
+from dto.choices import recorded_choices
 from dto.indirect.krylov import LinearSolver
 from dto.indirect.preconditioners.factorization import Factorization
 
@@ -42,3 +45,29 @@ def test_a_long_polynomial_in_time_is_not_factorized_whole_on_a_layered_rod(monk
     solution = dto.solve(problem, "newton-krylov", space=space, time="chebyshev:32")
     assert factorized == []
     assert solution.cost == pytest.approx(dto.solve(problem, dto.Ipopt(head_start=False)).cost, rel=1e-6)
+
+
+def plate():
+    problem = dto.Problem(dto.Box((0, 1), (0, 1)), time=(0, 1))
+    y, u = problem.state("y", initial=problem.x[0] * (1 - problem.x[0])), problem.control("u")
+    problem.equation(dt(y) - div(grad(y)), u)
+    problem.flux(y, 0)
+    problem.minimize(integral((y - problem.x[1]) ** 2 + 1e-2 * u**2))
+    return problem
+
+
+@pytest.mark.parametrize(
+    ("space", "time", "coupled"),
+    [
+        (dto.Legendre(4), dto.Radau(1, 3), "factors"),
+        (dto.Legendre(12), dto.Radau(1, 8), "modes"),
+        (dto.FiniteElement(10), dto.Radau(4, 3), "forward and backward"),
+        (dto.FiniteElement(24), dto.BackwardEuler(20), "kept sweeps"),
+    ],
+    ids=str,
+)
+def test_the_first_choice_works_on_each_kind_of_grid_and_says_why(space, time, coupled, caplog):
+    with recorded_choices() as choices, caplog.at_level(logging.DEBUG, "dto.choices"):
+        dto.solve(plate(), "newton-krylov", space=space, time=time)
+    assert not [choice for choice in choices if choice.endswith("failed")]
+    assert caplog.messages[-1].startswith(f"linear solve: {coupled} (")
