@@ -15,7 +15,6 @@ from dto.calculus.terms import Role
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point, Values
 from dto.discrete.values import fields, given, prescribed
-from dto.domains.box import Box
 from dto.errors import ConvergenceError, ProblemError
 from dto.grids.grid import Space
 from dto.grids.time.schemes import TimeScheme
@@ -132,6 +131,6 @@ def _wave(task: Task, key: str, random: np.random.Generator) -> Array:
         phases = phases + random.uniform(-2 * np.pi, 2 * np.pi, (_WAVES, 1, 1)) * share[:, None]
     for axis, x in enumerate(points.T):
         turns = random.uniform(-1, 1, (_WAVES, 1, 1))
-        turns = np.round(turns) if isinstance(domain, Box) and domain.periodic[axis] else turns
+        turns = np.round(turns) if domain.wraps(axis) else turns
         phases = phases + 2 * np.pi * turns * (x - domain.extent[axis][0]) / np.ptp(domain.extent[axis])
     return np.broadcast_to(np.cos(phases).sum(axis=0), task.system.shape(key))

@@ -13,17 +13,15 @@ from sympy import Basic
 
 from dto.accuracy.shapes import Shapes
 from dto.calculus.form import Form
-from dto.domains.box import Box
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.partition import Partition, merged, subdivided, tolerance
-from dto.grids.time.schemes import Steps
 from dto.indirect.method import inequalities
 from dto.linalg.maps import Array
-from dto.planning.directions import is_low_order, partitions_of, usual_count, with_partitions
+from dto.planning.directions import is_low_order, is_periodic, partitions_of, usual_count, with_partitions
 from dto.planning.features import AxisFeatures, features_of
 from dto.planning.limits import Plan
 from dto.planning.starting import GRADING, Free
-from dto.problem.symbols import TIME, coordinates
+from dto.problem.symbols import TIME
 from dto.routes import DIRECT, FORWARD, INDIRECT
 
 MESH = sympy.Symbol("mesh")
@@ -111,13 +109,13 @@ def _has_kinks_inside(form: Form) -> bool:
 
 def _steps(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) -> Partition:
     """Cells or steps of a fixed order. Equal ones stay equal unless the error gathers in a few."""
-    order = plan.time.order if axis.x == TIME and isinstance(plan.time, Steps) else 2
+    order = (axis.x == TIME and plan.time and plan.time.order) or 2  # differences have order 2
     pieces, cells = _pieces(need, order, 2 * _MOST_PIECES), len(partition.counts)
     alike = min((need.errors.sum() / np.sum(need.errors / np.maximum(need.excess, 1))) ** (1 / order), _MOST_GROWTH)
     whole = np.maximum(np.ceil(pieces - 0.25), 1).astype(int)
     whole[need.errors.argmax()] = max(whole.max(), 2)
     movable = not axis.jumps and (axis.x != TIME or len(plan.form.breaks) == 2)
-    if movable and np.ptp(partition.widths) <= tolerance(axis.ends) and alike * cells <= 1.5 * whole.sum():
+    if movable and partition.is_even and alike * cells <= 1.5 * whole.sum():
         return Partition.of(np.linspace(*axis.ends, math.ceil(alike * cells) + 1), 2)
     return Partition.of(subdivided(partition.edges, whole), 2)
 
@@ -128,12 +126,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
     marked, usual = need.excess > 1, usual_count(plan, x)
     growth = np.maximum(need.excess, 1) ** (1 / np.maximum(2 * need.shapes.order - 1, 1))
     raised = np.where(marked, np.maximum(np.ceil(counts * np.maximum(growth, 1.15)), counts + 1), counts).astype(int)
-    if (
-        len(counts) == 1
-        and x != TIME
-        and isinstance(domain, Box)
-        and domain.periodic[coordinates(domain.dimension).index(x)]
-    ):
+    if len(counts) == 1 and is_periodic(plan, x):
         return Partition.of(partition.edges, round(counts[0] * min(max(need.excess[0] ** (1 / 8), 1.25), 2)))  # Fourier
     wanted = np.array(need.cuts)
     kinks = np.append(_kinks(partition, need, axis), wanted[marked[partition.element(wanted)]])

@@ -16,7 +16,6 @@ from dto.discrete.system import Point
 from dto.discrete.values import given
 from dto.discrete.violations import span, violations
 from dto.errors import ConvergenceError, ProblemError, UnsupportedError
-from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, Steps, TimeScheme
@@ -112,10 +111,9 @@ def verify(solution: Solution, problem: Problem | None = None, *, adjoint: bool 
 
 def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
     """A conservative grid with more points, whose elements in time keep the edges at which a control may jump."""
-    plan = Plan(form, FORWARD, Legendre(space.n) if isinstance(space, Chebyshev) else space, time)
+    plan = Plan(form, FORWARD, space.in_weak_form(), time)
     room = (_CHEAP / plan.unknowns) ** (1 / (form.domain.dimension + (time is not None)))
-    spectral = isinstance(plan.space, Legendre)
-    factor = float(np.clip(room, 1.3, 2.5)) if spectral else 4 if room > 4 else 2
+    factor = float(np.clip(room, 1.3, 2.5)) if space.is_spectral else 4 if room > 4 else 2
     if isinstance(time, Radau):
         time = replace(time, stages=time.stages + max(1, round(time.stages * (min(factor, 2) - 1))))
     elif isinstance(time, Steps):

@@ -114,6 +114,12 @@ class Form:
         return bool(self.constraints) or any(state in self.bounds for state in self.states)
 
     @property
+    def has_pointwise_limits(self) -> bool:
+        """Whether a constraint, or a bound on a state, holds all over a part of space."""
+        bounded = [state for state in self.states if state in self.bounds]
+        return any(each.support for each in (*bounded, *(constraint.multiplier for constraint in self.constraints)))
+
+    @property
     def states(self) -> list[Variable]:
         return [pde.state for pde in self.pdes]
 

@@ -14,7 +14,6 @@ from sympy import Basic, Expr
 
 from dto.calculus.sampling import ranges_of
 from dto.calculus.terms import jets
-from dto.domains.box import Box
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
 from dto.linalg.maps import Array
@@ -111,7 +110,7 @@ def _jump_along(factor: Expr, axis: int, domain: Domain, ranges: Ranges) -> str 
         for jet in (each for each in jets(switch) if each.key.startswith("state:")):
             if any(jumps(factor, switch, jet, ranges)):
                 return f"with the value of {jet.key.removeprefix('state:')}"
-    if isinstance(domain, Box) and domain.periodic[axis] and factor.has(x[axis]):
+    if domain.wraps(axis) and factor.has(x[axis]):
         random = np.random.default_rng(0)
         known = {each: random.uniform(*ranges.get(each, (0, 1)), (_LINES, 1)) for each in (*ranges, *jets(factor))}
         with np.errstate(all="ignore"):

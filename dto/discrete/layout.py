@@ -40,7 +40,7 @@ from dto.discrete.places.walls import Corrected, NodalData, StagedWall
 from dto.discrete.sides import jumping
 from dto.discrete.splines import IncrementsInSpace, SplineInSpace, bernstein_in_time, differences, spline_basis
 from dto.errors import ProblemError, UnsupportedError
-from dto.grids.box.spaces import BoxSpace, FiniteDifference
+from dto.grids.box.spaces import FiniteDifference
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.companions import centre, penalized, seams
 from dto.grids.grid import Quadrature, Space
@@ -66,7 +66,7 @@ class Layout:
 
     def __init__(self, form: Form, space: Space, time: TimeScheme | None, route: Route = INDIRECT) -> None:
         require_stable(form, space)
-        form = with_fitted_sources(form, on_mesh=not isinstance(space, BoxSpace))
+        form = with_fitted_sources(form, on_mesh=space.is_mesh)
         self.form = staggered(form) if isinstance(space, FiniteDifference) else form
         self.space, self.scheme, self.route = space, time, route
         self.grid = space.on(form.domain)

@@ -84,6 +84,9 @@ class Box(Domain):
     def contains(self, point: tuple[float, ...]) -> bool:
         return all(low <= value <= high for value, (low, high) in zip(point, self.intervals, strict=True))
 
+    def wraps(self, axis: int) -> bool:
+        return self.periodic[axis]
+
     def face(self, part: str) -> tuple[int, int]:
         """The axis that a side closes, and its end: 0 for the low one, 1 for the high one."""
         return next((axis, sides.index(part)) for axis, sides in enumerate(SIDES) if part in sides)

@@ -37,6 +37,10 @@ class Domain(ABC):
     def dimension(self) -> int:
         return len(self.extent)
 
+    def wraps(self, axis: int) -> bool:
+        """Whether an axis is periodic."""
+        return False
+
     @property
     def has_centre(self) -> bool:
         """Whether it reaches r = 0, which is not a part of the boundary."""

@@ -30,8 +30,11 @@ class Locator:
         return np.where(found < 0, -1, found % len(self._mesh.cells))
 
     def nearest(self, points: Array) -> Array:
-        """For points outside the mesh, the cell behind the boundary facet whose centre is closest."""
-        return self._mesh.owners[0][self._rim.query(points)[1]]
+        """The cell of each point. Outside the mesh, it is the one behind the boundary facet whose centre is closest."""
+        cells = self.find(points)
+        if (outside := cells < 0).any():
+            cells[outside] = self._mesh.owners[0][self._rim.query(points[outside])[1]]
+        return cells
 
     def _find(self, points: Array) -> Array:
         found = np.full(len(points), -1)

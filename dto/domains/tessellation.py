@@ -120,6 +120,13 @@ class Tessellation:
         cell, side = np.divmod(matching(self.facets, sides.reshape(-1, self.dimension)), sides.shape[1])
         return near[cell], side
 
+    def inner_facets(self) -> tuple[Array, Array]:
+        """Return each inner facet as seen from its two cells, as the cell times its facets plus the facet's number."""
+        numbers = numbered(self.cells[:, FACETS[self.type]].reshape(-1, self.dimension))[1]
+        order = np.argsort(numbers, kind="stable")
+        twice = np.flatnonzero(np.diff(numbers[order]) == 0)
+        return order[twice], order[twice + 1]
+
     @cached_property
     def normals(self) -> Array:
         """The outward unit normal of each boundary facet."""

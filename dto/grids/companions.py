@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dto.domains.domain import Domain
-from dto.domains.tessellation import FACETS, SIMPLICES, numbered
+from dto.domains.tessellation import FACETS, SIMPLICES
 from dto.grids.box.axes import Axis, Stencil
 from dto.grids.box.spaces import Legendre
 from dto.grids.box.tensor import TensorGrid
@@ -34,15 +34,11 @@ class Subspace:
 
 def pressure_space(space: Legendre, domain: Domain) -> Legendre:
     """Two degrees lower in each element, but at least linear. A Fourier axis has no mode to spare."""
-    wraps = getattr(domain, "periodic", ())
-    return Legendre.of(
-        [
-            each
-            if periodic and len(each.counts) == 1
-            else Partition.of(each.edges, np.maximum(np.array(each.counts) - 2, 2))
-            for each, periodic in zip(space.partitions(domain), wraps, strict=True)
-        ]
-    )
+    partitions = space.partitions(domain)
+    for axis, each in enumerate(partitions):
+        if not domain.wraps(axis) or len(each.counts) > 1:
+            partitions[axis] = Partition.of(each.edges, [max(count - 2, 2) for count in each.counts])
+    return Legendre.of(partitions)
 
 
 def pressure_subspace(grid: Grid) -> Subspace:
@@ -77,11 +73,8 @@ def seams(grid: Grid, axis: int) -> Quadrature:
     if isinstance(grid, TensorGrid):
         return grid.across(axis, _seams(grid.axes[axis]))
     assert isinstance(grid, ElementGrid)
-    facets = grid.mesh.cells[:, FACETS[grid.cell_type]]
-    numbers = numbered(facets.reshape(-1, facets.shape[-1]))[1]
-    order = np.argsort(numbers, kind="stable")
-    twice = np.flatnonzero(np.diff(numbers[order]) == 0)
-    (one, near), (other, far) = (_on_facets(grid, *np.divmod(order[twice + k], facets.shape[1])) for k in (0, 1))
+    sides = len(FACETS[grid.cell_type])
+    (one, near), (other, far) = (_on_facets(grid, *np.divmod(each, sides)) for each in grid.mesh.inner_facets())
 
     @cache
     def sample(along: int | None) -> LinearMap:

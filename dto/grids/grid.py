@@ -5,12 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import ClassVar
 
 import numpy as np
 
 from dto.domains.domain import Domain
 from dto.grids.cut_cells import Jumping
+from dto.grids.partition import Partition
 from dto.linalg.maps import Array, LinearMap, Matrix, Sparse, adjoint
 
 
@@ -110,14 +111,43 @@ class Grid(ABC):
         return self.interior().points, self.interior().weights
 
 
-@runtime_checkable
-class Space(Protocol):
-    """A choice of discretization in space. `str` gives its spelling on the command line."""
+class Space(ABC):
+    """A choice of discretization in space. It is a hashable value, and `str` gives its spelling.
 
-    def on(self, domain: Domain) -> Grid: ...
+    Planning and refining ask a space for these traits, and let it make its own finer kind.
+    """
 
+    strong: ClassVar[bool] = False
+    """Whether it collocates the strong form, so that its solution is no stationary point of a discrete cost."""
+    is_mesh: ClassVar[bool] = False
+    """Whether it has cells that follow no axes. Their integrals have inner points, and it is cut by bisection."""
+    is_spectral: ClassVar[bool] = False
+    """Whether each element is a polynomial whose degree may be raised, and couples all its points along an axis."""
+
+    @abstractmethod
+    def on(self, domain: Domain) -> Grid:
+        """Build the grid."""
+
+    @abstractmethod
     def size(self, domain: Domain) -> int:
         """The number of nodes, found without building the grid."""
 
+    @abstractmethod
     def refined(self, factor: float) -> Space:
         """About `factor` times as many points along each axis; coarser if that is below 1."""
+
+    def elements(self, domain: Domain) -> list[Partition]:
+        """Return what refining may cut along each axis. A mesh has no axes."""
+        return []
+
+    def with_elements(self, domain: Domain, elements: Sequence[Partition]) -> Space:
+        """Return the plainest space of this kind that has these `elements`."""
+        return self
+
+    def in_weak_form(self) -> Space:
+        """Return the space itself, or if it is `strong`, one of Galerkin's with as many points."""
+        return self
+
+    def for_pressure(self, domain: Domain) -> Space:
+        """Return the space itself if it leaves a stable one for a pressure, and else a similar one that does."""
+        return self

@@ -9,7 +9,7 @@ import numpy as np
 
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
-from dto.grids.grid import Grid, Kernel, Quadrature
+from dto.grids.grid import Grid, Kernel, Quadrature, Space
 from dto.linalg.maps import Array, LinearMap, Sparse, identity, selection
 
 NOWHERE = Quadrature(np.zeros((1, 0)), np.ones(1), lambda axis: identity(1))
@@ -17,7 +17,7 @@ NOWHERE = Quadrature(np.zeros((1, 0)), np.ones(1), lambda axis: identity(1))
 
 
 @dataclass(frozen=True)
-class NoSpace:
+class NoSpace(Space):
     """The only space there is without a domain."""
 
     def __str__(self) -> str:

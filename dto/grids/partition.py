@@ -33,6 +33,18 @@ class Partition:
     def widths(self) -> Array:
         return np.diff(self.edges)
 
+    @property
+    def is_even(self) -> bool:
+        return bool(np.ptp(self.widths) <= tolerance(self.edges))
+
+    def cells(self) -> Partition:
+        """Return as many points, equally spaced in each element, with an edge at each."""
+        return Partition.of(subdivided(self.edges, np.array(self.counts) - 1), 2)
+
+    def halved(self) -> Partition:
+        """Return the partition into the halves of these cells or steps."""
+        return Partition.of(subdivided(self.edges, 2), 2)
+
     def element(self, x: Array) -> Array:
         """The element of each position. An edge belongs to the one before it."""
         return np.searchsorted(self.edges[1:-1], x)

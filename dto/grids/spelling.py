@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 from dto.errors import ProblemError
@@ -65,7 +66,8 @@ def parse_space(text: str) -> Space:
 
 def parse_time(text: str) -> TimeScheme:
     name, counts, edges, rest = _pieces(text)
-    if name in _SCHEMES and (not edges) <= len(counts) <= 1 + (name == "radau") and len(edges) < 2 and not rest:
+    most = len(signature(_SCHEMES[name]).parameters) - 1 if name in _SCHEMES else 0  # its counts, beside `edges`
+    if most and (counts or edges) and len(counts) <= most and len(edges) < 2 and not rest:
         return _SCHEMES[name](*counts, edges=edges[0] if edges else None)
     raise ProblemError(
         f"{text!r} is not a time scheme. Write radau:4x5 (elements x stages), radau:4, chebyshev:30, "

@@ -20,7 +20,9 @@ from dto.domains.tessellation import Tessellation
 from dto.grids.box.tensor import TensorGrid
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement
+from dto.grids.grid import Space
 from dto.grids.lumped import NoSpace
+from dto.grids.time.schemes import TimeScheme
 from dto.grids.time.timeline import Timeline
 from dto.problem import columns, combined, expressions, operators, parts, readings, symbols
 from dto.problem.statement import Problem
@@ -113,6 +115,12 @@ STORED: Mapping[type, Stored] = {
 
 def stored_name(kind: type) -> str:
     return STORED[kind].name if kind in STORED else kind.__name__
+
+
+def stored_kind(thing: object) -> str:
+    """Return the stored name of a thing's class. Spaces and schemes count as plain classes, whatever their bases."""
+    is_plain_class = isinstance(thing, type) and issubclass(thing, Space | TimeScheme)
+    return "type" if is_plain_class else stored_name(type(thing))
 
 
 def stored_attribute(kind: type, attribute: str) -> str:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dto.grids.elements.space import FiniteElement
 from dto.planning.head_start import head_start_pays
 from dto.planning.limits import Plan
 from dto.planning.work import assembly, direct_work, estimate_work, indirect_work, memory, model_work
@@ -56,7 +55,7 @@ class Budget:
 
     def after_simulation(self, plan: Plan, last: float, so_far: float) -> Budget:
         """For the next grid, given the entries of residuals on the last one and on all together."""
-        pace = _PER_ENTRY * last / plan.space.size(plan.form.domain) ** 1.5
+        pace = _PER_ENTRY * last / plan.points**1.5
         return replace(self, spent=_PER_ENTRY * so_far, pace=pace)
 
     def entries_left(self, so_far: float) -> float:
@@ -86,7 +85,7 @@ class Budget:
         if plan.route.optimizes:
             return plan.excess(None)
         at_one_time = replace(plan, time=None)
-        most = (_ON_MESH if isinstance(plan.space, FiniteElement) else _ON_BOX)[plan.form.domain.dimension]
+        most = (_ON_MESH if plan.space.is_mesh else _ON_BOX)[plan.form.domain.dimension]
         if at_one_time.unknowns > most or (self.marches and plan.unknowns > STORED):
             return "is too large"
         return (at_one_time if self.marches else plan).excess(None)
@@ -103,7 +102,7 @@ class Budget:
     def _seconds(self, plan: Plan) -> float:
         """Those that a next grid adds. A simulation's also has the earlier ones."""
         if not plan.route.optimizes:
-            return self.spent + self.pace * plan.space.size(plan.form.domain) ** 1.5 + assembly(plan)
+            return self.spent + self.pace * plan.points**1.5 + assembly(plan)
         checking = model_work(plan) if self._takes_head_start(plan) else 0.0
         return self._solving(plan) + checking + assembly(plan)
 

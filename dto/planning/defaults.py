@@ -45,7 +45,7 @@ def choose_grid(
     suggested = problem._suggested.get(route.name, (None, None))
     space = next((each for each in (space, suggested[0]) if each is not None), None) or _space(form, route, is_refined)
     space = parse_space(space) if isinstance(space, str) else space
-    if not isinstance(space, Space) or isinstance(space, type):
+    if not isinstance(space, Space):
         raise ProblemError(
             f"space must be Legendre(n), Chebyshev(n), FiniteDifference(n) or FiniteElement(n), not {space!r}."
         )
@@ -58,7 +58,7 @@ def choose_grid(
     time = next((each for each in (time, suggested[1]) if each is not None), None)
     time = time or _time(form, route, space, is_refined)
     time = parse_time(time) if isinstance(time, str) else time
-    if isinstance(time, type) or not isinstance(time, TimeScheme):
+    if not isinstance(time, TimeScheme):
         raise ProblemError(f"time must be Radau(n), Chebyshev(n), CrankNicolson(n) or BackwardEuler(n), not {time!r}.")
     return space, time
 
@@ -95,9 +95,9 @@ def _in_weak_form(form: Form, points: int) -> Legendre:
 
 
 def _time(form: Form, route: Route, space: Space, is_refined: bool) -> TimeScheme:
-    if isinstance(space, NoSpace):
+    if not form.domain.dimension:
         return _LUMPED
-    if isinstance(space, FiniteElement):
+    if space.is_mesh:
         return Radau(5, 2) if form.domain.dimension > 1 else Radau(8, 3)
     # On Chebyshev points a control that should be continuous is so only weakly, which misleads the estimate.
     rates = any(control.time_basis == Timing.CONTINUOUS for control in form.controls)

@@ -10,8 +10,6 @@ from __future__ import annotations
 from dto.calculus.form import Form
 from dto.calculus.splines import has_layout, is_spline
 from dto.calculus.terms import Pieces
-from dto.grids.box.spaces import Chebyshev
-from dto.grids.elements.space import FiniteElement
 from dto.indirect.active_sets.epigraph import hard_kinks
 from dto.indirect.active_sets.obstacles import obstacles
 from dto.indirect.method import unregularized
@@ -56,9 +54,9 @@ def takes_head_start(method: Method) -> bool:
 
 
 def head_start_pays(plan: Plan) -> bool:
-    if isinstance(plan.space, Chebyshev) or isinstance(plan.time, Chebyshev):  # collocation does not commute
+    if plan.space.strong or (plan.time and plan.time.strong):  # collocation does not commute
         return False
-    if isinstance(plan.space, FiniteElement) and plan.form.kernels:  # nor does this
+    if plan.space.is_mesh and plan.form.kernels:  # nor does this
         return False
     if needs_interior_point(plan.form) or is_quicker_alone(plan):
         return False

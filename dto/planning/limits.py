@@ -12,18 +12,15 @@ from numbers import Real
 import numpy as np
 
 from dto.calculus.form import Form
-from dto.calculus.optimality import state_bounds
 from dto.calculus.splines import Price, with_variation_priced
 from dto.calculus.terms import Kernel, Pieces, Variable
 from dto.discrete.kernels import separates
 from dto.discrete.layout import Layout
-from dto.domains.box import Box
 from dto.errors import ProblemError, UnsupportedError
-from dto.grids.box.spaces import Chebyshev, Legendre
-from dto.grids.elements.space import FiniteElement
+from dto.grids.box.spaces import BoxSpace
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
-from dto.grids.time.schemes import Radau, TimeScheme
+from dto.grids.time.schemes import TimeScheme
 from dto.linalg.diagonalization import MOST_STAGES
 from dto.planning.methods import default_indirect
 from dto.routes import INDIRECT, Route
@@ -75,9 +72,19 @@ class Plan:
         return replace(self, form=with_variation_priced(self.form, self.prices), prices=()) if self.prices else self
 
     @cached_property
+    def points(self) -> int:
+        """The nodes in space."""
+        return self.space.size(self.form.domain)
+
+    @property
+    def times(self) -> int:
+        """About the number of stages in time."""
+        return self.time.count if self.time else 1
+
+    @cached_property
     def unknowns(self) -> int:
         """The values of states and controls, with those of adjoints or of non-local terms, as the route has them."""
-        form, points, times = self.form, self.space.size(self.form.domain), self.time.count if self.time else 1
+        form, points, times = self.form, self.points, self.times
         dimension = form.domain.dimension
 
         def values(variable: Variable) -> int:
@@ -99,42 +106,37 @@ class Plan:
     @property
     def exploits_collocation(self) -> bool:
         """Whether an optimizer gets Chebyshev's boundary rows, which do not conserve. Its cost may then be wrong."""
-        return self.route.has_model and isinstance(self.space, Chebyshev) and bool(self.form.domain.parts)
+        return self.route.has_model and self.space.strong and bool(self.form.domain.parts)
 
     @property
     def is_swept(self) -> bool:
         """Whether the indirect route, on a large grid of this kind, keeps nothing but trajectories and one mesh."""
-        form, stages = self.form, self.time.stages if isinstance(self.time, Radau) else 1
-        if not self.route.has_adjoints or isinstance(self.time, Chebyshev) or stages > MOST_STAGES:
+        form, time = self.form, self.time
+        if not (self.route.has_adjoints and self.space.is_mesh) or time is None or time.strong:
             return False
-        if any(each.multiplier.support for each in (*state_bounds(form), *form.constraints)):
-            return False
-        local = not form.kernels and all(each.time_basis for each in form.states)
-        small = self.space.size(form.domain) <= _SWEPT_NODES[max(form.domain.dimension, 1) - 1]
-        return local and small and self.time is not None and isinstance(self.space, FiniteElement)
+        is_local = not form.kernels and all(each.time_basis for each in form.states)
+        is_small = self.points <= _SWEPT_NODES[form.domain.dimension - 1] and time.width <= MOST_STAGES
+        return is_local and is_small and not form.has_pointwise_limits
 
     @property
     def _coupled(self) -> tuple[list[int], int]:
         """The points that one polynomial couples: along each spectral axis, and in time."""
-        space, time = self.space, self.time
-        spectral = space.partitions(self.form.domain) if isinstance(space, Legendre | Chebyshev) else []
-        stages = time.stages if isinstance(time, Radau) else time.count if isinstance(time, Chebyshev) else 1
-        return [max(each.counts) for each in spectral] or [0], stages
+        spectral = self.space.elements(self.form.domain) if self.space.is_spectral else []
+        return [max(each.counts) for each in spectral] or [0], self.time.width if self.time else 1
 
     @property
     def terms(self) -> int:
         """Those that polynomials and convolutions put into the equations of a Pyomo model."""
         form, (axes, stages) = self.form, self._coupled
-        points, times = self.space.size(form.domain), self.time.count if self.time else 1
         fields = sum(each.support is not None for each in form.states)
-        reached = sum(self._reached(kernel, points) for kernel in form.kernels)
-        return points * times * ((fields or 1) * (sum(axes) + stages) + reached)
+        reached = sum(map(self._reached, form.kernels))
+        return self.points * self.times * ((fields or 1) * (sum(axes) + stages) + reached)
 
     def loads(self) -> Iterator[Load]:
         """The unknowns, and then what is dense, and so costs far more per unknown."""
         form, space, time, unknowns = self.form, self.space, self.time, self.unknowns
-        points, times = space.size(form.domain), time.count if time else 1
-        indirect = _INDIRECT_ON_ELEMENTS if isinstance(space, FiniteElement) else _INDIRECT_UNKNOWNS
+        points, times = self.points, self.times
+        indirect = _INDIRECT_ON_ELEMENTS if space.is_mesh else _INDIRECT_UNKNOWNS
         indirect = _SWEPT if self.is_swept else indirect
         direct = _DIRECT_UNKNOWNS[form.domain.dimension - (time is None)]
         yield Load(unknowns, direct if self.route.has_model else indirect, "has {} unknowns", 10 * unknowns)
@@ -143,33 +145,32 @@ class Plan:
         yield Load(stages, _STAGES, "has {} points in one polynomial in time, whose matrices are dense", 4 * stages**2)
         fields = sum(each.support is not None for each in form.states)
         if not self.route.has_model:
-            dense = max((self._stored(kernel, points) for kernel in form.kernels), default=0)
+            dense = max(map(self._stored, form.kernels), default=0)
             yield Load(dense, _DENSE, "needs {} numbers for the matrix of a convolution", dense)
             dense = fields**2 * points * times * stages
             yield Load(dense, _DENSE, "needs {} numbers to couple the times at each point", dense)
             return
         yield Load(self.terms, _TERMS, "puts {} terms into the Pyomo model", 20 * self.terms)
         if max(axes):  # elimination fills each element in time completely, at a cost of its size cubed
-            assert isinstance(space, Legendre | Chebyshev)
-            strips = 1 if time else min(len(each.counts) for each in space.partitions(form.domain))
+            strips = 1 if time else min(len(each.counts) for each in space.elements(form.domain))
             block = (fields or 1) * points * stages // strips  # without time, only a strip of elements fills
             limit = _BLOCK / max(1, min(times // stages, 1e300) / 4) ** (1 / 3)
             yield Load(block, limit, "couples {} state values in one dense block", 4 * block**2)
 
-    def _reached(self, kernel: Kernel, points: int) -> int:
+    def _reached(self, kernel: Kernel) -> int:
         """The nodes that one value of a convolution depends on."""
-        if isinstance(self.space, Legendre | Chebyshev):
-            return points
+        if self.space.is_spectral:
+            return self.points
         share = np.minimum(2 * kernel.radius / np.ptp(self.form.domain.extent, axis=1), 1).prod()
-        return math.ceil(share * min(points, 1e300))
+        return math.ceil(share * min(self.points, 1e300))
 
-    def _stored(self, kernel: Kernel, points: int) -> int:
+    def _stored(self, kernel: Kernel) -> int:
         domain = self.form.domain
-        if not isinstance(domain, Box) or isinstance(self.space, FiniteElement):
-            return points * self._reached(kernel, points)
+        if not isinstance(self.space, BoxSpace):
+            return self.points * self._reached(kernel)
         if separates(kernel, domain.dimension):
-            return max(self.space.shape(domain)) ** 2  # type: ignore[attr-defined]
-        return points if all(domain.periodic) else points**2
+            return max(self.space.shape(domain)) ** 2
+        return self.points if all(map(domain.wraps, range(domain.dimension))) else self.points**2
 
     def excess(self, max_unknowns: float | None) -> str | None:
         """How this plan passes `max_unknowns`, or else the default limits; None if it fits."""
@@ -187,7 +188,7 @@ class Plan:
         plan = self
         while plan.excess(max_unknowns):
             # Shrink whichever has more points along one direction, and fast while it is huge.
-            along = round(min(plan.space.size(self.form.domain), 1e300) ** (1 / max(self.form.domain.dimension, 1)))
+            along = round(min(plan.points, 1e300) ** (1 / max(self.form.domain.dimension, 1)))
             options = [(along, replace(plan, space=plan.space.refined(0.5 if along > 1e4 else 0.9)))]
             if plan.time is not None:
                 count = plan.time.count

@@ -15,7 +15,7 @@ from dto.calculus.splines import with_splines
 from dto.calculus.terms import Spline
 from dto.domains.box import Box
 from dto.domains.domain import Domain
-from dto.grids.box.spaces import BoxSpace, Chebyshev, Legendre
+from dto.grids.box.spaces import BoxSpace
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.grid import Space
@@ -23,14 +23,14 @@ from dto.grids.partition import Partition, merged, subdivided
 from dto.grids.time.schemes import Radau, TimeScheme
 from dto.planning.budget import Budget
 from dto.planning.defaults import choose_grid
-from dto.planning.directions import in_weak_form, is_low_order, partitions_of, with_edges, with_partitions
+from dto.planning.directions import in_weak_form, is_low_order, is_periodic, partitions_of, with_edges, with_partitions
 from dto.planning.features import AxisFeatures, Features, features_of
 from dto.planning.hidden import hiding_cells
 from dto.planning.layers import Layers, layers_of
 from dto.planning.limits import Plan
 from dto.problem.readings import Readings
 from dto.problem.statement import Problem
-from dto.problem.symbols import TIME, coordinates
+from dto.problem.symbols import TIME
 from dto.results.field import Field, Patch, Trace
 from dto.routes import Route
 
@@ -111,14 +111,14 @@ def _for_early_readings(plan: Plan) -> Plan:
     readings = [term.place.time for term in form.cost if isinstance(term.place.time, Readings)]
     if form.domain.dimension != 1 or plan.time is None:
         return plan
-    plan = plan if isinstance(plan.time, Radau) else replace(plan, time=_OF_A_FIT)
-    assert isinstance(plan.time, Radau)
+    scheme = _OF_A_FIT if plan.time.strong or plan.time.order else plan.time
+    plan = replace(plan, time=scheme)
     partition = partitions_of(plan)[TIME]
     start, end = partition.edges[:2]
     times = np.concatenate([[end], *(each.times for each in readings if each.times is not None)])
     cuts = start + (end - start) * GRADING ** np.arange(1, _START_LEVELS + 1)
     cuts = cuts[cuts > times[times > start].min()]
-    return with_partitions(plan, {TIME: Partition.of(merged(partition.edges, cuts), plan.time.stages)})
+    return with_partitions(plan, {TIME: Partition.of(merged(partition.edges, cuts), scheme.width)})
 
 
 def mesh_of(controls: Iterable[object], domain: Domain) -> Space | None:
@@ -131,8 +131,8 @@ def mesh_of(controls: Iterable[object], domain: Domain) -> Space | None:
 
 def _with_splines(plan: Plan, free: Free, budget: Budget) -> Plan:
     """On elements of a low degree: the coefficients of a high one would lie far from the function that they bound."""
-    in_time = free.time and isinstance(plan.time, Radau | Chebyshev)
-    in_space = free.space and isinstance(plan.space, Legendre | Chebyshev)
+    in_time = free.time and not is_low_order(plan, TIME)
+    in_space = free.space and plan.space.is_spectral
     form = with_splines(plan.form, in_time=in_time, in_space=in_space)
     if form is plan.form:
         return plan
@@ -220,10 +220,10 @@ def _cuts(axis: AxisFeatures, busy: tuple[float, float], low: float, high: float
 
 def _graded(along: _Along, partition: Partition, axis: AxisFeatures, layers: Layers | None) -> Partition:
     """Cut geometrically towards each wall and jump whose layer would fall between its first nodes."""
-    domain, x = along.plan.form.domain, along.x
+    x = along.x
     if layers is None or is_low_order(along.plan, x):
         return partition
-    wraps = x != TIME and isinstance(domain, Box) and domain.periodic[coordinates(domain.dimension).index(x)]
+    wraps = is_periodic(along.plan, x)
     jumps = list(axis.jumps) * (len(axis.jumps) <= _FEW_JUMPS)
     cuts: list[float] = []
     for (low, high), count in zip(itertools.pairwise(partition.edges), partition.counts, strict=True):
@@ -250,7 +250,7 @@ def _meshed(plan: Plan, features: Features) -> Plan:
 def _on_mesh(plan: Plan, features: Features, fits: Callable[[Plan], bool]) -> Plan:
     """Halve the cells in which a feature hides."""
     for _ in range(_SWEEPS):
-        if not isinstance(plan.space, FiniteElement) or not any(each.profiles for each in features.axes.values()):
+        if not plan.space.is_mesh or not any(each.profiles for each in features.axes.values()):
             break
         grid = plan.layout().grid
         assert isinstance(grid, ElementGrid)

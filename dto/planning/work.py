@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dto.calculus.form import Form
-from dto.calculus.optimality import state_bounds
 from dto.calculus.splines import is_spline
 from dto.discrete.kernels import numerical
 from dto.grids.box.convolution import assembly_work
@@ -64,7 +63,7 @@ def indirect_work(plan: Plan, steps: int) -> float:
     plan = replace(plan, route=INDIRECT)
     if _is_factorized(plan.form):
         step = _FACTORIZED_STEP * plan.unknowns + _elimination(plan) / _OPERATIONS
-    elif isinstance(plan.space, FiniteElement):  # each time is factorized by itself
+    elif plan.space.is_mesh:  # each time is factorized by itself
         step = _KRYLOV_STEP * plan.unknowns + _elimination(replace(plan, time=None)) / _OPERATIONS
     else:
         step = _KRYLOV_STEP * plan.unknowns / max(plan.form.domain.dimension, 1)
@@ -98,8 +97,7 @@ def _terms(plan: Plan) -> float:
 
 def _is_factorized(form: Form) -> bool:
     """Tell whether the indirect route too factorizes its whole system. Else it solves by parts."""
-    has_obstacles = any(each.multiplier.support for each in (*state_bounds(form), *form.constraints))
-    return has_obstacles or form.has_pressure
+    return form.has_pointwise_limits or form.has_pressure
 
 
 def _estimate(plan: Plan) -> _Estimate:
@@ -117,8 +115,8 @@ def _elimination(plan: Plan) -> float:
     """The operations of nested dissection on states and adjoints: inside each element, and then on the largest cuts."""
     fields, dimension = 2 * max(len(plan.form.states), 1), plan.form.domain.dimension
     points, inside = [], [1.0]
-    if isinstance(plan.space, FiniteElement):
-        points = [(plan.space.size(plan.form.domain) / 2) ** (1 / dimension)] * dimension
+    if plan.space.is_mesh:
+        points = [(plan.points / 2) ** (1 / dimension)] * dimension
     nonlocal_ = bool(plan.form.kernels)
     fields += nonlocal_
     for x, partition in partitions_of(plan).items():

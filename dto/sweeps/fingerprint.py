@@ -21,7 +21,7 @@ import pandas as pd
 import sympy
 
 from dto.grids.grid import Grid
-from dto.io.stored_names import STORED, stored_attribute, stored_name
+from dto.io.stored_names import STORED, stored_attribute, stored_kind, stored_name
 from dto.sweeps.functions import code_parts, is_library, keywords
 
 PLAIN = bool | str | bytes | complex | PurePath | range | None
@@ -99,7 +99,7 @@ class _Walk:
                 names = self._pickled(thing) if parts is None else list(map(self.name, parts))
             finally:
                 del self._names[id(thing)]
-            self._names[id(thing)] = thing, digest([stored_name(type(thing)), *names])
+            self._names[id(thing)] = thing, digest([stored_kind(thing), *names])
         return self._names[id(thing)][1]
 
     def _pickled(self, thing: object) -> list[str]:

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from dto.io.stored_names import attribute_stored_as, stored_name
+from dto.io.stored_names import attribute_stored_as, stored_kind, stored_name
 from dto.problem.symbols import Source
 from dto.sweeps.fingerprint import PLAIN, digest, is_default, is_ours, library_name, plain_text, text_of
 from dto.sweeps.functions import code_parts, is_library
@@ -69,7 +69,7 @@ class Former:
         elif id(thing) in inside:
             yield "again"
         else:
-            yield f"{stored_name(type(thing))}("
+            yield f"{stored_kind(thing)}("
             for part in self._parts(thing):
                 yield from self._tokens(part, {**inside, id(thing): thing})
             yield ")"

@@ -21,7 +21,7 @@ from dto.discrete.values import starting_values
 from dto.grids.elements.grid import ElementGrid
 from dto.grids.elements.space import FiniteElement
 from dto.grids.grid import Grid
-from dto.grids.partition import Partition, subdivided
+from dto.grids.partition import Partition
 from dto.indirect.active_sets.epigraph import hard_kinks
 from dto.linalg.maps import Array
 from dto.planning.directions import in_weak_form, is_low_order, partitions_of, with_partitions
@@ -47,7 +47,7 @@ class Carrier:
         self.plan = replace(in_weak_form(plan), route=INDIRECT)
         self.collocated = self.plan != replace(plan, route=INDIRECT)
         self.partitions = partitions_of(self.plan)
-        on_mesh = isinstance(plan.space, FiniteElement)
+        on_mesh = plan.space.is_mesh
         self.directions = [MESH] * on_mesh + list(self.partitions)
         self.is_large = on_mesh and self.plan.unknowns > _LARGE_MESH / 2 ** (plan.form.domain.dimension - 2)
         self._points: dict[Plan, Point] = {}
@@ -104,7 +104,7 @@ class Carrier:
     def _finer(self, x: Basic) -> Partition:
         partition = self.partitions[x]
         if is_low_order(self.plan, x):
-            return Partition.of(subdivided(partition.edges, 2), 2)
+            return partition.halved()
         growth = _HIGHER[max(self.plan.form.domain.dimension, 1) - 1]
         return Partition.of(partition.edges, [max(round(growth * n), n + 2) for n in partition.counts])
 

@@ -91,7 +91,7 @@ class CostError(Marking):
             in_time = self._shares()[TIME]
             figures |= {"space_error": (1 - in_time) * self.error, "time_error": in_time * self.error}
         if plan.time is None and MESH in self._evidence.carrier.directions:
-            figures |= {"nodes": plan.space.size(plan.form.domain), "estimate": self.error}
+            figures |= {"nodes": plan.points, "estimate": self.error}
         return figures
 
     def doubts(self) -> list[str]:

@@ -70,10 +70,7 @@ def by_cell(all_amounts: Iterable[Amounts], layout: Layout, coarse: ElementGrid)
         elif amounts.quadrature.points is grid.points:
             total += (sums / np.bincount(nodes.ravel()))[nodes].sum(axis=1)
         elif region is not None:
-            cells = mesh.locator.find(amounts.quadrature.points)
-            if (outside := cells < 0).any():
-                cells[outside] = mesh.locator.nearest(amounts.quadrature.points[outside])
-            np.add.at(total, cells, sums)
+            np.add.at(total, mesh.locator.nearest(amounts.quadrature.points), sums)
     return total
 
 

@@ -11,7 +11,6 @@ from dto.accuracy.simulation.spaces import has_kinks, monotone
 from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Kind, Place, Region, Timing, jets
 from dto.discrete.values import final_time
-from dto.grids.box.spaces import Chebyshev, Legendre
 from dto.grids.elements.space import FiniteElement
 from dto.grids.partition import Partition, merged
 from dto.indirect.forward import Forward
@@ -65,9 +64,7 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
         space = replace(space, degree=2, parent=None)  # degree 1 would need ten times the nodes
     elif degenerate and form.interval:
         space = monotone(space, form)
-    elif isinstance(space, Chebyshev):
-        space = Legendre(space.n)
-    plan = replace(outset.plan, space=space)
+    plan = replace(outset.plan, space=space.in_weak_form())
     return replace(outset, plan=plan) if budget.fits(plan) else outset
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dto.accuracy.simulation.norm import Norm, Worst, worst_of
-from dto.domains.tessellation import FACETS, numbered
+from dto.domains.tessellation import FACETS
 from dto.grids.box.axes import Axis
 from dto.grids.box.tensor import TensorGrid, lattice, outer
 from dto.grids.elements.grid import ElementGrid
@@ -129,12 +129,10 @@ def _on_mesh(field: Field, norm: Norm) -> Roughness:
     assert isinstance(grid, ElementGrid)
     mesh = grid.mesh
     sides, centres = len(FACETS[mesh.type]), mesh.points[mesh.cells].mean(axis=1)
-    numbers = numbered(mesh.cells[:, FACETS[mesh.type]].reshape(-1, len(FACETS[mesh.type][0])))[1]
-    order = np.argsort(numbers, kind="stable")
-    shared = np.flatnonzero(np.diff(numbers[order]) == 0)
-    own, other = np.append(order[shared], order[shared + 1]), np.append(order[shared + 1], order[shared]) // sides
+    first, second = mesh.inner_facets()
+    own, other = np.append(first, second), np.append(second, first) // sides
     inside = along(grid.continued(centres, np.arange(len(centres))), values, -1)
-    misses = np.zeros((values.shape[1], len(numbers)))
+    misses = np.zeros((values.shape[1], len(centres) * sides))
     misses[:, own] = np.abs(along(grid.continued(centres[other], own // sides), values, -1) - inside[..., other]).max(0)
     misses = np.sort(misses.reshape(len(misses), len(centres), sides), axis=-1)
     lonely = np.bincount(own // sides, minlength=len(centres)) < 2

@@ -37,8 +37,8 @@ def finer(space: Space, form: Form, rough: Roughness, goal: float) -> Space:
         return bisected(space.on(domain), np.minimum(cuts, _MOST_CUTS).astype(int))
     assert isinstance(space, BoxSpace)
     axes = list(zip(space.partitions(domain), rough.errors, rough.lines, strict=True))
-    if isinstance(space, FiniteDifference):
-        return FiniteDifference.of([_cells(partition, errors / goal) for partition, errors, _ in axes])
+    if not space.is_spectral:
+        return space.of([_cells(partition, errors / goal) for partition, errors, _ in axes])
     needs = {}
     for x, (partition, errors, lines) in zip(coordinates(domain.dimension), axes, strict=True):
         shapes = shapes_of(partition, lines, shared_edges=True)
@@ -49,9 +49,8 @@ def finer(space: Space, form: Form, rough: Roughness, goal: float) -> Space:
 
 
 def _cells(partition: Partition, excess: Array) -> Partition:
-    """Each cell as an element of its own, cut so that neighbours differ little in width."""
-    counts = np.array(partition.counts) - 1
-    edges = subdivided(partition.edges, counts)
+    """Each cell as an element of its own, cut so that neighbours differ little in width. `excess` is by element."""
+    edges, excess = np.array(partition.cells().edges), excess.repeat(np.array(partition.counts) - 1)
     widths = np.diff(edges)
     wanted = np.maximum(widths / np.clip(np.sqrt(excess), 1, _MOST_PIECES), 1e3 * tolerance(partition.edges))
     x = (edges[1:] + edges[:-1]) / 2 / 3  # widths grow by a third of the distance at most
@@ -64,12 +63,11 @@ def finer_everywhere(space: Space, form: Form, rough: Roughness, goal: float) ->
     if not isinstance(space, BoxSpace):
         return finer(space, form, rough, goal)
     domain = form.domain
-    left = 4 if domain.dimension == 1 or isinstance(space, FiniteDifference) else 2  # to the points that all get
+    left = 4 if domain.dimension == 1 or not space.is_spectral else 2  # to the points that all get
     space = finer(space, form, rough, goal * left)
     assert isinstance(space, BoxSpace)
-    if isinstance(space, FiniteDifference):
-        corners = [subdivided(each.edges, np.array(each.counts) - 1) for each in space.partitions(domain)]
-        return FiniteDifference.of([Partition.of(subdivided(each, 2), 2) for each in corners])
+    if not space.is_spectral:
+        return space.of([each.cells().halved() for each in space.partitions(domain)])
     more = 2 if domain.dimension == 1 else 1
     grown = [(each.edges, [n + max(more, n // 5) for n in each.counts]) for each in space.partitions(domain)]
     return Legendre.of([Partition.of(*each) for each in grown])
@@ -79,6 +77,4 @@ def monotone(space: Space, form: Form) -> Space:
     """Differences on about the same points. Unlike polynomials, they do not undershoot at the foot of a front."""
     if not isinstance(space, BoxSpace) or form.has_pressure:
         return space
-    partitions = space.partitions(form.domain)
-    cells = [subdivided(each.edges, np.array(each.counts) - 1) for each in partitions]
-    return FiniteDifference.of([Partition.of(each, 2) for each in cells])
+    return FiniteDifference.of([each.cells() for each in space.partitions(form.domain)])

@@ -17,8 +17,6 @@ from dto.discrete.lean.couplings import Coupling, Fixed, Varying, merged
 from dto.discrete.operator import Operator
 from dto.discrete.station import Station
 from dto.discrete.system import Piece, Point, System, Tangent
-from dto.grids.box.spaces import FiniteDifference
-from dto.grids.elements.grid import ElementGrid
 from dto.linalg.maps import Array, Chain, Diagonal, LinearMap, Sparse, diagonal, signature
 from dto.problem.branching import switches
 from dto.problem.symbols import TIME
@@ -31,8 +29,8 @@ FEW_POINTS = 400
 
 def system_on(layout: Layout, balances: Sequence[Balance], definitions: Sequence[Balance]) -> System:
     """A lean system where that pays, and else a plain one. Both give the same numbers."""
-    local = isinstance(layout.grid, ElementGrid) or isinstance(layout.space, FiniteDifference)
-    if local and len(layout.grid.weights) >= FEW_POINTS and all(each.kernel is None for each in definitions):
+    is_local = not layout.space.is_spectral and all(each.kernel is None for each in definitions)
+    if is_local and len(layout.grid.weights) >= FEW_POINTS:
         times = layout.time_grid.size if layout.time_grid else 1
         if len(layout.quadrature(DOMAIN).weights) * times >= LARGE:
             system = LeanSystem(layout, balances, definitions)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -17,12 +18,15 @@ from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.box.axes import Axis, difference_axis, element_axis, fourier_axis, polynomial_axis
 from dto.grids.box.tensor import TensorGrid
+from dto.grids.grid import Space
 from dto.grids.partition import Edges, Partition, checked_edges, spanning, spelled
 from dto.grids.polynomials import chebyshev_nodes, lobatto_nodes, radau_nodes
-from dto.grids.time.schemes import TimeGrid, collocation, scaled, upwind
+from dto.grids.time.schemes import Radau, TimeGrid, TimeScheme, collocation, scaled, upwind
 from dto.routes import INDIRECT, Route
 
 _FEWEST = 3  # points on an axis: two ends, and one to hold the equation
+_PRESSURE_POINTS, _PRESSURE_POINTS_PER_ELEMENT = 5, 3  # the fewest of a velocity that leave its pressure a space
+_DENSE_AXIS = 32  # points: the most that are proposed for one polynomial
 
 Counts = int | tuple[int, ...]
 """The points along an axis: the same for each of its elements, or one number per element."""
@@ -38,13 +42,12 @@ def _flat(value: object) -> list[object]:
 
 
 @dataclass(frozen=True, repr=False)
-class BoxSpace:
+class BoxSpace(Space):
     """What the spaces on a box share: `n` points per axis, or per element between `edges`."""
 
     n: int | tuple[Counts, ...]
     edges: Edges | tuple[Edges | None, ...] | None = None
     spelling: ClassVar[str]
-    strong: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         name, edges = type(self).__name__, _nested(self.edges)
@@ -114,11 +117,9 @@ class BoxSpace:
         return partitions
 
     def shape(self, domain: Domain) -> tuple[int, ...]:
-        partitions = self.partitions(domain)
-        assert isinstance(domain, Box)
         return tuple(  # neighbours share a point, and so do the first and the last of several on a periodic axis
-            sum(each.counts) - len(each.counts) + (not wraps or len(each.counts) == 1)
-            for each, wraps in zip(partitions, domain.periodic, strict=True)
+            sum(each.counts) - len(each.counts) + (not domain.wraps(axis) or len(each.counts) == 1)
+            for axis, each in enumerate(self.partitions(domain))
         )
 
     def size(self, domain: Domain) -> int:
@@ -139,11 +140,21 @@ class BoxSpace:
         counts = tuple(map(changed, self._counts))
         return replace(self, n=counts if isinstance(self.n, tuple) else counts[0])
 
+    def elements(self, domain: Domain) -> list[Partition]:
+        return self.partitions(domain)
+
+    def with_elements(self, domain: Domain, elements: Sequence[Partition]) -> BoxSpace:
+        return self.of(elements)
+
+    def for_pressure(self, domain: Domain) -> BoxSpace:
+        return Legendre(max(_PRESSURE_POINTS, min(_DENSE_AXIS, *self.shape(domain))))
+
     def _scaled(self, n: int, factor: float) -> int:
         return scaled(n, factor, min(n, _FEWEST))
 
+    @abstractmethod
     def _axis(self, partition: Partition, periodic: bool) -> Axis:
-        raise NotImplementedError
+        """Build one axis."""
 
     def _radius(self, partition: Partition, system: Coordinates) -> Axis:
         return element_axis(partition, False, system)
@@ -169,6 +180,13 @@ class Legendre(BoxSpace):
     """
 
     spelling = "legendre"
+    is_spectral = True
+
+    def for_pressure(self, domain: Domain) -> Legendre:
+        for each in self.partitions(domain):
+            if min(each.counts) < (_PRESSURE_POINTS_PER_ELEMENT if len(each.counts) > 1 else _PRESSURE_POINTS):
+                return replace(self, n=_PRESSURE_POINTS)
+        return self
 
     def _axis(self, partition: Partition, periodic: bool) -> Axis:
         if len(partition.counts) > 1:
@@ -205,20 +223,35 @@ class FiniteDifference(BoxSpace):
     n: int | tuple[Counts, ...] = 2
     spelling = "fd"
 
+    def elements(self, domain: Domain) -> list[Partition]:
+        """Each cell is an element of its own."""
+        return [_closed(each, domain.wraps(axis)).cells() for axis, each in enumerate(self.partitions(domain))]
+
+    def with_elements(self, domain: Domain, elements: Sequence[Partition]) -> FiniteDifference:
+        joined = list(elements)
+        for axis, cells in enumerate(elements):
+            if cells.is_even:
+                joined[axis] = Partition.of((cells.edges[0], cells.edges[-1]), len(cells.edges) - domain.wraps(axis))
+        return self.of(joined)
+
     def _scaled(self, n: int, factor: float) -> int:
         return 1 + scaled(n - 1, factor, min(n, _FEWEST) - 1)
 
     def _axis(self, partition: Partition, periodic: bool) -> Axis:
-        if periodic and len(partition.counts) == 1:  # its n points leave out the far end
-            partition = Partition.of(partition.edges, partition.counts[0] + 1)
-        return difference_axis(partition, periodic)
+        return difference_axis(_closed(partition, periodic), periodic)
 
     def _radius(self, partition: Partition, system: Coordinates) -> Axis:
         return difference_axis(partition, False, system)
 
 
+def _closed(partition: Partition, periodic: bool) -> Partition:
+    """Add the far end, which the equally spaced points of a whole periodic axis leave out."""
+    is_open = periodic and len(partition.counts) == 1
+    return Partition.of(partition.edges, partition.counts[0] + 1) if is_open else partition
+
+
 @dataclass(frozen=True, repr=False)
-class Chebyshev(BoxSpace):
+class Chebyshev(BoxSpace, TimeScheme):
     """Collocation on Chebyshev points, as a space or as a time scheme.
 
     In space, boundary conditions replace the boundary rows. That suits the indirect route; an optimizer on the
@@ -239,6 +272,7 @@ class Chebyshev(BoxSpace):
 
     spelling = "chebyshev"
     strong = True
+    is_spectral = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -248,6 +282,23 @@ class Chebyshev(BoxSpace):
     def _axis(self, partition: Partition, periodic: bool) -> Axis:
         (n,), ends = partition.counts, partition.edges
         return fourier_axis(ends, n) if periodic else polynomial_axis(ends, chebyshev_nodes(n))
+
+    def with_elements(self, domain: Domain, elements: Sequence[Partition]) -> BoxSpace:
+        is_whole = all(len(each.counts) == 1 for each in elements)
+        return self.of(elements) if is_whole else Legendre.of(elements)
+
+    def in_weak_form(self) -> Legendre:
+        return Legendre(self.n)
+
+    def with_partition(self, breaks: Sequence[float], new: Partition) -> TimeScheme:
+        old = self.partition(breaks)
+        if new.edges == old.edges:
+            return self.refined(max(new.counts) / max(old.counts))
+        return Radau(1).with_partition(breaks, new)
+
+    @property
+    def width(self) -> int:
+        return self.count
 
     @property
     def count(self) -> int:

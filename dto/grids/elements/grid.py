@@ -208,10 +208,7 @@ class ElementGrid(Grid):
         return local
 
     def interpolation(self, points: Array, axis: int | None = None) -> Sparse:
-        cells = self.mesh.locator.find(points)
-        if (outside := cells < 0).any():
-            cells[outside] = self.mesh.locator.nearest(points[outside])
-        return self.continued(points, cells, axis)
+        return self.continued(points, self.mesh.locator.nearest(points), axis)
 
     def interpolate(self, values: Array, points: Array) -> Array:
         if np.array_equal(points, self.points):

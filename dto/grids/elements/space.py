@@ -16,6 +16,7 @@ from dto.domains.mesh import Mesh
 from dto.domains.tessellation import EDGES, Array, Tessellation, numbered
 from dto.errors import ProblemError, UnsupportedError
 from dto.grids.elements import generate, refine
+from dto.grids.grid import Space
 from dto.grids.time.schemes import scaled
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def _whole(value: Any, least: int) -> bool:
 
 
 @dataclass(frozen=True, repr=False)
-class FiniteElement:
+class FiniteElement(Space):
     """Continuous Lagrange elements of degree 1 or 2: for meshes and discs, and for solutions that are not smooth.
 
     `n` counts the cells along each axis of a Box (one number, or one per axis), or across a Disc. A Mesh takes none.
@@ -54,6 +55,7 @@ class FiniteElement:
     """The cells that adaptive refinement made, which replace those of `n` or of the Mesh."""
     parent: FiniteElement | None = field(default=None, kw_only=True, compare=False)
     """An earlier, coarser stage of `adapted`, for multigrid."""
+    is_mesh = True
 
     def __post_init__(self) -> None:
         if isinstance(self.n, list):
@@ -163,6 +165,9 @@ class FiniteElement:
             return replace(self, refinements=max(0, self.refinements + halvings))
         counts = tuple(scaled(n, factor, min(n, 2)) for n in self._counts)
         return replace(self, n=counts if isinstance(self.n, tuple) else counts[0])
+
+    def for_pressure(self, domain: Domain) -> FiniteElement:
+        return replace(self, degree=2)
 
     def coarser(self) -> FiniteElement | None:
         """The next level of a multigrid hierarchy, if there is one."""

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import ClassVar, Protocol, Self, cast, runtime_checkable
+from functools import lru_cache
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from scipy import sparse
 
 from dto.errors import ProblemError
-from dto.grids.partition import Edges, checked_edges, merged, spanning, spelled, subdivided
+from dto.grids.partition import Edges, Partition, checked_edges, merged, spanning, spelled, subdivided
 from dto.grids.polynomials import differentiation, lagrange, mass, placed, radau_nodes
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse
@@ -39,22 +41,48 @@ class TimeGrid:
         return len(self.stages.times)
 
 
-@runtime_checkable
-class TimeScheme(Protocol):
-    """A choice of discretization in time. `str` gives its spelling on the command line."""
+class TimeScheme(ABC):
+    """A choice of discretization in time. It is a hashable value, and `str` gives its spelling.
 
+    Planning and refining ask a scheme for these traits, and let it make its own finer kind.
+    """
+
+    strong: ClassVar[bool] = False
+    """Whether its quadrature is inexact, so that its solution is no stationary point of a discrete cost."""
+    order: ClassVar[int | None] = None
+    """The order of a scheme whose steps can only be cut. It is None where more stages raise the order."""
+
+    @abstractmethod
     def over(self, breaks: Sequence[float], route: Route = INDIRECT) -> TimeGrid:
         """The grid from `breaks[0]` to `breaks[-1]`, with an element's edge at each break."""
 
     @property
+    @abstractmethod
     def count(self) -> int:
-        """About the number of stages."""
+        """About the number of stages in all."""
 
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The most stages in one element."""
+
+    @abstractmethod
     def refined(self, factor: float) -> TimeScheme:
         """About `factor` times as many stages; fewer if that is below 1."""
 
-    def __hash__(self) -> int:
-        """A scheme is a value, so that what is derived from it can be cached."""
+    @abstractmethod
+    def with_partition(self, breaks: Sequence[float], new: Partition) -> TimeScheme:
+        """Return the plainest scheme of this kind that has a new `partition`."""
+
+    def partition(self, breaks: Sequence[float]) -> Partition:
+        """Return the elements with their stages. A step of a fixed order counts its two ends instead."""
+        return _partition(self, tuple(breaks))
+
+
+@lru_cache(maxsize=16)
+def _partition(scheme: TimeScheme, breaks: tuple[float, ...]) -> Partition:
+    grid = scheme.over(breaks)
+    return Partition.of(grid.nodes.edges, 2 if scheme.order else grid.width)
 
 
 def scaled(count: int, factor: float, least: int = 1) -> int:
@@ -117,7 +145,7 @@ def upwind(scheme: TimeScheme, edges: Array, points: Array) -> TimeGrid:
 
 
 @dataclass(frozen=True, repr=False)
-class Stepping:
+class Stepping(TimeScheme):
     """What the schemes of many elements share: equal elements, or given `edges` with equal elements between them."""
 
     edges: Edges | None = field(default=None, kw_only=True)
@@ -142,6 +170,11 @@ class Stepping:
     @property
     def _intervals(self) -> int:
         return len(self.edges) - 1 if self.edges else 1
+
+    @staticmethod
+    def _plainest(breaks: Sequence[float], partition: Partition) -> tuple[int, Edges | None]:
+        """Return the number of equal elements and the `edges` that give a partition."""
+        return (len(partition.counts), None) if partition.is_even and len(breaks) == 2 else (1, partition.edges)
 
     def _cut(self, breaks: Sequence[float], elements: int) -> Array:
         if self.edges is None:
@@ -182,6 +215,14 @@ class Radau(Stepping):
     def count(self) -> int:
         return self._intervals * self.elements * self.stages
 
+    @property
+    def width(self) -> int:
+        return self.stages
+
+    def with_partition(self, breaks: Sequence[float], new: Partition) -> Self:
+        elements, edges = self._plainest(breaks, new)
+        return replace(self, elements=elements, stages=max(new.counts), edges=edges)
+
     def over(self, breaks: Sequence[float], route: Route = INDIRECT) -> TimeGrid:
         stages = radau_nodes(self.stages)
         return collocation(self, self._cut(breaks, self.elements), np.append(-1.0, stages), stages)
@@ -201,7 +242,6 @@ class Steps(Stepping):
     steps: int = _UNSET
     spelling: ClassVar[str]
     stage: ClassVar[float]
-    order: ClassVar[int]
 
     def __post_init__(self) -> None:
         self._check("steps")
@@ -212,6 +252,14 @@ class Steps(Stepping):
     @property
     def count(self) -> int:
         return self._intervals * self.steps
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def with_partition(self, breaks: Sequence[float], new: Partition) -> Self:
+        steps, edges = self._plainest(breaks, new)
+        return replace(self, steps=steps, edges=edges)
 
     def over(self, breaks: Sequence[float], route: Route = INDIRECT) -> TimeGrid:
         return collocation(self, self._cut(breaks, self.steps), np.array([-1.0, 1.0]), np.array([self.stage]))

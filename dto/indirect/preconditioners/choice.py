@@ -16,7 +16,6 @@ from dto.discrete.layout import Layout
 from dto.discrete.lean.system import LeanSystem
 from dto.discrete.system import System
 from dto.grids.box.tensor import TensorGrid
-from dto.grids.elements.grid import ElementGrid
 from dto.indirect.jacobian import Jacobian
 from dto.indirect.preconditioners.factorization import FACTORS
 from dto.indirect.preconditioners.forward_backward import FORWARD_BACKWARD, freezes
@@ -125,7 +124,7 @@ def sweeps_pay(system: System, keys: tuple[str, ...]) -> bool:
         return False
     if any(each.role == "multiplier" and each.support is not None for each in variables):
         return False
-    on_mesh = isinstance(layout.grid, ElementGrid)
+    on_mesh = layout.space.is_mesh
     if layout.time_grid is None:
         return on_mesh and len(layout.grid.weights) >= STEADY_NODES[layout.form.domain.dimension]
     marches = all(each.time_basis in (Timing.NODES, Timing.STAGES) for each in fields)

@@ -42,6 +42,19 @@ def test_a_smooth_problem_takes_one_solve():
     assert solution["y"](1, t=1) == pytest.approx(np.exp(-(np.pi**2) / 4), rel=1e-8)
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("space", ["fd:9", "fd:5:edges=0/0.3/1", "fd:4/7:edges=0/0.3/1"])
+def test_differences_are_refined_from_any_elements(space, periodic):
+    problem = Problem(Box((0, 1), periodic=periodic), time=(0, 0.1))
+    y = problem.state("y", initial=sin(2 * pi * problem.x[0]))
+    problem.equation(dt(y), 0.1 * laplace(y))
+    if not periodic:
+        problem.dirichlet(y, 0)
+    x = np.linspace(0, 1, 101)
+    exact = np.exp(-0.04 * np.pi**2) * np.sin(2 * np.pi * x)
+    assert dto.simulate(problem, space=space, rtol=1e-3)["y"](x, t=0.1) == pytest.approx(exact, abs=2e-3)
+
+
 def test_rtol_is_met():
     solution, x, t = stepped(rtol=1e-5), np.linspace(0, 0.3, 200), np.array([[0.501], [0.6], [1]])
     assert solution["y"](x, t=t) == pytest.approx(special.erfc(x / np.sqrt(4e-3 * (t - 0.5))), abs=1e-5)
