@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
@@ -23,7 +23,7 @@ from dto.grids.spelling import brief
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
 from dto.indirect.methods.fixed_point import FixedPoint
-from dto.monitor import Method, Progress
+from dto.monitor import Method, Progress, attempted
 from dto.nlp.ipopt.method import Ipopt
 from dto.planning.defaults import choose_grid
 from dto.planning.methods import as_method, default_indirect, objection
@@ -34,7 +34,7 @@ from dto.results.solution import Solution
 from dto.routes import INDIRECT
 from dto.solving import solve
 
-Result = TypeVar("Result")
+_UNCHECKED = ProblemError, UnsupportedError  # a check may meet a zero coefficient, say, and the comparison goes on
 
 _SWEPT = 5000  # values of a state: hundreds of sweeps are quick on a small grid only
 _ALIKE = 1.5  # the ratio within which two runs' distances from their verified costs do not tell them apart
@@ -146,14 +146,16 @@ def compare(
             row |= _figures(last) if last else {"status": status, "seconds": perf_counter() - started}
             row |= {"reason": str(error), "converged": False}
         rows[name] = row
-    checks = {name: _attempt(partial(verify, each, adjoint=False)) for name, each in solutions.items()}
+    checks = {
+        name: attempted(partial(verify, adjoint=False), each, also=_UNCHECKED) for name, each in solutions.items()
+    }
     verified = {name: check.cost if check else math.nan for name, check in checks.items()}
     reference = _most_accurate(form, solutions, verified)
     uncontrolled: dict[Any, float] = {}
     for name, solution in solutions.items():
         grid = solution.space, solution.time
         if grid not in uncontrolled:
-            idle = _attempt(partial(_uncontrolled, problem, form, solution))
+            idle = attempted(_uncontrolled, problem, form, solution, also=_UNCHECKED)
             uncontrolled[grid] = idle.cost if idle else math.nan
         rows[name] |= {"uncontrolled": uncontrolled[grid], "verified_cost": verified[name]}
         rows[name] |= _distances(solution, solutions[reference or name])
@@ -204,19 +206,6 @@ def _uncontrolled(problem: Problem, form: Form, like: Solution) -> Solution:
     assert like.space is not None
     forward = Forward(problem, form, {})
     return forward.solved(forward.task(Layout(form, like.space, like.time)))
-
-
-def _attempt(forward: Callable[[], Result]) -> Result | None:
-    try:
-        return forward()
-    except Interrupted:
-        raise
-    except (
-        ConvergenceError,
-        ProblemError,
-        UnsupportedError,
-    ):  # a zero coefficient, say, or a blow-up that a control prevents
-        return None
 
 
 def _distances(solution: Solution, reference: Solution) -> dict[str, float]:

@@ -10,7 +10,7 @@ from enum import StrEnum
 from numbers import Integral, Real
 from typing import Any, ClassVar, TypeVar
 
-from dto.errors import ConvergenceError, ProblemError
+from dto.errors import ConvergenceError, Error, Interrupted, ProblemError
 
 Progress = Callable[[Mapping[str, Any]], None]
 """Called with each new row of the history."""
@@ -29,13 +29,14 @@ class OutOfTime(ConvergenceError):
     """The one failure after which nothing else is tried."""
 
 
-def attempted(work: Callable[..., Result], *arguments: object) -> Result | None:
-    """The result of some work, or None if it did not converge."""
+def attempted(work: Callable[..., Result], *arguments: object, also: tuple[type[Error], ...] = ()) -> Result | None:
+    """The result of some work, or None if it did not converge or raised one of `also`. What stops all work passes."""
+    failures: tuple[type[Error], ...] = (ConvergenceError, *also)
     try:
         return work(*arguments)
-    except OutOfTime:
+    except (Interrupted, OutOfTime):
         raise
-    except ConvergenceError:
+    except failures:
         return None
 
 

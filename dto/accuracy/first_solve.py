@@ -21,7 +21,7 @@ from dto.errors import ConvergenceError, Error, Interrupted, UnsupportedError
 from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
 from dto.indirect.task import Task
-from dto.monitor import Status
+from dto.monitor import Status, attempted
 from dto.planning.budget import Budget
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
@@ -86,12 +86,12 @@ def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tupl
     if task.is_linear(task.states):
         return None
     guess = fields(task.layout, {control: task.start[control.key] for control in form.controls})
-    try:
+
+    def simulate() -> Solution:
         forward = Forward(problem, form, guess)
-        found = refined_simulation(forward, forward.task(replace(plan, route=FORWARD).layout()), free, _ROUGHLY, None)
-    except Interrupted:
-        raise
-    except (ConvergenceError, UnsupportedError):
+        return refined_simulation(forward, forward.task(replace(plan, route=FORWARD).layout()), free, _ROUGHLY, None)
+
+    if (found := attempted(simulate, also=(UnsupportedError,))) is None:
         return None
     assert found.space is not None
     finer = replace(plan, space=found.space, time=found.time)

@@ -13,6 +13,7 @@ from sympy import Basic
 
 from dto.accuracy.shapes import Shapes
 from dto.calculus.form import Form
+from dto.calculus.splines import has_spline_in_space
 from dto.grids.elements.space import FiniteElement, bisected
 from dto.grids.partition import Partition, merged, subdivided, tolerance
 from dto.indirect.method import inequalities
@@ -137,7 +138,7 @@ def _elements(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) 
         raised = np.minimum(raised, np.ceil(_RAISED * counts).astype(int))
         smooth |= marked & (counts > 2 * usual) & (raised <= most)
     smooth[partition.element(kinks)] = False
-    if x != TIME and any(control.support and control.support.spline for control in plan.form.controls):
+    if x != TIME and has_spline_in_space(plan.form):
         smooth[:] = False  # the coefficients of a high degree would lie far from the spline that they bound
     if x == TIME:  # all elements have the same stages, so those grow only if that is the cheaper way
         stages = raised[smooth].max(initial=counts[0])

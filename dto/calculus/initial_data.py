@@ -130,7 +130,7 @@ def with_start(equation: Balance, value: Expr | None, lower: Lowering) -> Balanc
         return equation
     state, start = equation.variable, lower.interval[0]
     given = [term for term in equation.essential if jets(term.expr) == {state.jet()}]
-    walls = tuple(part for term in given if term.place.region for part in term.place.region.parts)
+    walls = tuple(part for term in given for part in term.place.sides)
     what = f"The initial value of {state.name}"
     if state.support is None and lower.depends(value)[0]:
         raise ProblemError(f"{what} varies in space, but {state.name} does not.")
@@ -167,7 +167,7 @@ def control_conditions(
                         f"{what} has no effect, unless that control is a field in the domain whose gradient stands in "
                         "the cost or in a constraint. Remove it."
                     )
-                later = tuple(part for term in essential if term.place.region for part in term.place.region.parts)
+                later = tuple(part for term in essential for part in term.place.sides)
                 place = replace(control.place, region=Region(Kind.NODES, condition.parts, later))
                 essential.append(Term(place, control.jet() - _datum(condition.value, control, what, lower), label=what))
             start = unknown.initial and _datum(

@@ -196,7 +196,7 @@ class Lowering:
             expr = expr.xreplace({jet: self._at_instant(jet, place.time) for jet in ordered_jets(expr)})
         if self.interval is not None and place.time == self.interval[0]:
             expr = self._at_start(expr, what)
-        if expr.has(*NORMAL) and not (place.region and place.region.parts):
+        if expr.has(*NORMAL) and not place.sides:
             raise ProblemError(f"{what} holds problem.normal away from the boundary. Confine it with on=.")
         declared = {unknown.name: unknown for unknown in self.problem._controls.values()}
         for variable in (self.variables[jet.key] for jet in ordered_jets(expr)):

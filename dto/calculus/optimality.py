@@ -140,7 +140,7 @@ def _adjoint(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> Balance:
 def _initial_terms(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> list[tuple[Expr, Term]]:
     """Integrating ∂y/∂t by parts leaves m·q·y at the start, where y is the initial value."""
     state = equation.variable
-    if not equation.initial or not jets(value := state.jet() - equation.initial[0].expr):
+    if (value := equation.initial_value) is None or not jets(value):
         return []
     start = equation.initial[0].place.time
     rates = [term for term in _variation(lagrangian, state) if term.derivative == "t"]
@@ -149,7 +149,7 @@ def _initial_terms(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> li
 
 def _read_at_start(equation: Balance, lagrangian: list[tuple[Expr, Term]]) -> list[tuple[Expr, Term]]:
     """A reading at the start sees the initial value itself, and no adjoint carries that."""
-    if not equation.initial or not jets(value := equation.variable.jet() - equation.initial[0].expr):
+    if (value := equation.initial_value) is None or not jets(value):
         return []
     read = _variation([each for each in lagrangian if isinstance(each[1].place.time, Readings)], equation.variable)
     return [(AT_START * term.expr, Term(term.place, value)) for term in read if term.derivative is None]

@@ -72,6 +72,10 @@ def coordinate_of(form: Form, control: Variable) -> sympy.Basic | None:
     return coordinates(1)[0] if on_line and control.time_basis is None else None
 
 
+def has_spline_in_space(form: Form) -> bool:
+    return any(control.support and control.support.spline for control in form.controls)
+
+
 def is_spline(control: Variable) -> bool:
     return isinstance(control.time_basis, Spline) or (control.support is not None and control.support.spline)
 

@@ -123,6 +123,11 @@ class Place:
     region: Region | None
     time: When
 
+    @property
+    def sides(self) -> tuple[str, ...]:
+        """The parts of the boundary that it lies on."""
+        return self.region.parts if self.region else ()
+
 
 class Jet(sympy.Symbol):
     """The value of a variable, or one of its first derivatives, as an independent symbol."""
@@ -205,6 +210,14 @@ class Balance:
     @property
     def all_terms(self) -> tuple[Term, ...]:
         return *self.initial, *self.essential, *self.terms
+
+    @property
+    def dirichlet_sides(self) -> list[str]:
+        return [side for term in self.essential for side in term.place.sides]
+
+    @property
+    def initial_value(self) -> Expr | None:
+        return self.variable.jet() - self.initial[0].expr if self.initial else None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from sympy import Basic
 
 from dto.calculus.form import Form
-from dto.calculus.splines import with_splines
+from dto.calculus.splines import has_spline_in_space, with_splines
 from dto.calculus.terms import Spline
 from dto.domains.box import Box
 from dto.domains.domain import Domain
@@ -141,7 +141,7 @@ def _with_splines(plan: Plan, free: Free, budget: Budget) -> Plan:
         if x == TIME and any(isinstance(control.time_basis, Spline) for control in form.controls):
             count = _SPLINE_STAGES[max(form.domain.dimension, 1) - 1]
             pieces = np.array(partition.counts) / count
-        elif x != TIME and any(control.support and control.support.spline for control in form.controls):
+        elif x != TIME and has_spline_in_space(form):
             count = _SPLINE_POINTS
             pieces = (np.array(partition.counts) - 1) / (count - 1)
         else:

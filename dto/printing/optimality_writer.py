@@ -97,11 +97,7 @@ class OptimalityWriter(Writer):
         )
         state = balance.varied or balance.variable
         bounded = balance.elliptic or (bool(own.region) and self.is_of_first_order(state))
-        inside = [
-            term
-            for term in balance.terms
-            if term not in final and not (bounded and term.place.region and term.place.region.parts)
-        ]
+        inside = [term for term in balance.terms if term not in final and not (bounded and term.place.sides)]
         leading = [
             term
             for term in inside
@@ -140,9 +136,9 @@ class OptimalityWriter(Writer):
     def wall_values(self, balance: Balance, essential: Term) -> list[Term]:
         """On a Dirichlet wall q = 0, unless the Lagrangian has a term g·∇y there. Then (n·Dn) q + g·n = 0."""
         adjoint, values = balance.variable, {}
-        for part in essential.place.region.parts if essential.place.region else ():
+        for part in essential.place.sides:
             normal, own = self.form.domain.normal(part) or NORMAL, Place(Region(Kind.NODES, (part,)), self.always)
-            there = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
+            there = [term for term in balance.terms if part in term.place.sides]
             pull = [Term(t.place, t.expr * normal[t.derivative]) for t in there if isinstance(t.derivative, int)]
             diffusion = sum(normal[k] * partial(self.outflow(balance, part), adjoint.jet(k)) for k in self.axes)
             values[own] = sum(self.integrated(term.expr, term.place, own) for term in pull) / diffusion if pull else 0
@@ -179,7 +175,7 @@ class OptimalityWriter(Writer):
         sides: dict[Expr, list[str]] = {}
         for part in parts or ("",):
             terms = [self.unwalled(term, part) for term in balance.terms]
-            here = [term for term in terms if not part or (term.place.region and part in term.place.region.parts)]
+            here = [term for term in terms if not part or part in term.place.sides]
             sides.setdefault(self.strong(here, control.place), []).append(part)
         for value, names in sides.items():
             region = control.support and control.support.where
@@ -205,7 +201,7 @@ class OptimalityWriter(Writer):
         if rates and control.time_basis == Timing.CONTINUOUS:
             when = "at the end" if balance.initial else "at the start and at the end"
             yield self.equation(*solved(self.strong(rates, Place(control.support, None)), sympy.S.Zero), when)
-        fixed = {part for term in balance.essential if term.place.region for part in term.place.region.parts}
+        fixed = balance.dirichlet_sides
         free = tuple(part for part in self.form.domain.parts if part not in fixed)
         if free and any(term.place.region == DOMAIN and isinstance(term.derivative, int) for term in balance.terms):
             flux = {term.derivative: term.expr for term in balance.terms if term.place.region == DOMAIN}

@@ -82,7 +82,7 @@ class Writer:
         return words + _SPACE + prose(where) if where else words
 
     def where(self, place: Place) -> str:
-        parts = place.region.parts if place.region else ()
+        parts = place.sides
         side = "on the boundary" if parts == self.form.domain.parts else f"on {', '.join(parts)}"
         words = [side] * bool(parts) + ["in its region"] * bool(place.region and place.region.where is not None)
         words += [f"at t = {self.moment(place.time)}"] if isinstance(place.time, float) else []
@@ -243,19 +243,17 @@ class Writer:
         return sympy.Add(*(normal[k] * flux.get(k, 0) for k in self.axes))
 
     def on_part(self, balance: Balance, part: str) -> Expr:
-        terms = [term for term in balance.terms if term.place.region and part in term.place.region.parts]
+        terms = [term for term in balance.terms if part in term.place.sides]
         return self.strong(terms, Place(Region(Kind.NODES, (part,)), self.always))
 
     def conditions(self, balance: Balance, outflow: Expr) -> Iterable[Words]:
         """The boundary conditions, with sides that read the same taken together."""
-        fixed = set()
         for term in reversed(balance.essential):
-            fixed |= set(term.place.region.parts if term.place.region else ())
             yield self.equation(balance.variable.jet(), balance.variable.jet() - term.expr, self.where(term.place))
         values: dict[tuple[Expr, bool], list[str]] = {}
         slipping = self.slip_walls(balance.varied or balance.variable)
         for part in self.form.domain.parts if balance.elliptic else ():
-            if part not in fixed and self.diffuses(balance, part):
+            if part not in balance.dirichlet_sides and self.diffuses(balance, part):
                 values.setdefault((self.on_part(balance, part), part in slipping), []).append(part)
         for (value, slips), parts in values.items():
             yield self.equation(*solved(outflow, value), self.sides(parts) + ", along the wall only" * slips)

@@ -28,7 +28,7 @@ from dto.grids.spelling import brief
 from dto.grids.time.schemes import TimeScheme
 from dto.indirect.forward import Forward
 from dto.indirect.task import Task
-from dto.monitor import Status
+from dto.monitor import Status, attempted
 from dto.planning.budget import Budget
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
@@ -130,11 +130,7 @@ class _Simulation:
         pieces = len(layout.time_grid.nodes.edges) - 1 if layout.time_grid else 0
         if not layout.spectral or (pieces and not outset.free.time) or pieces > len(layout.form.breaks) + 1:
             return None
-        try:
-            solution = self.forward.solved(task, patient=False)
-        except Interrupted:
-            raise
-        except ConvergenceError:
+        if (solution := attempted(lambda: self.forward.solved(task, patient=False))) is None:
             return None
         rough = roughness(solution, self.norm) if outset.free.space else self.rough
         error = max(error_in_time(layout.form, solution, self.norm), rough.worst.error)

@@ -26,9 +26,7 @@ def error_in_time(form: Form, solution: Solution, norm: Norm) -> float:
         for members in field.timeline.members:
             errors.append(tail(coefficients(field.times[members], values[members].T)).max())
         if equation.initial:
-            errors.append(
-                np.abs(values[0] - _initial(field, state.jet() - equation.initial[0].expr) / norm.range(field)).max()
-            )
+            errors.append(np.abs(values[0] - _initial(field, equation.initial_value) / norm.range(field)).max())
     return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 

@@ -19,9 +19,9 @@ from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, NODES, Balance, Constraint, Role, Term, jets, split
 from dto.discrete.bases import Nodal, SpaceBasis
 from dto.grids.box.axes import Axis, Stencil
-from dto.grids.box.tensor import TensorGrid, lattice, outer
+from dto.grids.box.tensor import TensorGrid
 from dto.grids.grid import Quadrature
-from dto.linalg.maps import Array, Kronecker, LinearMap, Matrix, identity, selection
+from dto.linalg.maps import Array, LinearMap, Matrix, identity, selection
 from dto.results.field import Carrier
 
 
@@ -70,13 +70,7 @@ def _constraint(constraint: Constraint, form: Form) -> Constraint:
 
 def corners(grid: TensorGrid) -> Quadrature:
     """The trapezoidal rule on each cell. It turns ∫|∇y|² into the same sum as the fluxes of the Laplacian do."""
-    stencils = [_cell_ends(axis) for axis in grid.axes]
-
-    def sample(along: int | None) -> LinearMap:
-        return Kronecker([each.derivative if k == along else each.value for k, each in enumerate(stencils)], grid.shape)
-
-    points, below = lattice([each.points for each in stencils]), lattice([each.below for each in stencils])
-    return Quadrature(points, outer([each.weights for each in stencils]), sample, None, below)
+    return grid.product([_cell_ends(axis) for axis in grid.axes])
 
 
 def _cell_ends(axis: Axis) -> Stencil:

@@ -49,22 +49,20 @@ class TensorGrid(Grid):
         self.space, self.domain, self.axes, self.strong = space, domain, tuple(axes), strong
         self.shape = tuple(axis.size for axis in axes)
         self._stencils: dict[Quadrature, list[Stencil]] = {}
-        self._nodes = self._quadrature([axis.nodes for axis in axes])
+        self._nodes = self.product([axis.nodes for axis in axes])
         sources = [axis.sources for axis in axes]
         whole = all(axis.sources is axis.nodes for axis in axes)
-        self._quadratures: dict[int | str | None, Quadrature] = {
-            None: self._nodes if whole else self._quadrature(sources)
-        }
+        self._quadratures: dict[int | str | None, Quadrature] = {None: self._nodes if whole else self.product(sources)}
         for k, axis in enumerate(axes):
             apart = axis.fluxes is not axis.sources
-            self._quadratures[k] = self._quadrature(_but(sources, k, axis.fluxes)) if apart else self._quadratures[None]
+            self._quadratures[k] = self.product(_but(sources, k, axis.fluxes)) if apart else self._quadratures[None]
         for part in domain.parts:
             k, end = domain.face(part)
             nodes, index = axes[k].nodes, np.array([end * (self.shape[k] - 1)])
             pick = selection(index, self.shape[k])
             area = domain.coordinates.area(nodes.points[index]) if k == 0 else np.ones(1)
             face = Stencil(nodes.points[index], area, dense(pick), dense(pick @ nodes.derivative), nodes.below[index])
-            self._quadratures[part] = self._quadrature(_but(sources, k, face), domain.normal(part))
+            self._quadratures[part] = self.product(_but(sources, k, face), domain.normal(part))
         self.points, self.weights = self._nodes.points, self._nodes.weights
 
     def __reduce__(self) -> tuple[Callable[[Box], Grid], tuple[Box]]:
@@ -75,7 +73,8 @@ class TensorGrid(Grid):
         """Whether a derivative couples all points along each axis."""
         return all(axis.spectral for axis in self.axes)
 
-    def _quadrature(self, stencils: list[Stencil], normal: Sequence[int] | None = None) -> Quadrature:
+    def product(self, stencils: list[Stencil], normal: Sequence[int] | None = None) -> Quadrature:
+        """The quadrature that has one stencil along each axis."""
         points = lattice([stencil.points for stencil in stencils])
         quadrature = Quadrature(
             points,
@@ -92,7 +91,7 @@ class TensorGrid(Grid):
 
     def across(self, axis: int, stencil: Stencil) -> Quadrature:
         """The planes through some points of one axis."""
-        return self._quadrature(_but([each.sources for each in self.axes], axis, stencil))
+        return self.product(_but([each.sources for each in self.axes], axis, stencil))
 
     def boundary(self, part: str) -> Quadrature:
         return self._quadratures[part]

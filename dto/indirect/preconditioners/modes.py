@@ -63,7 +63,7 @@ def _modes(axis: Axis, fixed: tuple[bool, bool], strong: bool) -> Modes:
 
 
 def _fixed_ends(balance: Balance, grid: TensorGrid) -> Ends:
-    faces = {grid.domain.face(p) for term in balance.essential if term.place.region for p in term.place.region.parts}
+    faces = set(map(grid.domain.face, balance.dirichlet_sides))
     return tuple(((k, 0) in faces, (k, 1) in faces) for k in range(len(grid.axes)))
 
 

@@ -117,10 +117,7 @@ class MultilevelInverse:
 
     def _prolongations(self) -> Iterator[Sparse]:
         system = self.jacobian.system
-        walls = [
-            [part for term in system.balances[key].essential if term.place.region for part in term.place.region.parts]
-            for key in self._field_keys
-        ]
+        walls = [system.balances[key].dirichlet_sides for key in self._field_keys]
 
         def free(grid: Grid) -> list[Array]:
             return [np.delete(np.arange(len(grid.points)), grid.boundary_nodes(parts)) for parts in walls]
