@@ -17,8 +17,9 @@ from dto.discrete.values import given
 from dto.discrete.violations import span, violations
 from dto.errors import ConvergenceError, ProblemError, UnsupportedError
 from dto.grids.grid import Space
+from dto.grids.partition import Partition
 from dto.grids.spelling import brief
-from dto.grids.time.schemes import Radau, Steps, TimeScheme
+from dto.grids.time.schemes import Radau, TimeScheme
 from dto.indirect.active_sets.epigraph import hard_kinks
 from dto.indirect.task import Task
 from dto.planning.limits import Plan
@@ -114,12 +115,14 @@ def _finer(form: Form, space: Space, time: TimeScheme | None) -> Plan:
     plan = Plan(form, FORWARD, space.in_weak_form(), time)
     room = (_CHEAP / plan.unknowns) ** (1 / (form.domain.dimension + (time is not None)))
     factor = float(np.clip(room, 1.3, 2.5)) if space.is_spectral else 4 if room > 4 else 2
-    if isinstance(time, Radau):
-        time = replace(time, stages=time.stages + max(1, round(time.stages * (min(factor, 2) - 1))))
-    elif isinstance(time, Steps):
-        time = Radau(time.steps, 3 if room > 2 else 2, edges=time.edges)
-    elif time is not None:
+    if time is not None and time.strong:
         time = time.refined(min(factor, 2))
+    elif time is not None:
+        edges = time.partition(form.breaks).edges
+        stages = time.width + max(1, round(time.width * (min(factor, 2) - 1)))
+        if time.order:  # it cannot take more stages
+            time, stages = Radau(1), 3 if room > 2 else 2
+        time = time.with_partition(form.breaks, Partition.of(edges, stages))
     finer = replace(plan, space=plan.space.refined(factor), time=time)
     if finer.excess(None):
         finer = replace(finer, space=plan.space.refined(1.1))

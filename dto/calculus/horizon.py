@@ -137,17 +137,18 @@ class Horizon:
     def admit(self, expr: Basic, what: str) -> None:
         """Give a knot to each time at which an expression jumps."""
         for switch in switches_in_time(expr, self.control.jet()) if self.control else ():
-            (level,) = levels_of(switch)
-            if not isinstance(switch, STEPS) or level.has(Coordinate) or not level.diff(TIME).is_number:
-                raise UnsupportedError(
-                    f"{what} jumps with {switch}. With a free final time, data may jump only at times that are "
-                    "written out, as in t < 0.5 or t < T/2."
-                )
-            root = -level.xreplace({TIME: sympy.S.Zero}) / level.diff(TIME)
-            if not root.is_number or self.interval[0] < root < self.limits[1]:
-                self.instant(
-                    root, f"{what} switches at a time, {str(root).replace('control:', '').replace('|', '')}, that"
-                )
+            for level in levels_of(switch):
+                self._admit_jump(switch, level, what)
+
+    def _admit_jump(self, switch: Basic, level: Expr, what: str) -> None:
+        if not isinstance(switch, STEPS) or level.has(Coordinate) or not level.diff(TIME).is_number:
+            raise UnsupportedError(
+                f"{what} jumps with {switch}. With a free final time, data may jump only at times that are "
+                "written out, as in t < 0.5 or t < T/2."
+            )
+        root = -level.xreplace({TIME: sympy.S.Zero}) / level.diff(TIME)
+        if not root.is_number or self.interval[0] < root < self.limits[1]:
+            self.instant(root, f"{what} switches at a time, {str(root).replace('control:', '').replace('|', '')}, that")
 
     def stretch(self) -> Stretch | None:
         """None if the horizon is fixed. The knots must keep their order, whatever the final time."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from sympy import Basic, Expr
@@ -17,7 +18,7 @@ from dto.calculus.terms import jets
 from dto.domains.domain import Domain
 from dto.errors import ProblemError
 from dto.linalg.maps import Array
-from dto.problem.branching import BRANCHING, all_switches, levels_of
+from dto.problem.branching import BRANCHING, Branching, all_switches, levels_of
 from dto.problem.evaluate import evaluate
 from dto.problem.symbols import NORMAL, TIME, coordinates
 from dto.rounding import DATA_ROUNDING
@@ -43,6 +44,11 @@ class Jump:
 
 def jumps(expr: Expr, switch: Basic, along: Basic, ranges: Ranges) -> Iterator[Jump]:
     """The jumps of a pointwise expression at one of its switches, as the symbol `along` varies."""
+    for level in levels_of(switch):
+        yield from _jumps_at(level, expr, switch, along, ranges)
+
+
+def _jumps_at(level: Expr, expr: Expr, switch: Basic, along: Basic, ranges: Ranges) -> Iterator[Jump]:
     random = np.random.default_rng(0)
     ranges = {TIME: (0.0, 1.0), **dict.fromkeys(NORMAL, (-1.0, 1.0)), **ranges}
     symbols = sorted({*ranges, *jets(expr)}, key=str)
@@ -55,7 +61,7 @@ def jumps(expr: Expr, switch: Basic, along: Basic, ranges: Ranges) -> Iterator[J
         return np.broadcast_to(evaluate(what, values(shares)), shares.shape)
 
     with np.errstate(all="ignore"):
-        low, high = _brackets(switch, on_lines, random)
+        low, high = _brackets(partial(on_lines, level), BRANCHING[type(switch)], random)
         shares = np.column_stack([low - _SHORT, low - _NEAR, low - _HAIR, high + _HAIR, high + _NEAR, high + _SHORT])
         f = on_lines(expr, shares[:, 1:-1]).astype(float)
         before, across, after = np.abs(np.diff(f)).T
@@ -74,14 +80,13 @@ def _spread(share: Array, limits: tuple[float, float] | None) -> Array:
     return origin + _SMALLEST * np.sinh(np.log(10) * _DECADES * reach)
 
 
-def _brackets(switch: Basic, on_lines: Callable[[Basic, Array], Array], random: np.random.Generator) -> Array:
-    """On each line, two neighbouring shares between which the switch flips; or else where it comes closest."""
-    (argument,) = levels_of(switch)
+def _brackets(level_at: Callable[[Array], Array], function: Branching, random: np.random.Generator) -> Array:
+    """On each line, two neighbouring shares between which a function flips; or else where it comes closest."""
     ends, lines = np.repeat([[0.0], [1.0]], _LINES, axis=1), np.arange(_LINES)
     for _ in range(_ZOOMS):
         shares = np.linspace(ends[0], ends[1], _SAMPLES + 1, axis=1)
-        level = on_lines(argument, shares)
-        flips = np.abs(np.diff(BRANCHING[type(switch)].branch(level))) > 0
+        level = level_at(shares)
+        flips = np.abs(np.diff(function.branch(level))) > 0
         chosen = (flips * random.uniform(1, 2, flips.shape)).argmax(axis=1)
         closest = np.nan_to_num(np.abs(level), nan=np.inf).argmin(axis=1).clip(1, _SAMPLES - 1)  # as of a thin layer
         ends = shares[lines, np.where(flips.any(axis=1), [chosen, chosen + 1], [closest - 1, closest + 1])]

@@ -97,13 +97,13 @@ BRANCHING: Mapping[type, Branching] = {
 SWITCHES = tuple(function for function, entry in BRANCHING.items() if entry.jumps)
 """The functions that jump. A call of one is a switch."""
 STEPS = tuple(function for function in SWITCHES if not BRANCHING[function].repeats)
-"""Those of them that jump once."""
+"""Those of them whose jumps do not repeat."""
 KINKS = tuple(function for function in BRANCHING if function not in SWITCHES)
 """The functions that only bend."""
 
 
 def levels_of(call: Basic) -> list[Expr]:
-    """The expressions that locate the breakpoints of a call. A switch has one."""
+    """The expressions that locate the breakpoints of a call."""
     return BRANCHING[type(call)].levels(*call.args)
 
 

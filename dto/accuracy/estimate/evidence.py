@@ -139,6 +139,10 @@ class Marking(ABC):
     def marks(self, ambition: float) -> Marks:
         """The elements to refine for its aim. An `ambition` below 1 settles for less."""
 
+    @abstractmethod
+    def doubts(self) -> list[str]:
+        """A clause for each thing that the user must be warned of, if refining ends here."""
+
     def figures(self) -> dict[str, float]:
         return {}
 

@@ -2,6 +2,8 @@
 
 Imposed on that mean, a value that jumps makes the nodes ring for ever. So data are imposed at the nodes. A value that
 holds unknowns exists only at the stages, so there the state's entries on the wall are its values at the stages too.
+
+The same holds for any scheme whose stages are not its nodes. The rate of such entries is of second order at most.
 """
 
 from __future__ import annotations
@@ -30,7 +32,7 @@ from dto.problem.symbols import TIME, Data, Source
 class NodalData:
     """Dirichlet data at the time nodes, of shape (times, points on the wall)."""
 
-    times: Array
+    nodes: Timeline
     values: Array
 
     name = "the Dirichlet value"
@@ -43,18 +45,15 @@ class NodalData:
         sides = sides_of(domain, wall, None) | {TIME: Side(below[:, None], tolerance(nodes.interval))}
         with np.errstate(all="ignore"):
             values = sided(value, coordinates_at(wall, nodes.times), sides)
-        return NodalData(nodes.times, np.broadcast_to(values, (len(nodes.times), len(wall.weights))))
+        return NodalData(nodes, np.broadcast_to(values, (len(nodes.times), len(wall.weights))))
 
     @property
     def expr(self) -> Expr:
-        """The straight lines between the nodes, as data on that wall."""
+        """The polynomials through the nodes, as data on that wall."""
         return Data(Source(self), TIME)
 
     def sample(self, where: Sequence[Array], component: int, derivatives: tuple[int, ...] = ()) -> Array:
-        t = np.ravel(where[0])
-        step = np.searchsorted(self.times[1:-1], t)
-        share = ((t - self.times[step]) / (self.times[step + 1] - self.times[step]))[:, None]
-        return (1 - share) * self.values[step] + share * self.values[step + 1]
+        return self.nodes.interpolation(np.ravel(where[0])) @ self.values
 
 
 @dataclass(frozen=True, eq=False)
