@@ -95,7 +95,7 @@ class Root(NamedTuple, Generic[Iterate]):
 
 def newton(
     attempt: Callable[[Iterate, float, float], Step[Iterate] | None],
-    start: Iterate,
+    iterate: Iterate,
     tol: float,
     steps: float = math.inf,
     rule: Damping = UNDAMPED,
@@ -107,10 +107,11 @@ def newton(
 
     `attempt` gets the iterate, the damping, and the size of the step before, which is infinite unless that was a whole
     undamped one. It returns None if the linear system is singular. `report` gets each step that is taken, with its
-    damping, and whether it is the last.
+    damping, and whether it is the last. No earlier iterate is kept, since on a large grid each takes much memory.
     """
-    iterate, damping, previous = start, 0.0, math.inf
+    damping, previous = 0.0, math.inf
     for count in itertools.takewhile(lambda count: count <= steps, itertools.count(1)):
+        step = None  # a refused step's memory goes before the next one's comes
         step = attempt(iterate, damping, previous)
         is_whole = step is not None and not damping and step.length in (None, 1)
         is_done = step is not None and is_whole and (step.error <= tol or step.is_rounding(noise))

@@ -80,11 +80,15 @@ class _Newton:
         self.gauss_newton = task.form.identifies
 
     def run(self, point: Point) -> None:
-        task, point = self.task, self.started(point.updated(pinned(point.values, self.rules)))
-        self.monitor.record(point, steps=0, cost=point.cost)
-        self.doubtful = not (self.rules or task.warm)  # a start that needs no step may be a maximum, as by symmetry
-        if not newton(self.attempt, point, self.tol, rule=_DAMPING, noise=_ROUNDING, report=self.report):
+        self.doubtful = not (self.rules or self.task.warm)  # a start that needs no step may be a maximum, by symmetry
+        if not newton(self.attempt, self.first(point), self.tol, rule=_DAMPING, noise=_ROUNDING, report=self.report):
             raise ConvergenceError("no step lowers the cost. The grid may be too coarse, or the cost not smooth")
+
+    def first(self, guess: Point) -> Point:
+        """Record and return the first iterate. `run` must not hold it, or it would stay in the memory to the end."""
+        point = self.started(guess.updated(pinned(guess.values, self.rules)))
+        self.monitor.record(point, steps=0, cost=point.cost)
+        return point
 
     def attempt(self, point: Point, damping: float, previous: float) -> Step[Point] | None:
         """Newton's step, as far as it lowers the cost."""
