@@ -1,5 +1,7 @@
 """Each function that jumps or bends has the same values for SymPy, on arrays, and in the Pyomo model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,6 +9,8 @@ import sympy
 from sympy import Heaviside, Rational, sign
 
 import dto
+from dto.calculus.form import normal_form
+from dto.calculus.jumps import jumps
 from dto.problem.branching import BRANCHING, levels_of
 from dto.problem.evaluate import evaluate_data
 from dto.problem.symbols import coordinates
@@ -49,3 +53,17 @@ def test_both_routes_take_the_same_value_at_a_jump(step, value):
     problem.equation(dto.dt(y), u)
     problem.minimize(dto.integral(u**2 + step(y)))
     assert pyo.value(dto.build(problem).cost) == pytest.approx(value) == dto.simulate(problem).cost
+
+
+def test_each_level_of_a_function_counts_as_a_jump(monkeypatch):
+    """Here sign stands for a function that has a level at −1/4 before its jump at 0."""
+    monkeypatch.setitem(BRANCHING, sign, replace(BRANCHING[sign], levels=lambda x: [x + Rational(1, 4), x]))
+    step = sign(X - 0.625)
+    found = [jump.after[X] for jump in jumps(step, step, X, {X: (0.0, 1.0)})]
+    assert found and found == pytest.approx([0.625] * len(found), abs=1e-3)
+
+    problem = dto.Problem(time=(0, 1))
+    y, end = problem.state("y", initial=0), problem.final_time("T", lower=0.9, upper=2)
+    problem.equation(dto.dt(y), sign(problem.t - 0.625))
+    problem.minimize(end)
+    assert normal_form(problem).breaks == [0, 0.375, 0.625, 1]
