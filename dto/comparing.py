@@ -28,7 +28,7 @@ from dto.nlp.ipopt.method import Ipopt
 from dto.planning.defaults import choose_grid
 from dto.planning.methods import as_method, default_indirect, objection
 from dto.problem.statement import Problem
-from dto.problem.symbols import numbered
+from dto.problem.symbols import distinct_names
 from dto.results.distance import largest_distance
 from dto.results.solution import Solution
 from dto.routes import INDIRECT
@@ -130,7 +130,7 @@ def compare(
         raise ProblemError("`methods` is empty. Name some, or leave it out for the defaults.")
     run = partial(solve, problem, space=space, time=time, rtol=rtol, refine=refine, max_unknowns=max_unknowns)
     rows, solutions = {}, {}
-    for name, method in zip(numbered([method.name for method in chosen]), chosen, strict=True):
+    for name, method in zip(distinct_names([method.name for method in chosen]), chosen, strict=True):
         started = perf_counter()
         row: dict[str, Any] = {"method": name, "route": method.route, "converged": False}
         report = (lambda step, name=name: progress({"method": name, **step})) if callable(progress) else progress

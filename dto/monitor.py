@@ -30,7 +30,10 @@ class OutOfTime(ConvergenceError):
 
 
 def attempted(work: Callable[..., Result], *arguments: object, also: tuple[type[Error], ...] = ()) -> Result | None:
-    """The result of some work, or None if it did not converge or raised one of `also`. What stops all work passes."""
+    """Return `work(*arguments)`, or None if that does not converge or raises one of the errors in `also`.
+
+    Ctrl-C and the end of the allowed time are raised again, so that the caller tries nothing else.
+    """
     failures: tuple[type[Error], ...] = (ConvergenceError, *also)
     try:
         return work(*arguments)

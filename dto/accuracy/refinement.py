@@ -110,7 +110,9 @@ def _has_kinks_inside(form: Form) -> bool:
 
 def _steps(plan: Plan, partition: Partition, need: Need, axis: AxisFeatures) -> Partition:
     """Cells or steps of a fixed order. Equal ones stay equal unless the error gathers in a few."""
-    order = (axis.x == TIME and plan.time and plan.time.order) or 2  # differences have order 2
+    order = 2  # that of differences in space
+    if axis.x == TIME and plan.time and plan.time.order:
+        order = plan.time.order
     pieces, cells = _pieces(need, order, 2 * _MOST_PIECES), len(partition.counts)
     alike = min((need.errors.sum() / np.sum(need.errors / np.maximum(need.excess, 1))) ** (1 / order), _MOST_GROWTH)
     whole = np.maximum(np.ceil(pieces - 0.25), 1).astype(int)

@@ -60,7 +60,7 @@ def cost_terms(cost: Expr, lower: Lowering, bounds: Mapping[Variable, Bounds]) -
 
 
 def stated_constraints(lower: Lowering) -> list[Constraint]:
-    """Those from `problem.constrain`."""
+    """Return the constraints that the user has stated with `problem.constrain`, in normal form."""
     return [_constraint_of(restriction, lower) for restriction in lower.problem._restrictions]
 
 

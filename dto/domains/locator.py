@@ -30,10 +30,14 @@ class Locator:
         return np.where(found < 0, -1, found % len(self._mesh.cells))
 
     def nearest(self, points: Array) -> Array:
-        """The cell of each point. Outside the mesh, it is the one behind the boundary facet whose centre is closest."""
+        """For points outside the mesh, the cell behind the boundary facet whose centre is closest."""
+        return self._mesh.owners[0][self._rim.query(points)[1]]
+
+    def find_or_nearest(self, points: Array) -> Array:
+        """Return the cell that holds each point, or the `nearest` one for a point outside the mesh."""
         cells = self.find(points)
         if (outside := cells < 0).any():
-            cells[outside] = self._mesh.owners[0][self._rim.query(points[outside])[1]]
+            cells[outside] = self.nearest(points[outside])
         return cells
 
     def _find(self, points: Array) -> Array:

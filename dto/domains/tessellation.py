@@ -121,7 +121,10 @@ class Tessellation:
         return near[cell], side
 
     def inner_facets(self) -> tuple[Array, Array]:
-        """Return each inner facet as seen from its two cells, as the cell times its facets plus the facet's number."""
+        """Return two arrays, which name each inner facet as one of its two cells sees it.
+
+        Facet f of cell c is named c·k + f, where k is the number of facets that a cell has.
+        """
         numbers = numbered(self.cells[:, FACETS[self.type]].reshape(-1, self.dimension))[1]
         order = np.argsort(numbers, kind="stable")
         twice = np.flatnonzero(np.diff(numbers[order]) == 0)

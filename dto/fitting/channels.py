@@ -15,7 +15,7 @@ from dto.discrete.system import System
 from dto.discrete.values import starting_values
 from dto.linalg.maps import Array
 from dto.problem.readings import Readings
-from dto.problem.symbols import numbered
+from dto.problem.symbols import distinct_names
 from dto.results.fit import Channel
 from dto.results.solution import Solution
 from dto.routes import route_of
@@ -83,5 +83,5 @@ def _paths(places: Array, readings: Readings, form: Form) -> Array:
 
 def _distinct(channels: list[Channel]) -> tuple[Channel, ...]:
     """With a number after a name that comes again."""
-    names = numbered([channel.name for channel in channels])
+    names = distinct_names([channel.name for channel in channels])
     return tuple(replace(channel, name=name) for channel, name in zip(channels, names, strict=True))

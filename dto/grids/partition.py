@@ -38,11 +38,11 @@ class Partition:
         return bool(np.ptp(self.widths) <= tolerance(self.edges))
 
     def cells(self) -> Partition:
-        """Return as many points, equally spaced in each element, with an edge at each."""
+        """Return the partition in which each element of n points is cut into n − 1 equal cells."""
         return Partition.of(subdivided(self.edges, np.array(self.counts) - 1), 2)
 
     def halved(self) -> Partition:
-        """Return the partition into the halves of these cells or steps."""
+        """Return the partition in which each of these cells or steps is cut in half."""
         return Partition.of(subdivided(self.edges, 2), 2)
 
     def element(self, x: Array) -> Array:

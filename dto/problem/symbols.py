@@ -76,8 +76,8 @@ def point_in_words(point: Iterable[float], digits: int = 6) -> list[str]:
     return [f"x = ({', '.join(numbers)})"] if len(numbers) > 1 else [f"x = {number}" for number in numbers]
 
 
-def numbered(names: Sequence[str]) -> list[str]:
-    """The names, with a number after each that comes again."""
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Return the names, with a number after each that comes again, as in "ipopt (2)"."""
     counts = [names[:k].count(name) for k, name in enumerate(names)]
     return [f"{name} ({count + 1})" if count else name for name, count in zip(names, counts, strict=True)]
 

@@ -70,7 +70,7 @@ def by_cell(all_amounts: Iterable[Amounts], layout: Layout, coarse: ElementGrid)
         elif amounts.quadrature.points is grid.points:
             total += (sums / np.bincount(nodes.ravel()))[nodes].sum(axis=1)
         elif region is not None:
-            np.add.at(total, mesh.locator.nearest(amounts.quadrature.points), sums)
+            np.add.at(total, mesh.locator.find_or_nearest(amounts.quadrature.points), sums)
     return total
 
 

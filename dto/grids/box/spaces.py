@@ -131,7 +131,7 @@ class BoxSpace(Space):
         axes = [self._axis(*each) for each in zip(partitions, domain.periodic, strict=True)]
         if domain.coordinates.power:
             axes[0] = self._radius(partitions[0], domain.coordinates)
-        return TensorGrid(self, domain, axes, self.strong)
+        return TensorGrid(self, domain, axes)
 
     def refined(self, factor: float) -> Self:
         def changed(n: Counts) -> Counts:

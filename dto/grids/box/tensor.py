@@ -45,8 +45,8 @@ def lattice(axes: Sequence[Array]) -> Array:
 class TensorGrid(Grid):
     domain: Box
 
-    def __init__(self, space: Space, domain: Box, axes: Sequence[Axis], strong: bool = False) -> None:
-        self.space, self.domain, self.axes, self.strong = space, domain, tuple(axes), strong
+    def __init__(self, space: Space, domain: Box, axes: Sequence[Axis]) -> None:
+        self.space, self.domain, self.axes, self.strong = space, domain, tuple(axes), space.strong
         self.shape = tuple(axis.size for axis in axes)
         self._stencils: dict[Quadrature, list[Stencil]] = {}
         self._nodes = self.product([axis.nodes for axis in axes])

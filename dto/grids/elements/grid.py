@@ -208,7 +208,7 @@ class ElementGrid(Grid):
         return local
 
     def interpolation(self, points: Array, axis: int | None = None) -> Sparse:
-        return self.continued(points, self.mesh.locator.nearest(points), axis)
+        return self.continued(points, self.mesh.locator.find_or_nearest(points), axis)
 
     def interpolate(self, values: Array, points: Array) -> Array:
         if np.array_equal(points, self.points):

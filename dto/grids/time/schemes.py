@@ -75,7 +75,7 @@ class TimeScheme(ABC):
         """Return the plainest scheme of this kind that has a new `partition`."""
 
     def partition(self, breaks: Sequence[float]) -> Partition:
-        """Return the elements with their stages. A step of a fixed order counts its two ends instead."""
+        """Return the edges of the elements and the stages in each. A step of a fixed order has the count 2."""
         return _partition(self, tuple(breaks))
 
 

@@ -78,9 +78,8 @@ class ActiveSetIteration(ABC):
                 share, seen = share / _FEWER, set()
             if self.breaks_cycles:
                 seen.add(_fingerprint(self.sets))
-            self.sets = (
-                _most_urgent(self.sets, new, urgency, math.ceil(share * changed)) if share < 1 < changed else new
-            )
+            allowed = math.ceil(share * changed)
+            self.sets = _most_urgent(self.sets, new, urgency, allowed) if allowed < changed else new
         raise ConvergenceError("its active sets do not settle")
 
 

@@ -162,11 +162,10 @@ class _Newton:
         task, jacobian = self.task, Jacobian(self.curved(point), self.keys, self.rules)
         diagonal = pivots(jacobian.part(task.controls), task.curvature) if damping else {}
         jacobian = replace(jacobian, damping={key: damping * each for key, each in diagonal.items()})
-        rtol = (
-            max(_ROUNDING, 0.1 * self.tol)
-            if task.is_linear(self.keys)
-            else float(np.clip(previous, FORCING / 10, FORCING))
-        )
+        if task.is_linear(self.keys):
+            rtol = max(_ROUNDING, 0.1 * self.tol)
+        else:  # the forcing term follows the last step's size
+            rtol = float(np.clip(previous, FORCING / 10, FORCING))
         return task.newton_step(jacobian, rtol, self.tol, residual(point, self.keys, self.rules))
 
     def restored(self, point: Point, size: float) -> Point | None:
