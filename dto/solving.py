@@ -25,6 +25,7 @@ from dto.indirect.forward import Forward
 from dto.monitor import Method, Monitor, Progress, Status
 from dto.planning.auto import FOR_MODELS, Candidate, candidates, first_success
 from dto.planning.budget import Budget
+from dto.planning.centring import Centring
 from dto.planning.head_start import takes_head_start
 from dto.planning.limits import Plan, check_max_unknowns
 from dto.planning.methods import Auto, as_method, follows_a_path, regularizes_itself, require_suitable, takes_splines
@@ -98,7 +99,7 @@ def solve(
     if is_model:
         if any(each is not None for each in (space, time, rtol)):
             raise ProblemError("A Pyomo model has its grid already. Give space, time and rtol with the Problem.")
-        with reporting(progress, chosen.name) as report, diagnosing(editable=True):
+        with reporting(progress, chosen.name) as report, diagnosing():
             return _announced(run_model(problem, chosen, start, Monitor(chosen, report)))
 
     started = perf_counter()
@@ -107,26 +108,29 @@ def solve(
     budget = Budget(max_unknowns, demanded=rtol is not None, head_start=takes_head_start(chosen))
     refines = free if refine and (rtol is not None or not follows_a_path(chosen)) else Free(False, False)
     splines = bool(refines) and takes_splines(chosen)
-    plan = starting_plan(
-        problem, form, route_of(chosen), space, time, free, budget, is_refined=refines.space, splines=splines
-    )
-    require_suitable(chosen, form, plan.space)
-    _examine(plan, refines, max_unknowns)
+    planned = partial(starting_plan, problem, route=route_of(chosen), space=space, time=time, free=free, budget=budget)
+    stated = planned(form, is_refined=refines.space, splines=splines)
+    require_suitable(chosen, form, stated.space)
+    _examine(stated, refines, max_unknowns)
+    centring = Centring.of(stated if stated.form is form else replace(stated, form=form))
+    plan = stated if centring.form is form else planned(centring.form, is_refined=refines.space, splines=splines)
     deriving = perf_counter() - started
-    _require_minimum(problem, plan, chosen)
 
-    with reporting(progress, chosen.name) as report, diagnosing():
-        runner = Runner(problem, report)
-        if refines:
-            found = adapted(problem, runner, plan, chosen, start, free, rtol, budget)
-        else:
-            found = runner.solved(plan, chosen, start)
+    with reporting(progress, chosen.name) as report, centring.restoring():
+        _require_minimum(problem, plan, chosen)
+        runner, start = Runner(problem, centring.reporting(report)), centring.start(start)
+        with diagnosing(centring.form):
+            if refines:
+                found = adapted(problem, runner, plan, chosen, start, free, rtol, budget)
+            else:
+                found = runner.solved(plan, chosen, start)
+    found = centring.restored(found)
     if refines.time and not takes_splines(chosen) and has_flat_arcs(form):
         warn(
             f"{chosen.name} cannot put a control's jumps and singular arcs on elements of their own, so the control "
             "may ring. Use ipopt, or pdas with its default options."
         )
-    if sentence := instability(replace(plan, form=form), found):
+    if sentence := instability(replace(stated, form=form), found):
         warn(f"{sentence}.")
     timings = {"derive": 0.0, **found.timings}
     timings["derive"] += deriving
@@ -225,7 +229,7 @@ def build(
         problem, form, DIRECT, space, time, Free.of(form, space, time), Budget(max_unknowns), layers=False
     )
     _examine(plan, Free(False, False), max_unknowns)
-    return transcribed(problem, plan, start, {"derive": perf_counter() - started})
+    return transcribed(problem, Centring.of(plan).sized(plan), start, {"derive": perf_counter() - started})
 
 
 def simulate(

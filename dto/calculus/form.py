@@ -75,6 +75,8 @@ class Form:
     stated: Form | None = None
     """Then this is the form in true time, for people to read."""
     parts: tuple[Part, ...] = ()  # of a combined problem
+    sizes: Mapping[str, float] = field(default_factory=dict)
+    """Typical sizes that are known better than dimensional analysis could tell them, by key."""
 
     def chart(self, variable: Variable) -> Chart | None:
         """The map to a variable's own coordinates, in a combined problem."""
@@ -145,7 +147,7 @@ class Form:
     @property
     def fits_constants(self) -> bool:
         """Whether readings are fitted by constant controls alone."""
-        constant = all(each.support is None and each.time_basis is None for each in self.controls)
+        constant = all(control.is_constant for control in self.controls)
         return constant and any(isinstance(term.place.time, Readings) for term in self.cost)
 
     @property

@@ -161,6 +161,11 @@ class Variable:
         return self.name + ("" if self.component is None else f"[{self.component}]")
 
     @property
+    def is_constant(self) -> bool:
+        """Whether it is a single number."""
+        return self.support is None and self.time_basis is None
+
+    @property
     def is_pressure(self) -> bool:
         """Whether it is the multiplier of a restriction on slopes, or belongs to one."""
         return self.support == PRESSURE
@@ -294,6 +299,17 @@ def is_linear(terms: Iterable[Term], among: Container[str] | None = None) -> boo
         return [jet for jet in jets(expr) if among is None or jet.key in among]
 
     return not any(counted(partial(term.expr, jet)) for term in terms for jet in counted(term.expr))
+
+
+def is_nonnegative(expr: Expr) -> bool:
+    """Whether an expression is evidently at least zero, apart from added data. SymPy's own test is slow."""
+    if expr.is_number:
+        return bool(expr.is_nonnegative)
+    if isinstance(expr, sympy.Piecewise):
+        return all(is_nonnegative(each.expr) for each in expr.args)
+    if expr.is_Add or expr.is_Mul:
+        return all(is_nonnegative(part) for part in expr.args if expr.is_Mul or jets(part))
+    return bool(expr.is_Pow and expr.exp.is_number and float(expr.exp) % 2 == 0) or expr.func in (sympy.exp, sympy.Abs)
 
 
 def split(expr: Expr) -> dict[Expr, Expr]:

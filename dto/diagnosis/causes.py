@@ -36,10 +36,11 @@ _BEYOND = 1e-2  # of the way that a run has come: how far past its end a term mu
 
 
 @contextmanager
-def diagnosing(*, editable: bool = False) -> Iterator[None]:
+def diagnosing(form: Form | None = None) -> Iterator[None]:
     """Put the cause, where one is found, into the message and the status of a failure.
 
-    An `editable` model may differ from its statement, so that an examination cannot overrule the method.
+    `form` is the one that is solved. A Pyomo model has none: it may have been edited, and so differ from its statement.
+    Then an examination cannot overrule the method.
     """
     try:
         yield
@@ -51,7 +52,7 @@ def diagnosing(*, editable: bool = False) -> Iterator[None]:
         if brief or last.status in (Status.INTERRUPTED, Status.MAX_SECONDS):
             raise
         try:
-            diagnosed = _diagnosed(error, normal_form(last.problem), last, editable)
+            diagnosed = _diagnosed(error, form or normal_form(last.problem), last, editable=form is None)
             if route_of(last).has_adjoints and has_flat_arcs(normal_form(last.problem)):
                 diagnosed = ConvergenceError(f"{diagnosed} {SURER_ON_ARCS}.", diagnosed.solution)
         except KeyboardInterrupt:

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Bounds, jets
+from dto.calculus.terms import Bounds, is_nonnegative
 from dto.diagnosis.search import MET, Finding, Search, reached
 from dto.discrete.scales import typical
 from dto.discrete.system import Point, Values
@@ -27,18 +27,7 @@ def bounded_below(form: Form) -> bool:
     limits = [form.bounds.get(control, Bounds()) for control in form.controls]
     if not any(bound.has(sympy.oo, -sympy.oo) for each in limits for bound in (each.lower, each.upper)):
         return True
-    return all(_is_nonnegative(term.expr) for term in form.cost)
-
-
-def _is_nonnegative(expr: sympy.Expr) -> bool:
-    """Apart from added data. SymPy's own test is slow on large data."""
-    if expr.is_number:
-        return bool(expr.is_nonnegative)
-    if isinstance(expr, sympy.Piecewise):
-        return all(_is_nonnegative(each.expr) for each in expr.args)
-    if expr.is_Add or expr.is_Mul:
-        return all(_is_nonnegative(part) for part in expr.args if expr.is_Mul or jets(part))
-    return bool(expr.is_Pow and expr.exp.is_number and float(expr.exp) % 2 == 0) or expr.func in (sympy.exp, sympy.Abs)
+    return all(is_nonnegative(term.expr) for term in form.cost)
 
 
 def falling_ray(search: Search, last: Solution | None = None) -> Finding | None:

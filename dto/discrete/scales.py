@@ -5,7 +5,7 @@ They come from dimensional analysis of the linearized terms: a derivative counts
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +19,11 @@ from dto.rounding import ROUNDING
 
 Sizes = Mapping[str, float]
 
+COST = "cost"
+"""The key of the cost in `Form.sizes`."""
+
 _UNIFORM = 1e-2  # of its size: a state that varies by less has no gradient to judge a conductivity by
+_BY_CHANCE = 1e-6  # of the cost a little way off: a lower one at the start vanishes by chance, and is no measure
 _NUDGE = 0.1  # of its size: far enough from a guess for a product to have a slope, and near enough to stay defined
 
 
@@ -90,11 +94,10 @@ def _ripple(system: System, key: str, values: np.ndarray) -> np.ndarray:
 def estimate(system: System, values: Values) -> Scales:
     form = system.layout.form
     analysis = _Analysis(system, system.at(values))
-    sizes = {state.key: analysis.state_size(state.key) for state in form.states}
-    sizes = {
-        each.key: max(sizes[other.key] for other in form.states if other.name == each.name) for each in form.states
-    }
-    stated, known = dict(sizes), [size for size in sizes.values() if size > 0]
+    sizes = {state.key: form.sizes.get(state.key) or analysis.state_size(state.key) for state in form.states}
+    stated = _by_field(form, sizes)
+    sizes = _by_field(form, analysis.with_driven(stated))
+    known = [size for size in sizes.values() if size > 0]
     sizes = {key: size or (max(known) if known else 1.0) for key, size in sizes.items()}
     # A product with a state that starts at zero has no slope there, so look a little way off.
     nudged = {key: values[key] + size * (_NUDGE if values[key].any() else 1.0) for key, size in sizes.items()}
@@ -107,7 +110,8 @@ def estimate(system: System, values: Values) -> Scales:
     uneven = {key: value + sizes[key] * _ripple(system, key, value) for key, value in nudged.items()}
     sloped = _Analysis(system, system.at({**values, **uneven}))
     for control in form.controls:
-        sizes[control.key] = sloped.control_size(control.key, rows, sizes, typical(values[control.key]))
+        guess = typical(values[control.key])
+        sizes[control.key] = form.sizes.get(control.key) or sloped.control_size(control.key, rows, sizes, guess)
     start = system.at(values)
     for definition in form.definitions:
         key = definition.variable.key
@@ -117,9 +121,44 @@ def estimate(system: System, values: Values) -> Scales:
         # The integral of a squared control has neither a value nor a slope where the control starts, at zero.
         moved = {name: value + sizes.get(name, 0.0) for name, value in values.items()}
         sizes[key] = max(reach, seen) or typical(system.at(moved)[key]) or 1.0
-    costs = [abs(point.cost) for point in (start, analysis.point)]
-    cost = next((each for each in costs if 0 < each < np.inf), 0.0) or analysis.cost_size(sizes) or 1.0
-    return Scales(sizes, rows, cost, form)
+    at_start, nearby = (abs(point.cost) if np.isfinite(point.cost) else 0.0 for point in (start, analysis.point))
+    cost = (at_start if at_start > _BY_CHANCE * nearby else nearby) or analysis.cost_size(sizes) or 1.0
+    return Scales(sizes, rows, form.sizes.get(COST, cost), form)
+
+
+def _by_field(form: Form, sizes: Sizes) -> dict[str, float]:
+    """Return the sizes of the states, with the largest for all components of a vector."""
+    states = form.states
+    return {state.key: max(sizes[other.key] for other in states if other.name == state.name) for state in states}
+
+
+def cost_variation(system: System, values: Values) -> float:
+    """Return how much the cost changes when each variable moves by its typical size."""
+    return _Analysis(system, system.at(values)).cost_size(estimate(system, values).variables)
+
+
+def excursions(system: System, values: Values) -> dict[str, float]:
+    """Return how far each state and control is likely to move from zero. It is zero where nothing tells.
+
+    Unlike a typical size, this is never a mere assumption. A state without a target goes as far as the controls and
+    the other states can drive it, unless it meets a limit first.
+    """
+    form, analysis = system.layout.form, _Analysis(system, system.at(values))
+    found = {state.key: analysis.size_by_data(state.key) for state in form.states}
+    aimless = [key for key in found if not analysis.distance_to_optimum(key)]
+    swings = {control.key: analysis.swing(control) for control in form.controls} if aimless else {}
+    for _ in aimless:  # each pass carries the effects one state further
+        for key in aimless:
+            driven = analysis.driven(key, found | swings)
+            limits = [distance for distance in (driven, *analysis.distances_to_limits(key)) if distance > 0]
+            found[key] = max(found[key], min(limits, default=0.0))
+    rows = {key: analysis.stiffness(key) * size for key, size in found.items()}
+    known = {key: row for key, row in rows.items() if row}
+    for control in form.controls:
+        effect = analysis.effect(control.key, known, found)
+        size = min(analysis.range_of(control), 1 / effect if effect else np.inf)
+        found[control.key] = max(size, typical(values[control.key])) if size < np.inf else 0.0
+    return found
 
 
 class _Analysis:
@@ -200,24 +239,74 @@ class _Analysis:
         return size, stiffness * size
 
     def state_size(self, key: str) -> float:
-        """The largest of its guess, its boundary data and its distance from a target; else what its sources cause."""
+        """Its size by its data; or else the distance to its farthest limit."""
+        return self.size_by_data(key) or max(self.distances_to_limits(key), default=0.0)
+
+    def size_by_data(self, key: str) -> float:
+        """The largest of a state's guess, its boundary data and its distance from a target; else what sources cause."""
         balance = self.system.balances[key]
         size = max([typical(self.point[key]), *(self._size(term) for term in balance.essential)])
-        size = max(size, self._distance_to_optimum(self.form.cost, key))
-        stiffness = abs(self.stiffness(key))
-        if size == 0 and stiffness > 0:
-            size = sum(self._net(term) * self._as_source(term) for term in balance.terms) / stiffness
-        restrictions = [(each.term, each.bounds) for each in self.form.constraints]
-        restrictions += [(Term(v.place, v.jet()), bounds) for v, bounds in self.form.bounds.items()]
-        for term, bounds in restrictions if size == 0 else ():
-            if slope := self._slope(term, key):
-                size = max(size, *(self._size(Term(term.place, each)) / slope for each in (bounds.lower, bounds.upper)))
+        size = max(size, self.distance_to_optimum(key))
+        if size == 0 and (stiffness := abs(self.stiffness(key))) > 0:
+            return sum(self._net(term) * self._as_source(term) for term in balance.terms) / stiffness
         return size
 
-    def _distance_to_optimum(self, terms: Iterable[Term], key: str) -> float:
-        """|ℓ′| / |ℓ″|, which is the distance to the target for a quadratic ℓ."""
+    def distances_to_limits(self, key: str) -> list[float]:
+        """How far a variable is from each bound on it, and from each of the constraints that hold it."""
+        restrictions = [(constraint.term, constraint.bounds) for constraint in self.form.constraints]
+        restrictions += [(Term(bounded.place, bounded.jet()), bounds) for bounded, bounds in self.form.bounds.items()]
+        return [
+            self._size(Term(term.place, bound)) / slope
+            for term, bounds in restrictions
+            if (slope := self._slope(term, key))
+            for bound in (bounds.lower, bounds.upper)
+        ]
+
+    def driven(self, key: str, sizes: Sizes) -> float:
+        """How far a state moves when the other variables move by some sizes."""
+        balance, stiffness = self.system.balances[key], abs(self.stiffness(key)) or np.inf
+        gains = [(term, self._as_source(term) / stiffness) for term in balance.terms]
+        gains += [(term, 1.0) for term in (*balance.essential, *balance.initial)]
+        others = {other: size for other, size in sizes.items() if other != key}
+        return sum(gain * self._slope(term, other) * size for term, gain in gains for other, size in others.items())
+
+    def with_driven(self, sizes: Sizes) -> dict[str, float]:
+        """The sizes of the states, with those that are zero replaced by what the other variables drive them to."""
+        unknown = [state.key for state in self.form.states if not sizes[state.key] and not state.is_pressure]
+        swings = {control.key: self.swing(control) for control in self.form.controls} if unknown else {}
+        return self._carried(sizes, unknown, swings)
+
+    def _carried(self, states: Sizes, unknown: list[str], controls: Sizes) -> dict[str, float]:
+        """Some sizes of the states, completed for the `unknown` ones. Each pass carries the effects one state on."""
+        found = dict(states)
+        for _ in unknown:
+            found |= {key: self.driven(key, {**found, **controls}) for key in unknown if not found[key]}
+        return found
+
+    def swing(self, control: Variable) -> float:
+        """How far a control goes by itself: across its bounds, or until its own cost outweighs what it gains.
+
+        It is zero if it has neither.
+        """
+        if (span := self.range_of(control)) < np.inf:
+            return span
+        key, states = control.key, [state.key for state in self.form.states]
+        measures = {term: self.system.station(term.place).weights.sum() for term in self.form.cost}
+        own = [(term, jet) for term in measures for jet in ordered_jets(term.expr) if jet.key == key]
+        if not (curvature := sum(self._size(term, jet, jet) * measures[term] for term, jet in own)):
+            return 0.0
+        responses = self._carried(dict.fromkeys(states, 0.0), states, {key: 1.0}) | {key: 1.0}
+        slopes = (
+            self._slope(term, other) * measure * response
+            for term, measure in measures.items()
+            for other, response in responses.items()
+        )
+        return sum(slopes) / curvature
+
+    def distance_to_optimum(self, key: str) -> float:
+        """|ℓ′| / |ℓ″| for the terms ℓ of the cost, which is the distance to the target for a quadratic ℓ."""
         distances = [0.0]
-        for term in terms:
+        for term in self.form.cost:
             for jet in ordered_jets(term.expr):
                 gain = 1.0 if jet.key == key else self.gain(jet.key, key) if jet.key in self.system.defined else 0.0
                 if gain and (curvature := self._size(term, jet, jet)):
@@ -234,22 +323,29 @@ class _Analysis:
         ]
         own = [(term, jet) for term in self.form.cost for jet in ordered_jets(term.expr) if jet.key == key]
         slope, curvature = (sum(self._size(term, *[jet] * order) for term, jet in own) for order in (1, 2))
-        distance = self._distance_to_optimum(self.form.cost, key) or (slope / curvature if curvature else 0.0)
+        distance = self.distance_to_optimum(key) or (slope / curvature if curvature else 0.0)
         return max([distance, *values]) or 1.0
 
-    def control_size(self, key: str, rows: Mapping[str, float], sizes: Mapping[str, float], guess: float) -> float:
-        """What it takes to move some state by that state's size, as far as the bounds allow."""
+    def effect(self, key: str, rows: Sizes, sizes: Sizes) -> float:
+        """The largest share of its size by which a unit of a control moves one of the states that have `rows`."""
         effects = [0.0]
         for state, row in rows.items():
             balance = self.system.balances[state]
             effects += [self._slope(term, key) * self._as_source(term) / abs(row) for term in balance.terms]
             effects += [self._slope(term, key) / sizes[state] for term in (*balance.essential, *balance.initial)]
-        size = 1 / max(effects) if max(effects) > 0 else self._own_size(key)
-        variable = self.system.variables[key]
-        if bounds := self.form.bounds.get(variable):
-            station = self.system.station(variable.place)
-            size = min(size, typical(station.data(bounds.upper) - station.data(bounds.lower)) or np.inf)
-        return guess if variable in self.form.moving and guess else max(size, guess)
+        return max(effects)
+
+    def range_of(self, control: Variable) -> float:
+        """The typical distance between its bounds. It is infinite unless it has both."""
+        bounds, station = self.form.bounds.get(control), self.system.station(control.place)
+        return (bounds and typical(station.data(bounds.upper) - station.data(bounds.lower))) or np.inf
+
+    def control_size(self, key: str, rows: Sizes, sizes: Sizes, guess: float) -> float:
+        """What it takes to move some state by that state's size, as far as the bounds allow."""
+        variable, effect = self.system.variables[key], self.effect(key, rows, sizes)
+        if variable in self.form.moving and guess:
+            return self.form.extent(variable, self.point[key].item())
+        return max(min(1 / effect if effect > 0 else self._own_size(key), self.range_of(variable)), guess)
 
     def cost_size(self, sizes: Mapping[str, float]) -> float:
         """How much the cost changes when each variable moves by its size."""

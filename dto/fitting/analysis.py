@@ -14,7 +14,7 @@ from dto.discrete.system import Point
 from dto.discrete.values import fields
 from dto.errors import Error, ProblemError, UnknownName, warn
 from dto.fitting.channels import channels_of, misfits
-from dto.fitting.covariance import Covariance, is_constant, misfit_terms
+from dto.fitting.covariance import Covariance, misfit_terms
 from dto.fitting.parts import split
 from dto.indirect.task import Task
 from dto.results.field import Field
@@ -36,7 +36,7 @@ def has_estimates(solution: Solution) -> bool:
     if solution.fit is not None and solution.fit.parameters is not None:
         return bool(solution.fit.parameters.names)
     form = None if solution.problem is None or not route_of(solution).optimizes else normal_form(solution.problem)
-    return form is not None and bool(misfit_terms(form)) and any(map(is_constant, form.controls))
+    return form is not None and bool(misfit_terms(form)) and any(control.is_constant for control in form.controls)
 
 
 def _form(solution: Solution, what: str) -> Form:

@@ -30,10 +30,6 @@ def misfit_terms(form: Form) -> list[tuple[Term, Readings]]:
     return [(term, term.place.time) for term in form.cost if isinstance(term.place.time, Readings)]
 
 
-def is_constant(control: Variable) -> bool:
-    return control.support is None and control.time_basis is None
-
-
 @dataclass(frozen=True, eq=False)
 class _Inverse:
     """Of a Hessian, on the directions that keep the equality constraints and have curvature."""
@@ -67,7 +63,7 @@ class Covariance:
         inverse, misfits = _Inverse.of(hessian), misfit_terms(task.form)
         # A prior determines most of a field's values, so the readings pay only for their own share of each.
         shares = np.sum(inverse.matrix * (hessian.weighted + hessian.unweighted))
-        parameters = inverse.rank if all(map(is_constant, task.form.controls)) else float(shares)
+        parameters = inverse.rank if all(control.is_constant for control in task.form.controls) else float(shares)
         pooled = [each for each in misfits if each[1].sigma is None] or misfits
         self.freedom = sum(len(readings.values) for _, readings in pooled) - parameters
         squares = max(2 * point.integrate(term for term, _ in pooled), 0.0)
@@ -108,7 +104,7 @@ class Covariance:
         )
 
     def parameters(self) -> Parameters:
-        constants = list(filter(is_constant, self.task.form.controls))
+        constants = [control for control in self.task.form.controls if control.is_constant]
         errors = np.array([self.errors(each).item() for each in constants])
         rows = {control: row for row, (control, _) in enumerate(self.hessian.entries)}
         chosen = [rows.get(each, 0) for each in constants]  # one that its bounds fix has no row, and no error

@@ -10,7 +10,7 @@ from dto.accuracy.aims import SAFETY
 from dto.accuracy.estimate.evidence import Evidence, Marking, Marks, reduction_for
 from dto.errors import ConvergenceError, UnsupportedError
 from dto.fitting.analysis import solved_point
-from dto.fitting.covariance import Covariance, is_constant, misfit_terms
+from dto.fitting.covariance import Covariance, misfit_terms
 from dto.monitor import OutOfTime
 from dto.results.fit import Fit, Parameters
 from dto.results.solution import Solution
@@ -38,7 +38,7 @@ class FitError(Marking):
         """The controls that no grid can settle."""
         form = evidence.plan.form
         values = sum(probe.point[each.key].size for probe in evidence.probes[:1] for each in form.controls)
-        if any(map(is_constant, form.controls)) and misfit_terms(form) and values <= _MOST_VALUES:
+        if any(control.is_constant for control in form.controls) and misfit_terms(form) and values <= _MOST_VALUES:
             self._compare(perfect)
         is_free = evidence.aims.free.covers(evidence.plan)  # else the named direction may be at fault
         self.excess = max(self.excesses.values(), default=0.0) if is_free else 0.0
@@ -60,7 +60,7 @@ class FitError(Marking):
             value, error = SAFETY * np.abs(np.nan_to_num(changes, posinf=0)).reshape(-1, 2).sum(axis=0)
             self.excesses[f"the estimate of {own.names[k]}"] = value / allowed
             self.excesses[f"the standard error of {own.names[k]}"] = error / own.errors[k] / _ERROR_RTOL
-        constants = filter(is_constant, form.controls)
+        constants = [control for control in form.controls if control.is_constant]
         self.parameters = own
         self.undetermined = frozenset(control.name for k, control in enumerate(constants) if not finite[k])
 

@@ -187,7 +187,8 @@ class Probe:
         is_setting = np.size(value.data if isinstance(value, Field) else value) == moved.size
         is_setting &= not isinstance(parts[0].time_basis, Timing | Spline) and not is_spline(parts[0])
         least = _NEGLIGIBLE * self.task.scales.variables[parts[0].key]
-        size = max(typical(before, weights), least)
+        # A setting that is counted from its guess may well be zero, which makes it no more delicate.
+        size = max(typical(before, weights), least, is_setting * self.task.form.sizes.get(parts[0].key, 0.0))
         norm = max(float(np.sum(np.abs(after) * weights)), _NEGLIGIBLE * size * weights.sum())
         relative = (np.abs(moved).max() if is_setting else typical(moved, weights)) / size
         return Change(float(np.sum(np.abs(moved) * weights)) / norm, float(relative), bool(is_setting))

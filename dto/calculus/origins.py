@@ -1,0 +1,86 @@
+"""The form in which variables are counted from origins of their own, as y = y₀ + y′, and the cost from its fixed part.
+
+The substitution is symbolic, so the offsets cancel before any arithmetic: (y − 101326)² with y₀ = 101325 is (y′ − 1)².
+What comes out is an ordinary `Form`, and no solver knows that it has been shifted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import sympy
+from sympy import Expr
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Balance, Bounds, Constraint, Jet, Term, Variable, jets, split
+
+
+def shifted(form: Form, origins: Mapping[str, float]) -> Form:
+    """Return the form whose variables are the deviations from some `origins`, which are given by key."""
+    offsets = {key: sympy.Float(origin) for key, origin in origins.items()}
+    substitution = {form.variables[key].jet(): form.variables[key].jet() + offset for key, offset in offsets.items()}
+
+    def put(expr: Expr) -> Expr:
+        return _substituted(expr, substitution)
+
+    def terms(stated: tuple[Term, ...]) -> tuple[Term, ...]:
+        return tuple(replace(term, expr=put(term.expr)) for term in stated)
+
+    def balance(stated: Balance) -> Balance:
+        return replace(
+            stated, terms=terms(stated.terms), essential=terms(stated.essential), initial=terms(stated.initial)
+        )
+
+    def definition(stated: Balance) -> Balance:
+        variable, found = stated.variable, balance(stated)
+        if variable.key not in offsets:
+            return found
+        return replace(found, terms=(*found.terms, Term(variable.place, -offsets[variable.key])))
+
+    def deviation(variable: Variable, value: Expr) -> Expr:
+        return _less(value, offsets.get(variable.key, sympy.S.Zero))
+
+    def constraint(stated: Constraint) -> Constraint:
+        expr = put(stated.term.expr)
+        constant = sympy.S.Zero if expr == stated.term.expr else expr.as_coeff_Add()[0]
+        bounds = Bounds(_less(stated.bounds.lower, constant), _less(stated.bounds.upper, constant))
+        return Constraint(stated.multiplier, replace(stated.term, expr=expr - constant), bounds)
+
+    return replace(
+        form,
+        pdes=tuple(
+            replace(pde, mass=put(pde.mass), flux=tuple(map(put, pde.flux)), source=put(pde.source))
+            for pde in form.pdes
+        ),
+        equations=tuple(map(balance, form.equations)),
+        definitions=tuple(map(definition, form.definitions)),
+        cost=terms(form.cost),
+        constraints=tuple(map(constraint, form.constraints)),
+        bounds={
+            variable: Bounds(deviation(variable, bounds.lower), deviation(variable, bounds.upper))
+            for variable, bounds in form.bounds.items()
+        },
+        guesses={variable: deviation(variable, guess) for variable, guess in form.guesses.items()},
+        conditions={control: balance(condition) for control, condition in form.conditions.items()},
+        imposed=tuple(replace(imposed, value=put(imposed.value)) for imposed in form.imposed),
+    )
+
+
+def data_part(expr: Expr) -> Expr:
+    """Return the part of a sum that holds no variable."""
+    return split(expr).get(sympy.S.One, sympy.S.Zero)
+
+
+def _less(data: Expr, offset: Expr) -> Expr:
+    """Return data − offset. A bound that holds somewhere only stays a `Piecewise` of its values."""
+    if offset != 0 and isinstance(data, sympy.Piecewise):
+        return sympy.Piecewise(*((value - offset, condition) for value, condition in data.args), evaluate=False)
+    return data - offset
+
+
+def _substituted(expr: Expr, substitution: Mapping[Jet, Expr]) -> Expr:
+    """Substitute, and gather the data of the sum, so that k(x)·(y₀ + y′) − k(x)·y₀ becomes k(x)·y′."""
+    if not jets(expr) & substitution.keys():
+        return expr
+    return sympy.Add(*(coefficient * atom for atom, coefficient in split(expr.xreplace(substitution)).items()))
