@@ -1,4 +1,4 @@
-"""The relative sizes below which a number counts as zero. A float has a relative precision of ε = 2.2e-16."""
+"""The sizes below which a number counts as zero. A float has a relative precision of ε = 2.2e-16."""
 
 ROUNDING = 1e-12
 """What arithmetic leaves of a zero, relative to the terms that cancel: ε for each of a few thousand of them."""
@@ -8,3 +8,6 @@ DATA_ROUNDING = 1e-9
 
 A formula that vanishes in theory, or a coordinate that was written to a file, is good to some ten digits only.
 """
+
+UNDERFLOW = 1e-270
+"""An absolute size: the floats end at 1e-308, and the equations multiply a value by rates and by their reciprocals."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from time import perf_counter
@@ -11,6 +12,7 @@ import pandas as pd
 
 from dto.calculus.splines import has_layout
 from dto.errors import ConvergenceError, OutOfMemory, UnsupportedError, warn
+from dto.fitting.least_squares import TrustRegion, is_nonlinear_least_squares
 from dto.importing import collector_paused, import_pyomo
 from dto.indirect.method import IndirectMethod
 from dto.indirect.route import solve_indirectly
@@ -18,7 +20,7 @@ from dto.indirect.task import NEWTON_STEPS, ROUGH, START_STEPS, Task
 from dto.monitor import Method, Monitor, Progress, Status
 from dto.nlp.ipopt.method import Ipopt
 from dto.nlp.method import NlpMethod
-from dto.planning.head_start import head_start_pays, takes_head_start
+from dto.planning.head_start import head_start_pays, starts_from_a_fit, takes_head_start
 from dto.planning.limits import Plan
 from dto.planning.methods import default_indirect
 from dto.problem.statement import Problem
@@ -29,21 +31,54 @@ if TYPE_CHECKING:
 
 _HEAD_START_STEPS = 25  # an indirect method that needs more is lost, and IPOPT is the surer
 _MARGIN, _FINEST_TOL = 1e-4, 1e-12  # its tolerance is on a step, and IPOPT's on residuals, which stiffness magnifies
+_POLISHED = 1e-2  # of the cost: what collocation may add to the least one of its grid
+_FIT_STEPS = 30_000  # the trust region has a limit of its own for each run
 _ENDS_ALL = Status.INTERRUPTED, Status.MAX_SECONDS
 
 
 class Runner:
     """Solves one problem on grid after grid.
 
-    Where that pays, an indirect method finds a `provisional` solution for IPOPT, until it has failed once.
+    Where that pays, an indirect method finds a `provisional` solution for IPOPT, until it has failed once. The first
+    solve of a fit starts from the result of a trust region.
     """
 
     def __init__(self, problem: Problem, progress: Progress | None = None) -> None:
         self._problem, self._progress = problem, progress
         self.has_failed = False
+        self.remarks: list[str] = []
+        """Sentences about the solution, for the user to be warned of once it stands."""
+        self._has_solved = False
+        self._sound_cost = -math.inf  # that of a fit which a trust region has found to be good and determined
 
     def provisional(self, plan: Plan, method: Method, start: Start) -> Solution:
         """Return the method's solution, or else the indirect route's, from which `completed` gets that."""
+        if self._has_solved or not (starts_from_a_fit(method) and (fit := self.fitted(plan, method, start))):
+            solution = self._provisional(plan, method, start)
+        else:
+            solution = _after(fit, self._provisional(plan, method, fit))
+        self._has_solved = True
+        return solution
+
+    def fitted(self, plan: Plan, method: Method, start: Start) -> Solution | None:
+        """Return the minimum of a non-linear least-squares problem by a trust region; None if that gives none."""
+        if not is_nonlinear_least_squares(plan.form):
+            return None
+        fit = self._attempted(plan, TrustRegion(max_iterations=_FIT_STEPS, max_seconds=method.max_seconds), start)
+        if fit is not None and fit.converged:
+            self._sound_cost = fit.cost
+        return fit
+
+    def has_fitted(self, solution: Solution) -> bool:
+        """Whether a solution is as good as a fit whose trust region has ended at a clear minimum."""
+        return solution.cost <= (1 + _POLISHED) * self._sound_cost
+
+    def descended(self, plan: Plan, method: Method, start: Start) -> Solution | None:
+        """Return the solution of a method that descends from its start, as a barrier does not; None if that fails."""
+        descent = replace(default_indirect(plan.form), max_seconds=method.max_seconds)
+        return self.fitted(plan, method, start) or self._attempted(plan, descent, start)
+
+    def _provisional(self, plan: Plan, method: Method, start: Start) -> Solution:
         if takes_head_start(method) and not self.has_failed and head_start_pays(plan):
             indirect = replace(
                 default_indirect(plan.form),
@@ -51,32 +86,25 @@ class Runner:
                 max_iterations=min(method.max_iterations, _HEAD_START_STEPS),
                 max_seconds=method.max_seconds,
             )
-            try:
-                return replace(self._run(plan, indirect, start), unknowns=plan.unknowns)
-            except (ConvergenceError, UnsupportedError) as error:
-                if (last := getattr(error, "solution", None)) is not None and last.status in _ENDS_ALL:
-                    raise
-                self.has_failed = True
+            if (solution := self._attempted(plan, indirect, start)) is not None:
+                return solution
+            self.has_failed = True
         return self._run(plan, method, start)
 
+    def _attempted(self, plan: Plan, method: Method, start: Start) -> Solution | None:
+        """Return the solution of a method that only prepares another one; None if it fails."""
+        try:
+            return replace(self._run(plan, method, start), unknowns=plan.unknowns)
+        except (ConvergenceError, UnsupportedError) as error:
+            if (last := getattr(error, "solution", None)) is not None and last.status in _ENDS_ALL:
+                raise
+            return None
+
     def completed(self, plan: Plan, method: Method, provisional: Solution) -> Solution:
-        """Return the method's own solution. After a head start, its history has the steps of both methods."""
+        """Return the method's own solution."""
         if provisional.route == method.route:
             return provisional
-        own = self._run(plan, method, provisional)
-        later = own.history.assign(
-            iteration=own.history["iteration"] + provisional.iterations,
-            seconds=own.history["seconds"] + provisional.seconds,
-            method=own.method,
-        )
-        earlier = provisional.history.assign(method=provisional.method).filter(later.columns)
-        return replace(
-            own,
-            history=pd.concat([earlier, later], ignore_index=True)[later.columns],
-            iterations=provisional.iterations + own.iterations,
-            seconds=provisional.seconds + own.seconds,
-            timings={"head start": provisional.seconds, **own.timings},
-        )
+        return _after(provisional, self._run(plan, method, provisional))
 
     def solved(self, plan: Plan, method: Method, start: Start) -> Solution:
         return self.completed(plan, method, self.provisional(plan, method, start))
@@ -86,6 +114,21 @@ class Runner:
             return _run(self._problem, plan.priced(), method, start, self._progress)
         except MemoryError:
             raise OutOfMemory(str(plan)) from None
+
+
+def _after(first: Solution, own: Solution) -> Solution:
+    """Return a solution that has started from that of another method, with the steps of both in its history."""
+    earlier, later = (
+        each.history if "method" in each.history else each.history.assign(method=each.method) for each in (first, own)
+    )
+    later = later.assign(iteration=later["iteration"] + first.iterations, seconds=later["seconds"] + first.seconds)
+    return replace(
+        own,
+        history=pd.concat([earlier.filter(later.columns), later], ignore_index=True)[later.columns],
+        iterations=first.iterations + own.iterations,
+        seconds=first.seconds + own.seconds,
+        timings={**own.timings, "head start": first.seconds + own.timings.get("head start", 0.0)},
+    )
 
 
 def _run(problem: Problem, plan: Plan, method: Method, start: Start, progress: Progress | None) -> Solution:

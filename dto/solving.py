@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from dto.accuracy.adaptation import adapted
 from dto.accuracy.aims import check_rtol
+from dto.accuracy.first_solve import minimum
 from dto.accuracy.simulation.loop import refined_simulation
 from dto.calculus.form import Form, normal_form, require_optimization
 from dto.calculus.splines import has_flat_arcs
@@ -122,9 +123,13 @@ def solve(
         with diagnosing(centring.form):
             if refines:
                 found = adapted(problem, runner, plan, chosen, start, free, rtol, budget)
-            else:
+            elif follows_a_path(chosen):
                 found = runner.solved(plan, chosen, start)
+            else:
+                found = minimum(runner, chosen, lambda plan, start: runner.solved(plan, chosen, start), plan, start)
     found = centring.restored(found)
+    for remark in runner.remarks:
+        warn(f"{remark}.")
     if refines.time and not takes_splines(chosen) and has_flat_arcs(form):
         warn(
             f"{chosen.name} cannot put a control's jumps and singular arcs on elements of their own, so the control "

@@ -16,7 +16,7 @@ from dto.accuracy.estimate.control import ControlError, SettingsError
 from dto.accuracy.estimate.cost import CostError
 from dto.accuracy.estimate.evidence import Aims, Evidence, Marking, joined, reduction_for
 from dto.accuracy.estimate.fits import FitError
-from dto.accuracy.first_solve import first_solve
+from dto.accuracy.first_solve import first_solve, minimum
 from dto.accuracy.refinement import Need, refined
 from dto.calculus.splines import has_curvature, has_flat_arcs, is_spline
 from dto.diagnosis.causes import SURER_ON_ARCS
@@ -72,7 +72,8 @@ def adapted(
             "to a wrong value. Use Legendre, or an indirect method."
         )
     started, optimization = perf_counter(), _Optimization(runner, method, free, rtol)
-    plan, first = first_solve(problem, plan, start, free, budget, optimization.solve_from)
+    solve = partial(minimum, runner, method, optimization.solve_from)
+    plan, first = first_solve(problem, plan, start, free, budget, solve)
     solution = refine(optimization, plan, first, budget, started)
     for remark in optimization.remarks():
         warn(f"{remark}.")

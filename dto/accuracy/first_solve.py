@@ -2,6 +2,7 @@
 
 Then an adaptive simulation at the guess gives a grid that holds them, and a start that meets the equations. A method
 that starts far from its constraints may also stall outside them. Then it starts again from a point that meets them.
+And one that ends on a plateau, or above its start, goes on from a better point.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from dto.accuracy.simulation.loop import refined_simulation
 from dto.diagnosis.feasibility import feasible_start
+from dto.diagnosis.minimum import NoMinimum, objection_to
 from dto.diagnosis.search import Search
 from dto.discrete.faults import floating
 from dto.discrete.values import fields
@@ -21,17 +23,20 @@ from dto.errors import ConvergenceError, Error, Interrupted, UnsupportedError
 from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
 from dto.indirect.task import Task
-from dto.monitor import Status, attempted
+from dto.monitor import Method, Status, attempted
 from dto.planning.budget import Budget
+from dto.planning.head_start import starts_from_a_fit
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.statement import Problem
 from dto.results.solution import Solution, Start
 from dto.routes import FORWARD, INDIRECT
+from dto.run import Runner
 
 _ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
 _TRIAL = 1e-3  # the accuracy to which a grid must yield the states of the guess
 _SEARCH = 10  # seconds for the search of a feasible point, beyond those of the solve that failed
+_RESTARTS = 3  # from a better point; each may take one control off its plateau
 _LIMITS = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.MAX_ITERATIONS)
 
 
@@ -58,6 +63,37 @@ def first_solve(
         raise
 
 
+def minimum(
+    runner: Runner, method: Method, solve: Callable[[Plan, Start], Solution], plan: Plan, start: Start
+) -> Solution:
+    """Solve, and see that the solution is a minimum. If a better point turns up, go on from there.
+
+    Raises
+    ------
+    ConvergenceError
+        If the cost falls for ever, or the method ends above a known point time and again.
+    """
+    try:
+        solution = solve(plan, start)
+    except ConvergenceError as error:
+        is_lost = error.solution is not None and error.solution.status not in (Status.INTERRUPTED, Status.MAX_SECONDS)
+        if not is_lost or starts_from_a_fit(method) or not (fit := runner.fitted(plan, method, start)):
+            raise
+        solution = solve(plan, fit)
+    for attempt in range(_RESTARTS + 1):
+        if runner.has_fitted(solution) or not (objection := objection_to(plan, start, solution)):
+            break
+        if objection.status is None:
+            runner.remarks += [] if plan.form.fits_constants else [objection.sentence]  # a fit has its own words
+            break
+        if objection.better is None or attempt == _RESTARTS:
+            message = f"{method.name} did not converge. {objection.sentence}."
+            raise NoMinimum(message, replace(solution, status=objection.status))
+        start = objection.better
+        solution = solve(plan, runner.descended(plan, method, start) or start)
+    return solution
+
+
 def _on_a_suitable_grid(
     problem: Problem, plan: Plan, start: Start, free: Free, budget: Budget, solve: Callable[[Plan, Start], Solution]
 ) -> tuple[Plan, Solution]:
@@ -73,7 +109,7 @@ def _on_a_suitable_grid(
     try:
         return plan, solve(plan, start if plan.route.has_model and start else None)
     except ConvergenceError as error:
-        if error.solution is None or error.solution.status in _LIMITS:
+        if error.solution is None or error.solution.status in _LIMITS or isinstance(error, NoMinimum):
             raise
         if (found := _simulated(problem, plan, free, budget)) is None:
             raise

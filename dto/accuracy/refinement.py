@@ -15,7 +15,7 @@ from dto.accuracy.shapes import Shapes
 from dto.calculus.form import Form
 from dto.calculus.splines import has_spline_in_space
 from dto.grids.elements.space import FiniteElement, bisected
-from dto.grids.partition import Partition, merged, subdivided, tolerance
+from dto.grids.partition import Partition, merged, subdivided
 from dto.indirect.method import inequalities
 from dto.linalg.maps import Array
 from dto.planning.directions import is_low_order, is_periodic, partitions_of, usual_count, with_partitions
@@ -200,6 +200,8 @@ def _shares(need: Need, e: int, lowering: float) -> Array:
 
 def _placed(axis: AxisFeatures, low: float, high: float, shares: Array) -> list[float]:
     """The edges of an element that is cut, each moved to a knot of the data if there is one near."""
-    cuts, thinnest = merged((low, high), low + (high - low) * shares), _THINNEST * tolerance(axis.ends)
+    cuts = merged((low, high), low + (high - low) * shares)
     moved = [axis.snapped(cut, before, after) for before, cut, after in zip(cuts, cuts[1:], cuts[2:], strict=False)]
-    return merged((low, high), [cut for cut in moved if low + thinnest < cut < high - thinnest]).tolist()
+    inner = np.array(moved)
+    is_apart = np.minimum(inner - low, high - inner) > _THINNEST * axis.tolerance(inner)
+    return merged((low, high), inner[is_apart]).tolist()

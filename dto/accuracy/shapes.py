@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from dto.grids.partition import Partition, tolerance
+from dto.grids.partition import COINCIDENT, Partition, tolerance
 from dto.linalg.maps import Array
 
 _ANGLES = (np.arange(32) + 0.5) * np.pi / 32  # at x = −cos θ, each polynomial spreads its square evenly
@@ -39,7 +39,7 @@ def shapes_of(partition: Partition, functions: list[tuple[Array, Array, Array]],
 
     A position on an edge belongs to the element before it, or with `shared_edges` to both.
     """
-    count, slack = len(partition.counts), tolerance(partition.edges)
+    count, slack = len(partition.counts), min(tolerance(partition.edges), COINCIDENT**0.5 * partition.widths.min())
     order, gathering, total = np.zeros(count), np.zeros((count, len(_ANGLES))), np.zeros(count)
     edges = np.array(partition.edges)
     for positions, values, weights in functions:

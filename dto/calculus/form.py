@@ -171,7 +171,7 @@ class Form:
     def breaks(self) -> list[float]:
         """The times that need an edge: the ends of the horizon, and where an adjoint or a control may jump."""
         instants = [term.place.time for term in self.terms if isinstance(term.place.time, float)]
-        return merged(self.interval, [*instants, *self.steps]).tolist() if self.interval else []
+        return merged(self.interval, [*instants, *self.steps], in_time=True).tolist() if self.interval else []
 
     def reaches(self, terms: list[Term]) -> set[str]:
         """The keys of the variables that some terms depend on, directly or through non-local terms."""

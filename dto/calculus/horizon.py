@@ -20,7 +20,7 @@ from dto.calculus.coordinate_map import CoordinateMap, switches_in_time
 from dto.calculus.terms import Variable
 from dto.domains.domain import Domain
 from dto.errors import ProblemError, UnsupportedError
-from dto.grids.partition import tolerance
+from dto.grids.partition import tolerance_in_time
 from dto.linalg.maps import Array
 from dto.problem.branching import STEPS, levels_of
 from dto.problem.symbols import TIME, Coordinate
@@ -100,7 +100,7 @@ class Horizon:
         return self._placed(self._knot(sympy.sympify(at), what), what)
 
     def _placed(self, knot: Knot, what: str) -> float:
-        (start, end), slack = self.interval, tolerance(self.interval)
+        (start, end), slack = self.interval, tolerance_in_time(self.interval, knot.time)
         if self.control is not None and knot.share == 0 and knot.time >= self.limits[0]:
             name = self.control.name
             raise ProblemError(

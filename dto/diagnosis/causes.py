@@ -16,6 +16,7 @@ import numpy as np
 from dto.calculus.form import Form, normal_form
 from dto.calculus.splines import has_flat_arcs
 from dto.diagnosis.feasibility import feasibility
+from dto.diagnosis.minimum import NoMinimum
 from dto.diagnosis.rays import bounded_below, falling_ray
 from dto.diagnosis.search import Finding, Search, reached
 from dto.diagnosis.warnings import kinked, unpriced
@@ -46,7 +47,7 @@ def diagnosing(form: Form | None = None) -> Iterator[None]:
         yield
     except ConvergenceError as error:
         last = error.solution
-        if last is None or last.problem is None or last.error_estimate is not None:
+        if last is None or last.problem is None or last.error_estimate is not None or isinstance(error, NoMinimum):
             raise
         brief = last.status == Status.MAX_ITERATIONS and last.iterations < _PATIENT
         if brief or last.status in (Status.INTERRUPTED, Status.MAX_SECONDS):

@@ -20,6 +20,7 @@ from dto.results.solution import Solution
 from dto.rounding import ROUNDING
 
 _LENGTHS = (1e3, 1e6, 1e9, 1e12)  # in typical sizes of the controls; farther out, the data are lost in rounding
+_KEPT_UP = 0.5  # of the last gain
 
 
 def bounded_below(form: Form) -> bool:
@@ -53,7 +54,10 @@ def falling_ray(search: Search, last: Solution | None = None) -> Finding | None:
 
 
 def _falls(task: Task, origin: Point, ray: Values) -> float | None:
-    """The cost far along a ray, if each point is feasible and each thousandfold step gains more than the last."""
+    """The cost far along a ray, if each point is feasible and the thousandfold steps keep gaining.
+
+    A logarithm gains the same with each, and a cost that has a lower limit ever less.
+    """
     point, gain = origin, 0.0
     for length in _LENGTHS:
         previous, controls = point, task.clipped({key: origin[key] + length * ray[key] for key in ray})
@@ -63,7 +67,7 @@ def _falls(task: Task, origin: Point, ray: Values) -> float | None:
             each.amount <= slack * task.constraint_size(each.constraint.multiplier.key)
             for each in violations(point).values()
         )
-        if not (feasible and previous.cost - point.cost > gain):
+        if not (feasible and previous.cost - point.cost > _KEPT_UP * gain):
             return None
         gain = previous.cost - point.cost
     return point.cost

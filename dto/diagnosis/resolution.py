@@ -9,7 +9,7 @@ from sympy import Basic
 
 from dto.errors import warn
 from dto.grids.elements.grid import ElementGrid
-from dto.grids.partition import Partition, merged
+from dto.grids.partition import Partition
 from dto.planning.directions import is_low_order, partitions_of
 from dto.planning.features import AxisFeatures, Features, features_of
 from dto.planning.hidden import cut_cells, hiding_cells
@@ -57,7 +57,7 @@ def _place(at: Mapping[Basic, float]) -> str:
 
 
 def _along(plan: Plan, axis: AxisFeatures, partition: Partition) -> Iterator[str]:
-    if inside := np.setdiff1d(merged(partition.edges, axis.jumps), partition.edges).tolist():
+    if inside := np.setdiff1d(axis.merged(partition.edges, axis.jumps), partition.edges).tolist():
         others = f" and at {len(inside) - 1} more" * (len(inside) > 1)
         piece = "an element" if not is_low_order(plan, axis.x) else "a step" if axis.x == TIME else "a cell"
         yield f"{_named(axis.jumps[inside[0]])} jumps inside {piece}, at {axis.x} = {inside[0]:.6g}{others}"

@@ -22,7 +22,7 @@ from dto.discrete.layout import Layout
 from dto.discrete.scales import estimate
 from dto.discrete.station import Station
 from dto.discrete.system import System
-from dto.discrete.values import check_start, limits, nodal, prescribed, starting_values
+from dto.discrete.values import check_start, limits, nodal, prescribed, starting_values, values_for_sizes
 from dto.importing import collector_paused
 from dto.linalg.maps import Array, Sparse, diagonal, selection
 from dto.problem.readings import Readings
@@ -51,7 +51,7 @@ class _Transcription:
         values = starting_values(self.system, [*form.states, *form.controls], start)
         check_start(self.system, values)
         self.point = self.system.at(values)
-        self.scales = estimate(self.system, starting_values(self.system, [*form.states, *form.controls]))
+        self.scales = estimate(self.system, values_for_sizes(self.system, [*form.states, *form.controls], values))
         self.components = Components()
         self.model = self.components.model
         self.model_grid = self.model.grid = ModelGrid(problem, layout)

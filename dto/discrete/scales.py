@@ -121,7 +121,8 @@ def estimate(system: System, values: Values) -> Scales:
         # The integral of a squared control has neither a value nor a slope where the control starts, at zero.
         moved = {name: value + sizes.get(name, 0.0) for name, value in values.items()}
         sizes[key] = max(reach, seen) or typical(system.at(moved)[key]) or 1.0
-    at_start, nearby = (abs(point.cost) if np.isfinite(point.cost) else 0.0 for point in (start, analysis.point))
+    beside = analysis.point if form.states else start.moved({key: sizes[key] for key in sizes if key in values}, _NUDGE)
+    at_start, nearby = (abs(point.cost) if np.isfinite(point.cost) else 0.0 for point in (start, beside))
     cost = (at_start if at_start > _BY_CHANCE * nearby else nearby) or analysis.cost_size(sizes) or 1.0
     return Scales(sizes, rows, form.sizes.get(COST, cost), form)
 

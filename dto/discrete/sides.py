@@ -14,7 +14,7 @@ from sympy import Basic, Expr
 from dto.domains.domain import Domain
 from dto.grids.cut_cells import Jumping
 from dto.grids.grid import Quadrature
-from dto.grids.partition import tolerance
+from dto.grids.partition import tolerance, tolerance_in_time
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array
 from dto.problem.branching import switches
@@ -30,7 +30,11 @@ class Side:
     """Along one coordinate: the share of each point that lies `below` it, and a `step` that just leaves it."""
 
     below: Array
-    step: float
+    step: Array | float
+
+    @staticmethod
+    def in_time(below: Array, timeline: Timeline) -> Side:
+        return Side(below[:, None], tolerance_in_time(timeline.interval, timeline.times)[:, None])
 
 
 def sides_of(domain: Domain, quadrature: Quadrature, timeline: Timeline | None) -> dict[Basic, Side]:
@@ -39,7 +43,7 @@ def sides_of(domain: Domain, quadrature: Quadrature, timeline: Timeline | None) 
     if quadrature.below is not None:
         columns = zip(coordinates(domain.dimension), domain.extent, quadrature.below.T, strict=True)
         sides = {x: Side(below[None], tolerance(ends)) for x, ends, below in columns}
-    return sides if timeline is None else sides | {TIME: Side(timeline.below[:, None], tolerance(timeline.interval))}
+    return sides if timeline is None else sides | {TIME: Side.in_time(timeline.below, timeline)}
 
 
 def jumping(expr: Basic) -> Jumping:

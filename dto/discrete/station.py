@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -22,7 +21,7 @@ from dto.discrete.layout import Layout
 from dto.discrete.operator import Operator
 from dto.discrete.sides import Choice, Side, sided, sides_of
 from dto.grids.grid import Quadrature
-from dto.grids.partition import tolerance
+from dto.grids.partition import tolerance_at
 from dto.linalg.maps import Array
 from dto.problem.branching import switches
 from dto.problem.evaluate import coordinates_at, evaluate, operands
@@ -71,7 +70,7 @@ class Station:
             stages = layout.time_basis(time).timeline
         self._sides = sides_of(layout.form.domain, quadrature, stages)
         if TIME in self._sides:
-            self._sides[TIME] = replace(self._sides[TIME], below=self._sides[TIME].below[rows])
+            self._sides[TIME] = Side(self._sides[TIME].below[rows], np.asarray(self._sides[TIME].step)[rows])
 
     @property
     def weights(self) -> Array:
@@ -117,8 +116,11 @@ class Station:
 
     def tightest(self, bound: Basic, choice: Choice) -> Array:
         """A bound on what is continuous. It holds up to a jump from both sides, whichever element a point is in."""
-        ranges = self._layout.form.ranges
-        sides = {x: Side(np.array(0.5), tolerance(ends)) for x, ends in ranges.items() if x in self._coordinates}
+        sides = {
+            x: Side(np.array(0.5), tolerance_at(ends, self._coordinates[x], x == TIME))
+            for x, ends in self._layout.form.ranges.items()
+            if x in self._coordinates
+        }
         with np.errstate(all="ignore"):
             return sided(bound, self._coordinates, sides, choice)
 

@@ -177,6 +177,17 @@ def starting_values(
     return values
 
 
+def values_for_sizes(system: System, variables: Iterable[Variable], start: Values) -> Values:
+    """The guesses, from which the typical sizes are read. Where all controls are constants, they have their `start`.
+
+    A guess of a fit's constant may be off by decades, and the start is then a far better measure.
+    """
+    values, form = starting_values(system, variables), system.layout.form
+    if all(control.is_constant for control in form.controls) and not form.moving:
+        values |= {control.key: start[control.key] for control in form.controls if control.key in values}
+    return values
+
+
 def prescribed(layout: Layout, control: Variable) -> Array:
     """A control's Dirichlet and initial values, in its shape. It is NaN where it has none."""
     values, balance = np.full(layout.shape(control), np.nan), layout.form.conditions.get(control)

@@ -52,7 +52,7 @@ def gauss_newton(task: Task, point: Point) -> Hessian:
             f"many on this grid. Name a coarser space= and time=, or give the controls pieces= or a narrower varies=."
         )
     slopes = {(term, jet): np.empty((len(entries), stations[term].weights.size)) for term, jet in wanted}
-    for row, change in enumerate(_sensitivities(task, point, entries, form.reaches([term for term, _ in wanted]))):
+    for row, change in enumerate(sensitivities(task, point, entries, form.reaches([term for term, _ in wanted]))):
         for (term, jet), slope in slopes.items():
             slope[row] = stations[term].sampler(jet)(change[jet.key]).ravel()
 
@@ -87,7 +87,7 @@ def _free(task: Task, control: Variable) -> Array:
     return np.broadcast_to(lower < upper, task.system.shape(control.key))
 
 
-def _sensitivities(
+def sensitivities(
     task: Task, point: Point, entries: Sequence[tuple[Variable, int]], reached: set[str]
 ) -> Iterator[Values]:
     """For each value, moved by its typical size: the change of all controls, states and `reached` non-local terms."""

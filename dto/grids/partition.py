@@ -14,6 +14,10 @@ Edges = tuple[float, ...]
 
 COINCIDENT = 1e-10
 """Positions that differ by less than this share of their interval are one: it is what rounding in a formula leaves."""
+EARLIEST = 1e-16
+"""Of the horizon: the shortest time after the start that is told from the start itself."""
+_TYPED = 1e-6  # of an interval: the precision to which people type its ends
+_COINCIDENT_AGES = 1e-8  # of their age: two early times that differ by less are one
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,19 @@ def tolerance(ends: Sequence[float]) -> float:
     return COINCIDENT * (high - low) + 16 * float(np.spacing(max(abs(low), abs(high))))
 
 
+def tolerance_in_time(ends: Sequence[float], times: Array | float) -> Array:
+    """The same around some times. It shrinks towards the start, after which things may happen on every scale."""
+    start, span = ends[0], ends[-1] - ends[0]
+    ages = np.maximum(times - np.float64(start), EARLIEST * span)
+    rounding = 16 * np.spacing(np.maximum(abs(start), np.abs(times)))
+    return np.minimum(COINCIDENT * span, _COINCIDENT_AGES * ages) + rounding
+
+
+def tolerance_at(ends: Sequence[float], positions: Array, in_time: bool) -> Array:
+    """The tolerance around each of some positions along a coordinate, which may be time."""
+    return tolerance_in_time(ends, positions) if in_time else np.full(np.shape(positions), tolerance(ends))
+
+
 def checked_edges(edges: object, owner: str) -> Edges:
     try:
         values = np.asarray(edges, dtype=float)
@@ -69,25 +86,31 @@ def checked_edges(edges: object, owner: str) -> Edges:
 
 
 def spanning(edges: Edges, ends: Sequence[float], what: str) -> Edges:
-    """The edges with exactly these ends, which they must have up to the digits that people type."""
+    """The edges with exactly these ends, which they must have up to the digits that people type.
+
+    An edge that is close to an end, but not beside the width of its own element, stays an edge, and the end is added.
+    """
     low, high = ends[0], ends[-1]
     inner = edges[1:-1]
-    if max(abs(edges[0] - low), abs(edges[-1] - high)) > 1e-6 * (high - low) or any(not low < x < high for x in inner):
+    gaps = edges[0] - low, high - edges[-1]
+    if max(map(abs, gaps)) > _TYPED * (high - low) or any(not low < x < high for x in inner):
         raise ProblemError(
             f"The edges run from {edges[0]:.10g} to {edges[-1]:.10g}, but {what} from {low:.10g} to {high:.10g}. "
             "Give edges that include both ends."
         )
-    return (low, *inner, high)
+    first = edges[:1] if gaps[0] > _TYPED**0.5 * (edges[1] - edges[0]) else ()
+    last = edges[-1:] if gaps[1] > _TYPED**0.5 * (edges[-1] - edges[-2]) else ()
+    return (low, *first, *inner, *last, high)
 
 
-def merged(edges: Iterable[float], more: Iterable[float]) -> Array:
+def merged(edges: Iterable[float], more: Iterable[float], *, in_time: bool = False) -> Array:
     """The sorted `edges`, with those of `more` that lie between their ends and coincide with none."""
     kept, extra = np.sort(list(edges)), np.sort(list(more))
-    slack = tolerance(kept.tolist())
     extra = extra[(extra > kept[0]) & (extra < kept[-1])]
-    extra = extra[np.diff(extra, prepend=-np.inf) > slack]
+    slack = tolerance_at((kept[0], kept[-1]), extra, in_time)
+    is_distinct = np.diff(extra, prepend=-np.inf) > slack
     after = np.searchsorted(kept, extra)
-    return np.union1d(kept, extra[np.minimum(kept[after] - extra, extra - kept[after - 1]) > slack])
+    return np.union1d(kept, extra[is_distinct & (np.minimum(kept[after] - extra, extra - kept[after - 1]) > slack)])
 
 
 def subdivided(edges: Iterable[float], pieces: int | Array) -> Array:

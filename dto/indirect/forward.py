@@ -22,6 +22,7 @@ from dto.indirect.marching.branches import stray
 from dto.indirect.marching.fixed import march_on
 from dto.indirect.marching.given import closed
 from dto.indirect.marching.lines import Lines, is_causal
+from dto.indirect.marching.march import Record
 from dto.indirect.marching.relaxation import relaxed
 from dto.indirect.marching.stepping import Pace, march
 from dto.indirect.task import START_STEPS, Task
@@ -59,6 +60,8 @@ class Forward:
         self.marches = is_causal(self.closed)
         self.work = 0.0
         self.sizes: Mapping[str, float] = {}
+        self.record = Record()
+        """That of the last march."""
 
     def task(self, layout: Layout, start: Solution | None = None) -> Task:
         """The equations of `form` or of `closed` on a grid, with their data checked."""
@@ -128,11 +131,16 @@ class Forward:
         lines = Lines(system)
         return lines, lines.start(system.at(starting_values(system, self.closed.states)))
 
+    def lines(self, space: Space) -> Lines:
+        """The equations on a grid in space, at any one time."""
+        return self._lines(space, Radau(1, 1))[0]
+
     def marched(self, space: Space, pace: Pace) -> Solution:
         """With steps that follow the error. After a failure, the states are NaN from there on."""
         monitor, (lines, start) = Monitor(_Simulation()), self._lines(space, Radau(1, 1))
         trajectory = march(lines, start, pace)
         self.work += trajectory.work
+        self.record = trajectory.record
         edges = np.union1d(trajectory.edges, pace.edges[-1:])
         layout = Layout(self.closed, space, Radau(edges=tuple(edges), stages=pace.stages))
         states = lines.states(trajectory.at(layout.time_grid.nodes.times))

@@ -16,7 +16,7 @@ from dto.discrete.layout import Layout
 from dto.discrete.lean.system import system_on
 from dto.discrete.scales import estimate
 from dto.discrete.system import Point, Values
-from dto.discrete.values import check_start, fields, limits, prescribed, starting_values
+from dto.discrete.values import check_start, fields, limits, prescribed, starting_values, values_for_sizes
 from dto.errors import ConvergenceError, UnsupportedError
 from dto.indirect.active_sets.shrinkage import shrinkages
 from dto.indirect.continuation import continued
@@ -66,9 +66,8 @@ class Task:
         self.keys = (*self.states, *self.adjoints, *self.controls, *self.multipliers)
         self.start = self.system.at(starting_values(self.system, unknowns, start))
         check_start(self.system, self.start.values)
-        self.scales = estimate(
-            self.system, self.start.values if start is None else starting_values(self.system, unknowns)
-        )
+        guesses = self.start.values if start is None else values_for_sizes(self.system, unknowns, self.start.values)
+        self.scales = estimate(self.system, guesses)
         self.bounds = {
             each.key: limits(self.system, each, form.bounds[each]) for each in form.controls if each in form.bounds
         }
@@ -237,7 +236,7 @@ class Task:
         if root := newton(attempt, point, tol, steps, PSEUDO_TIME):
             return root.iterate
         raise ConvergenceError(
-            f"Newton's method found no solution of {what}. It may have none, blow up, or need a finer grid or a guess"
+            f"Newton's method found no solution of {what}. It may have none, or need a finer grid or a guess"
         )
 
     def is_linear(self, chosen: tuple[str, ...]) -> bool:

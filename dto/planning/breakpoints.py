@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,19 +10,22 @@ import numpy as np
 import sympy
 from sympy import Basic
 
+from dto.errors import UnsupportedError
 from dto.grids.box.tensor import TensorGrid
-from dto.grids.partition import tolerance
+from dto.grids.partition import tolerance, tolerance_at
 from dto.linalg.line_search import first_change
 from dto.linalg.maps import Array
+from dto.planning.cycles import PER_CYCLE, Function, extrema, following_cycles, phases_of
 from dto.planning.data import Datum
 from dto.problem.branching import BRANCHING, levels_of
-from dto.problem.symbols import Data
+from dto.problem.symbols import TIME, Data
 from dto.results.field import Field
 from dto.results.measured import Lattice
 
 _SCAN = 2**13  # equal steps in which a formula is searched for a change of branch
-
-Function = Callable[[Array], Array]
+_EARLY = 2.0 ** -np.arange(14, 54)  # shares of the horizon that continue those steps towards the start
+_MOST_POSITIONS = 4_000_000  # of a search that follows cycles. It takes some seconds, and a march through them an hour
+_SAME_CENTRE = 1e-4  # of a step: two searches agree on the place of a flat extremum to about this
 
 
 def centres(datum: Datum, x: Basic) -> Array:
@@ -47,19 +50,61 @@ def _sampled(datum: Datum, part: Basic, x: Basic) -> tuple[Array, Array]:
     return shares, datum({x: low + (high - low) * shares}, part)
 
 
+def repeated_centres(datum: Datum, x: Basic, scan: Array) -> Array:
+    """The centres that come back in each cycle: the zeros and the extrema of the sums and waves that hold a cycle.
+
+    That is where the pulses of exp(−(sin(πt)/w)²), cos(πt)¹⁰⁰ and exp(−((Mod(t, 1) − a)/w)²) are.
+    """
+    found = [np.zeros(0)]
+    calls = datum.expr.atoms(sympy.Pow, sympy.Function)
+    for argument in {call.args[0] for call in calls if isinstance(call.args[0], sympy.Expr)}:
+        if argument.free_symbols - set(datum.fixed) == {x} and phases_of(datum, x, argument):
+            values = partial(_along, datum, x, argument)
+            found += [_changes(values, np.sign, scan), extrema(values, scan)]
+    centres = np.unique(np.concatenate(found))
+    return centres[np.diff(centres, prepend=-np.inf) > _SAME_CENTRE * np.diff(scan).min()]
+
+
 def branch_points(datum: Datum, x: Basic, hints: Array) -> Array:
-    """Where a function of x alone changes its branch. Inner functions come first, and are hints to the outer ones."""
+    """Where a function of x alone changes its branch. Inner functions come first, and are hints to the outer ones.
+
+    Raises
+    ------
+    UnsupportedError
+        If it has more cycles than any grid could follow.
+    """
     ends, found = datum.ranges[x], np.zeros(0)
     for part in dict.fromkeys(sympy.postorder_traversal(datum.expr) if datum.expr.has(*BRANCHING) else ()):
         if type(part) in BRANCHING and part.free_symbols - set(datum.fixed) == {x}:
-            near = np.add.outer(np.concatenate([hints, found]), tolerance(ends) * np.array([-1, 1])).ravel()
-            scan = np.unique(np.clip(np.concatenate([np.linspace(*ends, _SCAN + 1), near]), *ends))
+            scan = _scan(datum, x, part, np.concatenate([hints, found]))
             for level in levels_of(part):
-                changes = _changes(partial(_along, datum, x, level), BRANCHING[type(part)].branch, scan)
+                changes = _crossings(partial(_along, datum, x, level), BRANCHING[type(part)].branch, scan)
+                if phases_of(datum, x, part):  # rounding in a phase moves a switch from the start to just after it
+                    changes = changes[changes > ends[0] + tolerance(ends)]
                 found = np.union1d(found, changes)
-    slack = tolerance(ends)
-    found = np.array([_shortest(each, slack / 100) for each in found[np.diff(found, prepend=-np.inf) > slack]])
-    return found[(found > ends[0] + slack) & (found < ends[1] - slack)]
+    slack = tolerance_at(ends, found, x == TIME)
+    is_kept = (np.diff(found, prepend=ends[0]) > slack) & (found < ends[1] - slack)
+    return np.array([_shortest(*pair) for pair in zip(found[is_kept], slack[is_kept] / 100, strict=True)])
+
+
+def _scan(datum: Datum, x: Basic, call: Basic, hints: Array) -> Array:
+    """The positions between which a call is searched for a change of branch."""
+    low, high = ends = datum.ranges[x]
+    slack = tolerance_at(ends, hints, x == TIME)
+    early = low + (high - low) * _EARLY if x == TIME else np.zeros(0)
+    scan = following_cycles(datum, x, call, np.union1d(np.linspace(low, high, _SCAN + 1), early), _MOST_POSITIONS)
+    if scan is None:
+        raise UnsupportedError(
+            f"{datum.label} switches in over {_MOST_POSITIONS // PER_CYCLE:,} cycles between {x} = {low:g} and "
+            f"{high:g}, which no grid can follow. Replace that term by its mean over a cycle, or take fewer cycles."
+        )
+    return np.union1d(scan, np.clip([hints - slack, hints + slack], low, high).ravel())
+
+
+def _crossings(level: Function, branch: Function, scan: Array) -> Array:
+    """Where a level changes its branch, also if it only just does so, around an extremum between two positions."""
+    peaks = extrema(level, scan, lambda values, reach: branch(values) != branch(values + reach))
+    return _changes(level, branch, np.union1d(scan, peaks))
 
 
 def _along(datum: Datum, x: Basic, level: Basic, positions: Array) -> Array:

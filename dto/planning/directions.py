@@ -57,7 +57,7 @@ def with_partitions(plan: Plan, changed: Partitions) -> Plan:
 
 def with_edges(plan: Plan, x: Basic, old: Partition, cuts: Iterable[float]) -> Partition:
     """Elements of the usual degree with edges at the cuts, and on the whole no fewer points than before."""
-    count, edges = usual_count(plan, x), merged(old.edges, cuts)
+    count, edges = usual_count(plan, x), merged(old.edges, cuts, in_time=x == TIME)
     if max(old.counts) <= count:
         return Partition.of(edges, max(old.counts))
     parent = old.element((edges[1:] + edges[:-1]) / 2)

@@ -21,11 +21,12 @@ from dto.calculus.sampling import Interval
 from dto.calculus.terms import Term
 from dto.calculus.zones import fitted_switches
 from dto.grids.box.tensor import lattice
-from dto.grids.partition import Partition, merged, tolerance
+from dto.grids.partition import EARLIEST, Partition, merged, tolerance_at
 from dto.grids.polynomials import lagrange, lobatto
 from dto.linalg.line_search import first_change
 from dto.linalg.maps import Array
-from dto.planning.breakpoints import branch_points, centres, tables
+from dto.planning.breakpoints import branch_points, centres, repeated_centres, tables
+from dto.planning.cycles import PER_CYCLE, following_cycles
 from dto.planning.data import Datum, data_of
 from dto.problem.branching import switches
 from dto.problem.symbols import TIME
@@ -34,6 +35,10 @@ from dto.results.measured import trapezoid
 _SAMPLES = 2048  # equal steps along a coordinate; a quarter of that where a datum has several
 _LINES = 24  # along which a datum in several coordinates is sampled, apart from those through its centres
 _CLOSE = 2.0 ** -np.arange(7, 28, 0.5)  # shares of the interval at which samples surround a centre
+_EARLY = 2.0 ** -np.arange(28, 54)  # more of them after the start, down to the precision of a float
+_BESIDE_PULSE = 4.0 ** -np.arange(1, 5)  # shares of a step in a cycle, at which samples surround a centre that repeats
+_FEW_CYCLES = 16  # in so few, the equal steps find a pulse that lasts a hundredth of one
+_MOST_SAMPLES = 200_000  # for the cycles of a smooth datum. No grid could follow more, and the equal steps show that
 _RESOLVED = 0.02  # of a datum's integral; quadrature squares the error of interpolation, which leaves about 4e-4
 _OVERLOOKED = 0.2  # from here on, the integral itself is some per cent off
 _VISIBLE = 0.3  # the same for a jump that follows no axis, which no edges resolve
@@ -81,12 +86,13 @@ class Profile:
         weights, element = trapezoid(self.samples), partition.element(self.samples)
         level = np.median(self(np.linspace(*self.datum.ranges[self.x], _LINES)), axis=1, keepdims=True)
         whole = float(np.sum(np.abs(self.values - level) @ weights)) * (_VISIBLE if self.oblique else _RESOLVED)
-        edges, counts, slack = np.array(partition.edges), np.array(partition.counts), tolerance(partition.edges)
+        edges, counts = np.array(partition.edges), np.array(partition.counts)
+        slack = tolerance_at(partition.edges, edges, self.x == TIME)
         missed = np.zeros(len(self.samples))
         for n in np.unique(counts[element]).tolist():
             chosen, reference = np.flatnonzero(counts[element] == n), lobatto(n)[0]
             used, own = np.unique(element[chosen], return_inverse=True)
-            low, high = edges[used, None] + slack, edges[used + 1, None] - slack
+            low, high = (edges + slack)[used, None], (edges - slack)[used + 1, None]
             nodal = self((low + (high - low) * (1 + reference) / 2).ravel()).reshape(-1, len(used), n)
             basis = lagrange(reference, 2 * (self.samples[chosen] - low[own, 0]) / (high - low)[own, 0] - 1)
             fitted = nodal[:, 0] @ basis.T if len(used) == 1 else np.einsum("lmn,mn->lm", nodal[:, own], basis)
@@ -117,6 +123,14 @@ class AxisFeatures:
     knots: Array
     profiles: tuple[Profile, ...]
     seams: Array
+
+    def tolerance(self, positions: Array) -> Array:
+        """The distance within which other positions coincide with each of these."""
+        return tolerance_at(self.ends, positions, self.x == TIME)
+
+    def merged(self, edges: Iterable[float], more: Iterable[float]) -> Array:
+        """The `edges` along this coordinate, with those of `more` that coincide with none."""
+        return merged(edges, more, in_time=self.x == TIME)
 
     def worst(self, partition: Partition) -> tuple[Profile, Array] | None:
         """The datum that a partition resolves least, with its `misses`; None if it resolves all."""
@@ -178,12 +192,11 @@ def _features(form: Form, data: list[Datum]) -> Features:
         points = {x: branch_points(datum, x, np.concatenate([hints[x], *(k for k, _ in joints[x])])) for x in hints}
         slanted = [each for each in switches(datum.expr) if len(each.free_symbols & set(datum.ranges)) > 1]
         for x, ends in datum.ranges.items():
-            candidates = merged(ends, np.concatenate([points[x], *(each for each, _ in joints[x])]))[1:-1]
+            candidates = _inside(x, ends, np.concatenate([points[x], *(each for each, _ in joints[x])]))
             readings = candidates if any(measured for _, measured in joints[x]) else None
             lines = _lines(datum, x, {other: np.union1d(hints[other], _between(points[other])) for other in hints})
-            profile = Profile(
-                datum, x, lines, _samples(ends, hints[x], candidates, bool(lines)), readings, bool(slanted)
-            )
+            samples = np.union1d(_samples(x, ends, hints[x], candidates, bool(lines)), _around_pulses(datum, x))
+            profile = Profile(datum, x, lines, samples, readings, bool(slanted))
             jumps[x] |= dict.fromkeys(_jumping(profile, points[x] if readings is not None else candidates), datum.label)
             knots[x] += [candidates, hints[x]]
             seams[x] += [edges for edges, measured in joints[x] if not measured]
@@ -194,11 +207,17 @@ def _features(form: Form, data: list[Datum]) -> Features:
             jumps[x][position] = term.label
     axes = {}
     for x, ends in ranges.items():
-        distinct = {each: jumps[x][each] for each in merged(ends, jumps[x])[1:-1].tolist()}
-        inner = merged(ends, np.concatenate(seams[x]))[1:-1]
+        distinct = {each: jumps[x][each] for each in _inside(x, ends, jumps[x]).tolist()}
+        inner = _inside(x, ends, np.concatenate(seams[x]))
         axes[x] = AxisFeatures(x, ends, distinct, np.unique(np.concatenate(knots[x])), tuple(profiles[x]), inner)
     fitted = fitted_switches(form) if oblique else set()
     return Features(axes, tuple(jump for jump in oblique if jump[1] not in fitted))
+
+
+def _inside(x: Basic, ends: Interval, positions: Iterable[float]) -> Array:
+    """Return those of some positions that are distinct from one another and from the ends."""
+    inner = merged(ends, positions, in_time=x == TIME)[1:-1]
+    return inner[inner - ends[0] > EARLIEST * (ends[1] - ends[0])]
 
 
 def _sources(term: Term, x: list[Basic]) -> list[tuple[Basic, float]]:
@@ -220,15 +239,32 @@ def _between(points: Array) -> Array:
     return (points[1:] + points[:-1]) / 2
 
 
-def _samples(ends: Interval, hints: Array, joints: Array, several: bool) -> Array:
+def _samples(x: Basic, ends: Interval, hints: Array, joints: Array, several: bool) -> Array:
     """None lies on a joint, where an edge may come."""
     low, high = ends
     count = _SAMPLES // (4 if several else 1)
     even = low + (high - low) * (np.arange(count) + _GOLDEN) / count
     close = np.add.outer([low, high, *hints[:_FEW]], (high - low) * np.concatenate([-_CLOSE, _CLOSE])).ravel()
+    if x == TIME:  # what happens early may be as brief as it is early
+        ages = hints[:_FEW][hints[:_FEW] - low < _CLOSE[0] * (high - low), None] - low
+        around = ages * (1 + np.concatenate([-_CLOSE, _CLOSE]))
+        close = np.concatenate([close, low + (high - low) * _EARLY, low + around.ravel()])
     pieces = np.concatenate([[low], joints, [high]])
     inner = pieces[:-1, None] + np.diff(pieces)[:, None] * np.array([1e-3, _GOLDEN, 1 - 1e-3])
     samples = np.unique(np.concatenate([even, close, inner.ravel()]))
+    return samples[(samples > low) & (samples < high)]
+
+
+def _around_pulses(datum: Datum, x: Basic) -> Array:
+    """Return more samples for a datum that has too many cycles for the equal steps, and for the pulses in them."""
+    (low, high), even = datum.ranges[x], np.linspace(*datum.ranges[x], _FEW_CYCLES * PER_CYCLE + 1)
+    scan = following_cycles(datum, x, datum.expr, even, _MOST_SAMPLES)
+    if scan is None or len(scan) == len(even):
+        return np.zeros(0)
+    centres, steps = repeated_centres(datum, x, scan), np.diff(scan)
+    widths = steps[np.searchsorted(scan, centres).clip(1, len(steps)) - 1, None]
+    close = (centres[:, None] + widths * np.concatenate([-_BESIDE_PULSE, _BESIDE_PULSE])).ravel()
+    samples = np.concatenate([scan[:-1] + _GOLDEN * steps, close])
     return samples[(samples > low) & (samples < high)]
 
 
@@ -251,7 +287,7 @@ def _lines(datum: Datum, x: Basic, hints: Mapping[Basic, Array]) -> dict[Basic, 
 def _jumping(profile: Profile, candidates: Array) -> list[float]:
     if not len(candidates):
         return []
-    step = tolerance(profile.datum.ranges[profile.x])
+    step = tolerance_at(profile.datum.ranges[profile.x], candidates, profile.x == TIME)
     gaps = np.abs(profile(candidates + step) - profile(candidates - step)).max(axis=0)
     return candidates[gaps > _JUMP * np.ptp(profile.values) + 1e-12 * np.abs(profile.values).max()].tolist()
 

@@ -12,7 +12,9 @@ from dto.calculus.splines import has_layout, is_spline
 from dto.calculus.terms import Pieces
 from dto.indirect.active_sets.epigraph import hard_kinks
 from dto.indirect.active_sets.obstacles import obstacles
+from dto.indirect.active_sets.pdas import PDAS
 from dto.indirect.method import unregularized
+from dto.indirect.methods.newton_krylov import NewtonKrylov
 from dto.monitor import Method
 from dto.nlp.ipopt.method import Ipopt
 from dto.planning.limits import Plan
@@ -51,6 +53,12 @@ def is_quicker_alone(plan: Plan) -> str | None:
 def takes_head_start(method: Method) -> bool:
     """Whoever sets IPOPT's own options wants to see what IPOPT does with them."""
     return isinstance(method, Ipopt) and method.head_start and not method.options
+
+
+def starts_from_a_fit(method: Method) -> bool:
+    """Whether a method is one of those that "auto" takes, which are asked for the answer and not for their steps."""
+    inner = method.inner if isinstance(method, PDAS) else method
+    return takes_head_start(method) or type(inner) is NewtonKrylov
 
 
 def head_start_pays(plan: Plan) -> bool:

@@ -185,14 +185,14 @@ def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Parti
 
     A simulation also gets the seams of the controls that it is given, which no estimate of the states can see.
     """
-    if not along.plan.route.optimizes and len(merged(partition.edges, axis.seams)) > len(partition.edges):
+    if not along.plan.route.optimizes and len(axis.merged(partition.edges, axis.seams)) > len(partition.edges):
         seamed = with_edges(along.plan, along.x, partition, axis.seams)
         partition = partition if along(seamed) is None else seamed
-    if len(merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.overlooked(partition) is None:
+    if len(axis.merged(partition.edges, axis.jumps)) == len(partition.edges) and axis.overlooked(partition) is None:
         return partition
     if along(best := with_edges(along.plan, along.x, partition, list(axis.jumps))) is None:
         return partition
-    cuts, count = merged(axis.ends, axis.jumps), best.counts[0]
+    cuts, count = axis.merged(axis.ends, axis.jumps), best.counts[0]
     if is_low_order(along.plan, along.x) or max(partition.counts) <= count:
         cuts = np.array(best.edges)
     for _ in range(_SWEEPS):
@@ -202,7 +202,7 @@ def _following(along: _Along, partition: Partition, axis: AxisFeatures) -> Parti
         profile, misses = worst
         chosen = np.flatnonzero(misses >= min(misses.max(), max(misses.max() / 4, 1 / len(misses))))
         new = [cut for e in chosen for cut in _cuts(axis, profile.busy(*cuts[e : e + 2]), *cuts[e : e + 2])]
-        cuts = merged(cuts, new)
+        cuts = axis.merged(cuts, new)
         if along(finer := with_edges(along.plan, along.x, partition, cuts)) is None:
             break
         best = finer

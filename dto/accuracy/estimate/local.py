@@ -14,7 +14,7 @@ from dto.calculus.terms import DOMAIN, Variable
 from dto.discrete.layout import Layout
 from dto.discrete.system import Point
 from dto.grids.elements.grid import ElementGrid
-from dto.grids.partition import Partition, tolerance
+from dto.grids.partition import Partition, tolerance_at
 from dto.linalg.maps import Array
 from dto.problem.symbols import TIME, coordinates
 
@@ -28,11 +28,12 @@ def _positions(amounts: Amounts, x: Basic) -> Array | None:
 
 def by_element(all_amounts: Iterable[Amounts], x: Basic, partition: Partition) -> Array:
     """Their sums. In space a point on an edge counts half for each side, and in time for the element that it ends."""
-    total, slack = np.zeros(len(partition.counts)), tolerance(partition.edges)
+    total = np.zeros(len(partition.counts))
     for amounts in all_amounts:
         if (positions := _positions(amounts, x)) is not None:
             sums = amounts.values.sum(axis=int(x == TIME))
             sides = np.full((2, len(sums)), -1.0) if x == TIME else _sides(amounts, x, len(sums))
+            slack = tolerance_at(partition.edges, positions, x == TIME)
             for side in sides:
                 total += np.bincount(partition.element(positions + side * slack), sums / 2, len(total))
     return total

@@ -16,13 +16,15 @@ import numpy as np
 
 from dto.accuracy.aims import ALARM, DEFAULT_RTOL, FINEST_TOL
 from dto.accuracy.driver import Estimator, Pass, Spent, refine
+from dto.accuracy.simulation.digits import Digits
+from dto.accuracy.simulation.growth import overlooked_growth
 from dto.accuracy.simulation.norm import Worst
 from dto.accuracy.simulation.outset import Outset, outset_of
 from dto.accuracy.simulation.roughness import Roughness, roughness
 from dto.accuracy.simulation.smooth import error_in_time
 from dto.accuracy.simulation.spaces import finer, finer_everywhere, monotone
 from dto.discrete.layout import Layout
-from dto.errors import ConvergenceError, Interrupted
+from dto.errors import ConvergenceError, Interrupted, warn
 from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import TimeScheme
@@ -30,19 +32,23 @@ from dto.indirect.forward import Forward
 from dto.indirect.task import Task
 from dto.monitor import Status, attempted
 from dto.planning.budget import Budget
+from dto.planning.features import features_of
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
+from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
 _GOAL = 0.4  # of rtol: what an element's own error is brought down to
 _PLAINLY = 0.8  # of rtol: a spectral solution whose series lack less needs no second one to confirm it
 _NEGLIGIBLE = 1e-5  # of rtol: a confirmed space with smaller errors is not what a change comes from
 _GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last must lower every error
+_MOST_LEFT = 0.6  # the share of an error that is taken to be left after a pass, where there is no sign of less
 _LESSER_GAINS = 10.0, 3.0  # that are tried where the budget allows no more
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
 _UNCONFIRMED = 2.0  # the least excess of an estimate that no second grid has confirmed
 _MOST_FAILURES = 4  # in a row, before a failure counts as that of the problem
 _STUCK = 4  # grids that agree, and yet do not halve the error of one rough spot
+_GROWS_BACK = ", as the equations let a disturbance grow there that is too small for the steps to follow"
 _GOOD_ENOUGH = 4e-3, 0.25  # an estimate for which no more is spent unasked than this share of the budget
 
 
@@ -72,7 +78,8 @@ class _StateError:
         return {"space_error": self.rough.worst.error, "change": self.change, "error_estimate": self.worst.error}
 
     def __str__(self) -> str:
-        return f"the estimated error of {self.worst} is {self.worst.error:.1e} of its range"
+        worst = self.worst
+        return f"the estimated error of {worst} is {worst.error:.1e} of its {worst.measure}{worst.cause}"
 
     def doubts(self) -> list[str]:
         return [str(self)] if self.worst.error > ALARM and self.excess > 1 else []
@@ -101,7 +108,10 @@ def refined_simulation(
     started = perf_counter()
     outset = outset_of(forward, task, free, guess, Budget(max_unknowns, demanded=rtol is not None))
     simulation = _Simulation(forward, outset, rtol or DEFAULT_RTOL)
-    return refine(simulation, *simulation.first(task), outset.budget, started)
+    solution = refine(simulation, *simulation.first(task), outset.budget, started)
+    for doubt in simulation.digits.doubts():
+        warn(f"{doubt}.")
+    return solution
 
 
 class _Simulation:
@@ -115,6 +125,7 @@ class _Simulation:
         self.change = math.nan  # between the last two passes
         self._is_one_polynomial = False  # the first solution, if its own coefficients have told its error
         self._work_before = 0.0
+        self.digits = Digits(forward, outset.norm, rtol, can_follow=outset.pace is not None)
 
     def first(self, task: Task) -> tuple[_Grid, Solution]:
         outset = self.outset
@@ -135,6 +146,8 @@ class _Simulation:
         rough = roughness(solution, self.norm) if outset.free.space else self.rough
         error = max(error_in_time(layout.form, solution, self.norm), rough.worst.error)
         if error > max(_NEAR * self.rtol, rough.worst.error):  # its error in time would mislead
+            return None
+        if self.digits.are_lacking(solution) or (outset.pace and overlooked_growth(self.forward, solution).error):
             return None
         self.rough, self.worst, self._is_one_polynomial = rough, replace(rough.worst, error=error), True
         return solution
@@ -162,7 +175,7 @@ class _Simulation:
         if self.last is not None:
             ranges = [self.norm.range(self.last.states[state.name]) for state in forward.form.states]
             pace = replace(pace, ranges=np.array(ranges))
-        return forward.marched(grid.space, pace)
+        return self.digits.marched(grid.space, pace)
 
     def _get_through(self, grid: _Grid) -> tuple[_Grid, Solution]:
         """A solve that fails may only lack resolution: refine where it was rough, and then take plain differences."""
@@ -193,7 +206,11 @@ class _Simulation:
             is_confirmed = self.worst.error <= _PLAINLY * self.rtol
         else:
             self._compare(grid, solution)
-            is_confirmed = grid.confirms
+            is_confirmed = not self.digits.follows_more(solution) and grid.confirms
+            if is_confirmed and self.outset.pace and self.worst.error <= ALARM:
+                grown = overlooked_growth(self.forward, solution)
+                grown = replace(grown, error=min(grown.error * grid.tol, 1.0), cause=_GROWS_BACK)
+                self.worst = max(self.worst, grown, key=lambda worst: worst.error)
         content = not self.outset.budget.demanded and self.last is not None and self.worst.error < _GOOD_ENOUGH[0]
         excess = max(self.worst.error / self.rtol, 0.0 if is_confirmed else _UNCONFIRMED)
         self.errors.append(_StateError(self.rough, self.change, self.worst, excess, _GOOD_ENOUGH[1] if content else 1))
@@ -206,12 +223,24 @@ class _Simulation:
         self.rough = roughness(solution, self.norm) if self.outset.free.space else self.rough
         self.worst = self.rough.worst
         if self.last is not None:
-            distance = self.norm.distance(self.last, solution)
+            is_last = grid.tol < _MOST_GAIN * FINEST_TOL
+            distance = self.norm.distance(self.last, solution, but_for_leaps=is_last)
+            is_settled = distance.error <= self.rtol
+            in_digits = self.digits.distance(self.last, solution, is_settled=is_settled, is_last=is_last)
+            distance = max(distance, in_digits, key=lambda each: each.error)
             # If refining has left the share r of the error, that is r/(1 − r) of the change.
             seen = self.worst.error / before if before > _GOAL * self.rtol / _GAIN**2 else 0.0
-            left = np.clip(seen, 1 / _GAIN if grid.confirms else 0.1, 0.55)
+            left = np.clip(seen, 1 / _GAIN if grid.confirms else 0.1, _MOST_LEFT)
+            left = _MOST_LEFT if self._samples_readings(solution) else left
             self.change, distance = distance.error, replace(distance, error=float(distance.error * left / (1 - left)))
             self.worst = max(self.worst, distance, key=lambda each: each.error)
+
+    def _samples_readings(self, solution: Solution) -> bool:
+        """Whether the steps pass over readings of a table. Their scatter leaves an error that falls like 1/√steps."""
+        form = self.forward.closed
+        profiles = features_of(form).axes[TIME].profiles if form.interval else ()
+        counts = [len(profile.readings) for profile in profiles if profile.readings is not None]
+        return solution.time is not None and max(counts, default=0) > solution.time.count / solution.time.width
 
     def prefers(self, latest: Pass[_Grid], best: Pass[_Grid]) -> bool:
         return True
@@ -242,7 +271,11 @@ class _Simulation:
         if time is not None and self.outset.free.time:
             time = time.refined(1.5)
         settled = grid.confirms and self.change <= self.rtol  # the steps are confirmed, and only a rough spot is left
-        return _Grid(space, time, grid.tol / (1 if settled else gain if domain.dimension < 2 else _GAIN), confirms=True)
+        tol, record = grid.tol / (1 if settled else gain if domain.dimension < 2 else _GAIN), self.forward.record
+        if record.summed_error > self.rtol and not settled:
+            # Steps that the data have cut short are far within the tolerance, and the next pass would only repeat them.
+            tol = max(min(tol, record.mean_error), FINEST_TOL)
+        return _Grid(space, time, tol, confirms=True)
 
     def plan(self, grid: _Grid) -> Plan:
         """Steps that adapt are taken to be those of the last grid."""

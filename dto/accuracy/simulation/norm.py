@@ -1,5 +1,7 @@
 """The measure of a simulation's error: the largest at any place and time, relative to each state's own range.
 
+A lumped state that keeps its sign is measured by its present size instead, where that is less (see `digits.py`).
+
 No grid makes that small at a singular point, or just after the data have jumped. So the worst errors on a small share
 of the domain count by their integral instead, as in the L¹ norm.
 """
@@ -7,7 +9,7 @@ of the domain count by their integral instead, as in the L¹ norm.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from dto.linalg.maps import Array, along
 from dto.problem.symbols import point_in_words
 from dto.results.field import Field
 from dto.results.solution import Solution
-from dto.rounding import DATA_ROUNDING
+from dto.rounding import DATA_ROUNDING, UNDERFLOW
 
 # Shares of the domain, by its dimension.
 _POINTS = (0.0, 1e-6, 1e-5, 1e-3)  # around singular points, or the edges of a solid
@@ -24,6 +26,9 @@ _CARRIED = (0.0, 0.1, 0.3, 0.5)  # around a jump that is carried along, with the
 _LAYERS = (0.0, 1e-2, 0.3, 0.5)  # in the layers that start when the data jump,
 _GRACE = (0.0, 1e-4, 1e-2, 2e-2)  # for this share of the duration
 _EARLIEST = (1.0, 1.0, 0.1, 0.1)  # the weight of all other errors at the start of that time, which rises to 1
+_LEAPS = 2e-3  # of the time so far: what the leaps of a lumped state may last in all
+_TRACE = 1e-6  # of its range: a state that rises from nothing has its digits well before this
+_LEAST = 1e10 * UNDERFLOW  # and one that falls has them down to this
 _SAMPLES = 2_000_000  # values of a field that are looked at, at no fewer than `_TIMES` times
 _TIMES = 40
 
@@ -36,6 +41,8 @@ class Worst:
     state: str = ""
     point: Array | None = None
     time: float | None = None
+    measure: str = "range"  # what the error is relative to
+    cause: str = ""  # a clause to follow the error, if it has more to it than the grid
 
     def __str__(self) -> str:
         places = [] if self.point is None else point_in_words(self.point, 4)
@@ -100,12 +107,30 @@ class Norm:
             counted[row, exempt] *= 0.0 if graced[row] or not worst.any() else worst @ weights[exempt] / worst[0]
         return counted
 
-    def distance(self, coarse: Solution, fine: Solution) -> Worst:
-        """Between two simulations, at the nodes of the finer."""
-        found = [self._distance(coarse.states[name], field) for name, field in fine.states.items()]
+    def distance(self, coarse: Solution, fine: Solution, *, but_for_leaps: bool = False) -> Worst:
+        """Between two simulations, at the nodes of the finer.
+
+        A lumped state may leap within a millionth of the time so far, and rounding blurs when. `but_for_leaps` counts
+        its worst errors on a small share of the time by their integral, as at a front in space.
+        """
+        found = [self._distance(coarse.states[name], field, but_for_leaps) for name, field in fine.states.items()]
         return max(found, key=lambda each: each.error)
 
-    def _distance(self, coarse: Field, fine: Field) -> Worst:
+    def distance_in_digits(self, coarse: Field, fine: Field) -> Worst:
+        """Between two simulations of a lumped state, relative to its largest value in each step of the coarse one.
+
+        A trace that rises from nothing counts once it is there.
+        """
+        assert coarse.timeline is not None
+        values, line, span = fine.values, coarse.timeline, self.range(fine)
+        steps = np.searchsorted(line.edges[1:-1], fine.times)
+        sizes = np.maximum(np.abs(coarse.values)[line.members].max(axis=1)[steps], np.abs(values))
+        is_falling = np.diff(np.abs(values), prepend=0) < 0
+        counts = np.where(is_falling, sizes > _LEAST, sizes > _TRACE * span)
+        errors = np.abs(line.interpolation(fine.times) @ coarse.values - values) / np.where(counts, sizes, np.inf)
+        return replace(worst_of(fine.name, errors[:, None], None, fine.times), measure="size")
+
+    def _distance(self, coarse: Field, fine: Field, but_for_leaps: bool) -> Worst:
         times, values = self.snapshots(fine)
         other = coarse.data / self.range(fine)
         if coarse.timeline is not None and times is not None:
@@ -115,6 +140,11 @@ class Norm:
         # Two meshes of a curved domain do not cover quite the same points.
         errors = np.nan_to_num(np.abs(other - values)).max(axis=0)
         errors = self.counted(fine.name, errors, getattr(fine.grid, "weights", np.ones(errors.shape[1])), times)
+        if but_for_leaps and fine.grid is None and times is not None and len(times) > 1:
+            ages = np.maximum(times - self.onsets[0], np.finfo(float).tiny)
+            shares, order = np.gradient(times) / ages, np.argsort(-errors[:, 0])
+            exempt = order[: np.searchsorted(np.cumsum(shares[order]), _LEAPS)]
+            errors[exempt] = errors[exempt, 0] @ shares[exempt]
         return worst_of(fine.name, errors, fine.points, times)
 
 

@@ -12,7 +12,7 @@ from dto.calculus.form import Form
 from dto.calculus.terms import DOMAIN, Kind, Place, Region, Timing, jets
 from dto.discrete.values import final_time
 from dto.grids.elements.space import FiniteElement
-from dto.grids.partition import Partition, merged
+from dto.grids.partition import Partition
 from dto.indirect.forward import Forward
 from dto.indirect.marching.stepping import Pace
 from dto.indirect.task import Task
@@ -30,7 +30,9 @@ from dto.routes import FORWARD
 
 _VANISHING = 1e-6  # of its largest value: a diffusivity below this lets a front stay sharp
 _UNKNOWN = 1e-2  # of a state's typical size: its range may well be as small as this
-_STAGES = 3, 4  # where kinks sweep over the nodes, so that order does not pay; and elsewhere
+_STAGES = 4
+_AT_KINKS = 3  # stages: where kinks sweep over the nodes, order does not pay
+_LUMPED_STAGES = 5  # without a field a step costs its overhead alone. More would lose digits in the stages' modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +56,10 @@ def outset_of(forward: Forward, task: Task, free: Free, guess: Solution | None, 
     norm = Norm(form.domain.dimension, *_in_true_time(forward, jumps), sizes, frozenset(sharp), _jumping(task))
     pace = None
     if forward.marches and free.time:
-        kinks = degenerate or has_kinks(form)
-        pace = _pace(task, features_of(form).axes[TIME], norm, _STAGES[not kinks], budget.max_unknowns or STORED)
+        in_time = features_of(form).axes[TIME]
+        is_smooth_ode = not (any(state.support for state in form.states) or _has_events(form) or len(in_time.kinks))
+        stages = _AT_KINKS if degenerate or has_kinks(form) else _LUMPED_STAGES if is_smooth_ode else _STAGES
+        pace = _pace(task, in_time, norm, stages, budget.max_unknowns or STORED)
     budget = replace(budget, marches=pace is not None)
     outset = Outset(Plan(form, FORWARD, space, task.layout.scheme), free, norm, pace, guess, budget)
     if not free.space:
@@ -107,13 +111,12 @@ def _pace(task: Task, data: AxisFeatures, norm: Norm, stages: int, unknowns: flo
     """Steps end where the starting grid's elements do, and sample the data at least as densely."""
     grid, jumps = task.layout.time_grid, np.array(sorted(data.jumps))
     starting = Partition.of(grid.nodes.edges, grid.width)
-    edges = merged(merged(starting.edges, jumps), [*data.kinks, *data.seams])
+    edges = data.merged(data.merged(starting.edges, jumps), [*data.kinks, *data.seams])
     longest = starting.widths[starting.element(edges[1:])] * min(1.0, (stages + 2) / grid.width)
     always = np.array([3 * norm.share(state.name) for state in task.form.states])
     ranges = _UNKNOWN * np.array([norm.sizes[state.name] for state in task.form.states])
-    return Pace(
-        edges, longest, jumps, 0.0, ranges, norm.grace, 3 * norm.layers, always, data.knots, stages, unknowns=unknowns
-    )
+    pace = Pace(edges, longest, jumps, 0.0, ranges, norm.grace, 3 * norm.layers, always, data.knots, stages)
+    return replace(pace, unknowns=unknowns)
 
 
 def _has_events(form: Form) -> bool:

@@ -58,12 +58,19 @@ class _Given:
 class Family:
     """M·∂y/∂t + Σ Aₖ·∂y/∂xₖ = …, for some states y that carry each other.
 
-    `signs` make the equations run forward. They are those of the diffusions, where there are any.
+    `pdes` are its own among `every` equation. `signs` make the equations run forward. They are those of the
+    diffusions, where there are any.
     """
 
     def __init__(
-        self, pdes: list[Pde], conditions: Sequence[Condition], signs: Mapping[Variable, int], samples: Samples
+        self,
+        pdes: list[Pde],
+        every: Sequence[Pde],
+        conditions: Sequence[Condition],
+        signs: Mapping[Variable, int],
+        samples: Samples,
     ) -> None:
+        self._others = [pde for pde in every if pde not in pdes]
         self.pdes, self.samples, self.lower = pdes, samples, samples.lower
         self.states = [pde.state for pde in pdes]
         self.names = ", ".join(dict.fromkeys(state.name for state in self.states))
@@ -95,13 +102,25 @@ class Family:
 
     def _sign(self, pde: Pde) -> int:
         """That of the mass. A steady equation has no direction of its own, and runs away from its conditions."""
-        if sign := self.samples.sign(pde.mass):
+        if sign := self.samples.sign(pde.mass) or self._sign_by_dispersion(pde):
             return sign
         own = [part for each in self.conditions if each.state == pde.state.label for part in each.parts]
         entering = {self.samples.sign(self._across(pde, pde.state, part), part) for part in own} - {0}
         if len(entering) == 1:
             return -entering.pop()
         return 1 if entering else self.samples.sign(-partial(pde.source, pde.state.jet())) or 1
+
+    def _sign_by_dispersion(self, pde: Pde) -> int:
+        """The sign of the mass that a state b borrows in m·∂u/∂t + ∂b/∂x = …, if it is tied to u by a·b − d·Δu = 0.
+
+        A wave of number k has u = −a·b/(d·k²), so that mass is −m·a/(d·k²). It is zero for any other equation.
+        """
+        for tie in self._others:
+            if tie.diffuses_along(0) and tie.mass == 0:
+                mass = -pde.inertia(tie.state) * partial(tie.source, pde.state.jet()) / tie.leading[1]
+                if mass != 0:
+                    return self.samples.sign(mass)
+        return 0
 
     def _across(self, pde: Pde, state: Variable, part: str) -> Expr:
         """An entry of Σ nₖAₖ."""

@@ -51,7 +51,7 @@ def weak_forms(
     stated = [each for each in lower.problem._conditions if f"state:{each.state}" in lower.variables]
     conditions = _without_repeats(aligned(by_side(stated, samples), pdes, samples), pdes)
     signs = {pde.state: orientation(pde, lower, guesses) for pde in pdes if any(pde.diffuses)}
-    carried = [Family(each, conditions, signs, samples) for each in families(pdes, samples.axes)]
+    carried = [Family(each, pdes, conditions, signs, samples) for each in families(pdes, samples.axes)]
     taken = {(state.label, part) for each in carried for state in each.states for part in each.parts}
     taken |= {(each.state, part) for each in conditions if each.kind == ConditionKind.SLIP for part in each.parts}
     _refuse_on_pressures(conditions, pdes, taken)

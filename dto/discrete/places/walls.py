@@ -20,7 +20,6 @@ from dto.discrete.operator import Operator
 from dto.discrete.sides import Side, sided, sides_of
 from dto.domains.domain import Domain
 from dto.grids.grid import Quadrature
-from dto.grids.partition import tolerance
 from dto.grids.time.schemes import TimeGrid
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse, diagonal
@@ -42,7 +41,7 @@ class NodalData:
     def of(value: Expr, domain: Domain, wall: Quadrature, nodes: Timeline) -> NodalData:
         """A jump on a node counts half, which keeps the second order."""
         below = np.concatenate([[np.nan], np.full(len(nodes.times) - 2, 0.5), [1.0]])
-        sides = sides_of(domain, wall, None) | {TIME: Side(below[:, None], tolerance(nodes.interval))}
+        sides = sides_of(domain, wall, None) | {TIME: Side.in_time(below, nodes)}
         with np.errstate(all="ignore"):
             values = sided(value, coordinates_at(wall, nodes.times), sides)
         return NodalData(nodes, np.broadcast_to(values, (len(nodes.times), len(wall.weights))))

@@ -13,7 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from dto.errors import ProblemError
-from dto.grids.partition import Edges, Partition, checked_edges, merged, spanning, spelled, subdivided
+from dto.grids.partition import (
+    Edges,
+    Partition,
+    checked_edges,
+    spanning,
+    spelled,
+    subdivided,
+    tolerance_in_time,
+)
 from dto.grids.polynomials import differentiation, lagrange, mass, placed, radau_nodes
 from dto.grids.time.timeline import Timeline
 from dto.linalg.maps import Array, Sparse
@@ -21,6 +29,7 @@ from dto.monitor import require_positive
 from dto.routes import INDIRECT, Route
 
 _DENSE_STAGES = 24  # beyond these in one element, more elements cost less than more stages
+_SHORTEST = 16  # floats: a shorter element has no room for its stages
 _UNSET = cast(int, None)  # a count that `edges` makes needless; it is 1 once the scheme is made
 
 
@@ -179,7 +188,18 @@ class Stepping(TimeScheme):
     def _cut(self, breaks: Sequence[float], elements: int) -> Array:
         if self.edges is None:
             return _edges(breaks, elements)
-        return merged(breaks, subdivided(spanning(self.edges, breaks, "the horizon"), elements))
+        named = subdivided(spanning(self.edges, breaks, "the horizon"), elements)
+        # Each break takes the place of the nearest edge if it coincides with that. No other edge is ever dropped.
+        after = np.searchsorted(named, breaks).clip(1, len(named) - 1)
+        nearest = after - (breaks - named[after - 1] < named[after] - breaks)
+        is_same = np.abs(named[nearest] - breaks) <= tolerance_in_time(breaks, np.array(breaks))
+        edges = np.union1d(np.delete(named, nearest[is_same]), breaks)
+        for k in np.flatnonzero(np.diff(edges) < _SHORTEST * np.spacing(np.abs(edges[1:])))[:1]:
+            raise ProblemError(
+                f"The edges {edges[k]!s} and {edges[k + 1]!s} are too close for any stage to lie between them. Leave "
+                "one out, or count time from nearer to them."
+            )
+        return edges
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,6 +10,8 @@ from scipy import sparse
 from dto.grids.polynomials import lagrange
 from dto.linalg.maps import Array, Sparse
 
+_AT_EDGE = 1e-12  # of its age: a time that rounding has put this far past an edge is on it
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
@@ -43,7 +45,7 @@ class Timeline:
 
     def interpolation(self, t: Array) -> Sparse:
         """The (m, n) matrix to the values at m times. At an edge it takes the limit from the left."""
-        nudge = 1e-12 * (self.edges[-1] - self.edges[0])
+        nudge = _AT_EDGE * np.abs(t - self.edges[0])
         piece = np.searchsorted(self.edges[1:-1], t - nudge)
         entries = lagrange(self.times[self.members], t, piece)
         starts = np.arange(len(t) + 1) * entries.shape[1]

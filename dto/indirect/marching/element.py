@@ -12,12 +12,13 @@ from dto.indirect.marching.lines import Lines
 from dto.indirect.marching.pencil import Pencil, Pencils
 from dto.linalg.diagonalization import MOST_STAGES, StageModes
 from dto.linalg.factorization import Singular, Solve, factorize
-from dto.linalg.maps import Array
+from dto.linalg.maps import Array, Sparse
 from dto.linalg.newton import DIVERGENT, PSEUDO_TIME, Step, newton
 
 _SIMPLIFIED_STEPS = 8  # an element that needs more is better shortened
 _FULL_STEPS = 40  # for an element that cannot be shortened, and may need its damping raised and withdrawn many times
 _SLOW = 0.05, 0.4  # a contraction at which a new Jacobian costs less than more iterations; where factors are costly
+_STALE = 1e6  # a change among the sizes from which old pivots would let the large unknowns round away the small
 _OVERHEAD = 2000  # of one evaluation, in entries of a residual
 
 
@@ -48,23 +49,40 @@ class Newton:
 
     def __init__(self, lines: Lines, sizes: Array) -> None:
         self.lines, self.sizes, self.kind = lines, sizes, Pencils(lines)
+        self._least: Array | None = None
         self.pencil: Pencil | None = None
         self.iterations = 0
         """Those that the last element took."""
         self._solvers: list[Solve] = []
         self._length = 0.0
 
+    def measure_by(self, sizes: Array, least: Array | None = None) -> None:
+        """Set the `sizes`. With `least`, an unknown is measured by its own value, where that lies between the two."""
+        self.sizes, self._least = sizes, least
+        if self.pencil is not None and least is not None:
+            changes = least / self.pencil.sizes
+            if changes.max() > _STALE * changes.min():
+                self._keep(self.pencil.mass, self.pencil.stiffness)
+
     def linearize(self, time: float, values: Array, rates: Array) -> Pencil:
         self.kind.work += 4 * (self.lines.size + _OVERHEAD)
-        self.pencil, self._solvers = Pencil(self.kind, *self.lines.jacobians(time, values, rates), self.sizes), []
+        return self._keep(*self.lines.jacobians(time, values, rates))
+
+    def _keep(self, mass: Sparse, stiffness: Sparse) -> Pencil:
+        self._solvers = []
+        self.pencil = Pencil(self.kind, mass, stiffness, self.sizes if self._least is None else self._least)
         return self.pencil
 
     def residual(self, times: Array, values: Array, rates: Array) -> Array:
         self.kind.work += values.size + _OVERHEAD
         return self.lines.residual(times, values, rates)
 
-    def norm(self, change: Array) -> float:
-        return float((np.abs(change) / self.sizes).max())
+    def norm(self, change: Array, stages: Array) -> float:
+        """The relative size of a change that is taken off some stages."""
+        sizes = self.sizes
+        if self._least is not None:
+            sizes = np.minimum(np.maximum(np.abs(stages - change).max(axis=0), self._least), sizes)
+        return float((np.abs(change) / sizes).max())
 
     def damped(self, rows: Array) -> Array:
         """The sizes of (σM + J)⁻¹·rows, for a shift of about the number of stages over the element's length."""
@@ -109,7 +127,7 @@ class Newton:
             rows = self.residual(element.times, values, element.rates(values))
             if not np.isfinite(rows).all():
                 return None
-            size = self.norm(change := inverse(rows))
+            size = self.norm(change := inverse(rows), values)
             if self.iterations == 1:  # nothing is known of the contraction yet, unless the equations are linear
                 return Step(values - change, size, safety=1e-6 if exact else 10) if np.isfinite(size) else None
             # Hairer and Wanner's estimate: with one Jacobian the steps form a geometric series.
@@ -144,7 +162,8 @@ class Newton:
             except Singular:
                 return None
             trial = stages - (change := change_for(stages))
-            return Step(trial, self.norm(change), self.norm(change_for(trial)) / (self.norm(change) or 1.0))
+            length = self.norm(change, stages)
+            return Step(trial, length, self.norm(change_for(trial), trial) / (length or 1.0))
 
         root = newton(attempt, guess, tol, _FULL_STEPS, PSEUDO_TIME)
         return root.iterate if root else None

@@ -100,6 +100,11 @@ class Lines:
         """Whether an entry's state has a rate in its equation, and so an initial value."""
         return self.spread([self.system.variables[key].time_basis is Timing.NODES for key in self.keys])
 
+    @cached_property
+    def is_lumped(self) -> Array:
+        """By state, whether it is a single number."""
+        return np.diff([*self.starts, self.size]) == 1
+
     def spread(self, values: Sequence[float] | Array) -> Array:
         """From one number per state to one per entry."""
         return np.repeat(values, [self.spans[key].stop - self.spans[key].start for key in self.keys])
@@ -187,7 +192,22 @@ class _Samples:
         known = {station: data.copy() for station, data in self._known.items()}
         for (jet, station), span in zip(self._inputs, self._spans, strict=True):
             known[station][jet] = samples[:, span]
-        return [evaluate(expr, known[station]) for expr, station in self._expressions]
+        return [
+            _summed(expr, known[station]) if station.shape[1] == 1 else evaluate(expr, known[station])
+            for expr, station in self._expressions
+        ]
+
+
+def _summed(expr: Basic, known: dict[Basic, Array]) -> Array:
+    """Evaluate a lumped state's equation, with its sum in extended precision where the machine has that.
+
+    Fast reactions all but cancel. What rounding leaves of them is lost from the conserved totals at every step, and
+    would in the end exceed the traces that are left.
+    """
+    if not expr.is_Add or len(expr.args) < 4:
+        return evaluate(expr, known)
+    first, *others = (evaluate(part, known) for part in expr.args)
+    return sum(others, np.asarray(first, dtype=np.longdouble))
 
 
 def _without_negative_roots(expr: Basic) -> Basic:

@@ -11,12 +11,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from dto.choices import note_choice
-from dto.grids.partition import tolerance
+from dto.grids.partition import tolerance_in_time
 from dto.grids.polynomials import lagrange, radau_nodes
 from dto.indirect.marching.element import Newton
 from dto.indirect.marching.lines import Lines
 from dto.linalg.maps import Array
 from dto.monitor import Status
+
+
+@dataclass(frozen=True)
+class Record:
+    """What adaptive steps have found out on their way."""
+
+    mean_error: float = 0.0  # of a step, as it was estimated
+    summed_error: float = 0.0
+    has_digits: bool = True  # whether the budget allowed the relative accuracy that was asked for, to the end
+    refilled: frozenset[str] = frozenset()  # the keys of the states that were fed so often that they need none
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +38,7 @@ class Trajectory:
     work: float
     failure: str | None = None  # why it ends early
     status: Status = Status.OPTIMAL
+    record: Record = Record()
 
     def at(self, times: Array) -> Array:
         """The states at any times, if the elements are Radau's, with NaN after the last edge."""
@@ -49,7 +60,8 @@ class March(ABC):
 
     def __init__(self, lines: Lines, start: Array, stops: Array, sizes: Array) -> None:
         self.lines, self.stops, self.newton = lines, stops, Newton(lines, lines.spread(sizes))
-        self.slack = tolerance(stops.tolist())  # a step reads data this far before a stop, where they may jump
+        self.slacks = tolerance_in_time((stops[0], stops[-1]), stops)
+        """How far before each stop a step reads the data, since they may jump there."""
         self.edges, self.values = [float(stops[0])], [start[None]]
 
     @property

@@ -50,7 +50,7 @@ class Pencil:
     """The Jacobians M and J at one point. `sizes` are those of the unknowns."""
 
     def __init__(self, kind: Pencils, mass: Sparse, stiffness: Sparse, sizes: Array) -> None:
-        self._kind, self.mass, self.stiffness = kind, mass, stiffness
+        self._kind, self.mass, self.stiffness, self.sizes = kind, mass, stiffness, sizes
         self._size, border = kind.lines.size, kind.lines.bordered - kind.lines.size
         self._sizes = np.append(sizes, np.zeros(border))
         if border:

@@ -3,25 +3,38 @@
 A step's polynomial meets the equations at its stages. Between them it leaves a defect d, and (σM + J)⁻¹d is the
 error there: that of interpolation for a stiff or an algebraic unknown, and what the defect adds up to for a slow one.
 So the result is accurate at all times, and not at the steps' ends alone.
+
+An error counts against the range that its state has had so far. For some states it counts against their present size
+instead, if that is less, so that they keep their digits however far they fall.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dto.grids.partition import EARLIEST
 from dto.grids.polynomials import differentiation, lagrange, radau_nodes
 from dto.indirect.marching.element import Element, Tableau
 from dto.indirect.marching.lines import Lines
-from dto.indirect.marching.march import March, Trajectory
+from dto.indirect.marching.march import March, Record, Trajectory
 from dto.linalg.maps import Array
+from dto.rounding import UNDERFLOW
 
-_JUMP = 1e-8  # of the horizon: the length of the step in which an algebraic unknown jumps
+_JUMP = 1e-8  # of the time since the start: the length of the step in which an algebraic unknown jumps
 _FIRST = 1e-4  # of the horizon: the first step that is tried, at the start and after a jump
+_AT_START = 1e-4  # of a step: clear of a jump at its start, and near enough to see what dies away there
 _NEWTON = 0.04  # the share of the tolerance that is left to Newton's method
 _SEED = 1e-3  # of its range: from this size, or from its initial one, a growing state keeps its relative accuracy
+_RISEN = 1e6  # a state that grows by this factor within one step is fed from elsewhere, and its start does not matter
+_TRACE = 1e-9  # of its range: the size from which such a state has its digits. No polynomial follows tⁿ down to zero
+_DEEP, _REFILLS = 1e-30, 5  # a state that is fed from below this share of its range so often needs no traces at all
+_SUDDEN = 1e-9  # of the time since the start: in a shorter step, the rounding of time itself takes a state's digits
+_FOR_DIGITS = 0.25  # of the budget: what one march may spend while it keeps digits
+_LATE, _EXPLOSIVE = 0.9, 3.0  # −log(1 − t), the mildest blow-up, gains ten times as much after that share of its time
 _ROUNDING = 1e-13  # of a value: below this no error can be told
 
 
@@ -45,10 +58,15 @@ class Pace:
     stages: int = 4
     budget: float = math.inf  # of work, in entries of a residual
     unknowns: float = math.inf  # the most values that may be kept
+    signed: frozenset[str] = frozenset()  # the keys of the states that keep their digits until they change their sign
+    followed: frozenset[str] = frozenset()  # and of those that keep the digits of their largest value, in any case
 
 
 class _Scheme:
-    """Radau IIA on (0, 1), with two points at which its defect is taken."""
+    """Radau IIA on (0, 1), with two points at which its defect is taken.
+
+    The first is all but at the start, so that it sees the tail of a pulse. It is weighted to stand for the first gap.
+    """
 
     def __init__(self, stages: int) -> None:
         self.stages = (radau_nodes(stages) + 1) / 2
@@ -56,7 +74,9 @@ class _Scheme:
         slopes = differentiation(self.nodes)
         self.tableau = Tableau(slopes[1:, 1:])
         widest = 1 + np.diff(self.stages).argmax()
-        self.probes = np.array([self.stages[0] / 3, self.nodes[widest : widest + 2].mean()])
+        self.probes = np.array([_AT_START, self.nodes[widest : widest + 2].mean()])
+        # A smooth defect is a multiple of the polynomial that vanishes at the stages, which is largest at the start.
+        self.weights = np.array([[np.prod(1 - self.stages[0] / 3 / self.stages)], [1.0]])
         self.value = lagrange(self.nodes, self.probes)
         self.rate = self.value @ slopes
         self.extrapolated = lagrange(self.stages, self.probes)  # an algebraic state has no value at the start
@@ -80,6 +100,25 @@ class _Adaptive(March):
         self.last: tuple[float, Array] | None = None  # the previous step's length and polynomial, if it goes on
         self.length = _FIRST * self.span
         self.cautious = False  # whether the last step was refused
+        self.signed, self.followed = (np.isin(lines.keys, list(keys)) for keys in (pace.signed, pace.followed))
+        self.has_digits = True
+        self.refills = np.zeros(len(lines.keys), dtype=int)
+        self.summed_error = 0.0
+        if lines.is_lumped.all() and (self.signed & (seeds == 0)).any():
+            self.length = self.brief  # so that what rises from zero is right early on too
+
+    @property
+    def brief(self) -> float:
+        """The length of a step that is nothing beside the time so far. A flow needs more, to tell its pressure."""
+        now, is_flow = self.edges[-1], self.lines.system.layout.form.has_pressure
+        length = _JUMP * self.span if is_flow else max(_JUMP * (now - self.edges[0]), EARLIEST * self.span)
+        return max(length, 1e3 * float(np.spacing(abs(now))))
+
+    def run(self) -> Trajectory:
+        trajectory = super().run()
+        refilled = frozenset(itertools.compress(self.lines.keys, self.refills > _REFILLS))
+        record = Record(self.summed_error / len(self.edges), self.summed_error, self.has_digits, refilled)
+        return replace(trajectory, record=record)
 
     @property
     def is_affordable(self) -> bool:
@@ -90,13 +129,13 @@ class _Adaptive(March):
         length = end - self.edges[-1]
         times = self.edges[-1] + length * self.scheme.stages
         if end == limit:
-            times[-1] = np.nextafter(end - min(self.slack, 1e-2 * length), -np.inf)
+            times[-1] = np.nextafter(end - min(self.slacks[self.interval + 1], 1e-2 * length), -np.inf)
         return Element(self.scheme.tableau, length, times, self.state)
 
     def restart(self, limit: float) -> str | None:
         """Where the data may have jumped, the algebraic equations may no longer hold. One tiny step mends them."""
         self.fresh, self.last, self.length = self.edges[-1], None, min(self.length, _FIRST * self.span)
-        end = min(self.fresh + max(_JUMP * self.span, 1e3 * np.spacing(abs(self.fresh))), (self.fresh + limit) / 2)
+        end = min(self.fresh + self.brief, (self.fresh + limit) / 2)
         element, still = self.element(end, limit), np.zeros_like(self.state)
         pencil = self.newton.pencil if self.lines.constant else None
         pencil = pencil or self.newton.linearize(element.times[0], self.state, still)
@@ -129,7 +168,7 @@ class _Adaptive(March):
     def attempt(self, interval: int) -> str | None:
         """Try one step, and choose the next one's length."""
         now, limit, is_new, self.interval = self.edges[-1], self.stops[interval + 1], interval > self.interval, interval
-        if is_new and (interval == 0 or (np.abs(self.pace.jumps - now) <= self.slack).any()):
+        if is_new and (interval == 0 or (np.abs(self.pace.jumps - now) <= self.slacks[interval]).any()):
             return self.restart(limit)
         length = min(self.length, self.pace.longest[interval])
         steps = math.ceil((limit - now) / length - 0.05)
@@ -138,9 +177,10 @@ class _Adaptive(March):
         if len(knots) and end < limit - (end - now) / 3 and (self.cautious or len(knots) < 3):
             end = float(knots[-1])
         if end - now < max(200 * np.spacing(abs(now)), 1e-30 * self.span):
-            return "Newton's method found no solution of the state equation, however short the step. It may blow up"
+            return self.why_stuck()
         element, graced = self.element(end, limit), end - self.fresh < self.pace.grace / 10
-        self.newton.sizes = self.sizes(self.low, self.high, graced)
+        sizes = self.sizes(self.low, self.high, graced)
+        self.newton.measure_by(sizes, self.present_sizes(element, self.state[None], sizes))
         stages = self.newton.simplified(element, self.predicted(element.length), _NEWTON * self.pace.tol)
         if stages is None:
             self.length, self.cautious = element.length / (2 if self.last and not self.cautious else 4), True
@@ -153,6 +193,7 @@ class _Adaptive(March):
             self.length, self.cautious = element.length * max(change, 0.1), True
             return None
         self.accept(end, stages)
+        self.summed_error += min(error, 1) * self.pace.tol
         self.last = None if error > 1 else self.last
         change = min(change, 1.0 if self.cautious or self.newton.iterations > 5 else 8.0)
         # Factors are kept while the length stays, and that is worth some steps.
@@ -163,6 +204,19 @@ class _Adaptive(March):
         self.cautious = False
         self.newton.settle()
         return None
+
+    def why_stuck(self) -> str:
+        """A state blows up if it has grown far more in the last tenth of the time than in all the time before."""
+        late = int(np.searchsorted(self.edges, self.edges[0] + _LATE * (self.edges[-1] - self.edges[0]))) - 1
+        first, before, last = (
+            np.maximum.reduceat(np.abs(values[-1]), self.lines.starts)
+            for values in (self.values[0], self.values[max(late, 0)], self.values[-1])
+        )
+        growth = (last - before) / np.maximum(np.abs(before - first), self.seeds)
+        if not growth.max() > _EXPLOSIVE:
+            return "Newton's method found no solution of the state equation, however short the step"
+        name = self.lines.system.variables[self.lines.keys[growth.argmax()]].name
+        return f"the state {name} seems to blow up: it has grown to {last[growth.argmax()]:.3g}, ever faster"
 
     def predicted(self, length: float) -> Array:
         if self.last is None or length > 3 * self.last[0] or self.lines.constant:
@@ -177,6 +231,21 @@ class _Adaptive(March):
         rounding = np.maximum(np.abs(low), np.abs(high)) * _ROUNDING / (_NEWTON * self.pace.tol)
         return self.lines.spread(np.maximum(high - low, np.maximum(least, rounding)))
 
+    def present_sizes(self, element: Element, stages: Array, ranges: Array) -> Array | None:
+        """The `ranges`, lowered to their sizes in a step for the states that keep digits. None if there are none."""
+        keeps = self.signed | self.followed
+        if not keeps.any() or element.length < _SUDDEN * (self.edges[-1] - self.edges[0]):
+            return None
+        starts = self.lines.starts
+        before = np.maximum.reduceat(np.abs(element.start), starts)
+        sizes = np.maximum.reduceat(np.abs(stages), starts, axis=1)
+        # A step that is too long also leaves a decaying state with the wrong sign, but with a large error beside this.
+        crosses = ((stages * np.sign(element.start))[:, starts] < 0).any(axis=0) & self.lines.is_lumped
+        present = np.where(crosses, np.maximum(sizes.max(axis=0), before), sizes.min(axis=0))
+        has_risen = _RISEN * before <= sizes.max(axis=0)
+        present = np.maximum(present, np.where(has_risen, _TRACE * self.pace.ranges, UNDERFLOW))
+        return np.minimum(self.lines.spread(np.where(keeps, present, np.inf)), ranges)
+
     def bounds(self, stages: Array) -> tuple[Array, Array]:
         low = np.minimum(self.low, np.minimum.reduceat(stages.min(axis=0), self.lines.starts))
         return low, np.maximum(self.high, np.maximum.reduceat(stages.max(axis=0), self.lines.starts))
@@ -186,18 +255,33 @@ class _Adaptive(March):
         scheme, lines, polynomial = self.scheme, self.lines, np.vstack([element.start, stages])
         values = np.where(lines.evolves, scheme.value @ polynomial, scheme.extrapolated @ stages)
         rates = scheme.rate[:, 1:] @ (stages - element.start) / element.length
-        defect = self.newton.residual(self.edges[-1] + element.length * scheme.probes, values, rates)
+        offsets = np.maximum(element.length * scheme.probes, min(self.slacks[self.interval], element.length / 100))
+        defect = scheme.weights * self.newton.residual(self.edges[-1] + offsets, values, rates)
         if not np.isfinite(defect).all():
             return math.inf, False
-        errors = self.newton.damped(defect).max(axis=0) / self.sizes(*self.bounds(stages), graced) / self.pace.tol
+        ranges = self.sizes(*self.bounds(stages), graced)
+        present = self.present_sizes(element, stages, ranges)
+        errors = self.newton.damped(defect).max(axis=0) / (ranges if present is None else present) / self.pace.tol
         worst, shares = int(errors.argmax()), np.maximum(self.pace.always, self.pace.share * graced)
         means = np.add.reduceat(errors * lines.weights, lines.starts)
         error = float(np.fmin(np.maximum.reduceat(errors, lines.starts), means / shares).max())
         error = error if np.isfinite(error) else math.inf
         assert self.newton.pencil is not None
-        return error, element.length <= _JUMP * self.span and self.newton.pencil.inertia[worst] == 0
+        return error, element.length <= self.brief and self.newton.pencil.inertia[worst] == 0
+
+    def _has_small_state(self) -> bool:
+        """Whether one of those that keep their digits is so small that an error of its range would leave it none."""
+        sizes = np.maximum.reduceat(np.abs(self.state), self.lines.starts)
+        return bool(((self.signed | self.followed) & (sizes < _TRACE * (self.high - self.low))).any())
 
     def accept(self, end: float, stages: Array) -> None:
         self.last = end - self.edges[-1], np.vstack([self.state, stages])
         self.low, self.high = self.bounds(stages)
+        if self.signed.any():
+            before, after = np.abs(self.state[self.lines.starts]), np.abs(stages[-1, self.lines.starts])
+            deep = _DEEP * (self.high - self.low)
+            self.refills += (before < deep) & (after > np.maximum(deep, _RISEN * before))
+            self.signed &= ((self.low > -UNDERFLOW) | (self.high < UNDERFLOW)) & (self.refills <= _REFILLS)
+        if self.newton.kind.work > _FOR_DIGITS * self.pace.budget and self._has_small_state():
+            self.signed[:], self.followed[:], self.has_digits = False, False, False
         super().accept(end, stages)

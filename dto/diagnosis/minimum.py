@@ -1,0 +1,181 @@
+"""Whether a point that meets a method's stopping test is a minimum.
+
+The test is on slopes and on steps. They also vanish where the cost has become flat: on a plateau, where the model no
+longer responds to a control, and far out on a slope that falls for ever. And a method that does not descend step by
+step may end above its start. None of that can happen in a convex quadratic program. In any other problem, the cost is
+compared with that at the start, and with that at a few trial points for each control that nothing holds back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Bounds, Term, Variable, is_linear, jets, partial, split
+from dto.diagnosis.search import MET, reached
+from dto.discrete.scales import typical
+from dto.discrete.system import Point
+from dto.discrete.values import fields
+from dto.discrete.violations import violations
+from dto.errors import ConvergenceError
+from dto.indirect.task import START_STEPS, Task
+from dto.linalg.maps import Array
+from dto.monitor import Status, attempted
+from dto.planning.limits import Plan
+from dto.results.solution import Solution, Start, Value
+from dto.rounding import ROUNDING
+
+_HIGHER = 1e-2  # of the cost: collocation, or a price on ringing, may leave an optimum this far above a start beside it
+_TOLERATED = 1e-6  # of its typical size: what a method's tolerance leaves in a cost that vanishes
+_ACCURACY = 1e-9  # of the states at a trial point
+_OUTWARD = (1.0, 10.0, 1e3)  # in lengths of the way that a control has come
+_BACKWARD = (0.5, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6)  # shares of the way, or of the value itself, that are kept
+_MOST_CONTROLS = 12  # that are tried, those that have come the farthest first
+
+
+class NoMinimum(ConvergenceError):
+    """A method has met its stopping test, at a point that is no minimum. The message has the cause already."""
+
+
+@dataclass(frozen=True)
+class Objection:
+    """Why a point is not known to be a minimum. `status` is that of the failure, or None if a warning will do."""
+
+    sentence: str
+    status: Status | None
+    better: dict[str, Value] | None = None
+    """States and controls that cost less, by name."""
+
+
+def objection_to(plan: Plan, start: Start, solution: Solution) -> Objection | None:
+    """Return the gravest reason to doubt a solution, which has come from some `start`."""
+    if _is_convex_quadratic(plan.form):
+        return None
+    with np.errstate(all="ignore"):
+        trials = _Trials(Task(plan.layout(), None, start), solution)
+        objections = [trials.beside_start(), *map(trials.along, trials.loose_controls())]
+    found = [objection for objection in objections if objection is not None]
+    return min(found, key=lambda objection: (objection.better is None, objection.status is None), default=None)
+
+
+def _is_convex_quadratic(form: Form) -> bool:
+    """Whether all is linear but the cost, and that adds up squares, absolute values and linear terms."""
+    parts = [term for term in form.terms if term not in form.cost]
+    for term in form.cost:
+        for atom, weight in split(term.expr).items():
+            is_convex = (_is_square(atom) or isinstance(atom, sympy.Abs)) and not weight.is_negative
+            parts.append(Term(term.place, atom.args[0] if is_convex else atom))
+    return is_linear(parts)
+
+
+def _is_square(expr: sympy.Expr) -> bool:
+    return bool(expr.is_Pow and expr.exp.is_number and float(expr.exp) == 2)
+
+
+def _is_held_back(form: Form, control: Variable) -> bool:
+    """Whether a control has a quadratic cost of its own, or is a function between two bounds."""
+    jet, bounds = control.jet(), form.bounds.get(control, Bounds())
+    curvatures = [partial(partial(term.expr, jet), jet) for term in form.cost]
+    if any(curvature != 0 and not jets(curvature) - {end.jet() for end in form.moving} for curvature in curvatures):
+        return True
+    return not control.is_constant and not any(bound.has(sympy.oo, -sympy.oo) for bound in (bounds.lower, bounds.upper))
+
+
+class _Trials:
+    """The cost as a function of the controls, around a solution."""
+
+    def __init__(self, task: Task, solution: Solution) -> None:
+        self.task, self.solution, self.point = task, solution, reached(task, solution)
+
+    def feasible(self, point: Point) -> Point | None:
+        """Return the point with its state equation solved; None if that fails, or if it breaks a constraint."""
+        task = self.task
+        solved = attempted(task.forward, point, _ACCURACY, START_STEPS)
+        if solved is None or not np.isfinite(solved.cost):
+            return None
+        for violation in violations(solved).values():
+            if violation.amount and violation.amount > MET * task.scales.of(solved, violation.constraint.term):
+                return None
+        return solved
+
+    def is_clearly_lower(self, point: Point) -> bool:
+        cost = self.solution.cost
+        return point.cost < cost - _HIGHER * abs(cost) - _TOLERATED * self.task.scales.cost
+
+    def as_start(self, point: Point) -> dict[str, Value]:
+        form = self.task.form
+        values = {variable: point[variable.key] for variable in (*form.states, *form.controls)}
+        return fields(self.task.layout, values, form.end_at(point.values))
+
+    def beside_start(self) -> Objection | None:
+        start = self.feasible(self.task.start)
+        if start is None or not self.is_clearly_lower(start):
+            return None
+        sentence = (
+            f"It ended where the cost is higher than at its start, by {self.solution.cost - start.cost:.3g}. Give "
+            "other guess= values, or bounds that keep the controls nearer to them"
+        )
+        return Objection(sentence, Status.FAILED, self.as_start(start))
+
+    def way_of(self, control: Variable) -> Array:
+        return self.point[control.key] - self.task.start[control.key]
+
+    def loose_controls(self) -> list[Variable]:
+        form, sizes = self.task.form, self.task.scales.variables
+        loose = [control for control in form.controls if not _is_held_back(form, control)]
+        return sorted(loose, key=lambda control: -typical(self.way_of(control)) / sizes[control.key])[:_MOST_CONTROLS]
+
+    def along(self, control: Variable) -> Objection | None:
+        """Go on in the direction in which a control has come. At a minimum the cost rises, or a limit is in the way."""
+        key, way, size = control.key, self.way_of(control), self.task.scales.variables[control.key]
+        way = way * max(1.0, size / typical(way)) if typical(way) > _TOLERATED * size else np.full(way.shape, size)
+        noise, costs = _ACCURACY * abs(self.solution.cost) + _ACCURACY**2 * self.task.scales.cost, list[float]()
+        for trial in self.outward(key, way):
+            costs = costs or [(self.feasible(self.point) or self.point).cost]
+            costs.append(trial.cost)
+            if costs[-1] > costs[-2] + noise:
+                break
+        if len(costs) < 2 or costs[1] > costs[0] + noise:
+            return None
+        if better := next(filter(self.is_clearly_lower, self.backward(key)), None):
+            sentence = (
+                f"It ended on a plateau, where the cost no longer depends on {control.name}, though it is lower "
+                f"elsewhere. Give {control.name} a guess= at which it has an effect, or bounds around that"
+            )
+            return Objection(sentence, Status.FAILED, self.as_start(better))
+        never_rises = len(costs) > len(_OUTWARD) and costs[-1] <= min(costs) + noise
+        if never_rises and costs[-1] < costs[0] - ROUNDING * abs(costs[0]):
+            return Objection(falls_for_ever(control.name), Status.UNBOUNDED)
+        if abs(costs[1] - costs[0]) > noise:
+            return None
+        return Objection(f"The cost is flat in {control.name} there, so other values of it do as well", None)
+
+    def outward(self, key: str, way: Array) -> Iterator[Point]:
+        """Yield feasible points ever farther out, until a bound holds most of the move back."""
+        for length in _OUTWARD:
+            moved = self.task.clipped({key: self.point[key] + length * way})
+            if typical(moved[key] - self.point[key]) < length * typical(way) / 2:
+                return
+            if (trial := self.feasible(self.point.updated(moved))) is None:
+                return
+            yield trial
+
+    def backward(self, key: str) -> Iterator[Point]:
+        """Yield feasible points on the way back to the start, and at ever smaller or larger values."""
+        value, start = self.point[key], self.task.start[key]
+        candidates = [start + share * (value - start) for share in _BACKWARD] if (value != start).any() else []
+        candidates += [value * share**power for share in _BACKWARD for power in (1, -1)]
+        for candidate in candidates:
+            if (trial := self.feasible(self.point.updated(self.task.clipped({key: candidate})))) is not None:
+                yield trial
+
+
+def falls_for_ever(name: str) -> str:
+    return (
+        f"The cost has no minimum: it keeps falling as the control {name} grows in size. Bound {name}, or add a cost "
+        f"such as beta*{name}**2"
+    )

@@ -1,0 +1,209 @@
+"""Gauss–Newton steps in a trust region, for a sum of squares in a few constants.
+
+The states are eliminated: each trial solves the state equation, so the cost is ½‖r(θ)‖² in the constants θ alone, and
+falls with every step. The Jacobian of r takes one linear solve for each constant. SciPy's `least_squares` chooses the
+steps, by the reflective trust region of Branch, Coleman and Li, which keeps the bounds.
+
+A general method has neither safeguard. IPOPT's barrier pushes a parameter with one bound far out, onto a plateau where
+the model no longer responds. So a fit is brought to its minimum here first, and the method goes on from there.
+
+No shape of the region is the best from every start. So if a run ends in doubt, the next shape is tried.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy
+from sympy import Expr, S
+
+from dto.calculus.form import Form
+from dto.calculus.terms import Term, is_linear, jets, ordered_jets, partial, split
+from dto.discrete.system import Point, Values
+from dto.errors import ConvergenceError
+from dto.fitting.hessian import sensitivities
+from dto.indirect.method import IndirectMethod
+from dto.indirect.task import START_STEPS, Task
+from dto.linalg.maps import Array
+from dto.monitor import Monitor, attempted
+
+_MOST_CONSTANTS = 50  # each takes a linear solve in every step, where an adjoint would take one for all
+_TRIALS = 200  # for each constant, in one run. SciPy's own limit is half of this
+_INSIDE = 1e-3  # of its size: a start on a bound moves this far in, since the first region is as large as the start
+_IDLE = 1e-6  # of the residual: a constant that changes it by less, in moving by its own size, is on a plateau
+_DEPENDENT = 1e-7  # a singular value of the Jacobian, with columns of length 1, below which constants act as one
+_POOR = 0.03  # of the data's own sum of squares: a fit that leaves more may be a local minimum
+_BETTER = 1e-6  # of the cost: a later run must gain this to replace an earlier one, so that equal minima do not swap
+
+
+@dataclass(frozen=True)
+class _Square:
+    """weight·residual² in a term of the cost."""
+
+    term: Term
+    weight: Expr
+    residual: Expr
+
+
+def _squares(form: Form) -> list[_Square] | None:
+    """Return the squares that the cost adds up, beside data. It is None if it holds anything else."""
+    found = []
+    for term in form.cost:
+        for atom, weight in split(term.expr).items():
+            if not jets(atom):
+                continue
+            if not (atom.is_Pow and atom.exp.is_number and float(atom.exp) == 2) or weight.is_negative:
+                return None
+            found.append(_Square(term, weight, atom.base))
+    return found
+
+
+def is_nonlinear_least_squares(form: Form) -> bool:
+    """Whether a few constants, with no limits but their bounds, minimize squares that are not linear in them."""
+    if not all(control.is_constant for control in form.controls) or len(form.controls) > _MOST_CONSTANTS:
+        return False
+    if form.is_constrained or form.moving or not (squares := _squares(form)):
+        return False
+    balances = [term for balance in (*form.equations, *form.definitions) for term in balance.all_terms]
+    return not is_linear([*balances, *(Term(square.term.place, square.residual) for square in squares)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrustRegion(IndirectMethod):
+    """It only prepares the start of another method. `tol` bounds the relative size of its last step.
+
+    It ends as "acceptable" where the constants are not determined.
+    """
+
+    name: ClassVar[str] = "trust-region"
+
+    def run(self, task: Task, monitor: Monitor) -> None:
+        fit = _Fit(task, monitor)
+        best = None
+        for shape in (fit.sizes, "jac", 1.0):  # as wide as each constant is large; as it is idle; and SciPy's own
+            run = fit.descend(shape, self.tol)
+            if best is None or run.point.cost < (1 - _BETTER) * best.point.cost:
+                best = run
+            if best.is_determined and fit.is_good(best.point):
+                break
+        assert best is not None
+        point = task.backward(best.point)
+        if not best.is_determined:
+            monitor.accept()
+        monitor.record(point, steps=0, done=True, cost=point.cost)
+
+
+@dataclass(frozen=True)
+class _Run:
+    point: Point
+    is_determined: bool  # whether it has converged, to a point at which every constant has an effect of its own
+
+
+class _Fit:
+    """The residuals as a function of the constants that are free."""
+
+    def __init__(self, task: Task, monitor: Monitor) -> None:
+        self.task, self.monitor, self.squares = task, monitor, _squares(task.form) or []
+        limits = {key: task.bounds.get(key, (np.array(-np.inf), np.array(np.inf))) for key in task.controls}
+        self.keys = [key for key, (lower, upper) in limits.items() if lower < upper]
+        self.lower, self.upper = (np.array([limits[key][side].item() for key in self.keys]) for side in (0, 1))
+        guess = np.array([task.start[key].item() for key in self.keys])
+        self.typical = np.array([task.scales.variables[key] for key in self.keys])
+        self.sizes = np.where(guess == 0, self.typical, np.abs(guess))
+        margin = _INSIDE * np.minimum(self.sizes, self.upper - self.lower)
+        self.guess = guess + margin * (guess == self.lower) - margin * (guess == self.upper)
+        self.stations = [task.system.station(square.term.place) for square in self.squares]
+        weights = [
+            station.weights * station.data(square.weight)
+            for square, station in zip(self.squares, self.stations, strict=True)
+        ]
+        if not self.keys or any((each < 0).any() for each in weights):
+            raise ConvergenceError("the cost is no sum of squares in free constants")
+        self.roots = [np.sqrt(each) for each in weights]
+        self.start = task.forward(task.start.updated(self._controls(self.guess)))
+        self.unit = float(np.linalg.norm(self._residuals_at(self.start))) or 1.0
+        if not np.isfinite(self.unit):
+            raise ConvergenceError("the cost is not finite at the guess")
+        monitor.record(self.start, steps=0, cost=self.start.cost)
+        self._accepted = self._latest = self.start
+        self._slopes: list[Values] = []  # of the states at the accepted point, which predict those of a trial
+
+    def _controls(self, constants: Array) -> Values:
+        return {key: np.full((1, 1), value) for key, value in zip(self.keys, constants, strict=True)}
+
+    def _constants(self, point: Point) -> Array:
+        return np.array([point[key].item() for key in self.keys])
+
+    def _residuals_at(self, point: Point) -> Array:
+        parts = zip(self.squares, self.stations, self.roots, strict=True)
+        return np.concatenate([(root * point.sampled(square.residual, at)).ravel() for square, at, root in parts])
+
+    def residuals(self, constants: Array) -> Array:
+        """They are infinite where the state equation has no solution nearby, which shrinks the region."""
+        task, moves = self.task, (constants - self._constants(self._accepted)) / self.typical
+        trial = self._accepted.updated(self._controls(constants))
+        starts = [trial]
+        if self._slopes and task.states and not task.is_linear(task.states):
+            changes = {key: np.tensordot(moves, [slope[key] for slope in self._slopes], 1) for key in task.states}
+            starts.insert(0, trial.moved(changes))
+        for start in starts:
+            if (point := attempted(lambda start=start: task.forward(start, steps=START_STEPS))) is not None:
+                self._latest = point
+                return self._residuals_at(point) / self.unit
+        return np.full(sum(root.size for root in self.roots), np.inf)
+
+    def jacobian(self, constants: Array) -> Array:
+        """It is asked for at each point that is accepted, which is the one that was tried last."""
+        task, point = self.task, self._latest
+        if point is not self._accepted and not np.array_equal(constants, self.guess):
+            self.monitor.record(point, cost=point.cost)
+        reached = task.form.reaches([square.term for square in self.squares])
+        entries = [(task.system.variables[key], 0) for key in self.keys]
+        self._accepted, self._slopes = point, list(sensitivities(task, point, entries, reached))
+        blocks = []
+        for square, station, root in zip(self.squares, self.stations, self.roots, strict=True):
+            block = np.zeros((len(self.keys), *station.shape))
+            for jet in ordered_jets(square.residual):
+                factor = root * point.evaluate(partial(square.residual, jet), station)
+                block += [factor * station.sampler(jet)(change[jet.key]) for change in self._slopes]
+            blocks.append(block.reshape(len(self.keys), -1))
+        return np.nan_to_num(np.hstack(blocks).T / self.typical / self.unit, posinf=0, neginf=0)
+
+    def descend(self, shape: Array | str | float, tol: float) -> _Run:
+        """Run from the guess, in a region of some `shape`."""
+        self._accepted, self._slopes = self.start, []
+        with np.errstate(all="ignore"):
+            run = scipy.optimize.least_squares(
+                self.residuals,
+                self.guess,
+                self.jacobian,
+                (self.lower, self.upper),
+                x_scale=shape,
+                xtol=tol,
+                ftol=tol,
+                gtol=np.finfo(float).eps,
+                max_nfev=_TRIALS * len(self.keys),
+            )
+        inside = run.active_mask == 0
+        constants = np.where(inside, run.x, np.where(run.active_mask < 0, self.lower, self.upper))
+        point = self._accepted.updated(self._controls(constants))
+        columns = (run.jac * np.maximum(np.abs(run.x), self.sizes))[:, inside]
+        return _Run(point, run.success and _determines(columns, run.fun))
+
+    def is_good(self, point: Point) -> bool:
+        """Whether the residuals are small beside the variation of the values that they compare."""
+        variation = 0.0
+        for square, station, root in zip(self.squares, self.stations, self.roots, strict=True):
+            data = np.broadcast_to(station.data(split(square.residual).get(S.One, S.Zero)), station.shape)
+            variation += float(np.sum((root * (data - np.median(data) * (np.ptp(data) > 0))) ** 2))
+        return not variation or bool(np.sum(self._residuals_at(point) ** 2) <= _POOR * variation)
+
+
+def _determines(columns: Array, residuals: Array) -> bool:
+    """Whether each constant changes the residuals, and in a way of its own."""
+    lengths = np.linalg.norm(columns, axis=0)
+    if not (lengths > _IDLE * np.linalg.norm(residuals)).all():
+        return False
+    return bool(np.linalg.svd(columns / lengths, compute_uv=False).min(initial=1.0) > _DEPENDENT)
