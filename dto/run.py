@@ -15,6 +15,7 @@ from dto.errors import ConvergenceError, OutOfMemory, UnsupportedError, warn
 from dto.fitting.least_squares import TrustRegion, is_nonlinear_least_squares
 from dto.importing import collector_paused, import_pyomo
 from dto.indirect.method import IndirectMethod
+from dto.indirect.methods.descent import ConjugateGradient
 from dto.indirect.route import solve_indirectly
 from dto.indirect.task import NEWTON_STEPS, ROUGH, START_STEPS, Task
 from dto.monitor import Method, Monitor, Progress, Status
@@ -22,7 +23,7 @@ from dto.nlp.ipopt.method import Ipopt
 from dto.nlp.method import NlpMethod
 from dto.planning.head_start import head_start_pays, starts_from_a_fit, takes_head_start
 from dto.planning.limits import Plan
-from dto.planning.methods import default_indirect
+from dto.planning.methods import default_indirect, objection
 from dto.problem.statement import Problem
 from dto.results.solution import Solution, Start
 
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _HEAD_START_STEPS = 25  # an indirect method that needs more is lost, and IPOPT is the surer
 _MARGIN, _FINEST_TOL = 1e-4, 1e-12  # its tolerance is on a step, and IPOPT's on residuals, which stiffness magnifies
 _POLISHED = 1e-2  # of the cost: what collocation may add to the least one of its grid
+_DESCENT_STEPS = 200
 _FIT_STEPS = 30_000  # the trust region has a limit of its own for each run
 _ENDS_ALL = Status.INTERRUPTED, Status.MAX_SECONDS
 
@@ -46,8 +48,6 @@ class Runner:
     def __init__(self, problem: Problem, progress: Progress | None = None) -> None:
         self._problem, self._progress = problem, progress
         self.has_failed = False
-        self.remarks: list[str] = []
-        """Sentences about the solution, for the user to be warned of once it stands."""
         self._has_solved = False
         self._sound_cost = -math.inf  # that of a fit which a trust region has found to be good and determined
 
@@ -75,8 +75,13 @@ class Runner:
 
     def descended(self, plan: Plan, method: Method, start: Start) -> Solution | None:
         """Return the solution of a method that descends from its start, as a barrier does not; None if that fails."""
-        descent = replace(default_indirect(plan.form), max_seconds=method.max_seconds)
-        return self.fitted(plan, method, start) or self._attempted(plan, descent, start)
+        if (fit := self.fitted(plan, method, start)) is not None:
+            return fit
+        descents = ConjugateGradient(max_iterations=_DESCENT_STEPS), default_indirect(plan.form)
+        for descent in (descent for descent in descents if not objection(descent, plan.form, plan.space)):
+            if (solution := self._attempted(plan, replace(descent, max_seconds=method.max_seconds), start)) is not None:
+                return solution
+        return None
 
     def _provisional(self, plan: Plan, method: Method, start: Start) -> Solution:
         if takes_head_start(method) and not self.has_failed and head_start_pays(plan):

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from dto.accuracy.adaptation import adapted
 from dto.accuracy.aims import check_rtol
-from dto.accuracy.first_solve import minimum
+from dto.accuracy.first_solve import FirstSolve
 from dto.accuracy.simulation.loop import refined_simulation
 from dto.calculus.form import Form, normal_form, require_optimization
 from dto.calculus.splines import has_flat_arcs
-from dto.diagnosis.causes import diagnosing, unbounded
+from dto.diagnosis.causes import Examination, diagnosing, unbounded
 from dto.diagnosis.resolution import examine
 from dto.diagnosis.stability import instability
 from dto.diagnosis.switches import check_switches
@@ -119,17 +119,18 @@ def solve(
 
     with reporting(progress, chosen.name) as report, centring.restoring():
         _require_minimum(problem, plan, chosen)
-        runner, start = Runner(problem, centring.reporting(report)), centring.start(start)
-        with diagnosing(centring.form):
+        examination = Examination(problem, partial(_small_plan, problem, centring.form, space, time, free))
+        examination.is_watching = not follows_a_path(chosen)
+        runner, start = Runner(problem, examination.watching(centring.reporting(report))), centring.start(start)
+        first = FirstSolve(runner, examination, chosen)
+        with diagnosing(examination):
             if refines:
-                found = adapted(problem, runner, plan, chosen, start, free, rtol, budget)
+                found = adapted(first, plan, start, free, rtol, budget)
             elif follows_a_path(chosen):
                 found = runner.solved(plan, chosen, start)
             else:
-                found = minimum(runner, chosen, lambda plan, start: runner.solved(plan, chosen, start), plan, start)
+                found = first.minimum(lambda plan, start: runner.solved(plan, chosen, start), plan, start)
     found = centring.restored(found)
-    for remark in runner.remarks:
-        warn(f"{remark}.")
     if refines.time and not takes_splines(chosen) and has_flat_arcs(form):
         warn(
             f"{chosen.name} cannot put a control's jumps and singular arcs on elements of their own, so the control "
@@ -139,7 +140,15 @@ def solve(
         warn(f"{sentence}.")
     timings = {"derive": 0.0, **found.timings}
     timings["derive"] += deriving
-    return _announced(replace(found, seconds=found.seconds + deriving, timings=timings))
+    found = _announced(replace(found, seconds=found.seconds + deriving, timings=timings), first.remark)
+    return replace(found, status=Status.ACCEPTABLE.value) if first.is_on_plateau else found
+
+
+def _small_plan(
+    problem: Problem, form: Form, space: Space | str | None, time: TimeScheme | str | None, free: Free
+) -> Plan:
+    """The grid on which a problem is examined. It is the same for every method."""
+    return starting_plan(problem, form, DIRECT, space, time, free, Budget(None))
 
 
 def _ranked(
@@ -165,18 +174,20 @@ def _examine(plan: Plan, refines: Free, max_unknowns: int | None) -> None:
 
 
 def _require_minimum(problem: Problem, plan: Plan, method: Method) -> None:
-    if cause := unbounded(plan):
+    if cause := unbounded(problem, plan):
         first = (forward := Forward(problem, plan.form, {})).solved(forward.task(plan.layout()))
         raise ConvergenceError(cause, replace(first, method=method.name, route=method.route, status=Status.UNBOUNDED))
     if not regularizes_itself(method) and (sentence := unpriced(plan.form)):
         warn(f"{sentence}.")
 
 
-def _announced(solution: Solution) -> Solution:
+def _announced(solution: Solution, remark: str | None = None) -> Solution:
     if solution.status == Status.ACCEPTABLE:
         warn(f'{solution.method} stopped at an "acceptable" point, short of its tolerance. Check it with verify().')
     if solution.fit and solution.fit.parameters and solution.fit.parameters.doubt:
         warn(f"{solution.fit.parameters.doubt}.")
+    elif remark:
+        warn(f"{remark}.")
     return solution
 
 

@@ -16,7 +16,7 @@ from dto.accuracy.estimate.control import ControlError, SettingsError
 from dto.accuracy.estimate.cost import CostError
 from dto.accuracy.estimate.evidence import Aims, Evidence, Marking, joined, reduction_for
 from dto.accuracy.estimate.fits import FitError
-from dto.accuracy.first_solve import first_solve, minimum
+from dto.accuracy.first_solve import FirstSolve
 from dto.accuracy.refinement import Need, refined
 from dto.calculus.splines import has_curvature, has_flat_arcs, is_spline
 from dto.diagnosis.causes import SURER_ON_ARCS
@@ -27,7 +27,6 @@ from dto.planning.budget import Budget
 from dto.planning.directions import in_weak_form
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
-from dto.problem.statement import Problem
 from dto.problem.symbols import TIME
 from dto.results.solution import Solution, Start
 from dto.run import Runner
@@ -48,10 +47,8 @@ class _Latest(NamedTuple):
 
 
 def adapted(
-    problem: Problem,
-    runner: Runner,
+    first: FirstSolve,
     plan: Plan,
-    method: Method,
     start: Start,
     free: Free,
     rtol: float | None,
@@ -64,6 +61,7 @@ def adapted(
     ConvergenceError
         If the first solve fails, or a given `rtol` is not reached. Without one, a large error draws a warning.
     """
+    runner, method = first.runner, first.method
     if plan.exploits_collocation:
         if rtol is None:
             return runner.solved(plan, method, start)  # which warns that no grid can be trusted
@@ -72,9 +70,8 @@ def adapted(
             "to a wrong value. Use Legendre, or an indirect method."
         )
     started, optimization = perf_counter(), _Optimization(runner, method, free, rtol)
-    solve = partial(minimum, runner, method, optimization.solve_from)
-    plan, first = first_solve(problem, plan, start, free, budget, solve)
-    solution = refine(optimization, plan, first, budget, started)
+    plan, coarse = first.on_a_suitable_grid(plan, start, free, budget, optimization.solve_from)
+    solution = refine(optimization, plan, coarse, budget, started)
     for remark in optimization.remarks():
         warn(f"{remark}.")
     return solution

@@ -9,111 +9,133 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from time import perf_counter
-
-import numpy as np
+from functools import partial
 
 from dto.accuracy.simulation.loop import refined_simulation
-from dto.diagnosis.feasibility import feasible_start
-from dto.diagnosis.minimum import NoMinimum, objection_to
-from dto.diagnosis.search import Search
+from dto.diagnosis.causes import Examination, shows_something
+from dto.diagnosis.minimum import objection_to
+from dto.diagnosis.search import Diagnosed
 from dto.discrete.faults import floating
+from dto.discrete.outcome import conclude, presented
 from dto.discrete.values import fields
-from dto.errors import ConvergenceError, Error, Interrupted, UnsupportedError
+from dto.errors import ConvergenceError, UnsupportedError
 from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
 from dto.indirect.task import Task
-from dto.monitor import Method, Status, attempted
+from dto.monitor import Method, Monitor, Status, attempted
 from dto.planning.budget import Budget
 from dto.planning.head_start import starts_from_a_fit
 from dto.planning.limits import Plan
 from dto.planning.starting import Free
 from dto.problem.statement import Problem
 from dto.results.solution import Solution, Start
-from dto.routes import FORWARD, INDIRECT
+from dto.routes import FORWARD
 from dto.run import Runner
+
+Solve = Callable[[Plan, Start], Solution]
 
 _ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
 _TRIAL = 1e-3  # the accuracy to which a grid must yield the states of the guess
-_SEARCH = 10  # seconds for the search of a feasible point, beyond those of the solve that failed
 _RESTARTS = 3  # from a better point; each may take one control off its plateau
 _LIMITS = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.MAX_ITERATIONS)
 
 
-def first_solve(
-    problem: Problem, plan: Plan, start: Start, free: Free, budget: Budget, solve: Callable[[Plan, Start], Solution]
-) -> tuple[Plan, Solution]:
-    """The plan that was solved, and its solution. If every attempt fails, the error is that of the first."""
-    try:
-        return _on_a_suitable_grid(problem, plan, start, free, budget, solve)
-    except ConvergenceError as error:
-        last = error.solution
-        if not plan.form.is_constrained or last is None or last.status not in (Status.INFEASIBLE, Status.FAILED):
-            raise
-        search = Search(replace(plan, route=INDIRECT), perf_counter() + _SEARCH + last.seconds)
+class FirstSolve:
+    """Solves on the first grid, sees that the result is a minimum, and has the problem examined if that fails."""
+
+    def __init__(self, runner: Runner, examination: Examination, method: Method) -> None:
+        self.runner, self.examination, self.method = runner, examination, method
+        self.remark: str | None = None
+        """A sentence if the minimum is not the only one nearby."""
+        self.is_on_plateau = False
+        """Whether a fit has ended where some constant has no effect. Its other estimates may still be of use."""
+
+    def on_a_suitable_grid(
+        self, plan: Plan, start: Start, free: Free, budget: Budget, solve: Solve
+    ) -> tuple[Plan, Solution]:
+        """Return the plan that was solved, and its solution. If every attempt fails, the error is that of the first."""
+        checked = partial(self.minimum, solve)
         try:
-            with np.errstate(all="ignore"):
-                feasible = feasible_start(search, last)
-            if feasible is not None:
-                return plan, solve(plan, feasible)
-        except Interrupted:
-            raise
-        except Error:
-            pass
-        raise
+            return self._on_a_grid_for_the_guess(plan, start, free, budget, checked)
+        except ConvergenceError as error:
+            last = error.solution
+            if isinstance(error, Diagnosed) or last is None or last.status not in (Status.INFEASIBLE, Status.FAILED):
+                raise
+            closest = self.examination.closest
+            if closest is None or closest.violated or (found := attempted(checked, plan, closest.values)) is None:
+                raise
+            return plan, found
 
+    def minimum(self, solve: Solve, plan: Plan, start: Start) -> Solution:
+        """Solve, and see that the solution is a minimum. If a better point turns up, go on from there.
 
-def minimum(
-    runner: Runner, method: Method, solve: Callable[[Plan, Start], Solution], plan: Plan, start: Start
-) -> Solution:
-    """Solve, and see that the solution is a minimum. If a better point turns up, go on from there.
+        Raises
+        ------
+        ConvergenceError
+            If the method fails, the cost falls for ever, or the method ends above a known point time and again.
+        """
+        solution = self._converged(solve, plan, start)
+        self.examination.is_watching = False
+        for restarts_left in range(_RESTARTS, -1, -1):
+            if self.runner.has_fitted(solution) or (objection := objection_to(plan, start, solution)) is None:
+                break
+            if objection.better is not None and restarts_left:
+                start = objection.better
+                solution = solve(plan, self.runner.descended(plan, self.method, start) or start)
+            elif objection.better is None and plan.form.fits_constants:
+                self.remark, self.is_on_plateau = objection.sentence, True
+                break
+            elif objection.status is None:
+                self.remark = objection.sentence
+                break
+            else:
+                message = f"{self.method.name} did not converge. {objection.sentence}."
+                raise Diagnosed(message, replace(solution, status=objection.status))
+        return solution
 
-    Raises
-    ------
-    ConvergenceError
-        If the cost falls for ever, or the method ends above a known point time and again.
-    """
-    try:
-        solution = solve(plan, start)
-    except ConvergenceError as error:
-        is_lost = error.solution is not None and error.solution.status not in (Status.INTERRUPTED, Status.MAX_SECONDS)
-        if not is_lost or starts_from_a_fit(method) or not (fit := runner.fitted(plan, method, start)):
-            raise
-        solution = solve(plan, fit)
-    for attempt in range(_RESTARTS + 1):
-        if runner.has_fitted(solution) or not (objection := objection_to(plan, start, solution)):
-            break
-        if objection.status is None:
-            runner.remarks += [] if plan.form.fits_constants else [objection.sentence]  # a fit has its own words
-            break
-        if objection.better is None or attempt == _RESTARTS:
-            message = f"{method.name} did not converge. {objection.sentence}."
-            raise NoMinimum(message, replace(solution, status=objection.status))
-        start = objection.better
-        solution = solve(plan, runner.descended(plan, method, start) or start)
-    return solution
+    def _converged(self, solve: Solve, plan: Plan, start: Start) -> Solution:
+        """A method that has failed on a fit by itself gets the start that the others have from the first."""
+        try:
+            return solve(plan, start)
+        except ConvergenceError as error:
+            self.examination.require_no_fault(error)
+            if not shows_something(error) or starts_from_a_fit(self.method):
+                raise
+            if (fit := self.runner.fitted(plan, self.method, start)) is None:
+                raise
+        return solve(plan, fit)
 
-
-def _on_a_suitable_grid(
-    problem: Problem, plan: Plan, start: Start, free: Free, budget: Budget, solve: Callable[[Plan, Start], Solution]
-) -> tuple[Plan, Solution]:
-    """On the plan's grid if that can be done. Interior paths are slow to fail, so their grid is tried first."""
-    if start is not None or not free.space or not plan.form.states or floating(plan.form):
-        return plan, solve(plan, start)
-    if plan.route.has_model or inequalities(plan.form):
-        task = Task(plan.layout())
-        start = {} if task.is_linear(task.states) else task.states_of_guess(_TRIAL)
-        if start is None:
-            plan, start = _simulated(problem, plan, free, budget) or (plan, None)
+    def _on_a_grid_for_the_guess(
+        self, plan: Plan, start: Start, free: Free, budget: Budget, solve: Solve
+    ) -> tuple[Plan, Solution]:
+        """On the plan's grid if that can be done. Interior paths are slow to fail, so their grid is tried first."""
+        problem = self.examination.problem
+        if start is not None or not free.space or not plan.form.states or floating(plan.form):
             return plan, solve(plan, start)
-    try:
-        return plan, solve(plan, start if plan.route.has_model and start else None)
-    except ConvergenceError as error:
-        if error.solution is None or error.solution.status in _LIMITS or isinstance(error, NoMinimum):
-            raise
-        if (found := _simulated(problem, plan, free, budget)) is None:
-            raise
-    return found[0], solve(*found)
+        if plan.route.has_model or inequalities(plan.form):
+            task = Task(plan.layout())
+            start = {} if task.is_linear(task.states) else task.states_of_guess(_TRIAL)
+            if start is None:
+                self._require_states(task)
+                plan, start = _simulated(problem, plan, free, budget) or (plan, None)
+                return plan, solve(plan, start)
+        try:
+            return plan, solve(plan, start if plan.route.has_model and start else None)
+        except ConvergenceError as error:
+            if error.solution is None or error.solution.status in _LIMITS or isinstance(error, Diagnosed):
+                raise
+            if (found := _simulated(problem, plan, free, budget)) is None:
+                raise
+        return found[0], solve(*found)
+
+    def _require_states(self, task: Task) -> None:
+        """The guess has none on this grid. Raise if it is known that no controls have any, on any grid."""
+        if (found := self.examination.runaway) is not None:
+            monitor = Monitor(self.method, status=found.status)
+            values = {variable: task.start[variable.key] for variable in (*task.form.states, *task.form.controls)}
+            parts = presented(self.examination.problem, task.layout, values)
+            guess = conclude(monitor, task.start.cost, task.unknowns, **parts)
+            raise Diagnosed(f"{self.method.name} did not converge. {found.sentence}", guess)
 
 
 def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tuple[Plan, Start] | None:

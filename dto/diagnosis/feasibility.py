@@ -1,181 +1,195 @@
-"""Whether any control meets the constraints, found by minimizing their violation alone.
+"""Whether any control meets the constraints, and which of them conflict, by the problem of least violation.
 
-A search that ends short of zero proves nothing by itself. Where the equations and the violated constraints are
-linear, the violation is convex, so its tangent plane at the best point bounds it from below. Only that is a proof.
+Each constraint g ≤ b is made elastic, as g − s ≤ b, and the mean of s² replaces the cost. The equations and the bounds
+of the controls stay as they are. At the minimum, the constraints that conflict share the violation and the others have
+none. So the answer is in the user's own limits, where a method that gives up spreads it over the equations.
+
+Where all is linear, that problem is convex, and a minimum above zero is a proof. Else it is a local search.
 """
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 import sympy
 
-from dto.calculus.optimality import optimality
-from dto.calculus.terms import Place, Term
-from dto.diagnosis.search import MET, Finding, Search, reached
+from dto.calculus.form import Form, pruned
+from dto.calculus.optimality import state_bounds
+from dto.calculus.origins import data_part
+from dto.calculus.terms import Kind, Role, Term, Variable, is_linear, keys
+from dto.diagnosis.search import Finding, Search, reached
+from dto.discrete.scales import COST, typical
 from dto.discrete.system import Point
 from dto.discrete.values import fields
 from dto.discrete.violations import Violation, excess, violations
-from dto.errors import ConvergenceError
-from dto.indirect.task import Task
-from dto.linalg.maps import Array
-from dto.linalg.packing import Packing
-from dto.monitor import Status
-from dto.results.solution import Solution, Value
+from dto.indirect.task import ROUGH, START_STEPS, Task
+from dto.monitor import Status, attempted
+from dto.results.solution import Solution, Start, Value
 
-_EVALUATIONS = 150  # of the violation, from each start
-# A proof needs a slope near zero, so the search goes on while it gains anything, and remembers many steps.
-_OPTIONS = {"maxfun": _EVALUATIONS, "ftol": 0, "gtol": 0, "maxcor": 30}
-_REACH = 1e4  # in typical sizes: how far a proof covers a control that has no bound
-_FAR = 1e-2  # a relative violation that is worth a suspicion even where the search has not settled
+_SLACK = "[slack]"  # what the names of the added controls begin with. No user's name has a bracket
+_STEPS = 150  # of the method, from each start
+_EFFORT = 1e-10  # the price of a control's square, in typical sizes. It only makes the least violation unique
+_REACH = 1e4  # in typical sizes: how far a verdict covers a control that has no bound
+_VIOLATED = 1e-4  # of a constraint's size: the root of a method's tolerance, which is what that leaves of a slack
+_USUAL = 1e-4  # a mean square violation, for the method's tolerance to be relative to
+_HELD = 1e-3  # of its size: a control that is this near to a bound is held by it
 _FINER = 1.5  # the refinement on which a violation must persist
 
 
 @dataclass(frozen=True)
-class _Closest:
-    """The least violation found. `violated` is in order of relative size, and empty at a feasible point."""
+class Closest:
+    """The point of least violation. `violated` is in order of relative size, and empty at a feasible point."""
 
     size: float  # the relative root mean square
     violated: list[Violation]
-    proven: bool = False
-    suspicious: bool = False
+    values: dict[str, Value]  # the states and the controls, by name
+    cures: list[str]  # a clause for each limit that it rests on, beside those that it violates
+    is_least: bool  # whether larger controls would not do better
+    is_convex: bool
 
 
-def feasibility(search: Search, last: Solution) -> Finding | None:
-    """Confirm, suspect or refute that the problem is infeasible."""
-    plan, form = search.plan, search.plan.form
-    if not form.is_constrained:
-        return None
-    closest = _Violation(search).least(last)
-    if not closest.violated and last.status == Status.INFEASIBLE:
-        return Finding(
-            Status.FAILED,
-            "It stalled where constraints are violated, although some controls meet them all. Give guess= values "
-            "nearer to those, or use another method.",
-        )
-    if not closest.proven and not closest.suspicious:
+def infeasibility(search: Search, closest: Closest) -> Finding | None:
+    """Return what a least violation shows, once it has been looked at on a finer grid too."""
+    plan = search.plan
+    if not closest.violated or not closest.is_least:
         return None
     worst = ", and ".join(map(str, closest.violated[:3]))
     finer = replace(plan, space=plan.space.refined(_FINER), time=plan.time and plan.time.refined(_FINER))
-    persists = False
-    with suppress(ConvergenceError):
-        if not finer.excess(None):
-            again = _Violation(replace(search, plan=finer)).least(last)
-            if not again.violated:
-                return Finding(
-                    Status.FAILED, f"On this grid {worst}, but on {finer} the constraints can be met. Use that."
-                )
-            persists = again.size > closest.size / _FINER
-    bounded = ", ".join(dict.fromkeys(each.name for each in form.controls if each in form.bounds))
-    cure = f"Relax {'them' if closest.violated[1:] else 'it'}{f', or widen the bounds of {bounded}' if bounded else ''}"
-    if closest.proven:
-        verdict = "is infeasible" if persists else f"is infeasible on the grid {plan}"
-        return Finding(
-            Status.INFEASIBLE, f"The problem {verdict}: with the controls that come closest, {worst}. {cure}."
+    again = None if finer.excess(None) else _Elastic(replace(search, plan=finer)).closest_from(closest.values)
+    if again is not None and not again.violated:
+        return Finding(Status.FAILED, f"On this grid {worst}, but on {finer} the constraints can be met. Use that.")
+    cure = ", or ".join([f"Relax {'them' if closest.violated[1:] else 'it'}", *closest.cures])
+    persists = again is not None and again.size > closest.size / _FINER
+    verdict = f"{'is' if closest.is_convex else 'seems'} infeasible{'' if persists else f' on the grid {plan}'}"
+    if closest.is_convex:
+        sentence = f"The problem {verdict}: with the controls that come closest, {worst}. {cure}."
+    else:
+        sentence = (
+            f"The problem {verdict}: with the best controls that a local search found, {worst}. {cure}, or try other "
+            "guess= values."
         )
-    return Finding(
-        Status.INFEASIBLE,
-        f"The problem seems infeasible: with the best controls that a local search found, {worst}. {cure}, or try "
-        "other guess= values.",
-    )
+    return Finding(Status.INFEASIBLE, sentence, is_of_the_grid=not persists)
 
 
-def feasible_start(search: Search, last: Solution) -> dict[str, Value] | None:
-    """States and controls that meet all constraints, by name; None if the search finds none."""
-    violation = _Violation(search)
-    if violation.least(last).violated or violation.lowest >= MET**2:
-        return None
-    form, best = search.plan.form, violation.best
-    end = form.end_at(best.values)
-    return fields(violation.task.layout, {each: best[each.key] for each in (*form.states, *form.controls)}, end)
+def least_violation(search: Search, last: Solution | None = None) -> Closest | None:
+    """Return the best from a few starts, among them the `last` iterate of a run; None if no search converges."""
+    elastic, best = _Elastic(search), None
+    if (feasible := elastic.guess_if_feasible()) is not None:
+        return feasible
+    for start in elastic.starts(last):
+        found = elastic.closest_from(start)
+        if found is not None and (not found.violated or found.is_convex):
+            return found
+        if found is not None and (best is None or found.size < (1 - _HELD) * best.size):
+            best = found
+    return best
 
 
-class _Feasible(Exception):
-    """Ends the search."""
-
-
-class _Violation:
-    """The mean square violation as a function of the controls, in units in which a typical control has length 1.
-
-    With the violations as the multipliers and no cost, the adjoint gives its gradient.
-    """
+class _Elastic:
+    """The problem of least violation on one grid."""
 
     def __init__(self, search: Search) -> None:
-        priced, form = search.task(), search.plan.form
-        conditions = optimality(replace(form, cost=(Term(Place(None, None), sympy.S.Zero),)))
-        self.task = task = Task(priced.layout, conditions, tick=search.tick)
-        self.constraints = {each.multiplier.key: each for each in conditions.constraints}
-        self.sizes = {key: priced.constraint_size(key) for key in self.constraints}
-        self.shares = {key: task.weights(key) / task.weights(key).sum() for key in (*self.constraints, *task.controls)}
-        self.typical = {key: priced.scales.variables[key] for key in task.controls}
-        self.units = {key: self.typical[key] / np.sqrt(self.shares[key]) for key in task.controls}
-        self.packing = Packing({key: unit.shape for key, unit in self.units.items()}, self.units)
-        self.lower, self.upper = (
-            self.packing.pack({key: task.bounds.get(key, (-np.inf, np.inf))[side] for key in self.units})
-            for side in (0, 1)
+        self.search, self.form = search, search.plan.form
+        self.task = task = Task(search.plan.layout(), tick=search.tick)
+        self.constraints = (*state_bounds(self.form), *self.form.constraints)
+        self.sizes = {each.multiplier.name: task.scales.of(task.start, each.term) for each in self.constraints}
+
+    def _mean_square(self, term: Term) -> Term:
+        measure = self.task.system.station(term.place).weights.sum()
+        return replace(term, expr=term.expr**2 / sympy.Float(measure))
+
+    def _elastic_form(self) -> Form:
+        form, scales = self.form, self.task.scales
+        variables, constraints, cost = dict(form.variables), [], []
+        sizes = {**scales.variables, COST: _USUAL}
+        for k, constraint in enumerate(self.constraints):
+            term, multiplier = constraint.term, constraint.multiplier
+            slack = replace(multiplier, role=Role.CONTROL, name=f"{_SLACK}{k}", component=None)
+            variables[slack.key], sizes[slack.key] = slack, 1.0
+            stretched = replace(term, expr=term.expr - sympy.Float(self.sizes[multiplier.name]) * slack.jet())
+            constraints.append(replace(constraint, multiplier=replace(slack, role=Role.MULTIPLIER), term=stretched))
+            cost.append(self._mean_square(Term(slack.place, slack.jet(), label=term.label)))
+        for control in form.controls:
+            effort = control.jet() * sympy.Float(_EFFORT**0.5 / scales.variables[control.key])
+            cost.append(self._mean_square(Term(control.place, effort, label=f"The control {control.name}")))
+        bounds = {variable: pair for variable, pair in form.bounds.items() if variable.role == Role.CONTROL}
+        elastic = replace(form, variables=variables, constraints=tuple(constraints), cost=tuple(cost), bounds=bounds)
+        return pruned(replace(elastic, sizes=sizes))
+
+    def _by_name(self, point: Point) -> dict[str, Value]:
+        values = {variable: point[variable.key] for variable in (*self.form.states, *self.form.controls)}
+        return fields(self.task.layout, values, self.form.end_at(point.values))
+
+    def guess_if_feasible(self) -> Closest | None:
+        point = attempted(self.task.forward, self.task.start, ROUGH, START_STEPS)
+        return None if point is None or (closest := self._judged(point)).violated else closest
+
+    def starts(self, last: Solution | None) -> Iterator[Start]:
+        """Yield the guess, a last iterate, and points on either side of the guess that no symmetry leads back from."""
+        task, random = self.task, np.random.default_rng(0)
+        yield None
+        if last is not None:
+            yield self._by_name(reached(task, last))
+        step = {key: task.scales.variables[key] * random.uniform(0, 1, task.start[key].shape) for key in task.controls}
+        for sign in (1, -1):
+            moved = task.within_bounds(task.start.moved(step, sign))
+            if (point := attempted(task.forward, moved, ROUGH, START_STEPS)) is not None:
+                yield self._by_name(point)
+
+    def closest_from(self, start: Start) -> Closest | None:
+        solution = self.search.optimum(self._elastic_form(), start, _STEPS)
+        return None if solution is None else self._judged(reached(self.task, solution))
+
+    def _judged(self, point: Point) -> Closest:
+        task, found = self.task, violations(point)
+        shares = {name: violation.amount / self.sizes[name] for name, violation in found.items()}
+        violated = [found[name] for name in sorted(shares, key=shares.__getitem__, reverse=True)]
+        violated = [each for each in violated if shares[each.constraint.multiplier.name] > _VIOLATED]
+        square = sum(
+            typical(excess(point, each), task.system.station(each.term.place).weights) ** 2
+            / self.sizes[each.multiplier.name] ** 2
+            for each in self.constraints
         )
-        self.best, self.lowest, self.highest = task.start, np.inf, 0.0
+        # At the minimum, the slope of the violation balances that of the price, which tells how far it could fall.
+        pulls = (
+            typical(point[key]) / task.scales.variables[key] * (1 if _is_boxed(task, key) else _REACH)
+            for key in task.controls
+        )
+        is_least = 2 * _EFFORT * sum(pulls) < square
+        terms = [term for equation in self.form.equations for term in equation.all_terms]
+        terms += [violation.constraint.term for violation in violated]
+        used = self.form.reaches(terms)
+        terms += [term for inner in self.form.definitions if inner.variable.key in used for term in inner.terms]
+        cures = [cure for violation in violated for cure in self._conditions_at(point, violation)]
+        cures += filter(None, (self._held(point, control) for control in self.form.controls))
+        values = self._by_name(point)
+        return Closest(square**0.5, violated, values, list(dict.fromkeys(cures)), is_least, is_linear(terms))
 
-    def measure(self, vector: Array) -> tuple[float, Array]:
-        """Its value and its gradient."""
-        task, units, sizes = self.task, self.units, self.sizes
-        point = task.forward(self.best.updated(self.packing.unpack(vector)))
-        over = {key: excess(point, each) / sizes[key] for key, each in self.constraints.items()}
-        total = sum(float(np.sum(self.shares[key] * over[key] ** 2)) for key in over)
-        self.highest = max(self.highest, total)
-        if total < self.lowest:
-            self.best, self.lowest = point, total
-        if total < MET**2:
-            raise _Feasible
-        multipliers = {key: 2 * over[key] / sizes[key] / task.weights(key).sum() for key in over}
-        gradient = task.gradient(task.backward(point.updated(multipliers)))
-        return total, self.packing.pack({key: gradient[key] * task.weights(key) * units[key] ** 2 for key in units})
+    def _conditions_at(self, point: Point, violation: Violation) -> Iterator[str]:
+        """Yield a clause for each boundary condition that gives a state a value where it is violated most."""
+        term, layout = violation.constraint.term, self.task.layout
+        if term.place.region is None or term.place.region.kind != Kind.NODES:
+            return
+        amounts = np.abs(excess(point, violation.constraint)).max(axis=0)
+        worst = layout.quadrature(term.place.region).points[amounts.argmax()]
+        for equation in (equation for equation in self.form.equations if equation.variable.key in keys([term])):
+            for wall in (wall for wall in equation.all_terms if wall.place.sides and data_part(wall.expr) != 0):
+                if (layout.grid.points[layout.grid.boundary_nodes(wall.place.sides)] == worst).all(axis=1).any():
+                    yield f"change {wall.label[0].lower()}{wall.label[1:]} on {', '.join(wall.place.sides)}"
 
-    def least(self, last: Solution) -> _Closest:
-        """From the guess, and unless that ends in a proof, from the last iterate and from either side of the guess."""
-        guess, ended = self.packing.pack(self.task.start.values), self.packing.pack(reached(self.task, last).values)
-        step = self.packing.pack(self.typical)
-        step *= np.random.default_rng(0).uniform(0, 1, step.shape)  # no symmetry may lead back to the guess
-        bounds, settled = scipy.optimize.Bounds(self.lower, self.upper), True
-        for start in (guess, ended, guess + step, guess - step):
-            try:
-                run = scipy.optimize.minimize(
-                    self.measure, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_OPTIONS
-                )
-                settled &= run.nfev < _EVALUATIONS
-                if self.proven():
-                    return _Closest(self.lowest**0.5, self.violated(self.best), proven=True)
-            except _Feasible:
-                return _Closest(0.0, [])
-            except ConvergenceError:  # the state equation has no solution for some controls on the way
-                self.task.tick()
-                settled = False
-        if np.isinf(self.lowest):
-            raise ConvergenceError("no state was found")
-        # Where no control had any effect, as on the trivial branch of an eigenproblem, the search has seen nothing.
-        moved = self.highest > (1 + MET) * self.lowest
-        suspicious = moved and (settled or self.lowest > _FAR**2)
-        return _Closest(self.lowest**0.5, self.violated(self.best), suspicious=suspicious)
+    def _held(self, point: Point, control: Variable) -> str | None:
+        """Return a clause about the bounds that a control rests on anywhere, if it does."""
+        if control.key not in self.task.bounds:
+            return None
+        near = _HELD * self.task.scales.variables[control.key]
+        lower, upper = (np.abs(point[control.key] - bound).min() < near for bound in self.task.bounds[control.key])
+        if not (lower or upper):
+            return None
+        direction = "" if lower and upper else " downwards" if lower else " upwards"
+        return f"widen the bounds of {control.name}{direction}"
 
-    def violated(self, point: Point) -> list[Violation]:
-        relative = {
-            each: each.amount / self.sizes[each.constraint.multiplier.key] for each in violations(point).values()
-        }
-        return sorted((each for each in relative if relative[each] > MET), key=lambda each: -relative[each])
 
-    def proven(self) -> bool:
-        """Whether the norm r of the violation is convex, and its tangent plane stays above zero within the bounds."""
-        violated = [key for key, each in self.constraints.items() if excess(self.best, each).any()]
-        task, form = self.task, self.task.form
-        terms = [term for each in form.equations for term in each.all_terms]
-        inner = form.reaches([*terms, *(self.constraints[key].term for key in violated)]) & task.system.defined
-        if not task.is_linear((*task.states, *task.controls, *inner, *violated)):
-            return False
-        here = self.packing.pack(self.best.values)
-        slope = self.measure(here)[1] / (2 * self.lowest)  # of log r
-        room = np.abs(np.where(slope > 0, self.lower, self.upper) - here)
-        bounded = np.isfinite(room)
-        return bool(np.abs(slope[bounded]) @ room[bounded] + _REACH * np.linalg.norm(slope[~bounded]) < 1)
+def _is_boxed(task: Task, key: str) -> bool:
+    return key in task.bounds and bool(np.isfinite(task.bounds[key]).all())

@@ -16,16 +16,17 @@ import sympy
 
 from dto.calculus.form import Form
 from dto.calculus.terms import Bounds, Term, Variable, is_linear, jets, partial, split
+from dto.diagnosis.rays import falls_for_ever
 from dto.diagnosis.search import MET, reached
 from dto.discrete.scales import typical
 from dto.discrete.system import Point
 from dto.discrete.values import fields
 from dto.discrete.violations import violations
-from dto.errors import ConvergenceError
 from dto.indirect.task import START_STEPS, Task
 from dto.linalg.maps import Array
 from dto.monitor import Status, attempted
 from dto.planning.limits import Plan
+from dto.problem.branching import BRANCHING
 from dto.results.solution import Solution, Start, Value
 from dto.rounding import ROUNDING
 
@@ -33,12 +34,8 @@ _HIGHER = 1e-2  # of the cost: collocation, or a price on ringing, may leave an 
 _TOLERATED = 1e-6  # of its typical size: what a method's tolerance leaves in a cost that vanishes
 _ACCURACY = 1e-9  # of the states at a trial point
 _OUTWARD = (1.0, 10.0, 1e3)  # in lengths of the way that a control has come
-_BACKWARD = (0.5, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6)  # shares of the way, or of the value itself, that are kept
+_BACKWARD = (0.5, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6)  # shares of the way, or of the start, that are kept
 _MOST_CONTROLS = 12  # that are tried, those that have come the farthest first
-
-
-class NoMinimum(ConvergenceError):
-    """A method has met its stopping test, at a point that is no minimum. The message has the cause already."""
 
 
 @dataclass(frozen=True)
@@ -141,17 +138,23 @@ class _Trials:
                 break
         if len(costs) < 2 or costs[1] > costs[0] + noise:
             return None
-        if better := next(filter(self.is_clearly_lower, self.backward(key)), None):
+        never_rises = len(costs) > len(_OUTWARD) and costs[-1] <= min(costs) + noise
+        if never_rises and costs[0] > costs[1] > costs[2] and costs[0] - costs[2] > ROUNDING * abs(costs[0]):
+            return Objection(falls_for_ever(control.name), Status.UNBOUNDED)
+        elsewhere = list(self.backward(key))
+        best = min(elsewhere, key=lambda point: point.cost, default=None)
+        if best is not None and self.is_clearly_lower(best):
             sentence = (
                 f"It ended on a plateau, where the cost no longer depends on {control.name}, though it is lower "
                 f"elsewhere. Give {control.name} a guess= at which it has an effect, or bounds around that"
             )
-            return Objection(sentence, Status.FAILED, self.as_start(better))
-        never_rises = len(costs) > len(_OUTWARD) and costs[-1] <= min(costs) + noise
-        if never_rises and costs[-1] < costs[0] - ROUNDING * abs(costs[0]):
-            return Objection(falls_for_ever(control.name), Status.UNBOUNDED)
-        if abs(costs[1] - costs[0]) > noise:
+            return Objection(sentence, Status.FAILED, self.as_start(best))
+        if not never_rises and abs(costs[1] - costs[0]) > noise:
             return None
+        # A smooth function is flat on no interval unless it is flat everywhere. Else it has only met rounding.
+        has_effect = any(point.cost > costs[0] + _TOLERATED * self.task.scales.cost for point in elsewhere)
+        if never_rises and has_effect and not _branches(self.task.form):
+            return Objection(falls_for_ever(control.name), Status.UNBOUNDED)
         return Objection(f"The cost is flat in {control.name} there, so other values of it do as well", None)
 
     def outward(self, key: str, way: Array) -> Iterator[Point]:
@@ -165,17 +168,15 @@ class _Trials:
             yield trial
 
     def backward(self, key: str) -> Iterator[Point]:
-        """Yield feasible points on the way back to the start, and at ever smaller or larger values."""
+        """Yield feasible points on the way back to the start, and at ever smaller or larger multiples of that."""
         value, start = self.point[key], self.task.start[key]
         candidates = [start + share * (value - start) for share in _BACKWARD] if (value != start).any() else []
-        candidates += [value * share**power for share in _BACKWARD for power in (1, -1)]
+        candidates += [start * share**power for share in _BACKWARD for power in (1, -1)] if start.any() else []
         for candidate in candidates:
             if (trial := self.feasible(self.point.updated(self.task.clipped({key: candidate})))) is not None:
                 yield trial
 
 
-def falls_for_ever(name: str) -> str:
-    return (
-        f"The cost has no minimum: it keeps falling as the control {name} grows in size. Bound {name}, or add a cost "
-        f"such as beta*{name}**2"
-    )
+def _branches(form: Form) -> bool:
+    """Whether a state or a control stands in a function that changes its formula, as Max does."""
+    return any(jets(call) for term in form.terms for call in term.expr.atoms(*BRANCHING))

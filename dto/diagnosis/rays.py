@@ -23,16 +23,22 @@ _LENGTHS = (1e3, 1e6, 1e9, 1e12)  # in typical sizes of the controls; farther ou
 _KEPT_UP = 0.5  # of the last gain
 
 
-def bounded_below(form: Form) -> bool:
-    """Whether that is evident from the shape of the cost, as of a sum of squares, or no control has room for a ray."""
+def bounded_below(form: Form, *, attained: bool = False) -> bool:
+    """Whether that is evident from the shape of the cost, as of a sum of squares, or no control has room for a ray.
+
+    Only the latter shows that its lower limit is also `attained`.
+    """
     limits = [form.bounds.get(control, Bounds()) for control in form.controls]
     if not any(bound.has(sympy.oo, -sympy.oo) for each in limits for bound in (each.lower, each.upper)):
         return True
-    return all(is_nonnegative(term.expr) for term in form.cost)
+    return not attained and all(is_nonnegative(term.expr) for term in form.cost)
 
 
-def falling_ray(search: Search, last: Solution | None = None) -> Finding | None:
-    """Follow some rays far out: the run's own, the steepest descent, and each control up and down."""
+def falling_ray(search: Search, last: Solution | None = None, to_a_limit: bool = False) -> Finding | None:
+    """Follow some rays far out: the run's own, the steepest descent, and each control up and down.
+
+    A cost that falls `to_a_limit` counts too, if that is allowed. It may have a lower minimum elsewhere.
+    """
     task = search.task()
     origin = task.forward(task.start)
     slope = task.gradient(task.backward(origin))
@@ -43,8 +49,11 @@ def falling_ray(search: Search, last: Solution | None = None) -> Finding | None:
         lengths = {key: typical(each) / task.scales.variables[key] for key, each in ray.items()}
         leading = max(lengths, key=lengths.__getitem__)
         with suppress(ConvergenceError):
-            if lengths[leading] > 0 and (cost := _falls(task, origin, {k: ray[k] / lengths[leading] for k in ray})):
+            unit = {key: each / (lengths[leading] or np.inf) for key, each in ray.items()}
+            if lengths[leading] > 0 and (cost := _falls(task, origin, unit, 0.0 if to_a_limit else _KEPT_UP)):
                 name = task.system.variables[leading].name
+                if to_a_limit:
+                    return Finding(Status.UNBOUNDED, f"{falls_for_ever(name)}.")
                 return Finding(
                     Status.UNBOUNDED,
                     f"The cost is unbounded below: it falls past {cost:.1e} as the control {name} grows. Check the "
@@ -53,7 +62,14 @@ def falling_ray(search: Search, last: Solution | None = None) -> Finding | None:
     return None
 
 
-def _falls(task: Task, origin: Point, ray: Values) -> float | None:
+def falls_for_ever(name: str) -> str:
+    return (
+        f"The cost has no minimum: it keeps falling as the control {name} grows in size. Bound {name}, or add a cost "
+        f"such as beta*{name}**2"
+    )
+
+
+def _falls(task: Task, origin: Point, ray: Values, kept_up: float) -> float | None:
     """The cost far along a ray, if each point is feasible and the thousandfold steps keep gaining.
 
     A logarithm gains the same with each, and a cost that has a lower limit ever less.
@@ -67,7 +83,7 @@ def _falls(task: Task, origin: Point, ray: Values) -> float | None:
             each.amount <= slack * task.constraint_size(each.constraint.multiplier.key)
             for each in violations(point).values()
         )
-        if not (feasible and previous.cost - point.cost > _KEPT_UP * gain):
+        if not (feasible and previous.cost - point.cost > kept_up * gain):
             return None
         gain = previous.cost - point.cost
     return point.cost

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 
+from dto.calculus.form import Form
 from dto.calculus.optimality import optimality
 from dto.discrete.system import Point
 from dto.discrete.values import starting_values
+from dto.errors import ConvergenceError, UnsupportedError
 from dto.indirect.task import Task
-from dto.monitor import OutOfTime, Status
+from dto.monitor import Method, OutOfTime, Status, attempted
+from dto.nlp.ipopt.method import Ipopt
 from dto.planning.limits import Plan
-from dto.results.solution import Solution
+from dto.planning.methods import default_indirect
+from dto.problem.statement import Problem
+from dto.results.solution import Solution, Start
+from dto.routes import DIRECT, INDIRECT
+from dto.run import Runner
 
 MET = 1e-6
 """The relative violation below which a constraint counts as met."""
@@ -23,18 +30,33 @@ class Finding:
 
     status: Status
     sentence: str
+    is_of_the_grid: bool = False  # whether a finer grid might not have it
+
+
+class Diagnosed(ConvergenceError):
+    """A failure whose message has its cause already."""
 
 
 @dataclass(frozen=True)
 class Search:
     """A problem to examine until `deadline`, on the clock of `perf_counter`."""
 
+    problem: Problem
     plan: Plan
     deadline: float
 
     def tick(self) -> None:
         if perf_counter() > self.deadline:
             raise OutOfTime("the diagnosis ran out of time")
+
+    def optimum(self, form: Form, start: Start, steps: int) -> Solution | None:
+        """Return the solution of some form on this grid, by the surest method that takes it; None if that fails."""
+        self.tick()
+        plan, seconds = replace(self.plan, form=form, route=DIRECT), abs(self.deadline - perf_counter())
+        method: Method = Ipopt(head_start=False, max_iterations=steps, max_seconds=seconds)
+        if plan.excess(None):
+            plan, method = replace(plan, route=INDIRECT), replace(default_indirect(form), max_seconds=seconds)
+        return attempted(Runner(self.problem).solved, plan, method, start, also=(UnsupportedError,))
 
     def task(self) -> Task:
         return Task(self.plan.layout(), optimality(self.plan.form), tick=self.tick)

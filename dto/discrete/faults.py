@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,8 @@ from dto.errors import DataError, Error, ProblemError, UnsupportedError
 from dto.linalg.maps import Array
 from dto.printing.presentation import plain
 from dto.problem.symbols import Data
+
+_UNMET = 1e-3  # of its typical size: a residual that neither a tolerance nor a change of grid explains
 
 
 def floating(form: Form) -> str | None:
@@ -107,3 +109,18 @@ def _culprit(expr: Basic, point: Point, station: Station, index: int) -> Basic:
         if not np.isfinite(_value(part, point, station, index)):
             return _culprit(part, point, station, index)
     return expr
+
+
+def unmet_equation(point: Point, sizes: Mapping[str, float]) -> str | None:
+    """Words for the state equation that is farthest from holding, and for where. None if they all hold.
+
+    `sizes` are the typical ones of the equations, by the keys of their states.
+    """
+    form = point.system.layout.form
+    shares = {state: np.nan_to_num(np.abs(point.residual(state.key) / sizes[state.key])) for state in form.states}
+    state = max(shares, key=lambda state: shares[state].max(), default=None)
+    if state is None or shares[state].max() < _UNMET:
+        return None
+    station = point.system.station(state.place)
+    place = station.where(int(shares[state][-station.shape[0] :].argmax()), form.end_at(point.values))
+    return f"the equation of {state.name}" + (f", which is farthest from holding at {place}" if place else "")

@@ -20,6 +20,15 @@ from dto.monitor import Status
 
 
 @dataclass(frozen=True)
+class BlowUp:
+    """A state, by name, that heads for infinity with some `sign` at some `time`."""
+
+    state: str
+    sign: int
+    time: float
+
+
+@dataclass(frozen=True)
 class Record:
     """What adaptive steps have found out on their way."""
 
@@ -27,6 +36,7 @@ class Record:
     summed_error: float = 0.0
     has_digits: bool = True  # whether the budget allowed the relative accuracy that was asked for, to the end
     refilled: frozenset[str] = frozenset()  # the keys of the states that were fed so often that they need none
+    blow_up: BlowUp | None = None
 
 
 @dataclass(frozen=True, eq=False)

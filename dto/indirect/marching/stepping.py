@@ -20,7 +20,7 @@ from dto.grids.partition import EARLIEST
 from dto.grids.polynomials import differentiation, lagrange, radau_nodes
 from dto.indirect.marching.element import Element, Tableau
 from dto.indirect.marching.lines import Lines
-from dto.indirect.marching.march import March, Record, Trajectory
+from dto.indirect.marching.march import BlowUp, March, Record, Trajectory
 from dto.linalg.maps import Array
 from dto.rounding import UNDERFLOW
 
@@ -104,6 +104,7 @@ class _Adaptive(March):
         self.has_digits = True
         self.refills = np.zeros(len(lines.keys), dtype=int)
         self.summed_error = 0.0
+        self.blow_up: BlowUp | None = None
         if lines.is_lumped.all() and (self.signed & (seeds == 0)).any():
             self.length = self.brief  # so that what rises from zero is right early on too
 
@@ -117,7 +118,7 @@ class _Adaptive(March):
     def run(self) -> Trajectory:
         trajectory = super().run()
         refilled = frozenset(itertools.compress(self.lines.keys, self.refills > _REFILLS))
-        record = Record(self.summed_error / len(self.edges), self.summed_error, self.has_digits, refilled)
+        record = Record(self.summed_error / len(self.edges), self.summed_error, self.has_digits, refilled, self.blow_up)
         return replace(trajectory, record=record)
 
     @property
@@ -215,8 +216,11 @@ class _Adaptive(March):
         growth = (last - before) / np.maximum(np.abs(before - first), self.seeds)
         if not growth.max() > _EXPLOSIVE:
             return "Newton's method found no solution of the state equation, however short the step"
-        name = self.lines.system.variables[self.lines.keys[growth.argmax()]].name
-        return f"the state {name} seems to blow up: it has grown to {last[growth.argmax()]:.3g}, ever faster"
+        key = self.lines.keys[growth.argmax()]
+        name, values = self.lines.system.variables[key].name, self.state[self.lines.spans[key]]
+        peak = float(values[np.abs(values).argmax()])
+        self.blow_up = BlowUp(name, int(np.sign(peak)), self.edges[-1])
+        return f"the state {name} seems to blow up: it has reached {peak:.3g}, and grows ever faster"
 
     def predicted(self, length: float) -> Array:
         if self.last is None or length > 3 * self.last[0] or self.lines.constant:
