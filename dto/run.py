@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from time import perf_counter
@@ -21,7 +20,7 @@ from dto.indirect.task import NEWTON_STEPS, ROUGH, START_STEPS, Task
 from dto.monitor import Method, Monitor, Progress, Status
 from dto.nlp.ipopt.method import Ipopt
 from dto.nlp.method import NlpMethod
-from dto.planning.head_start import head_start_pays, starts_from_a_fit, takes_head_start
+from dto.planning.head_start import commutes, head_start_pays, starts_from_a_fit, takes_head_start
 from dto.planning.limits import Plan
 from dto.planning.methods import default_indirect, objection
 from dto.problem.statement import Problem
@@ -41,20 +40,24 @@ _ENDS_ALL = Status.INTERRUPTED, Status.MAX_SECONDS
 class Runner:
     """Solves one problem on grid after grid.
 
-    Where that pays, an indirect method finds a `provisional` solution for IPOPT, until it has failed once. The first
-    solve of a fit starts from the result of a trust region.
+    Where that pays, an indirect method finds a `provisional` solution for IPOPT, until it has failed once. A fit
+    starts from the result of a trust region, on every grid.
     """
 
     def __init__(self, problem: Problem, progress: Progress | None = None) -> None:
         self._problem, self._progress = problem, progress
         self.has_failed = False
         self._has_solved = False
-        self._sound_cost = -math.inf  # that of a fit which a trust region has found to be good and determined
+        self.fit: Solution | None = None
+        """The last result of the trust region."""
 
     def provisional(self, plan: Plan, method: Method, start: Start) -> Solution:
         """Return the method's solution, or else the indirect route's, from which `completed` gets that."""
-        if self._has_solved or not (starts_from_a_fit(method) and (fit := self.fitted(plan, method, start))):
+        fit = self.fitted(plan, method, start) if starts_from_a_fit(method) else None
+        if fit is None:
             solution = self._provisional(plan, method, start)
+        elif fit.converged and takes_head_start(method) and commutes(plan):
+            solution = fit
         else:
             solution = _after(fit, self._provisional(plan, method, fit))
         self._has_solved = True
@@ -64,14 +67,14 @@ class Runner:
         """Return the minimum of a non-linear least-squares problem by a trust region; None if that gives none."""
         if not is_nonlinear_least_squares(plan.form):
             return None
-        fit = self._attempted(plan, TrustRegion(max_iterations=_FIT_STEPS, max_seconds=method.max_seconds), start)
-        if fit is not None and fit.converged:
-            self._sound_cost = fit.cost
-        return fit
+        is_near = self._has_solved and isinstance(start, Solution)
+        trust_region = TrustRegion(is_near=is_near, max_iterations=_FIT_STEPS, max_seconds=method.max_seconds)
+        self.fit = self._attempted(plan, trust_region, start)
+        return self.fit
 
     def has_fitted(self, solution: Solution) -> bool:
         """Whether a solution is as good as a fit whose trust region has ended at a clear minimum."""
-        return solution.cost <= (1 + _POLISHED) * self._sound_cost
+        return self.fit is not None and self.fit.converged and solution.cost <= (1 + _POLISHED) * self.fit.cost
 
     def descended(self, plan: Plan, method: Method, start: Start) -> Solution | None:
         """Return the solution of a method that descends from its start, as a barrier does not; None if that fails."""

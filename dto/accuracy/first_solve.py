@@ -124,7 +124,7 @@ class FirstSolve:
         except ConvergenceError as error:
             if error.solution is None or error.solution.status in _LIMITS or isinstance(error, Diagnosed):
                 raise
-            if (found := _simulated(problem, plan, free, budget)) is None:
+            if (found := _simulated(problem, plan, free, budget, self.runner.fit)) is None:
                 raise
         return found[0], solve(*found)
 
@@ -138,9 +138,14 @@ class FirstSolve:
             raise Diagnosed(f"{self.method.name} did not converge. {found.sentence}", guess)
 
 
-def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tuple[Plan, Start] | None:
-    """None unless the equations are non-linear, and need a finer grid that the budget allows."""
-    task, form = Task(plan.layout()), plan.form
+def _simulated(
+    problem: Problem, plan: Plan, free: Free, budget: Budget, fit: Solution | None = None
+) -> tuple[Plan, Start] | None:
+    """A grid and a start from a simulation at the guess, or at a `fit` that its own grid could not hold.
+
+    It is None unless the equations are non-linear, and need a finer grid that the budget allows.
+    """
+    task, form = Task(plan.layout(), None, fit), plan.form
     if task.is_linear(task.states):
         return None
     guess = fields(task.layout, {control: task.start[control.key] for control in form.controls})
@@ -153,4 +158,5 @@ def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget) -> tupl
         return None
     assert found.space is not None
     finer = replace(plan, space=found.space, time=found.time)
-    return (finer, {**found.states}) if finer.unknowns > plan.unknowns and budget.fits(finer) else None
+    start = {**found.states, **(fit.controls if fit else {})}
+    return (finer, start) if finer.unknowns > plan.unknowns and budget.fits(finer) else None

@@ -24,6 +24,7 @@ COST = "cost"
 
 _UNIFORM = 1e-2  # of its size: a state that varies by less has no gradient to judge a conductivity by
 _BY_CHANCE = 1e-6  # of the cost a little way off: a lower one at the start vanishes by chance, and is no measure
+_OFF_GUESS = 1e3  # the most that a constant is expected to exceed the guess that the user has for it
 _NUDGE = 0.1  # of its size: far enough from a guess for a product to have a slope, and near enough to stay defined
 
 
@@ -346,7 +347,10 @@ class _Analysis:
         variable, effect = self.system.variables[key], self.effect(key, rows, sizes)
         if variable in self.form.moving and guess:
             return self.form.extent(variable, self.point[key].item())
-        return max(min(1 / effect if effect > 0 else self._own_size(key), self.range_of(variable)), guess)
+        size = min(1 / effect if effect > 0 else self._own_size(key), self.range_of(variable))
+        if variable.is_constant and (stated := abs(float(self.form.guesses.get(variable, 0)))):
+            size = min(size, _OFF_GUESS * max(stated, guess))  # on a plateau, no size would have any effect
+        return max(size, guess)
 
     def cost_size(self, sizes: Mapping[str, float]) -> float:
         """How much the cost changes when each variable moves by its size."""

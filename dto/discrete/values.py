@@ -178,12 +178,12 @@ def starting_values(
 
 
 def values_for_sizes(system: System, variables: Iterable[Variable], start: Values) -> Values:
-    """The guesses, from which the typical sizes are read. Where all controls are constants, they have their `start`.
+    """The guesses, from which the typical sizes are read. The constants of a fit have their `start`.
 
-    A guess of a fit's constant may be off by decades, and the start is then a far better measure.
+    Their guesses may be off by decades, and the start is then a far better measure.
     """
     values, form = starting_values(system, variables), system.layout.form
-    if all(control.is_constant for control in form.controls) and not form.moving:
+    if form.fits_constants:
         values |= {control.key: start[control.key] for control in form.controls if control.key in values}
     return values
 

@@ -24,13 +24,16 @@ from dto.calculus.terms import Term, is_linear, jets, ordered_jets, partial, spl
 from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError
 from dto.fitting.hessian import sensitivities
+from dto.indirect.forward import marched_for_constants
+from dto.indirect.marching.branches import stray
 from dto.indirect.method import IndirectMethod
-from dto.indirect.task import START_STEPS, Task
+from dto.indirect.task import EXACT, NEWTON_STEPS, START_STEPS, TRIAL_STEPS, Task
 from dto.linalg.maps import Array
 from dto.monitor import Monitor, attempted
 
 _MOST_CONSTANTS = 50  # each takes a linear solve in every step, where an adjoint would take one for all
 _TRIALS = 200  # for each constant, in one run. SciPy's own limit is half of this
+_DEAR_TRIALS = 40  # the same where each solves a state equation. A longer valley is left to the next method
 _INSIDE = 1e-3  # of its size: a start on a bound moves this far in, since the first region is as large as the start
 _IDLE = 1e-6  # of the residual: a constant that changes it by less, in moving by its own size, is on a plateau
 _DEPENDENT = 1e-7  # a singular value of the Jacobian, with columns of length 1, below which constants act as one
@@ -79,6 +82,10 @@ class TrustRegion(IndirectMethod):
 
     name: ClassVar[str] = "trust-region"
 
+    is_near: bool = False
+    """Whether the start is the fit on another grid, so that one run will do."""
+
+    @np.errstate(all="ignore")  # a trial may overflow
     def run(self, task: Task, monitor: Monitor) -> None:
         fit = _Fit(task, monitor)
         best = None
@@ -86,7 +93,7 @@ class TrustRegion(IndirectMethod):
             run = fit.descend(shape, self.tol)
             if best is None or run.point.cost < (1 - _BETTER) * best.point.cost:
                 best = run
-            if best.is_determined and fit.is_good(best.point):
+            if self.is_near or (best.is_determined and fit.is_good(best.point)):
                 break
         assert best is not None
         point = task.backward(best.point)
@@ -122,13 +129,13 @@ class _Fit:
         if not self.keys or any((each < 0).any() for each in weights):
             raise ConvergenceError("the cost is no sum of squares in free constants")
         self.roots = [np.sqrt(each) for each in weights]
-        self.start = task.forward(task.start.updated(self._controls(self.guess)))
-        self.unit = float(np.linalg.norm(self._residuals_at(self.start))) or 1.0
-        if not np.isfinite(self.unit):
-            raise ConvergenceError("the cost is not finite at the guess")
-        monitor.record(self.start, steps=0, cost=self.start.cost)
-        self._accepted = self._latest = self.start
         self._slopes: list[Values] = []  # of the states at the accepted point, which predict those of a trial
+        start = self._solved(task.start.updated(self._controls(self.guess)))
+        if start is None or not np.isfinite(start.cost):
+            raise ConvergenceError("the cost is not finite at the guess")
+        self.start = self._accepted = self._latest = start
+        self.unit = float(np.linalg.norm(self._residuals_at(start))) or 1.0
+        monitor.record(start, steps=0, cost=start.cost)
 
     def _controls(self, constants: Array) -> Values:
         return {key: np.full((1, 1), value) for key, value in zip(self.keys, constants, strict=True)}
@@ -140,19 +147,24 @@ class _Fit:
         parts = zip(self.squares, self.stations, self.roots, strict=True)
         return np.concatenate([(root * point.sampled(square.residual, at)).ravel() for square, at, root in parts])
 
+    def _solved(self, trial: Point) -> Point | None:
+        """Return a point with its state equation solved, on the branch that it starts on; None if there is none."""
+        task = self.task
+        if task.form.interval is None:
+            return attempted(task.forward, trial, EXACT, START_STEPS if self._slopes else NEWTON_STEPS)
+        point = attempted(task.forward, trial, EXACT, TRIAL_STEPS)
+        return attempted(marched_for_constants, task, trial) if point is None or stray(point) else point
+
     def residuals(self, constants: Array) -> Array:
-        """They are infinite where the state equation has no solution nearby, which shrinks the region."""
+        """They are infinite where the state equation has no solution, which shrinks the region."""
         task, moves = self.task, (constants - self._constants(self._accepted)) / self.typical
         trial = self._accepted.updated(self._controls(constants))
-        starts = [trial]
-        if self._slopes and task.states and not task.is_linear(task.states):
-            changes = {key: np.tensordot(moves, [slope[key] for slope in self._slopes], 1) for key in task.states}
-            starts.insert(0, trial.moved(changes))
-        for start in starts:
-            if (point := attempted(lambda start=start: task.forward(start, steps=START_STEPS))) is not None:
-                self._latest = point
-                return self._residuals_at(point) / self.unit
-        return np.full(sum(root.size for root in self.roots), np.inf)
+        if self._slopes and not task.is_linear(task.states):
+            trial = trial.moved({key: np.tensordot(moves, [s[key] for s in self._slopes], 1) for key in task.states})
+        if (point := self._solved(trial)) is None:
+            return np.full(sum(root.size for root in self.roots), np.inf)
+        self._latest = point
+        return self._residuals_at(point) / self.unit
 
     def jacobian(self, constants: Array) -> Array:
         """It is asked for at each point that is accepted, which is the one that was tried last."""
@@ -174,18 +186,17 @@ class _Fit:
     def descend(self, shape: Array | str | float, tol: float) -> _Run:
         """Run from the guess, in a region of some `shape`."""
         self._accepted, self._slopes = self.start, []
-        with np.errstate(all="ignore"):
-            run = scipy.optimize.least_squares(
-                self.residuals,
-                self.guess,
-                self.jacobian,
-                (self.lower, self.upper),
-                x_scale=shape,
-                xtol=tol,
-                ftol=tol,
-                gtol=np.finfo(float).eps,
-                max_nfev=_TRIALS * len(self.keys),
-            )
+        run = scipy.optimize.least_squares(
+            self.residuals,
+            self.guess,
+            self.jacobian,
+            (self.lower, self.upper),
+            x_scale=shape,
+            xtol=tol,
+            ftol=tol,
+            gtol=np.finfo(float).eps,
+            max_nfev=(_DEAR_TRIALS if self.task.states else _TRIALS) * len(self.keys),
+        )
         inside = run.active_mask == 0
         constants = np.where(inside, run.x, np.where(run.active_mask < 0, self.lower, self.upper))
         point = self._accepted.updated(self._controls(constants))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import sympy
 
 from dto.calculus.form import Form
 from dto.discrete.faults import floating
@@ -126,10 +127,7 @@ class Forward:
     def _lines(self, space: Space, scheme: TimeScheme | None) -> tuple[Lines, np.ndarray]:
         if reason := floating(self.closed):
             raise ConvergenceError(f"simulate did not converge: {reason}.")
-        layout = Layout(self.closed, space, scheme)
-        system = System(layout, layout.form.equations, layout.form.definitions)
-        lines = Lines(system)
-        return lines, lines.start(system.at(starting_values(system, self.closed.states)))
+        return _lines_on(Layout(self.closed, space, scheme))
 
     def lines(self, space: Space) -> Lines:
         """The equations on a grid in space, at any one time."""
@@ -163,6 +161,27 @@ class Forward:
             parts["states"] = fields(layout, {each: states[each.key] for each in self.form.states})
         parts["controls"] = {name: _unbounded(control) for name, control in parts["controls"].items()}
         return conclude(monitor, cost, sum(values[each.key].size for each in self.form.states), **parts)
+
+
+def marched_for_constants(task: Task, point: Point) -> Point:
+    """Return a point whose controls are all constants, with its states found element by element.
+
+    Unlike Newton's method on all of time, that needs no start near to them, and keeps to their true branch.
+    """
+    form, layout = task.form, task.layout
+    constants = {control: sympy.Float(point[control.key].item()) for control in form.controls}
+    if not is_causal(given_form := closed(form, constants)):
+        raise ConvergenceError("the state equation cannot be marched")
+    lines, start = _lines_on(Layout(given_form, layout.space, layout.scheme))
+    states, _ = march_on(lines, start, np.array([task.scales.variables[key] for key in lines.keys]))
+    return point.updated(states)
+
+
+def _lines_on(layout: Layout) -> tuple[Lines, np.ndarray]:
+    """Return the equations of a form without controls at any one time, and their initial values."""
+    system = System(layout, layout.form.equations, layout.form.definitions)
+    lines = Lines(system)
+    return lines, lines.start(system.at(starting_values(system, layout.form.states)))
 
 
 def _on_branch(point: Point, start: Point | None = None) -> Point:

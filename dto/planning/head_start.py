@@ -61,11 +61,12 @@ def starts_from_a_fit(method: Method) -> bool:
     return takes_head_start(method) or type(inner) is NewtonKrylov
 
 
+def commutes(plan: Plan) -> bool:
+    """Whether discretizing and optimizing commute on a grid. They do not for collocation, nor for kernels on a mesh."""
+    return not (plan.space.strong or (plan.time and plan.time.strong) or (plan.space.is_mesh and plan.form.kernels))
+
+
 def head_start_pays(plan: Plan) -> bool:
-    if plan.space.strong or (plan.time and plan.time.strong):  # collocation does not commute
-        return False
-    if plan.space.is_mesh and plan.form.kernels:  # nor does this
-        return False
-    if needs_interior_point(plan.form) or is_quicker_alone(plan):
+    if not commutes(plan) or needs_interior_point(plan.form) or is_quicker_alone(plan):
         return False
     return direct_work(plan, _USUAL_STEPS) > _WORTHWHILE

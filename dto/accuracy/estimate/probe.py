@@ -45,6 +45,7 @@ Solve = Callable[[Plan], Solution]
 _MOST_STEPS = 4  # of the correction, which is repeated only while bounds change its result
 _FLAT_SPECTRUM = 0.5  # the order of decay below which neither grid resolves a layer; a jump has 1
 _STRETCH = 0.05  # of a free horizon: a step that changes it by more has left the reach of its linearization
+_SPREADS = 2.0  # times its mean distance from its median: the most that a control's error is measured against
 _NEGLIGIBLE = 1e-2  # of a control's typical size: a smaller value is judged against that, and not against itself
 
 
@@ -190,6 +191,9 @@ class Probe:
         # A setting that is counted from its guess may well be zero, which makes it no more delicate.
         size = max(typical(before, weights), least, is_setting * self.task.form.sizes.get(parts[0].key, 0.0))
         norm = max(float(np.sum(np.abs(after) * weights)), _NEGLIGIBLE * size * weights.sum())
+        if not is_setting:  # a level that the control never leaves is no measure of its shape
+            spread = float(np.sum(np.abs(after - np.median(after, axis=(1, 2), keepdims=True)) * weights))
+            norm = min(norm, max(_SPREADS * spread, least * weights.sum()))
         relative = (np.abs(moved).max() if is_setting else typical(moved, weights)) / size
         return Change(float(np.sum(np.abs(moved) * weights)) / norm, float(relative), bool(is_setting))
 
