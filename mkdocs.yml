@@ -72,6 +72,7 @@ nav:
       - reference/problems.md
       - reference/formats.md
       - reference/cli.md
+      - reference/tolerances.md
       - reference/limits.md
   - Explanation:
       - accuracy.md

@@ -79,7 +79,9 @@ class FirstSolve:
         for restarts_left in range(_RESTARTS, -1, -1):
             if self.runner.has_fitted(solution) or (objection := objection_to(plan, start, solution)) is None:
                 break
-            if objection.better is not None and restarts_left:
+            if self.runner.fit is None and (fit := self.runner.fitted(plan, self.method, start)) is not None:
+                solution = solve(plan, fit) if fit.cost < solution.cost else solution
+            elif objection.better is not None and restarts_left:
                 start = objection.better
                 solution = solve(plan, self.runner.descended(plan, self.method, start) or start)
             elif objection.better is None and plan.form.fits_constants:

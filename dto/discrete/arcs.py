@@ -18,6 +18,7 @@ from dto.calculus.optimality import state_bounds
 from dto.calculus.splines import VARIATION, coordinate_of, has_curvature
 from dto.calculus.terms import Constraint, Role, Spline, Timing, Variable, jets, keys
 from dto.discrete.layout import Layout
+from dto.discrete.scales import changeable
 from dto.discrete.splines import Bernstein, SplineInSpace, bernstein_in_time
 from dto.discrete.system import Point
 from dto.discrete.values import limits, nodal
@@ -205,7 +206,7 @@ def _on_constraint(point: Point, curve: Curve, constraint: Constraint) -> list[A
     across, size = int(curve.x == TIME), span(point, constraint)
     weights = layout.weights(multiplier)
     masses = (weights * np.abs(point[multiplier.key][-len(weights) :])).sum(axis=across)  # without one at the start
-    if len(masses) < 2 or not masses.sum() * size > _IDLE * abs(point.cost):
+    if len(masses) < 2 or not masses.sum() * size > _IDLE * changeable(point.system.layout.form, point.cost):
         return []
     slacks = enumerate(slack(point, constraint))
     sides = {side: values.min(axis=across) for side, values in slacks if np.isfinite(values).any()}

@@ -1,18 +1,20 @@
 """Typical sizes of the variables, the equations and the cost, so that no solver depends on the user's units.
 
-They come from dimensional analysis of the linearized terms: a derivative counts as 1/length or 1/duration.
+They come from dimensional analysis of the linearized terms: a derivative counts as 1/length or 1/duration. Offsets
+have come off before that (`dto.planning.centring`). What each tolerance is relative to, and why, is listed in
+`docs/reference/tolerances.md`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
 from dto.calculus.form import Form
-from dto.calculus.terms import NODES, Derivative, Jet, Kind, Term, Timing, Variable, jets, ordered_jets, partial
+from dto.calculus.terms import NODES, Derivative, Jet, Kind, Term, Timing, Variable, jets, keys, ordered_jets, partial
 from dto.discrete.station import Station
 from dto.discrete.system import Point, System, Values
 from dto.rounding import ROUNDING
@@ -122,7 +124,8 @@ def estimate(system: System, values: Values) -> Scales:
         # The integral of a squared control has neither a value nor a slope where the control starts, at zero.
         moved = {name: value + sizes.get(name, 0.0) for name, value in values.items()}
         sizes[key] = max(reach, seen) or typical(system.at(moved)[key]) or 1.0
-    beside = analysis.point if form.states else start.moved({key: sizes[key] for key in sizes if key in values}, _NUDGE)
+    nudges = {control.key: np.array(_NUDGE * sizes[control.key]) for control in form.controls}
+    beside = analysis.point if form.states else start.moved(nudges)
     at_start, nearby = (abs(point.cost) if np.isfinite(point.cost) else 0.0 for point in (start, beside))
     cost = (at_start if at_start > _BY_CHANCE * nearby else nearby) or analysis.cost_size(sizes) or 1.0
     return Scales(sizes, rows, form.sizes.get(COST, cost), form)
@@ -135,8 +138,32 @@ def _by_field(form: Form, sizes: Sizes) -> dict[str, float]:
 
 
 def cost_variation(system: System, values: Values) -> float:
-    """Return how much the cost changes when each variable moves by its typical size."""
-    return _Analysis(system, system.at(values)).cost_size(estimate(system, values).variables)
+    """Return how much the cost changes when the controls move by their typical sizes, and all else as they drive it."""
+    form, analysis = system.layout.form, _Analysis(system, system.at(values))
+    sizes = estimate(system, values).variables
+    controls = {control.key: sizes[control.key] for control in form.controls}
+    responses, driven = analysis.responses(controls), driven_by_controls(form)
+    # A state that responds in theory, but not at the guess, is credited with its whole size.
+    moves = {key: min(response or np.inf, sizes[key]) * (key in driven) for key, response in responses.items()}
+    moves |= controls
+    for key in (definition.variable.key for definition in form.definitions):
+        reach = sum(analysis.gain(key, other) * move for other, move in moves.items())
+        moves[key] = (reach or sizes[key]) * (key in driven)
+    return analysis.cost_size(moves)
+
+
+def driven_by_controls(form: Form) -> set[str]:
+    """Return the keys of the controls, and of all that depends on them."""
+    driven, count = {control.key for control in form.controls}, 0
+    while len(driven) > count:
+        count = len(driven)
+        driven |= {each.variable.key for each in (*form.equations, *form.definitions) if keys(each.all_terms) & driven}
+    return driven
+
+
+def changeable(form: Form, cost: float) -> float:
+    """Return the size of a cost, or that of its part which the controls can change, if that is known to be less."""
+    return min(abs(cost), form.sizes.get(COST, np.inf))
 
 
 def excursions(system: System, values: Values) -> dict[str, float]:
@@ -285,6 +312,11 @@ class _Analysis:
             found |= {key: self.driven(key, {**found, **controls}) for key in unknown if not found[key]}
         return found
 
+    def responses(self, controls: Sizes) -> dict[str, float]:
+        """How far each state moves when the controls move by some sizes."""
+        states = [state.key for state in self.form.states]
+        return self._carried(dict.fromkeys(states, 0.0), states, controls)
+
     def swing(self, control: Variable) -> float:
         """How far a control goes by itself: across its bounds, or until its own cost outweighs what it gains.
 
@@ -292,12 +324,12 @@ class _Analysis:
         """
         if (span := self.range_of(control)) < np.inf:
             return span
-        key, states = control.key, [state.key for state in self.form.states]
+        key = control.key
         measures = {term: self.system.station(term.place).weights.sum() for term in self.form.cost}
         own = [(term, jet) for term in measures for jet in ordered_jets(term.expr) if jet.key == key]
         if not (curvature := sum(self._size(term, jet, jet) * measures[term] for term, jet in own)):
             return 0.0
-        responses = self._carried(dict.fromkeys(states, 0.0), states, {key: 1.0}) | {key: 1.0}
+        responses = self.responses({key: 1.0}) | {key: 1.0}
         slopes = (
             self._slope(term, other) * measure * response
             for term, measure in measures.items()
@@ -307,12 +339,19 @@ class _Analysis:
 
     def distance_to_optimum(self, key: str) -> float:
         """|ℓ′| / |ℓ″| for the terms ℓ of the cost, which is the distance to the target for a quadratic ℓ."""
+        return self._distance_to_vertex(self.form.cost, key)
+
+    def _distance_to_vertex(self, terms: Iterable[Term], key: str) -> float:
+        """The same for any terms. An integral inside one may have a vertex of its own, and reach no farther."""
         distances = [0.0]
-        for term in self.form.cost:
+        for term in terms:
             for jet in ordered_jets(term.expr):
                 gain = 1.0 if jet.key == key else self.gain(jet.key, key) if jet.key in self.system.defined else 0.0
-                if gain and (curvature := self._size(term, jet, jet)):
-                    distances.append(self._size(term, jet) / curvature / gain)
+                if not gain or not (curvature := self._size(term, jet, jet)):
+                    continue
+                inner = () if jet.key == key or self.form.fits_constants else self.system.balances[jet.key].terms
+                own = self._distance_to_vertex(inner, key) or np.inf
+                distances.append(min(self._size(term, jet) / curvature / gain, own))
         return max(distances)
 
     def _own_size(self, key: str) -> float:

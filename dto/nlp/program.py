@@ -98,6 +98,15 @@ class Program:
             return tol / MU_MARGIN
         return float(np.clip(_GAP * tol * abs(self.objective(x)) / count, _LEAST_MU * tol, tol / MU_MARGIN))
 
+    def complementarity(self, point: Point) -> float:
+        """The median product of a bound's multiplier and its distance, which is μ on the central path."""
+        if point.z_lower is None or point.z_upper is None or not self.weights.any():
+            return 0.0
+        distances = np.concatenate([point.x - self.lower, self.upper - point.x])
+        is_bound = np.isfinite(distances) & (distances > 0)
+        products = np.concatenate([point.z_lower, point.z_upper])[is_bound] * distances[is_bound]
+        return float(np.median(products)) if products.size else 0.0
+
     @property
     def has_inequalities(self) -> bool:
         return bool((self.row_lower != self.row_upper).any())

@@ -23,9 +23,9 @@ from sympy import Expr
 from dto.calculus.form import Form
 from dto.calculus.origins import data_part, shifted
 from dto.calculus.sampling import at_guesses
-from dto.calculus.terms import Bounds, Jet, Role, Term, is_linear, is_nonnegative, jets, keys, partial
+from dto.calculus.terms import Bounds, Jet, Place, Role, Term, is_linear, is_nonnegative, jets, keys, partial
 from dto.discrete.layout import Layout
-from dto.discrete.scales import COST, cost_variation, estimate, excursions
+from dto.discrete.scales import COST, cost_variation, driven_by_controls, estimate, excursions
 from dto.discrete.system import System
 from dto.discrete.values import check_start, starting_values
 from dto.errors import ConvergenceError, OutOfMemory, ProblemError
@@ -60,12 +60,14 @@ class Centring:
     def of(plan: Plan) -> Centring:
         stated = plan.form
         suggested = _suggested_origins(stated)
-        if not suggested and all(data_part(term.expr) == 0 for term in _separable(stated)):
+        has_data = any(data_part(term.expr) != 0 for term in _separable(stated))
+        if not (suggested or has_data or _may_hide_a_fixed_part(stated)):
             return Centring(stated, stated)
         coarse = plan.shrunk(_COARSE) or plan
         origins, sizes = _far_origins(coarse, suggested)
         form = replace(shifted(stated, origins), sizes=sizes) if origins else stated
         form, fixed = _without_fixed_cost(replace(coarse, form=form))
+        form = _with_changeable_cost(replace(coarse, form=form)) if _may_hide_a_fixed_part(form) else form
         if origins:
             _check_start(replace(plan, form=form), replace(plan, form=_started_at(stated, origins)))
         return Centring(stated, form, origins, fixed, _integral(fixed, plan.layout()))
@@ -115,7 +117,8 @@ class Centring:
         try:
             yield
         except (ConvergenceError, OutOfMemory) as error:
-            error.solution = error.solution and self.restored(error.solution)
+            if isinstance(error.solution, Solution):
+                error.solution = self.restored(error.solution)
             raise
 
     def reporting(self, report: Progress | None) -> Progress | None:
@@ -280,3 +283,19 @@ def _without_fixed_cost(plan: Plan) -> tuple[Form, tuple[Term, ...]]:
     rest = (replace(term, expr=term.expr - means[term]) if term in means else term for term in form.cost)
     cost = tuple(term for term in rest if term.expr != 0)
     return replace(form, cost=cost), fixed
+
+
+def _may_hide_a_fixed_part(form: Form) -> bool:
+    """Whether the cost holds a state that no control moves, or is a function of integrals, as log(1e6 + J) is."""
+    driven = driven_by_controls(form)
+    inner = [term for definition in form.definitions for term in definition.terms if not is_linear([term])]
+    outer = [term for term in form.cost if term.place == Place(None, None) and not is_linear([term])]
+    return bool(form.reaches(list(form.cost)) - driven) or bool(inner and outer)
+
+
+def _with_changeable_cost(plan: Plan) -> Form:
+    """Return the form with the size of what the controls can change in its cost, if that is a small part of it."""
+    system, values = _at_guess(plan)
+    variation = cost_variation(system, values)
+    is_small = 0 < _FAR * variation < abs(system.at(values).cost)
+    return replace(plan.form, sizes={**plan.form.sizes, COST: variation}) if is_small else plan.form

@@ -78,8 +78,11 @@ class Profile:
     @cached_property
     def _noise(self) -> float:
         """What is no feature: rounding, and the scatter of many readings."""
-        many = self.readings is not None and len(self.readings) >= _FEW
-        return 1e-9 * float(np.abs(self.values).max()) + many * _NOISE * self.scatter
+        return 1e-9 * float(np.abs(self.values).max()) + self.is_long_table * _NOISE * self.scatter
+
+    @property
+    def is_long_table(self) -> bool:
+        return self.readings is not None and len(self.readings) >= _FEW
 
     def misses(self, partition: Partition) -> Array:
         """By element, the integral that its polynomial misses, as a share of what may be missed in all."""
@@ -165,6 +168,11 @@ class Features:
 
     Those of sources are left out, since a grid takes their true integrals.
     """
+
+    @property
+    def has_scatter(self) -> bool:
+        """Whether a table has many readings that do not lie on a straight line."""
+        return any(each.is_long_table and each.scatter for axis in self.axes.values() for each in axis.profiles)
 
 
 _FOUND: WeakKeyDictionary[Form, Features] = WeakKeyDictionary()

@@ -21,6 +21,7 @@ from dto.accuracy.junctions import END_VALUE, Junction, blur, fitted_to, junctio
 from dto.accuracy.refinement import MESH
 from dto.calculus.splines import Price
 from dto.discrete.arcs import SHARP, Curve, curves_of
+from dto.discrete.scales import changeable
 from dto.linalg.maps import Array
 from dto.planning.directions import is_low_order, partitions_of, with_partitions
 from dto.planning.features import features_of
@@ -215,7 +216,7 @@ class ControlError(Marking):
             prices = ladder.highest_harmless() if plan.prices or ladder.needs_price or rings else ()
         else:
             edges = on_junctions(partition.edges, fixed, self._own_junctions)
-            per_size = _BLIND_PRICE * abs(self._evidence.solution.cost)
+            per_size = _BLIND_PRICE * changeable(self._evidence.plan.form, self._evidence.solution.cost)
             blind = {curve.control.key: Price(curve.control.key, per_size / curve.size, curve.size) for curve in curves}
             prices = plan.prices or (tuple(blind.values()) if rings and per_size else ())
         return replace(with_partitions(plan, {x: with_cuts(partition, edges)}), prices=prices)

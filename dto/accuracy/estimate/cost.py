@@ -14,6 +14,7 @@ from dto.accuracy.refinement import MESH
 from dto.diagnosis.resolution import unresolved
 from dto.linalg.maps import Array
 from dto.planning.directions import in_weak_form
+from dto.planning.features import features_of
 from dto.problem.symbols import TIME
 from dto.results.solution import Solution
 
@@ -41,7 +42,9 @@ class CostError(Marking):
         self.change = sum(abs(probe.change) for probe in probes) / size
         gross = sum(probe.gross for probe in probes) / size
         # A Newton step is an expansion, whose elements may cancel by chance. A minimum that was found is none.
-        if gross > evidence.aims.cost / _CLEAR and all(probe.is_expansion for probe in probes):
+        # So may the errors from sampling a table's scatter, which are a random walk however small they are.
+        needs_elements = gross > evidence.aims.cost / _CLEAR or features_of(evidence.plan.form).has_scatter
+        if needs_elements and all(probe.is_expansion for probe in probes):
             gross = sum(float(changes.sum()) for changes in self.indicators.values()) / size
         error = _NET * self.change + _GROSS * gross + SAFETY * self.defect
         if self.perfect:

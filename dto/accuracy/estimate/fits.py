@@ -43,6 +43,7 @@ class FitError(Marking):
         is_free = evidence.aims.free.covers(evidence.plan)  # else the named direction may be at fault
         self.excess = max(self.excesses.values(), default=0.0) if is_free else 0.0
 
+    @np.errstate(all="ignore")  # the step to a finer grid may overflow, which the estimate of the cost then shows
     def _compare(self, perfect: bool) -> None:
         form = self._evidence.plan.form
         try:

@@ -24,6 +24,7 @@ from dto.accuracy.aims import CONTROL_AIM, CONTROL_ALARM, SAFETY
 from dto.accuracy.estimate.reduced import Minimum, ReducedProblem
 from dto.calculus.splines import Price, has_curvature
 from dto.discrete.arcs import SHARP, Curve, curves_of, quadrature
+from dto.discrete.scales import changeable
 from dto.linalg.factorization import Singular
 from dto.linalg.maps import Array
 
@@ -179,7 +180,8 @@ class Ladder:
 
     def _loss(self, rung: Rung) -> Loss:
         """Measure how far a rung's cost and controls lie from those of the minimum at the least price."""
-        least, cost = self._rung(0), abs(self._reduced.replayed.cost) or self._reduced.unit
+        least, reduced = self._rung(0), self._reduced
+        cost = changeable(reduced.task.form, reduced.replayed.cost) or reduced.unit
         controls: dict[str, float] = {}
         for priced, free in zip(rung.curves, least.curves, strict=True):
             name = free.control.name

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dto.discrete.scales import changeable
 from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.sets import Sets, compared, movable
@@ -115,7 +116,7 @@ class InteriorPath:
     @property
     def unit(self) -> float:
         """What the gap is measured against."""
-        return max(abs(self.point.cost), _NO_COST * self.task.scales.cost)
+        return max(changeable(self.task.form, self.point.cost), _NO_COST * self.task.scales.cost)
 
     @property
     def _centre(self) -> Array:
@@ -219,7 +220,7 @@ class InteriorPath:
                 step, length = found
                 self._last_damping = self.damping or self._last_damping
                 self._take(step, length)
-                if self.unit > self.task.scales.cost / ROUNDING:
+                if abs(self.point.cost) > self.task.scales.cost / ROUNDING:
                     raise ConvergenceError("the iterates diverge")
                 return length, self.task.primal_size(step.change, self.point), step.curvature
             if step and not restored and (solved := attempted(self.task.forward, self.point, ROUGH, START_STEPS)):

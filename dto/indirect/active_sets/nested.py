@@ -13,6 +13,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from dto.discrete.scales import changeable
 from dto.discrete.system import Point
 from dto.errors import ConvergenceError
 from dto.indirect.active_sets.iteration import ActiveSetIteration
@@ -111,7 +112,8 @@ def follow_relaxations(task: Task, inner: InnerMethod, kind: str, monitor: Monit
         search.penalty = {key: task.curvature[key] * 10.0 ** (level + 1) for key in penalized} | added
         search.run(is_final=False, level=level)
         gap, drift, cost = _gap(task, search, keys), abs(search.point.cost - cost), search.point.cost
-        if flat and (level < 2 or drift > _LOOSE * tol * max(abs(cost), _NO_COST * task.scales.cost)):
+        size = max(changeable(task.form, cost), _NO_COST * task.scales.cost)
+        if flat and (level < 2 or drift > _LOOSE * tol * size):
             continue
         # While the path still moves the sets, the exact problem would need many steps of its own.
         is_steady = abs(count(search.sets) - before) <= _STEADY * before or gap <= tol

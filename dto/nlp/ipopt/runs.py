@@ -149,7 +149,9 @@ def _close_gap(
     program: Program, callbacks: Callbacks, tol: float, settings: Options, options: Options, monitor: Monitor
 ) -> None:
     """Go on along the central path while the barrier still shows in a cost that has turned out to be tiny."""
-    mu = tol / MU_MARGIN
+    # IPOPT's own scaling of a steep cost leaves a larger μ than its tolerance suggests.
+    reached = program.complementarity(monitor.iterate)
+    mu = reached if reached > MU_MARGIN * tol else tol / MU_MARGIN
     while (wanted := program.final_mu(monitor.iterate.x, tol)) < mu / MU_MARGIN:
         kept = monitor.iterate
         closer = {"compl_inf_tol": MU_MARGIN * wanted, "max_iter": _GAP_ITERATIONS, "acceptable_iter": 0}
