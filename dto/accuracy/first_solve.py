@@ -21,7 +21,7 @@ from dto.discrete.values import fields
 from dto.errors import ConvergenceError, UnsupportedError
 from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
-from dto.indirect.task import Task
+from dto.indirect.task import START_STEPS, Task
 from dto.monitor import Method, Monitor, Status, attempted
 from dto.planning.budget import Budget
 from dto.planning.head_start import starts_from_a_fit
@@ -49,6 +49,7 @@ class FirstSolve:
         """A sentence if the minimum is not the only one nearby."""
         self.is_on_plateau = False
         """Whether a fit has ended where some constant has no effect. Its other estimates may still be of use."""
+        self._solved_guess: Task | None = None
 
     def on_a_suitable_grid(
         self, plan: Plan, start: Start, free: Free, budget: Budget, solve: Solve
@@ -74,15 +75,16 @@ class FirstSolve:
         ConvergenceError
             If the method fails, the cost falls for ever, or the method ends above a known point time and again.
         """
+        solved, self._solved_guess = self._solved_guess, None  # any later attempt has another start
         solution = self._converged(solve, plan, start)
         self.examination.is_watching = False
         for restarts_left in range(_RESTARTS, -1, -1):
-            if self.runner.has_fitted(solution) or (objection := objection_to(plan, start, solution)) is None:
+            if self.runner.has_fitted(solution) or not (objection := objection_to(plan, start, solution, solved)):
                 break
             if self.runner.fit is None and (fit := self.runner.fitted(plan, self.method, start)) is not None:
                 solution = solve(plan, fit) if fit.cost < solution.cost else solution
             elif objection.better is not None and restarts_left:
-                start = objection.better
+                start, solved = objection.better, None
                 solution = solve(plan, self.runner.descended(plan, self.method, start) or start)
             elif objection.better is None and plan.form.fits_constants:
                 self.remark, self.is_on_plateau = objection.sentence, True
@@ -116,7 +118,7 @@ class FirstSolve:
             return plan, solve(plan, start)
         if plan.route.has_model or inequalities(plan.form):
             task = Task(plan.layout())
-            start = {} if task.is_linear(task.states) else task.states_of_guess(_TRIAL)
+            start = {} if task.is_linear(task.states) else self._states_of_guess(task)
             if start is None:
                 self._require_states(task)
                 plan, start = _simulated(problem, plan, free, budget) or (plan, None)
@@ -129,6 +131,13 @@ class FirstSolve:
             if (found := _simulated(problem, plan, free, budget, self.runner.fit)) is None:
                 raise
         return found[0], solve(*found)
+
+    def _states_of_guess(self, task: Task) -> Start:
+        """Return them by name, and keep them to compare the solution with; None if the grid does not yield them."""
+        if (point := attempted(task.forward, task.start, _TRIAL, START_STEPS, also=(UnsupportedError,))) is None:
+            return None
+        task.start, self._solved_guess = point, task
+        return fields(task.layout, {state: point[state.key] for state in task.form.states})
 
     def _require_states(self, task: Task) -> None:
         """The guess has none on this grid. Raise if it is known that no controls have any, on any grid."""

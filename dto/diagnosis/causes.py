@@ -39,7 +39,7 @@ Result = TypeVar("Result")
 SURER_ON_ARCS = "On bang-bang and singular arcs, ipopt is the surer method"
 
 _PATIENT = 25  # iterations: a run that was allowed fewer has shown nothing about the problem
-_STALLED = 20  # steps in which the violation of a model's rows has not halved
+_STALLED = 30  # steps in which the violation of a model's rows has not halved
 _UNMET = 1e-6  # a violation above this is no rounding
 _LONG, _ENDLESS = 100, 200  # steps after which any run is suspect; and after which a slope that never ends is believed
 _COARSE, _SMALL = 600, 1500  # unknowns: a search on so few costs next to nothing beside the solve; or about a second

@@ -1,15 +1,18 @@
 """Whether a point that meets a method's stopping test is a minimum.
 
 The test is on slopes and on steps. They also vanish where the cost has become flat: on a plateau, where the model no
-longer responds to a control, and far out on a slope that falls for ever. And a method that does not descend step by
-step may end above its start. None of that can happen in a convex quadratic program. In any other problem, the cost is
-compared with that at the start, and with that at a few trial points for each control that nothing holds back.
+longer responds to a control, and far out on a slope that falls for ever. They vanish at a maximum too, on which a
+guess may lie. And a method that does not descend step by step may end above its start.
+
+None of that can happen in a convex quadratic program. In any other problem, the cost is compared with that at the
+start, and with that at a few trial points for each control that nothing holds back.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -22,6 +25,7 @@ from dto.discrete.scales import typical
 from dto.discrete.system import Point
 from dto.discrete.values import fields
 from dto.discrete.violations import violations
+from dto.indirect.methods.newton_krylov import NewtonKrylov
 from dto.indirect.task import START_STEPS, Task
 from dto.linalg.maps import Array
 from dto.monitor import Status, attempted
@@ -35,6 +39,8 @@ _TOLERATED = 1e-6  # of its typical size: what a method's tolerance leaves in a 
 _ACCURACY = 1e-9  # of the states at a trial point
 _OUTWARD = (1.0, 10.0, 1e3)  # in lengths of the way that a control has come
 _BACKWARD = (0.5, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6)  # shares of the way, or of the start, that are kept
+_FAR = 3.0  # typical sizes: no slope dies away within fewer, as those are read from the slopes at the start
+_ASIDE = 0.1  # of its typical size: a move that leaves a stationary point, and mostly not the slope beside it
 _MOST_CONTROLS = 12  # that are tried, those that have come the farthest first
 
 
@@ -48,15 +54,35 @@ class Objection:
     """States and controls that cost less, by name."""
 
 
-def objection_to(plan: Plan, start: Start, solution: Solution) -> Objection | None:
-    """Return the gravest reason to doubt a solution, which has come from some `start`."""
-    if _is_convex_quadratic(plan.form):
+def objection_to(plan: Plan, start: Start, solution: Solution, solved: Task | None = None) -> Objection | None:
+    """Return the gravest reason to doubt a solution, which has come from some `start`.
+
+    A task on the plan's grid may be at hand, whose own start is that one with its state equation `solved`.
+    """
+    form = plan.form
+    loose = [control for control in form.controls if not _is_held_back(form, control)]
+    may_have_risen = not _has_descended(solution) and not _has_equalities(form)
+    if not (loose or may_have_risen) or _is_convex_quadratic(form):
         return None
     with np.errstate(all="ignore"):
-        trials = _Trials(Task(plan.layout(), None, start), solution)
-        objections = [trials.beside_start(), *map(trials.along, trials.loose_controls())]
+        trials = _Trials(solved or Task(plan.layout(), None, start), solution)
+        objections = [trials.beside_start(is_solved=solved is not None)] if may_have_risen else []
+        objections += map(trials.along, trials.suspects(loose))
+        if not isinstance(start, Solution) and not _has_equalities(form):
+            objections += map(trials.beside, trials.unmoved())
     found = [objection for objection in objections if objection is not None]
     return min(found, key=lambda objection: (objection.better is None, objection.status is None), default=None)
+
+
+def _has_descended(solution: Solution) -> bool:
+    """Whether a method that solves the state equation at its start has ended below the cost there."""
+    history = solution.history
+    return solution.method == NewtonKrylov.name and solution.cost <= history["cost"].iloc[0] and "method" not in history
+
+
+def _has_equalities(form: Form) -> bool:
+    """Whether it has a constraint that no start and no trial would meet but by chance."""
+    return any(constraint.bounds.lower == constraint.bounds.upper for constraint in form.constraints)
 
 
 def _is_convex_quadratic(form: Form) -> bool:
@@ -74,19 +100,29 @@ def _is_square(expr: sympy.Expr) -> bool:
 
 
 def _is_held_back(form: Form, control: Variable) -> bool:
-    """Whether a control has a quadratic cost of its own, or is a function between two bounds."""
+    """Whether a control has a quadratic cost of its own, or is a function or a final time between two bounds."""
     jet, bounds = control.jet(), form.bounds.get(control, Bounds())
     curvatures = [partial(partial(term.expr, jet), jet) for term in form.cost]
     if any(curvature != 0 and not jets(curvature) - {end.jet() for end in form.moving} for curvature in curvatures):
         return True
-    return not control.is_constant and not any(bound.has(sympy.oo, -sympy.oo) for bound in (bounds.lower, bounds.upper))
+    is_boxed = not any(bound.has(sympy.oo, -sympy.oo) for bound in (bounds.lower, bounds.upper))
+    return is_boxed and (not control.is_constant or control in form.moving)
 
 
 class _Trials:
     """The cost as a function of the controls, around a solution."""
 
     def __init__(self, task: Task, solution: Solution) -> None:
-        self.task, self.solution, self.point = task, solution, reached(task, solution)
+        self.task, self.solution = task, solution
+
+    @cached_property
+    def point(self) -> Point:
+        return reached(self.task, self.solution)
+
+    @cached_property
+    def cost(self) -> float:
+        """That of the solution, as the trials would find it."""
+        return (self.feasible(self.point) or self.point).cost
 
     def feasible(self, point: Point) -> Point | None:
         """Return the point with its state equation solved; None if that fails, or if it breaks a constraint."""
@@ -108,9 +144,10 @@ class _Trials:
         values = {variable: point[variable.key] for variable in (*form.states, *form.controls)}
         return fields(self.task.layout, values, form.end_at(point.values))
 
-    def beside_start(self) -> Objection | None:
-        start = self.feasible(self.task.start)
-        if start is None or not self.is_clearly_lower(start):
+    def beside_start(self, *, is_solved: bool) -> Objection | None:
+        task = self.task
+        start = task.start if is_solved else attempted(task.forward, task.start, _HIGHER / 10, START_STEPS)
+        if start is None or not self.is_clearly_lower(start) or self.feasible(start) is None:
             return None
         sentence = (
             f"It ended where the cost is higher than at its start, by {self.solution.cost - start.cost:.3g}. Give "
@@ -121,10 +158,26 @@ class _Trials:
     def way_of(self, control: Variable) -> Array:
         return self.point[control.key] - self.task.start[control.key]
 
-    def loose_controls(self) -> list[Variable]:
-        form, sizes = self.task.form, self.task.scales.variables
-        loose = [control for control in form.controls if not _is_held_back(form, control)]
-        return sorted(loose, key=lambda control: -typical(self.way_of(control)) / sizes[control.key])[:_MOST_CONTROLS]
+    def suspects(self, loose: list[Variable]) -> list[Variable]:
+        """Return the constants among some controls, and the functions that have come far; the farthest first."""
+        ways = {control: typical(self.way_of(control)) / self.task.scales.variables[control.key] for control in loose}
+        found = [control for control in loose if control.is_constant or ways[control] > _FAR]
+        return sorted(found, key=ways.__getitem__, reverse=True)[:_MOST_CONTROLS]
+
+    def unmoved(self) -> list[Variable]:
+        sizes, controls = self.task.scales.variables, self.task.form.controls
+        still = [control for control in controls if typical(self.way_of(control)) <= _TOLERATED * sizes[control.key]]
+        return still[:_MOST_CONTROLS]
+
+    def beside(self, control: Variable) -> Objection | None:
+        """Look to either side of a control that has stayed at its guess. By symmetry, that may be a maximum."""
+        key, step = control.key, _ASIDE * self.task.scales.variables[control.key]
+        for moved in (self.task.clipped({key: self.point[key] + sign * step}) for sign in (1, -1)):
+            trial = self.feasible(self.point.updated(moved)) if (moved[key] != self.point[key]).any() else None
+            if trial is not None and trial.cost < self.cost - _TOLERATED * self.task.scales.cost:
+                sentence = f"It stayed at the guess of {control.name}, where the cost has no minimum. Give another"
+                return Objection(sentence, Status.FAILED, self.as_start(trial))
+        return None
 
     def along(self, control: Variable) -> Objection | None:
         """Go on in the direction in which a control has come. At a minimum the cost rises, or a limit is in the way."""
@@ -132,7 +185,7 @@ class _Trials:
         way = way * max(1.0, size / typical(way)) if typical(way) > _TOLERATED * size else np.full(way.shape, size)
         noise, costs = _ACCURACY * abs(self.solution.cost) + _ACCURACY**2 * self.task.scales.cost, list[float]()
         for trial in self.outward(key, way):
-            costs = costs or [(self.feasible(self.point) or self.point).cost]
+            costs = costs or [self.cost]
             costs.append(trial.cost)
             if costs[-1] > costs[-2] + noise:
                 break

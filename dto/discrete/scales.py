@@ -17,6 +17,7 @@ from dto.calculus.form import Form
 from dto.calculus.terms import NODES, Derivative, Jet, Kind, Term, Timing, Variable, jets, keys, ordered_jets, partial
 from dto.discrete.station import Station
 from dto.discrete.system import Point, System, Values
+from dto.problem.readings import Readings
 from dto.rounding import ROUNDING
 
 Sizes = Mapping[str, float]
@@ -365,7 +366,11 @@ class _Analysis:
         own = [(term, jet) for term in self.form.cost for jet in ordered_jets(term.expr) if jet.key == key]
         slope, curvature = (sum(self._size(term, *[jet] * order) for term, jet in own) for order in (1, 2))
         distance = self.distance_to_optimum(key) or (slope / curvature if curvature else 0.0)
-        return max([distance, *values]) or 1.0
+        # At a perfect fit that distance is zero. What changes the fitted values by their own size is a measure still.
+        fitted = [name for name in self.system.defined if isinstance(self.system.variables[name].time_basis, Readings)]
+        gains = {name: self.gain(name, key) for name in fitted}
+        signal = min((typical(self.point[name]) / gain for name, gain in gains.items() if gain), default=0.0)
+        return max([distance, signal, *values]) or 1.0
 
     def effect(self, key: str, rows: Sizes, sizes: Sizes) -> float:
         """The largest share of its size by which a unit of a control moves one of the states that have `rows`."""

@@ -5,16 +5,17 @@ tolerance is relative (see `dto.discrete.scales`), and would be relative to that
 from an origin within its range, and the cost from its fixed part. An ordinary problem is left as it is.
 
 1. The statement suggests an origin for each variable: its guess or its initial value, or else the constant that
-   best meets its boundary data, its target or its equation.
+   best meets its boundary data, its target or its equation. A second number must bear it out.
 2. Dimensional analysis of the shifted form tells how far the variable will move from there.
 3. The origin is taken if it is far larger than that.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 
 import numpy as np
 import sympy
@@ -23,7 +24,20 @@ from sympy import Expr
 from dto.calculus.form import Form
 from dto.calculus.origins import data_part, shifted
 from dto.calculus.sampling import at_guesses
-from dto.calculus.terms import Bounds, Jet, Place, Role, Term, is_linear, is_nonnegative, jets, keys, partial
+from dto.calculus.terms import (
+    Bounds,
+    Jet,
+    Kind,
+    Place,
+    Role,
+    Term,
+    Variable,
+    is_linear,
+    is_nonnegative,
+    jets,
+    keys,
+    partial,
+)
 from dto.discrete.layout import Layout
 from dto.discrete.scales import COST, cost_variation, driven_by_controls, estimate, excursions
 from dto.discrete.system import System
@@ -33,7 +47,7 @@ from dto.linalg.maps import Array
 from dto.monitor import Progress
 from dto.planning.limits import Plan
 from dto.problem.expressions import components
-from dto.problem.readings import Readings
+from dto.problem.readings import MEASURED, Readings
 from dto.results.field import Field
 from dto.results.solution import Solution, Start, Value
 
@@ -173,44 +187,93 @@ def _integral(constants: tuple[Term, ...], layout: Layout) -> float:
 
 
 def _suggested_origins(form: Form) -> dict[str, float]:
-    """Return the level of each variable whose data all lie near to one another, and far from zero."""
-    equations = {equation.variable: equation for equation in form.equations}
-    coupled = [term for equation in form.equations for term in equation.all_terms if term.derivative is None]
-    levels: dict[str, float] = {}
-    suggested = {}
+    """Return the level of each variable whose data lie near to one another, and far from zero."""
+    levels, costed = _Levels(form), keys(form.cost)
+    variables = [variable for variable in (*form.states, *form.controls) if variable not in form.moving]
+    # Each may need the levels of those before it, so the best known come first.
+    variables.sort(key=lambda variable: (variable not in form.guesses, variable.key not in costed))
+    spreads = {variable: levels.settle(variable) for variable in variables}
+    near = [variable for variable in variables if _FAR * spreads[variable] < abs(levels.found[variable.key])]
+    return {variable.key: levels.found[variable.key] for variable in near if levels.is_borne_out(variable)}
 
-    def sampled(expr: Expr) -> Array:
-        """Its finite values while each variable is at its level. There are none if it holds anything else."""
-        others = expr.free_symbols - set(form.ranges) - jets(expr)
-        if others or any(form.variables[jet.key].role == Role.NONLOCAL for jet in jets(expr)):
+
+class _Levels:
+    """The values around which a statement expects its variables, read from samples of its terms, with no grid."""
+
+    def __init__(self, form: Form) -> None:
+        self.form, self.found = form, dict[str, float]()
+        self.walls = {equation.variable: equation.essential for equation in form.equations}
+        terms = [term for equation in form.equations for term in equation.all_terms if term.derivative is None]
+        starts = {term for each in form.equations for term in each.initial if len(jets(term.expr)) == 1}
+        self.equations = [term.expr for term in terms if term not in starts]
+        self.probes = {  # for a level, a probe is as good as the field that it reads
+            definition.variable.jet(): definition.terms[0].expr
+            for definition in form.definitions
+            if len(definition.terms) == 1 and _is_point(definition.terms[0].place, definition.variable)
+        }
+        self.cost = [term.expr.xreplace(self.probes) for term in form.cost]
+
+    def sampled(self, expr: Expr) -> Array:
+        """Return its finite values while each variable is at its level. There are none if it holds anything else."""
+        if expr.is_number:
+            return np.array([float(expr)] if expr.is_finite and expr.is_real else [])
+        others = expr.free_symbols - set(self.form.ranges) - jets(expr)
+        if others or any(self.form.variables[jet.key].role == Role.NONLOCAL for jet in jets(expr)):
             return np.zeros(0)
-        values = at_guesses(expr, form.ranges, lambda jet: sympy.Float(levels.get(jet.key, 0.0)))
+        values = at_guesses(expr, self.form.ranges, lambda jet: sympy.Float(self.found.get(jet.key, 0.0)))
         return values[np.isfinite(values)]
 
-    def roots(expressions: list[Expr], jet: Jet) -> list[Array]:
-        """The values of a variable at which each of some expressions vanishes, by one step of Newton's method."""
-        steps = (sampled(expr / partial(expr, jet)) for expr in expressions if partial(expr, jet) != 0)
-        return [levels.get(jet.key, 0.0) - step for step in steps if step.size]
+    def roots(self, expressions: Iterable[Expr], jet: Jet) -> Iterator[Array]:
+        """Yield the values of a variable at which each of some expressions vanishes, by one step of Newton's method."""
+        for expr in expressions:
+            if (slope := partial(expr, jet)) != 0 and (steps := self.sampled(expr / slope)).size:
+                yield self.found.get(jet.key, 0.0) - steps
 
-    # Each may need the levels of those before it.
-    costed = {jet.key for term in form.cost for jet in jets(term.expr)}
-    variables = [variable for variable in (*form.states, *form.controls) if variable not in form.moving]
-    for variable in sorted(variables, key=lambda variable: (variable not in form.guesses, variable.key not in costed)):
-        jet, bounds = variable.jet(), form.bounds.get(variable, Bounds())
-        walls = equations[variable].essential if variable in equations else ()
-        data = [sampled(form.guesses[variable])] if variable in form.guesses else []
-        data += roots([term.expr for term in walls if jets(term.expr) == {jet}], jet)
-        slopes = [partial(term.expr, jet) for term in form.cost]
-        data += roots([slope for slope in slopes if jets(slope) == {jet} and not jets(partial(slope, jet))], jet)
-        data = [values for values in data if values.size] or roots([term.expr for term in coupled], jet)[:1]
-        level = float(np.median(data[0])) if data else 0.0
-        level = float(min(max([level, *sampled(bounds.lower)]), sampled(bounds.upper).min(initial=np.inf)))
-        levels[variable.key] = level
+    def data(self, variable: Variable) -> list[Array]:
+        """Return a variable's guess, its boundary values and its targets, as far as it has any."""
+        jet, guesses = variable.jet(), self.form.guesses
+        slopes = [partial(expr, jet) for expr in self.cost]
+        targets = [slope for slope in slopes if jets(slope) == {jet} and not jets(partial(slope, jet))]
+        walls = [term.expr for term in self.walls.get(variable, ()) if jets(term.expr) == {jet}]
+        found = [self.sampled(guesses[variable])] if variable in guesses else []
+        return [values for values in (*found, *self.roots([*walls, *targets], jet)) if values.size]
+
+    def settle(self, variable: Variable) -> float:
+        """Find a variable's level, and return how far its data lie from that."""
+        bounds = self.form.bounds.get(variable, Bounds())
+        data = self.data(variable) or list(islice(self.roots(self.equations, variable.jet()), 1))
+        level = max([float(np.median(data[0])) if data else 0.0, *self.sampled(bounds.lower)])
+        level = self.found[variable.key] = float(min([level, *self.sampled(bounds.upper)]))
         # A target beyond a control's bounds tells nothing of its range.
-        spread = max((np.abs(values - level).max() for values in data), default=0.0) * (variable in equations)
-        if abs(level) > _FAR * spread:
-            suggested[variable.key] = level
-    return suggested
+        return max((np.abs(values - level).max() for values in data), default=0.0) if variable in self.walls else 0.0
+
+    def is_borne_out(self, variable: Variable) -> bool:
+        """Whether the statement has a second number near to a variable's level. An offset shows in more than one."""
+        form, jet, level = self.form, variable.jet(), self.found[variable.key]
+        bounds = form.bounds.get(variable, Bounds())
+        limits = [
+            constraint.term.expr.xreplace(self.probes) - bound
+            for constraint in form.constraints
+            for bound in (constraint.bounds.lower, constraint.bounds.upper)
+            if not bound.is_infinite
+        ]
+        for expr in (*self.cost, *limits):  # readings and integrals cannot be sampled, and may hold such a number
+            inner = {jet.key for jet in jets(expr) if form.variables[jet.key].role == Role.NONLOCAL}
+            integrands = [term for each in form.definitions if each.variable.key in inner for term in each.terms]
+            if variable.key in form.reaches(integrands) or (expr.has(MEASURED) and jet in jets(expr)):
+                return True
+        if variable not in form.guesses and variable not in form.bounds:  # else it would start far from its level
+            return True
+        roots = self.roots([*self.equations, *limits], jet)
+        numbers = chain(self.data(variable), map(self.sampled, (bounds.lower, bounds.upper)), roots)
+        near = (values for values in numbers if values.size and _FAR * abs(np.median(values) - level) < abs(level))
+        return len(list(islice(near, 2))) == 2
+
+
+def _is_point(place: Place, variable: Variable) -> bool:
+    """Whether a variable that is defined over a place takes the value at one point of it, and is no integral."""
+    is_in_space = place.region is not None and place.region.kind != Kind.POINT
+    return not is_in_space and (place.time != "all" or variable.time_basis is not None)
 
 
 def _started_at(form: Form, origins: Mapping[str, float]) -> Form:

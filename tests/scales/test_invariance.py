@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sympy import exp, sin
+from sympy import exp, log, sin
 
 import dto
 from dto import Box, Problem, dt, integral, laplace, misfit, probe
@@ -136,3 +136,21 @@ def test_a_steep_function_of_a_large_temperature_does_not_overflow():
         return dto.solve(problem, time=dto.Radau(4, 3))["u"].values
 
     assert control(1000.0) == pytest.approx(control(0.0), abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["ipopt", "pdas"])
+@pytest.mark.parametrize("hidden", ["in a logarithm", "in a square", "in a state"])
+def test_a_fixed_part_that_cannot_be_taken_off_moves_nothing_either(hidden, method):
+    problem = Problem(Box((0, 1)), time=(0, 1))
+    y, u = problem.state("y", initial=0, upper=0.6), problem.control("u", lower=-5, upper=3)
+    problem.equation(dt(y), laplace(y) + u)
+    problem.flux(y, 0)
+    cost = integral((y - 1) ** 2 + 0.005 * u**2)
+    if hidden == "in a state":
+        idle = problem.state("idle", initial=1e3, varies="time")
+        problem.equation(dt(idle), -idle)
+        problem.minimize(cost + dto.time_integral(idle**2))
+    else:
+        problem.minimize(log(1e6 + cost) if hidden == "in a logarithm" else (1e6 + cost) ** 2)
+    plain = dto.solve(limited_heating(Frame()), method, **GRID)
+    assert dto.solve(problem, method, **GRID)["u"].values == pytest.approx(plain["u"].values, abs=2e-3 * 3)

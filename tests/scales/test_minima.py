@@ -175,3 +175,22 @@ def test_a_narrow_well_is_not_left_for_a_higher_cost(method):
         lambda y, u: (u - 5) ** 2 / 25 - 2 * exp(-(((u - 0.03) / 0.01) ** 2)), lambda y, t: y, guess=0.03, upper=10
     )
     assert dto.solve(beside_a_basin, method)["u"] == pytest.approx(0.03, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["ipopt", "pdas"])
+def test_a_guess_on_a_maximum_or_on_an_inflection_is_left(method):
+    two_wells = heated(lambda y, u: integral((y**2 - 1) ** 2, at=1), varies="constant")
+    assert abs(dto.solve(two_wells, method)["u"]) == pytest.approx(1, rel=1e-4)
+    cubic = heated(lambda y, u: integral(y**3, at=1), varies="constant", lower=-2, upper=2)
+    assert dto.solve(cubic, method)["u"] == pytest.approx(-2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constant_that_is_fitted_to_zero_is_still_determined():
+    problem, x = Problem(Box((0, 20))), np.linspace(0.5, 20, 30)
+    a, b, c = (problem.control(name, varies="constant", guess=1) for name in "abc")
+    problem.minimize(misfit(a * problem.x[0] + b + c * problem.x[0] ** 2, pd.DataFrame({"x": x, "y": 3 * x})))
+    table = dto.solve(problem).estimates()
+    assert table["estimate"].tolist() == pytest.approx([3, 0, 0], abs=1e-9)
+    assert np.isfinite(table["standard_error"]).all()

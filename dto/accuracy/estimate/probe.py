@@ -46,6 +46,7 @@ _MOST_STEPS = 4  # of the correction, which is repeated only while bounds change
 _FLAT_SPECTRUM = 0.5  # the order of decay below which neither grid resolves a layer; a jump has 1
 _STRETCH = 0.05  # of a free horizon: a step that changes it by more has left the reach of its linearization
 _SPREADS = 2.0  # times its mean distance from its median: the most that a control's error is measured against
+_STANDS_OUT = 5.0  # times its error: a control that varies by less may well be constant
 _NEGLIGIBLE = 1e-2  # of a control's typical size: a smaller value is judged against that, and not against itself
 
 
@@ -191,11 +192,14 @@ class Probe:
         # A setting that is counted from its guess may well be zero, which makes it no more delicate.
         size = max(typical(before, weights), least, is_setting * self.task.form.sizes.get(parts[0].key, 0.0))
         norm = max(float(np.sum(np.abs(after) * weights)), _NEGLIGIBLE * size * weights.sum())
-        if not is_setting:  # a level that the control never leaves is no measure of its shape
-            spread = float(np.sum(np.abs(after - np.median(after, axis=(1, 2), keepdims=True)) * weights))
+        error = float(np.sum(np.abs(moved) * weights))
+        # A level that the control never leaves is no measure of its shape, if that stands out from its error.
+        spread = float(np.sum(np.abs(after - np.median(after, axis=(1, 2), keepdims=True)) * weights))
+        has_level = max(after.min(), -after.max()) * weights.sum() > spread
+        if not is_setting and has_level and spread > _STANDS_OUT * error:
             norm = min(norm, max(_SPREADS * spread, least * weights.sum()))
         relative = (np.abs(moved).max() if is_setting else typical(moved, weights)) / size
-        return Change(float(np.sum(np.abs(moved) * weights)) / norm, float(relative), bool(is_setting))
+        return Change(error / norm, float(relative), bool(is_setting))
 
     def replayed_along(self, x: Basic) -> Point:
         """The solution on a grid that is finer in one direction, as far as that can be told from the others."""

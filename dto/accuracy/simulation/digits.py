@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from dto.accuracy.aims import ALARM, percent
+from dto.accuracy.aims import ALARM, DEFAULT_RTOL, percent
 from dto.accuracy.simulation.growth import evolving, growth_rates, nodal_values, pointwise_jacobian
 from dto.accuracy.simulation.norm import Norm, Worst
 from dto.calculus.equations import Pde
@@ -41,6 +41,8 @@ class Digits:
         self._are_followed, self._is_given_up = can_follow, False
         self._signed = _lumped_and_independent(self._form)
         self._followed = frozenset[str]()  # the states that were seen to vanish, and may grow back
+        self._tol = 2 * min(rtol, DEFAULT_RTOL)  # it is halved for each pass
+        self._are_delicate = False  # whether small states grow back, or are what keeps the aim from being met
         self._changes: dict[str, Worst] = {}  # by name: the relative change between the last two passes
         self._rounded: dict[str, Worst] = {}  # the same for the states whose digits no shorter steps improve
 
@@ -50,7 +52,9 @@ class Digits:
     def marched(self, space: Space, pace: Pace) -> Solution:
         """March with the digits that are known to matter, and learn which of them cannot or need not be kept."""
         if self._are_followed:
-            pace = replace(pace, signed=self._signed, followed=self._followed)
+            # Traces that stay traces need not share the ever smaller tolerance that a delicate ignition asks for.
+            self._tol = 0.0 if self._are_delicate else self._tol / 2
+            pace = replace(pace, signed=self._signed, followed=self._followed, tol_of_digits=self._tol)
         solution = self._forward.marched(space, pace)
         self._signed -= self._forward.record.refilled
         if not self._forward.record.has_digits:
@@ -72,6 +76,7 @@ class Digits:
         signed = frozenset(key for key in self._signed if _keeps_sign(self._values(solution, key)))
         new = _regrowing(self._form, solution, signed) - self._followed
         self._followed |= new
+        self._are_delicate = self._are_delicate or bool(new or _regrowing(self._form, solution, frozenset()))
         return bool(new)
 
     def distance(self, coarse: Solution, fine: Solution, *, is_settled: bool, is_last: bool) -> Worst:
@@ -83,8 +88,9 @@ class Digits:
         earlier, self._changes = self._changes, {}
         for name in sorted(names - self._rounded.keys()):
             change = self._norm.distance_in_digits(coarse.states[name], fine.states[name])
-            has_stalled = is_last or (name in earlier and change.error > earlier[name].error / 2)
+            has_stalled = is_last or (not self._tol and name in earlier and change.error > earlier[name].error / 2)
             is_rounding = is_settled and has_stalled and change.error > self._rtol
+            self._are_delicate |= is_settled and change.error > self._rtol
             (self._rounded if is_rounding else self._changes)[name] = change
         return max(self._changes.values(), key=lambda change: change.error, default=Worst(0.0))
 

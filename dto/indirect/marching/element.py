@@ -133,7 +133,8 @@ class Newton:
             # Hairer and Wanner's estimate: with one Jacobian the steps form a geometric series.
             ratio = self._contraction = size / previous
             step = Step(values - change, size, ratio, safety=1 / (1 - ratio) if ratio < DIVERGENT else 1.0)
-            is_too_slow = self.iterations > 2 and step.error * ratio ** (_SIMPLIFIED_STEPS - self.iterations) > tol
+            left_in_the_end = step.error * min(ratio, 1.0) ** (_SIMPLIFIED_STEPS - self.iterations)
+            is_too_slow = self.iterations > 2 and left_in_the_end > tol
             return None if is_too_slow and step.error > tol else step
 
         root = newton(attempt, stages, tol, _SIMPLIFIED_STEPS, noise=0)

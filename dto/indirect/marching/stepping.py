@@ -60,6 +60,7 @@ class Pace:
     unknowns: float = math.inf  # the most values that may be kept
     signed: frozenset[str] = frozenset()  # the keys of the states that keep their digits until they change their sign
     followed: frozenset[str] = frozenset()  # and of those that keep the digits of their largest value, in any case
+    tol_of_digits: float = 0.0  # relative to their present sizes, if that is more than `tol`
 
 
 class _Scheme:
@@ -248,6 +249,7 @@ class _Adaptive(March):
         present = np.where(crosses, np.maximum(sizes.max(axis=0), before), sizes.min(axis=0))
         has_risen = _RISEN * before <= sizes.max(axis=0)
         present = np.maximum(present, np.where(has_risen, _TRACE * self.pace.ranges, UNDERFLOW))
+        present *= max(self.pace.tol_of_digits / self.pace.tol, 1.0)
         return np.minimum(self.lines.spread(np.where(keeps, present, np.inf)), ranges)
 
     def bounds(self, stages: Array) -> tuple[Array, Array]:
