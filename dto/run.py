@@ -50,6 +50,8 @@ class Runner:
         self._has_solved = False
         self.fit: Solution | None = None
         """The last result of the trust region."""
+        self.abandoned: Solution | None = None
+        """The last iterate of the last preparing method that has failed."""
 
     def provisional(self, plan: Plan, method: Method, start: Start) -> Solution:
         """Return the method's solution, or else the indirect route's, from which `completed` gets that."""
@@ -67,6 +69,8 @@ class Runner:
         """Return the minimum of a non-linear least-squares problem by a trust region; None if that gives none."""
         if not is_nonlinear_least_squares(plan.form):
             return None
+        if self.fit is not None and start is self.fit and (start.space, start.time) == (plan.space, plan.time):
+            return self.fit
         is_near = self._has_solved and isinstance(start, Solution)
         trust_region = TrustRegion(is_near=is_near, max_iterations=_FIT_STEPS, max_seconds=method.max_seconds)
         self.fit = self._attempted(plan, trust_region, start)
@@ -104,7 +108,8 @@ class Runner:
         try:
             return replace(self._run(plan, method, start), unknowns=plan.unknowns)
         except (ConvergenceError, UnsupportedError) as error:
-            if (last := getattr(error, "solution", None)) is not None and last.status in _ENDS_ALL:
+            self.abandoned = getattr(error, "solution", None)
+            if self.abandoned is not None and self.abandoned.status in _ENDS_ALL:
                 raise
             return None
 

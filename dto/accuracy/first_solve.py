@@ -19,6 +19,7 @@ from dto.discrete.faults import floating
 from dto.discrete.outcome import conclude, presented
 from dto.discrete.values import fields
 from dto.errors import ConvergenceError, UnsupportedError
+from dto.fitting.least_squares import is_nonlinear_least_squares
 from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
 from dto.indirect.task import START_STEPS, Task
@@ -36,6 +37,7 @@ Solve = Callable[[Plan, Start], Solution]
 
 _ROUGHLY = 3e-2  # the accuracy of that simulation: the optimal fronts are elsewhere anyway
 _TRIAL = 1e-3  # the accuracy to which a grid must yield the states of the guess
+_NEW_GRIDS = 12  # that a fit may need on its way, as a front moves with its constants
 _RESTARTS = 3  # from a better point; each may take one control off its plateau
 _LIMITS = (Status.INTERRUPTED, Status.MAX_SECONDS, Status.MAX_ITERATIONS)
 
@@ -114,6 +116,8 @@ class FirstSolve:
     ) -> tuple[Plan, Solution]:
         """On the plan's grid if that can be done. Interior paths are slow to fail, so their grid is tried first."""
         problem = self.examination.problem
+        if free.time and starts_from_a_fit(self.method) and (fitted := self._fit_and_grid(plan, start, free, budget)):
+            return fitted[0], solve(*fitted)
         if start is not None or not free.space or not plan.form.states or floating(plan.form):
             return plan, solve(plan, start)
         if plan.route.has_model or inequalities(plan.form):
@@ -128,9 +132,25 @@ class FirstSolve:
         except ConvergenceError as error:
             if error.solution is None or error.solution.status in _LIMITS or isinstance(error, Diagnosed):
                 raise
-            if (found := _simulated(problem, plan, free, budget, self.runner.fit)) is None:
+            if (found := _simulated(problem, plan, free, budget)) is None:
                 raise
         return found[0], solve(*found)
+
+    def _fit_and_grid(self, plan: Plan, start: Start, free: Free, budget: Budget) -> tuple[Plan, Solution] | None:
+        """Return the result of a trust region, on a grid that is made anew wherever it fails to hold the states."""
+        runner, problem = self.runner, self.examination.problem
+        if not is_nonlinear_least_squares(plan.form):
+            return None
+        if plan.form.states and not plan.form.domain.dimension:  # it costs little, and shows how stiff they are
+            plan, start = _simulated(problem, plan, free, budget, start or {}) or (plan, start)
+        for _ in range(_NEW_GRIDS):
+            if (fit := runner.fitted(plan, self.method, start)) is not None:
+                return plan, fit
+            last = runner.abandoned
+            if last is None or (found := _simulated(problem, plan, free, budget, last)) is None:
+                break
+            plan, start = found
+        return None
 
     def _states_of_guess(self, task: Task) -> Start:
         """Return them by name, and keep them to compare the solution with; None if the grid does not yield them."""
@@ -149,25 +169,25 @@ class FirstSolve:
             raise Diagnosed(f"{self.method.name} did not converge. {found.sentence}", guess)
 
 
-def _simulated(
-    problem: Problem, plan: Plan, free: Free, budget: Budget, fit: Solution | None = None
-) -> tuple[Plan, Start] | None:
-    """A grid and a start from a simulation at the guess, or at a `fit` that its own grid could not hold.
+def _simulated(problem: Problem, plan: Plan, free: Free, budget: Budget, at: Start = None) -> tuple[Plan, Start] | None:
+    """Return a grid and a start from a simulation at the guess, or `at` the constants of a fit.
 
-    It is None unless the equations are non-linear, and need a finer grid that the budget allows.
+    It is None unless the equations are non-linear, and the budget allows the grid. At the guess, that must be finer.
     """
-    task, form = Task(plan.layout(), None, fit), plan.form
+    task, form = Task(plan.layout(), None, at), plan.form
     if task.is_linear(task.states):
         return None
     guess = fields(task.layout, {control: task.start[control.key] for control in form.controls})
 
     def simulate() -> Solution:
         forward = Forward(problem, form, guess)
-        return refined_simulation(forward, forward.task(replace(plan, route=FORWARD).layout()), free, _ROUGHLY, None)
+        task = forward.task(replace(plan, route=FORWARD).layout())
+        return refined_simulation(forward, task, free, _ROUGHLY, None, with_digits=False)
 
     if (found := attempted(simulate, also=(UnsupportedError,))) is None:
         return None
     assert found.space is not None
     finer = replace(plan, space=found.space, time=found.time)
-    start = {**found.states, **(fit.controls if fit else {})}
-    return (finer, start) if finer.unknowns > plan.unknowns and budget.fits(finer) else None
+    start = {**found.states, **({} if at is None else guess)}
+    is_new = at is not None or finer.unknowns > plan.unknowns
+    return (finer, start) if is_new and budget.fits(finer) else None

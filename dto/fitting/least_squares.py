@@ -90,7 +90,7 @@ class TrustRegion(IndirectMethod):
         fit = _Fit(task, monitor)
         best = None
         for shape in (fit.sizes, "jac", 1.0):  # as wide as each constant is large; as it is idle; and SciPy's own
-            run = fit.descend(shape, self.tol)
+            run = fit.descend(shape, self.tol) if best is None else attempted(fit.descend, shape, self.tol) or best
             if best is None or run.point.cost < (1 - _BETTER) * best.point.cost:
                 best = run
             if self.is_near or (best.is_determined and fit.is_good(best.point)):
@@ -129,6 +129,7 @@ class _Fit:
         if not self.keys or any((each < 0).any() for each in weights):
             raise ConvergenceError("the cost is no sum of squares in free constants")
         self.roots = [np.sqrt(each) for each in weights]
+        self._unresolved: Point | None = None  # the last whose states the grid could not hold
         self._slopes: list[Values] = []  # of the states at the accepted point, which predict those of a trial
         start = self._solved(task.start.updated(self._controls(self.guess)))
         if start is None or not np.isfinite(start.cost):
@@ -153,7 +154,11 @@ class _Fit:
         if task.form.interval is None:
             return attempted(task.forward, trial, EXACT, START_STEPS if self._slopes else NEWTON_STEPS)
         point = attempted(task.forward, trial, EXACT, TRIAL_STEPS)
-        return attempted(marched_for_constants, task, trial) if point is None or stray(point) else point
+        if point is not None and not stray(point):
+            return point
+        point, is_resolved = attempted(marched_for_constants, task, trial) or (None, True)
+        self._unresolved = self._unresolved if is_resolved else point
+        return point
 
     def residuals(self, constants: Array) -> Array:
         """They are infinite where the state equation has no solution, which shrinks the region."""
@@ -169,8 +174,10 @@ class _Fit:
     def jacobian(self, constants: Array) -> Array:
         """It is asked for at each point that is accepted, which is the one that was tried last."""
         task, point = self.task, self._latest
-        if point is not self._accepted and not np.array_equal(constants, self.guess):
+        if not np.array_equal(constants, self.guess):
             self.monitor.record(point, cost=point.cost)
+        if point is self._unresolved:  # its cost is true, but no slope would be
+            raise ConvergenceError("the grid in time cannot hold the states that these constants produce")
         reached = task.form.reaches([square.term for square in self.squares])
         entries = [(task.system.variables[key], 0) for key in self.keys]
         self._accepted, self._slopes = point, list(sensitivities(task, point, entries, reached))

@@ -20,7 +20,7 @@ from dto.grids.grid import Space
 from dto.grids.spelling import brief
 from dto.grids.time.schemes import Radau, TimeScheme
 from dto.indirect.marching.branches import stray
-from dto.indirect.marching.fixed import march_on
+from dto.indirect.marching.fixed import march_across, march_on
 from dto.indirect.marching.given import closed
 from dto.indirect.marching.lines import Lines, is_causal
 from dto.indirect.marching.march import Record
@@ -163,18 +163,22 @@ class Forward:
         return conclude(monitor, cost, sum(values[each.key].size for each in self.form.states), **parts)
 
 
-def marched_for_constants(task: Task, point: Point) -> Point:
+def marched_for_constants(task: Task, point: Point) -> tuple[Point, bool]:
     """Return a point whose controls are all constants, with its states found element by element.
 
-    Unlike Newton's method on all of time, that needs no start near to them, and keeps to their true branch.
+    Unlike Newton's method on all of time, that needs no start near to them. Also return whether they solve the grid's
+    own equations. If an element has no solution on their true branch, shorter steps give its values.
     """
     form, layout = task.form, task.layout
     constants = {control: sympy.Float(point[control.key].item()) for control in form.controls}
     if not is_causal(given_form := closed(form, constants)):
         raise ConvergenceError("the state equation cannot be marched")
     lines, start = _lines_on(Layout(given_form, layout.space, layout.scheme))
-    states, _ = march_on(lines, start, np.array([task.scales.variables[key] for key in lines.keys]))
-    return point.updated(states)
+    sizes = np.array([task.scales.variables[key] for key in lines.keys])
+    states, crossed = march_on(lines, start, sizes)
+    if not stray(found := point.updated(states)):
+        return found, not crossed
+    return point.updated(march_across(lines, start, sizes)), False
 
 
 def _lines_on(layout: Layout) -> tuple[Lines, np.ndarray]:

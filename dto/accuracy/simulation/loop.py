@@ -95,10 +95,13 @@ def refined_simulation(
     rtol: float | None,
     max_unknowns: float | None,
     guess: Solution | None = None,
+    *,
+    with_digits: bool = True,
 ) -> Solution:
     """The states within `rtol` of their ranges, or as near to `DEFAULT_RTOL` as the budget allows.
 
-    `task` is on the starting grid, of which the `free` directions may change.
+    `task` is on the starting grid, of which the `free` directions may change. Small states are followed
+    `with_digits`, unless the simulation only serves to find a grid.
 
     Raises
     ------
@@ -107,7 +110,7 @@ def refined_simulation(
     """
     started = perf_counter()
     outset = outset_of(forward, task, free, guess, Budget(max_unknowns, demanded=rtol is not None))
-    simulation = _Simulation(forward, outset, rtol or DEFAULT_RTOL)
+    simulation = _Simulation(forward, outset, rtol or DEFAULT_RTOL, with_digits)
     solution = refine(simulation, *simulation.first(task), outset.budget, started)
     for doubt in simulation.digits.doubts():
         warn(f"{doubt}.")
@@ -117,7 +120,7 @@ def refined_simulation(
 class _Simulation:
     name, product = "simulate", "simulation"
 
-    def __init__(self, forward: Forward, outset: Outset, rtol: float) -> None:
+    def __init__(self, forward: Forward, outset: Outset, rtol: float, with_digits: bool) -> None:
         self.forward, self.outset, self.norm, self.rtol = forward, outset, outset.norm, rtol
         self.last: Solution | None = None
         self.errors: list[_StateError] = []
@@ -125,7 +128,7 @@ class _Simulation:
         self.change = math.nan  # between the last two passes
         self._is_one_polynomial = False  # the first solution, if its own coefficients have told its error
         self._work_before = 0.0
-        self.digits = Digits(forward, outset.norm, rtol, can_follow=outset.pace is not None)
+        self.digits = Digits(forward, outset.norm, rtol, can_follow=with_digits and outset.pace is not None)
 
     def first(self, task: Task) -> tuple[_Grid, Solution]:
         outset = self.outset

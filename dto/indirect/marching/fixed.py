@@ -26,6 +26,15 @@ def march_on(lines: Lines, start: Array, sizes: Array) -> tuple[Values, list[flo
     return lines.states(fixed.run().values), fixed.crossed
 
 
+def march_across(lines: Lines, start: Array, sizes: Array) -> Values:
+    """The states at the nodes of the system's own grid, by adaptive steps throughout."""
+    nodes = lines.system.layout.time_grid.nodes
+    trajectory = march(lines, start, Pace(nodes.edges, np.diff(nodes.edges), nodes.edges, _CROSSING_TOL, sizes))
+    if trajectory.failure:
+        raise ConvergenceError(trajectory.failure)
+    return lines.states(trajectory.at(nodes.times))
+
+
 class _Fixed(March):
     def __init__(self, lines: Lines, start: Array, sizes: Array) -> None:
         grid = lines.system.layout.time_grid
