@@ -125,6 +125,7 @@ class FirstSolve:
             start = {} if task.is_linear(task.states) else self._states_of_guess(task)
             if start is None:
                 self._require_states(task)
+                self.examination.is_watching = False
                 plan, start = _simulated(problem, plan, free, budget) or (plan, None)
                 return plan, solve(plan, start)
         try:
@@ -161,7 +162,7 @@ class FirstSolve:
 
     def _require_states(self, task: Task) -> None:
         """The guess has none on this grid. Raise if it is known that no controls have any, on any grid."""
-        if (found := self.examination.runaway) is not None:
+        if (found := self.examination.blow_up) is not None:
             monitor = Monitor(self.method, status=found.status)
             values = {variable: task.start[variable.key] for variable in (*task.form.states, *task.form.controls)}
             parts = presented(self.examination.problem, task.layout, values)

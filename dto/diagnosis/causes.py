@@ -53,7 +53,8 @@ class Examination:
     def __init__(self, problem: Problem, small: Callable[[], Plan]) -> None:
         self.problem, self._small = problem, small
         self.is_watching = True
-        """Whether a run that stalls is stopped for a finding. That ends once one has succeeded."""
+        """Whether a run that stalls is stopped for a finding. That ends once one has succeeded, or the
+        states have turned out to need a finer grid than the small one."""
         self._violations: list[float] = []
         self._strategies: list[object] = []
 
@@ -71,13 +72,13 @@ class Examination:
         return _tried(least_violation, self.search()) if self.plan.form.is_constrained else None
 
     @cached_property
-    def runaway(self) -> Finding | None:
-        return _tried(runaway, self.search())
+    def blow_up(self) -> Finding | None:
+        return None if self.plan.form.interval is None else _tried(runaway, self.search())
 
     @cached_property
     def finding(self) -> Finding | None:
         """A fault of the problem itself, which no method and no grid would mend."""
-        found = self.runaway
+        found = self.blow_up
         if found is None and self.closest is not None:
             found = _tried(infeasibility, self.search(), self.closest)
         return found if found is not None and found.status != Status.FAILED and not found.is_of_the_grid else None
@@ -174,8 +175,9 @@ def _diagnosed(error: ConvergenceError, last: Solution, examination: Examination
             return _failure(last, found)
     sentences, hints = [str(error)], [unpriced(form), kinked(form), floating(form)]
     if examination is not None:
-        if examination.endless_slope:
-            return _failure(last, examination.endless_slope)
+        # A small grid may also lack a steady state for a front that it cannot hold, so that is asked last.
+        if found := examination.endless_slope or (form.interval is None and _tried(runaway, search)):
+            return _failure(last, found)
         if last.status == Status.INFEASIBLE and (unmet := _tried(_unmet_equation, search, last)):
             sentences = [f"{last.method} did not converge: it found no states that solve {unmet}."]
         elif last.status in (Status.INFEASIBLE, Status.UNBOUNDED):

@@ -61,7 +61,7 @@ def infeasibility(search: Search, closest: Closest) -> Finding | None:
     if again is not None and not again.violated:
         return Finding(Status.FAILED, f"On this grid {worst}, but on {finer} the constraints can be met. Use that.")
     cure = ", or ".join([f"Relax {'them' if closest.violated[1:] else 'it'}", *closest.cures])
-    persists = again is not None and again.size > closest.size / _FINER
+    persists = again is not None and closest.size / _FINER < again.size < closest.size * _FINER
     verdict = f"{'is' if closest.is_convex else 'seems'} infeasible{'' if persists else f' on the grid {plan}'}"
     if closest.is_convex:
         sentence = f"The problem {verdict}: with the controls that come closest, {worst}. {cure}."

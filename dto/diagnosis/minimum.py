@@ -76,8 +76,10 @@ def objection_to(plan: Plan, start: Start, solution: Solution, solved: Task | No
 
 def _has_descended(solution: Solution) -> bool:
     """Whether a method that solves the state equation at its start has ended below the cost there."""
-    history = solution.history
-    return solution.method == NewtonKrylov.name and solution.cost <= history["cost"].iloc[0] and "method" not in history
+    if solution.history.empty:
+        return False
+    first = solution.history.iloc[0]
+    return first.get("method", solution.method) == NewtonKrylov.name and solution.cost <= first["cost"]
 
 
 def _has_equalities(form: Form) -> bool:

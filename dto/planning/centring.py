@@ -16,6 +16,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
+from typing import cast
 
 import numpy as np
 import sympy
@@ -230,13 +231,17 @@ class _Levels:
                 yield self.found.get(jet.key, 0.0) - steps
 
     def data(self, variable: Variable) -> list[Array]:
-        """Return a variable's guess, its boundary values and its targets, as far as it has any."""
+        """Return a variable's guess, its boundary values, its targets and its readings, as far as it has any."""
         jet, guesses = variable.jet(), self.form.guesses
         slopes = [partial(expr, jet) for expr in self.cost]
         targets = [slope for slope in slopes if jets(slope) == {jet} and not jets(partial(slope, jet))]
         walls = [term.expr for term in self.walls.get(variable, ()) if jets(term.expr) == {jet}]
         found = [self.sampled(guesses[variable])] if variable in guesses else []
-        return [values for values in (*found, *self.roots([*walls, *targets], jet)) if values.size]
+        found += self.roots([*walls, *targets], jet)
+        for term in (term for term in self.form.cost if isinstance(term.place.time, Readings)):
+            if any(self.probes.get(fitted) == jet for fitted in jets(term.expr)):
+                found.append(cast(Readings, term.place.time).values)
+        return [values for values in found if values.size]
 
     def settle(self, variable: Variable) -> float:
         """Find a variable's level, and return how far its data lie from that."""

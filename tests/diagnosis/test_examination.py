@@ -101,7 +101,7 @@ def test_a_steady_state_that_does_not_exist_is_named():
     problem.equation(-laplace(y), 8 * exp(y) + u)  # Bratu's equation has solutions up to the factor 3.51
     problem.dirichlet(y, 0)
     problem.minimize(integral(y**2 + u**2))
-    assert "no steady state of y" in common_failure(problem)[1]
+    assert "no steady state of y" in common_failure(problem, most_steps=300)[1]
 
 
 @pytest.mark.parametrize(("rate", "grows"), [(exp, True), (lambda y: 1 / (2 - 2 * y), False)])
