@@ -34,6 +34,7 @@ from dto.monitor import Monitor, attempted
 _MOST_CONSTANTS = 50  # each takes a linear solve in every step, where an adjoint would take one for all
 _TRIALS = 200  # for each constant, in one run. SciPy's own limit is half of this
 _DEAR_TRIALS = 40  # the same where each solves a state equation. A longer valley is left to the next method
+_DEAR_TOL = 1e-6  # there a step that gains less of the cost moves no estimate by a hundredth of its standard error
 _INSIDE = 1e-3  # of its size: a start on a bound moves this far in, since the first region is as large as the start
 _IDLE = 1e-6  # of the residual: a constant that changes it by less, in moving by its own size, is on a plateau
 _DEPENDENT = 1e-7  # a singular value of the Jacobian, with columns of length 1, below which constants act as one
@@ -129,6 +130,7 @@ class _Fit:
         if not self.keys or any((each < 0).any() for each in weights):
             raise ConvergenceError("the cost is no sum of squares in free constants")
         self.roots = [np.sqrt(each) for each in weights]
+        self._is_linear = task.is_linear(task.states)
         self._unresolved: Point | None = None  # the last whose states the grid could not hold
         self._slopes: list[Values] = []  # of the states at the accepted point, which predict those of a trial
         start = self._solved(task.start.updated(self._controls(self.guess)))
@@ -164,9 +166,9 @@ class _Fit:
         """They are infinite where the state equation has no solution, which shrinks the region."""
         task, moves = self.task, (constants - self._constants(self._accepted)) / self.typical
         trial = self._accepted.updated(self._controls(constants))
-        if self._slopes and not task.is_linear(task.states):
+        if self._slopes and not self._is_linear:
             trial = trial.moved({key: np.tensordot(moves, [s[key] for s in self._slopes], 1) for key in task.states})
-        if (point := self._solved(trial)) is None:
+        if (point := self._solved(trial) if moves.any() else self._accepted) is None:
             return np.full(sum(root.size for root in self.roots), np.inf)
         self._latest = point
         return self._residuals_at(point) / self.unit
@@ -193,6 +195,7 @@ class _Fit:
     def descend(self, shape: Array | str | float, tol: float) -> _Run:
         """Run from the guess, in a region of some `shape`."""
         self._accepted, self._slopes = self.start, []
+        tol = max(tol, _DEAR_TOL) if self.task.states else tol
         run = scipy.optimize.least_squares(
             self.residuals,
             self.guess,
