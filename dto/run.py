@@ -72,7 +72,9 @@ class Runner:
         if self.fit is not None and start is self.fit and (start.space, start.time) == (plan.space, plan.time):
             return self.fit
         is_near = self._has_solved and isinstance(start, Solution)
-        trust_region = TrustRegion(is_near=is_near, max_iterations=_FIT_STEPS, max_seconds=method.max_seconds)
+        is_limited = method.max_iterations < type(method).max_iterations  # the user wants fewer steps than usual
+        steps = method.max_iterations if is_limited else _FIT_STEPS
+        trust_region = TrustRegion(is_near=is_near, max_iterations=steps, max_seconds=method.max_seconds)
         self.fit = self._attempted(plan, trust_region, start)
         return self.fit
 

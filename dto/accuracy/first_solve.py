@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from dto.accuracy.aims import ALARM
 from dto.accuracy.simulation.loop import refined_simulation
 from dto.diagnosis.causes import Examination, shows_something
 from dto.diagnosis.minimum import objection_to
@@ -24,6 +25,7 @@ from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
 from dto.indirect.task import START_STEPS, Task
 from dto.monitor import Method, Monitor, Status, attempted
+from dto.nlp.ipopt.method import Ipopt
 from dto.planning.budget import Budget
 from dto.planning.head_start import starts_from_a_fit
 from dto.planning.limits import Plan
@@ -80,12 +82,13 @@ class FirstSolve:
         solved, self._solved_guess = self._solved_guess, None  # any later attempt has another start
         solution = self._converged(solve, plan, start)
         self.examination.is_watching = False
+        if isinstance(self.method, Ipopt) and not starts_from_a_fit(self.method):
+            fit = self.runner.fit or self.runner.fitted(plan, self.method, start)
+            solution = solve(plan, fit) if fit and fit.cost < (1 - ALARM) * solution.cost else solution
         for restarts_left in range(_RESTARTS, -1, -1):
             if self.runner.has_fitted(solution) or not (objection := objection_to(plan, start, solution, solved)):
                 break
-            if self.runner.fit is None and (fit := self.runner.fitted(plan, self.method, start)) is not None:
-                solution = solve(plan, fit) if fit.cost < solution.cost else solution
-            elif objection.better is not None and restarts_left:
+            if objection.better is not None and restarts_left:
                 start, solved = objection.better, None
                 solution = solve(plan, self.runner.descended(plan, self.method, start) or start)
             elif objection.better is None and plan.form.fits_constants:
@@ -148,7 +151,9 @@ class FirstSolve:
             if (fit := runner.fitted(plan, self.method, start)) is not None:
                 return plan, fit
             last = runner.abandoned
-            if last is None or (found := _simulated(problem, plan, free, budget, last)) is None:
+            if last is None or last.status != Status.FAILED:
+                break
+            if (found := _simulated(problem, plan, free, budget, last)) is None:
                 break
             plan, start = found
         return None

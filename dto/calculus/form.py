@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -279,6 +279,34 @@ def _mapped(form: Form, change: CoordinateMap) -> Form:
         definitions=tuple(change.balance(definition, definition.variable.place) for definition in form.definitions),
         cost=tuple(map(change.integrand, form.cost)),
         constraints=tuple(map(restricted, form.constraints)),
+    )
+
+
+def rewritten(form: Form, put: Callable[[Expr], Expr]) -> Form:
+    """The form with a substitution made in its equations, definitions, cost and conditions.
+
+    Its constraints, bounds and guesses are left to the caller.
+    """
+
+    def terms(stated: tuple[Term, ...]) -> tuple[Term, ...]:
+        return tuple(replace(term, expr=put(term.expr)) for term in stated)
+
+    def balance(stated: Balance) -> Balance:
+        return replace(
+            stated, terms=terms(stated.terms), essential=terms(stated.essential), initial=terms(stated.initial)
+        )
+
+    def pde(stated: Pde) -> Pde:
+        return replace(stated, mass=put(stated.mass), flux=tuple(map(put, stated.flux)), source=put(stated.source))
+
+    return replace(
+        form,
+        pdes=tuple(map(pde, form.pdes)),
+        equations=tuple(map(balance, form.equations)),
+        definitions=tuple(map(balance, form.definitions)),
+        cost=terms(form.cost),
+        conditions={control: balance(condition) for control, condition in form.conditions.items()},
+        imposed=tuple(replace(imposed, value=put(imposed.value)) for imposed in form.imposed),
     )
 
 

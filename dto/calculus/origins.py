@@ -12,7 +12,7 @@ from dataclasses import replace
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Form
+from dto.calculus.form import Form, rewritten
 from dto.calculus.terms import Balance, Bounds, Constraint, Jet, Term, Variable, jets, split
 
 
@@ -24,16 +24,8 @@ def shifted(form: Form, origins: Mapping[str, float]) -> Form:
     def put(expr: Expr) -> Expr:
         return _substituted(expr, substitution)
 
-    def terms(stated: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(replace(term, expr=put(term.expr)) for term in stated)
-
-    def balance(stated: Balance) -> Balance:
-        return replace(
-            stated, terms=terms(stated.terms), essential=terms(stated.essential), initial=terms(stated.initial)
-        )
-
-    def definition(stated: Balance) -> Balance:
-        variable, found = stated.variable, balance(stated)
+    def definition(found: Balance) -> Balance:
+        variable = found.variable
         if variable.key not in offsets:
             return found
         return replace(found, terms=(*found.terms, Term(variable.place, -offsets[variable.key])))
@@ -47,23 +39,16 @@ def shifted(form: Form, origins: Mapping[str, float]) -> Form:
         bounds = Bounds(_less(stated.bounds.lower, constant), _less(stated.bounds.upper, constant))
         return Constraint(stated.multiplier, replace(stated.term, expr=expr - constant), bounds)
 
+    substituted = rewritten(form, put)
     return replace(
-        form,
-        pdes=tuple(
-            replace(pde, mass=put(pde.mass), flux=tuple(map(put, pde.flux)), source=put(pde.source))
-            for pde in form.pdes
-        ),
-        equations=tuple(map(balance, form.equations)),
-        definitions=tuple(map(definition, form.definitions)),
-        cost=terms(form.cost),
+        substituted,
+        definitions=tuple(map(definition, substituted.definitions)),
         constraints=tuple(map(constraint, form.constraints)),
         bounds={
             variable: Bounds(deviation(variable, bounds.lower), deviation(variable, bounds.upper))
             for variable, bounds in form.bounds.items()
         },
         guesses={variable: deviation(variable, guess) for variable, guess in form.guesses.items()},
-        conditions={control: balance(condition) for control, condition in form.conditions.items()},
-        imposed=tuple(replace(imposed, value=put(imposed.value)) for imposed in form.imposed),
     )
 
 

@@ -85,7 +85,8 @@ class Examination:
 
     @cached_property
     def endless_slope(self) -> Finding | None:
-        return None if bounded_below(self.plan.form, attained=True) else _tried(falling_ray, self.search(), None, True)
+        """A sum of squares is not asked: it often levels off along some ray, and has its minimum in a long valley."""
+        return None if bounded_below(self.plan.form) else _tried(falling_ray, self.search(), None, True)
 
     def watching(self, report: Progress | None) -> Progress:
         """Return a function that reports each step, and stops a run in trouble if the problem is at fault."""
@@ -176,7 +177,7 @@ def _diagnosed(error: ConvergenceError, last: Solution, examination: Examination
     sentences, hints = [str(error)], [unpriced(form), kinked(form), floating(form)]
     if examination is not None:
         # A small grid may also lack a steady state for a front that it cannot hold, so that is asked last.
-        if found := examination.endless_slope or (form.interval is None and _tried(runaway, search)):
+        if found := examination.endless_slope or (None if form.interval else _tried(runaway, search)):
             return _failure(last, found)
         if last.status == Status.INFEASIBLE and (unmet := _tried(_unmet_equation, search, last)):
             sentences = [f"{last.method} did not converge: it found no states that solve {unmet}."]

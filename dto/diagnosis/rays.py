@@ -23,15 +23,12 @@ _LENGTHS = (1e3, 1e6, 1e9, 1e12)  # in typical sizes of the controls; farther ou
 _KEPT_UP = 0.5  # of the last gain
 
 
-def bounded_below(form: Form, *, attained: bool = False) -> bool:
-    """Whether that is evident from the shape of the cost, as of a sum of squares, or no control has room for a ray.
-
-    Only the latter shows that its lower limit is also `attained`.
-    """
+def bounded_below(form: Form) -> bool:
+    """Whether that is evident from the shape of the cost, as of a sum of squares, or no control has room for a ray."""
     limits = [form.bounds.get(control, Bounds()) for control in form.controls]
     if not any(bound.has(sympy.oo, -sympy.oo) for each in limits for bound in (each.lower, each.upper)):
         return True
-    return not attained and all(is_nonnegative(term.expr) for term in form.cost)
+    return all(is_nonnegative(term.expr) for term in form.cost)
 
 
 def falling_ray(search: Search, last: Solution | None = None, to_a_limit: bool = False) -> Finding | None:

@@ -39,7 +39,7 @@ _INSIDE = 1e-3  # of its size: a start on a bound moves this far in, since the f
 _IDLE = 1e-6  # of the residual: a constant that changes it by less, in moving by its own size, is on a plateau
 _DEPENDENT = 1e-7  # a singular value of the Jacobian, with columns of length 1, below which constants act as one
 _POOR = 0.03  # of the data's own sum of squares: a fit that leaves more may be a local minimum
-_BETTER = 1e-6  # of the cost: a later run must gain this to replace an earlier one, so that equal minima do not swap
+_EQUAL = 1e-6  # of the cost: two runs that differ by less have found minima that are as good
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,10 @@ class TrustRegion(IndirectMethod):
         best = None
         for shape in (fit.sizes, "jac", 1.0):  # as wide as each constant is large; as it is idle; and SciPy's own
             run = fit.descend(shape, self.tol) if best is None else attempted(fit.descend, shape, self.tol) or best
-            if best is None or run.point.cost < (1 - _BETTER) * best.point.cost:
+            if best is None or run.is_better_than(best):
                 best = run
-            if self.is_near or (best.is_determined and fit.is_good(best.point)):
+            is_content = best.is_determined and fit.is_good(best.point) and (task.states or not best.flips)
+            if self.is_near or is_content:
                 break
         assert best is not None
         point = task.backward(best.point)
@@ -107,6 +108,12 @@ class TrustRegion(IndirectMethod):
 class _Run:
     point: Point
     is_determined: bool  # whether it has converged, to a point at which every constant has an effect of its own
+    flips: int  # the constants whose sign is no longer that of their guess
+
+    def is_better_than(self, other: _Run) -> bool:
+        """Of two equal minima, as a width's two signs give, that is the one nearer to what the user has guessed."""
+        margin = _EQUAL * (1 if self.flips < other.flips else -1)
+        return self.point.cost < (1 + margin) * other.point.cost
 
 
 class _Fit:
@@ -211,7 +218,7 @@ class _Fit:
         constants = np.where(inside, run.x, np.where(run.active_mask < 0, self.lower, self.upper))
         point = self._accepted.updated(self._controls(constants))
         columns = (run.jac * np.maximum(np.abs(run.x), self.sizes))[:, inside]
-        return _Run(point, run.success and _determines(columns, run.fun))
+        return _Run(point, run.success and _determines(columns, run.fun), int(np.sum(constants * self.guess < 0)))
 
     def is_good(self, point: Point) -> bool:
         """Whether the residuals are small beside the variation of the values that they compare."""

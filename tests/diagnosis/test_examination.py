@@ -104,6 +104,17 @@ def test_a_steady_state_that_does_not_exist_is_named():
     assert "no steady state of y" in common_failure(problem, most_steps=300)[1]
 
 
+@pytest.mark.slow
+def test_a_front_that_the_first_grid_cannot_hold_is_not_taken_for_that():
+    problem = Problem(Box((0, 1)))
+    y, u = problem.state("y"), problem.control("u", varies="constant", lower=40, upper=60)
+    problem.equation(div(y * Matrix([1]) - 1e-3 * grad(y)), u * (1 - y) * exp(12 * y - 4) / 10)
+    problem.flux(y, 0, on="left")
+    problem.neumann(y, 0, on="right")
+    problem.minimize(integral(y))
+    assert dto.solve(problem)["u"] == pytest.approx(40)
+
+
 @pytest.mark.parametrize(("rate", "grows"), [(exp, True), (lambda y: 1 / (2 - 2 * y), False)])
 def test_a_simulation_speaks_of_a_blow_up_only_if_a_state_grows(rate, grows):
     problem = Problem(time=(0, 2))

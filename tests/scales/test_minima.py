@@ -194,3 +194,14 @@ def test_a_constant_that_is_fitted_to_zero_is_still_determined():
     table = dto.solve(problem).estimates()
     assert table["estimate"].tolist() == pytest.approx([3, 0, 0], abs=1e-9)
     assert np.isfinite(table["standard_error"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_a_long_valley_is_not_taken_for_a_way_to_infinity(method):
+    problem, x = Problem(Box((50, 125))), np.linspace(50, 125, 16)
+    guesses = {"a": 2, "b": 4e5, "c": 2.5e4}
+    a, b, c = (problem.control(name, varies="constant", guess=guess) for name, guess in guesses.items())
+    readings = pd.DataFrame({"x": x, "y": 0.0056 * np.exp(6180 / (x + 345))})
+    problem.minimize(misfit(a * exp(b / (problem.x[0] + c)), readings))
+    assert dto.solve(problem, method)["c"] == pytest.approx(345, rel=1e-5)

@@ -9,8 +9,8 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from dto.calculus.form import Form
-from dto.calculus.terms import Balance, Jet, Pieces, Term, Variable, jets
+from dto.calculus.form import Form, rewritten
+from dto.calculus.terms import Jet, Pieces, Variable, jets
 from dto.problem.symbols import TIME, Data, coordinates
 
 
@@ -32,12 +32,6 @@ def closed(form: Form, controls: Mapping[Variable, Expr]) -> Form:
     def put(expr: Expr) -> Expr:
         return expr.xreplace({jet: value(jet) for jet in jets(expr) if jet.key in values})
 
-    def terms(stated: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(replace(term, expr=put(term.expr)) for term in stated)
-
-    def balance(each: Balance) -> Balance:
-        return replace(each, terms=terms(each.terms), essential=terms(each.essential), initial=terms(each.initial))
-
     guesses = {state: guess for state, guess in form.guesses.items() if state.key not in values}
     for equation in form.equations:  # an initial value that holds a control was guessed with the control's guess
         for term in equation.initial[:1]:
@@ -45,16 +39,8 @@ def closed(form: Form, controls: Mapping[Variable, Expr]) -> Form:
                 start = equation.variable.jet() - put(term.expr)
                 guesses |= {} if jets(start) else {equation.variable: start}
     return replace(
-        form,
+        rewritten(form, put),
         variables={key: each for key, each in form.variables.items() if key not in values},
-        pdes=tuple(
-            replace(pde, mass=put(pde.mass), flux=tuple(map(put, pde.flux)), source=put(pde.source))
-            for pde in form.pdes
-        ),
-        equations=tuple(map(balance, form.equations)),
-        definitions=tuple(map(balance, form.definitions)),
-        cost=terms(form.cost),
-        imposed=tuple(replace(each, value=put(each.value)) for each in form.imposed),
         constraints=(),
         bounds={},
         guesses=guesses,
