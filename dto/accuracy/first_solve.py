@@ -54,12 +54,13 @@ class FirstSolve:
         self.is_on_plateau = False
         """Whether a fit has ended where some constant has no effect. Its other estimates may still be of use."""
         self._solved_guess: Task | None = None
+        self._stated_start: Start = None
 
     def on_a_suitable_grid(
         self, plan: Plan, start: Start, free: Free, budget: Budget, solve: Solve
     ) -> tuple[Plan, Solution]:
         """Return the plan that was solved, and its solution. If every attempt fails, the error is that of the first."""
-        checked = partial(self.minimum, solve)
+        checked, self._stated_start = partial(self.minimum, solve), start
         try:
             return self._on_a_grid_for_the_guess(plan, start, free, budget, checked)
         except ConvergenceError as error:
@@ -82,6 +83,8 @@ class FirstSolve:
         solved, self._solved_guess = self._solved_guess, None  # any later attempt has another start
         solution = self._converged(solve, plan, start)
         self.examination.is_watching = False
+        if start is not None and start is self.runner.fit:  # the trust region was the first part of the way
+            start = self._stated_start
         if isinstance(self.method, Ipopt) and not starts_from_a_fit(self.method):
             fit = self.runner.fit or self.runner.fitted(plan, self.method, start)
             solution = solve(plan, fit) if fit and fit.cost < (1 - ALARM) * solution.cost else solution
