@@ -23,7 +23,7 @@ from dto.errors import ConvergenceError, UnsupportedError
 from dto.fitting.least_squares import is_nonlinear_least_squares
 from dto.indirect.forward import Forward
 from dto.indirect.method import inequalities
-from dto.indirect.task import START_STEPS, Task
+from dto.indirect.task import Task
 from dto.monitor import Method, Monitor, Status, attempted
 from dto.nlp.ipopt.method import Ipopt
 from dto.planning.budget import Budget
@@ -163,10 +163,9 @@ class FirstSolve:
 
     def _states_of_guess(self, task: Task) -> Start:
         """Return them by name, and keep them to compare the solution with; None if the grid does not yield them."""
-        if (point := attempted(task.forward, task.start, _TRIAL, START_STEPS, also=(UnsupportedError,))) is None:
-            return None
-        task.start, self._solved_guess = point, task
-        return fields(task.layout, {state: point[state.key] for state in task.form.states})
+        states = task.states_of_guess(_TRIAL)
+        self._solved_guess = None if states is None else task
+        return states
 
     def _require_states(self, task: Task) -> None:
         """The guess has none on this grid. Raise if it is known that no controls have any, on any grid."""

@@ -236,6 +236,11 @@ class Bounds:
     def of(lower: Expr | None, upper: Expr | None) -> Bounds:
         return Bounds(-sympy.oo if lower is None else lower, sympy.oo if upper is None else upper)
 
+    @property
+    def are_finite(self) -> bool:
+        """Whether there is a lower and an upper bound everywhere."""
+        return not any(bound.has(sympy.oo, -sympy.oo) for bound in (self.lower, self.upper))
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -299,6 +304,10 @@ def is_linear(terms: Iterable[Term], among: Container[str] | None = None) -> boo
         return [jet for jet in jets(expr) if among is None or jet.key in among]
 
     return not any(counted(partial(term.expr, jet)) for term in terms for jet in counted(term.expr))
+
+
+def is_square(expr: Expr) -> bool:
+    return bool(expr.is_Pow and expr.exp.is_number and float(expr.exp) == 2)
 
 
 def is_nonnegative(expr: Expr) -> bool:

@@ -48,7 +48,11 @@ _BEYOND = 1e-2  # of the way that a run has come: how far past its end a term mu
 
 
 class Examination:
-    """What can be found out about a problem without any run. `small` makes the grid to do that on, if it is needed."""
+    """A search for faults of the problem itself, which does not depend on the method that solves it.
+
+    It marches the states at the bounds of the controls, minimizes the violation of the constraints, and follows rays
+    of the cost. Each is done once, when it is first asked for, on the grid that `small` returns.
+    """
 
     def __init__(self, problem: Problem, small: Callable[[], Plan]) -> None:
         self.problem, self._small = problem, small

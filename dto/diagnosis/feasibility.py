@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -22,7 +23,6 @@ from dto.calculus.terms import Kind, Role, Term, Variable, is_linear, keys
 from dto.diagnosis.search import Finding, Search, reached
 from dto.discrete.scales import COST, typical
 from dto.discrete.system import Point
-from dto.discrete.values import fields
 from dto.discrete.violations import Violation, excess, violations
 from dto.indirect.task import ROUGH, START_STEPS, Task
 from dto.monitor import Status, attempted
@@ -100,7 +100,9 @@ class _Elastic:
         measure = self.task.system.station(term.place).weights.sum()
         return replace(term, expr=term.expr**2 / sympy.Float(measure))
 
+    @cached_property
     def _elastic_form(self) -> Form:
+        """The form in which each constraint has a slack as one more control, and the slacks' squares are the cost."""
         form, scales = self.form, self.task.scales
         variables, constraints, cost = dict(form.variables), [], []
         sizes = {**scales.variables, COST: _USUAL}
@@ -118,10 +120,6 @@ class _Elastic:
         elastic = replace(form, variables=variables, constraints=tuple(constraints), cost=tuple(cost), bounds=bounds)
         return pruned(replace(elastic, sizes=sizes))
 
-    def _by_name(self, point: Point) -> dict[str, Value]:
-        values = {variable: point[variable.key] for variable in (*self.form.states, *self.form.controls)}
-        return fields(self.task.layout, values, self.form.end_at(point.values))
-
     def guess_if_feasible(self) -> Closest | None:
         point = attempted(self.task.forward, self.task.start, ROUGH, START_STEPS)
         return None if point is None or (closest := self._judged(point)).violated else closest
@@ -131,15 +129,15 @@ class _Elastic:
         task, random = self.task, np.random.default_rng(0)
         yield None
         if last is not None:
-            yield self._by_name(reached(task, last))
+            yield task.by_name(reached(task, last))
         step = {key: task.scales.variables[key] * random.uniform(0, 1, task.start[key].shape) for key in task.controls}
         for sign in (1, -1):
             moved = task.within_bounds(task.start.moved(step, sign))
             if (point := attempted(task.forward, moved, ROUGH, START_STEPS)) is not None:
-                yield self._by_name(point)
+                yield task.by_name(point)
 
     def closest_from(self, start: Start) -> Closest | None:
-        solution = self.search.optimum(self._elastic_form(), start, _STEPS)
+        solution = self.search.optimum(self._elastic_form, start, _STEPS)
         return None if solution is None else self._judged(reached(self.task, solution))
 
     def _judged(self, point: Point) -> Closest:
@@ -164,7 +162,7 @@ class _Elastic:
         terms += [term for inner in self.form.definitions if inner.variable.key in used for term in inner.terms]
         cures = [cure for violation in violated for cure in self._conditions_at(point, violation)]
         cures += filter(None, (self._held(point, control) for control in self.form.controls))
-        values = self._by_name(point)
+        values = task.by_name(point)
         return Closest(square**0.5, violated, values, list(dict.fromkeys(cures)), is_least, is_linear(terms))
 
     def _conditions_at(self, point: Point, violation: Violation) -> Iterator[str]:

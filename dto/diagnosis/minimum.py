@@ -18,12 +18,11 @@ import numpy as np
 import sympy
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Bounds, Term, Variable, is_linear, jets, partial, split
+from dto.calculus.terms import Bounds, Term, Variable, is_linear, is_square, jets, partial, split
 from dto.diagnosis.rays import falls_for_ever
 from dto.diagnosis.search import MET, reached
 from dto.discrete.scales import typical
 from dto.discrete.system import Point
-from dto.discrete.values import fields
 from dto.discrete.violations import violations
 from dto.indirect.methods.newton_krylov import NewtonKrylov
 from dto.indirect.task import START_STEPS, Task
@@ -92,13 +91,9 @@ def _is_convex_quadratic(form: Form) -> bool:
     parts = [term for term in form.terms if term not in form.cost]
     for term in form.cost:
         for atom, weight in split(term.expr).items():
-            is_convex = (_is_square(atom) or isinstance(atom, sympy.Abs)) and not weight.is_negative
+            is_convex = (is_square(atom) or isinstance(atom, sympy.Abs)) and not weight.is_negative
             parts.append(Term(term.place, atom.args[0] if is_convex else atom))
     return is_linear(parts)
-
-
-def _is_square(expr: sympy.Expr) -> bool:
-    return bool(expr.is_Pow and expr.exp.is_number and float(expr.exp) == 2)
 
 
 def _is_held_back(form: Form, control: Variable) -> bool:
@@ -107,8 +102,7 @@ def _is_held_back(form: Form, control: Variable) -> bool:
     curvatures = [partial(partial(term.expr, jet), jet) for term in form.cost]
     if any(curvature != 0 and not jets(curvature) - {end.jet() for end in form.moving} for curvature in curvatures):
         return True
-    is_boxed = not any(bound.has(sympy.oo, -sympy.oo) for bound in (bounds.lower, bounds.upper))
-    return is_boxed and (not control.is_constant or control in form.moving)
+    return bounds.are_finite and (not control.is_constant or control in form.moving)
 
 
 class _Trials:
@@ -141,11 +135,6 @@ class _Trials:
         cost = self.solution.cost
         return point.cost < cost - _HIGHER * abs(cost) - _TOLERATED * self.task.scales.cost
 
-    def as_start(self, point: Point) -> dict[str, Value]:
-        form = self.task.form
-        values = {variable: point[variable.key] for variable in (*form.states, *form.controls)}
-        return fields(self.task.layout, values, form.end_at(point.values))
-
     def beside_start(self, *, is_solved: bool) -> Objection | None:
         task = self.task
         start = task.start if is_solved else attempted(task.forward, task.start, _HIGHER / 10, START_STEPS)
@@ -155,7 +144,7 @@ class _Trials:
             f"It ended where the cost is higher than at its start, by {self.solution.cost - start.cost:.3g}. Give "
             "other guess= values, or bounds that keep the controls nearer to them"
         )
-        return Objection(sentence, Status.FAILED, self.as_start(start))
+        return Objection(sentence, Status.FAILED, self.task.by_name(start))
 
     def way_of(self, control: Variable) -> Array:
         return self.point[control.key] - self.task.start[control.key]
@@ -178,7 +167,7 @@ class _Trials:
             trial = self.feasible(self.point.updated(moved)) if (moved[key] != self.point[key]).any() else None
             if trial is not None and trial.cost < self.cost - _TOLERATED * self.task.scales.cost:
                 sentence = f"It stayed at the guess of {control.name}, where the cost has no minimum. Give another"
-                return Objection(sentence, Status.FAILED, self.as_start(trial))
+                return Objection(sentence, Status.FAILED, self.task.by_name(trial))
         return None
 
     def along(self, control: Variable) -> Objection | None:
@@ -203,7 +192,7 @@ class _Trials:
                 f"It ended on a plateau, where the cost no longer depends on {control.name}, though it is lower "
                 f"elsewhere. Give {control.name} a guess= at which it has an effect, or bounds around that"
             )
-            return Objection(sentence, Status.FAILED, self.as_start(best))
+            return Objection(sentence, Status.FAILED, self.task.by_name(best))
         if not never_rises and abs(costs[1] - costs[0]) > noise:
             return None
         # A smooth function is flat on no interval unless it is flat everywhere. Else it has only met rounding.

@@ -5,7 +5,6 @@ from __future__ import annotations
 from contextlib import suppress
 
 import numpy as np
-import sympy
 
 from dto.calculus.form import Form
 from dto.calculus.terms import Bounds, is_nonnegative
@@ -25,8 +24,7 @@ _KEPT_UP = 0.5  # of the last gain
 
 def bounded_below(form: Form) -> bool:
     """Whether that is evident from the shape of the cost, as of a sum of squares, or no control has room for a ray."""
-    limits = [form.bounds.get(control, Bounds()) for control in form.controls]
-    if not any(bound.has(sympy.oo, -sympy.oo) for each in limits for bound in (each.lower, each.upper)):
+    if all(form.bounds.get(control, Bounds()).are_finite for control in form.controls):
         return True
     return all(is_nonnegative(term.expr) for term in form.cost)
 

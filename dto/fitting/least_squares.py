@@ -20,7 +20,7 @@ import scipy
 from sympy import Expr, S
 
 from dto.calculus.form import Form
-from dto.calculus.terms import Term, is_linear, jets, ordered_jets, partial, split
+from dto.calculus.terms import Term, is_linear, is_square, jets, ordered_jets, partial, split
 from dto.discrete.system import Point, Values
 from dto.errors import ConvergenceError
 from dto.fitting.hessian import sensitivities
@@ -58,7 +58,7 @@ def _squares(form: Form) -> list[_Square] | None:
         for atom, weight in split(term.expr).items():
             if not jets(atom):
                 continue
-            if not (atom.is_Pow and atom.exp.is_number and float(atom.exp) == 2) or weight.is_negative:
+            if not is_square(atom) or weight.is_negative:
                 return None
             found.append(_Square(term, weight, atom.base))
     return found
@@ -76,9 +76,9 @@ def is_nonlinear_least_squares(form: Form) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class TrustRegion(IndirectMethod):
-    """It only prepares the start of another method. `tol` bounds the relative size of its last step.
+    """The Gauss–Newton method in a reflective trust region, which prepares the start of another method.
 
-    It ends as "acceptable" where the constants are not determined.
+    `tol` bounds the relative size of its last step. It ends as "acceptable" where the constants are not determined.
     """
 
     name: ClassVar[str] = "trust-region"

@@ -195,12 +195,20 @@ class Task:
         return self.form.has_pressure and self.form.interval is None and not self.is_linear(self.states)
 
     def states_of_guess(self, tol: float, steps: int = START_STEPS) -> dict[str, Value] | None:
-        """Those that the guessed controls produce, by name; None unless so many Newton steps find them."""
+        """Solve the state equation at `start`, which then holds the states. Return those by name.
+
+        It is None, and `start` stays as it is, unless so many Newton steps find them.
+        """
         try:
-            point = self.forward(self.start, tol, steps)
+            self.start = self.forward(self.start, tol, steps)
         except (ConvergenceError, UnsupportedError):
             return None
-        return fields(self.layout, {state: point[state.key] for state in self.form.states})
+        return fields(self.layout, {state: self.start[state.key] for state in self.form.states})
+
+    def by_name(self, point: Point) -> dict[str, Value]:
+        """Return the states and the controls of a point by name, as a start for a solve on any grid."""
+        values = {variable: point[variable.key] for variable in (*self.form.states, *self.form.controls)}
+        return fields(self.layout, values, self.form.end_at(point.values))
 
     def backward(self, point: Point, tol: float = EXACT) -> Point:
         """The point whose adjoints solve their equations."""

@@ -85,7 +85,7 @@ class Centring:
         form = _with_changeable_cost(replace(coarse, form=form)) if _may_hide_a_fixed_part(form) else form
         if origins:
             _check_start(replace(plan, form=form), replace(plan, form=_started_at(stated, origins)))
-        return Centring(stated, form, origins, fixed, _integral(fixed, plan.layout()))
+        return Centring(stated, form, origins, fixed, _integral(fixed, plan.layout()) if fixed else 0.0)
 
     def sized(self, plan: Plan) -> Plan:
         """Return a plan of the stated form with the sizes of the centred one, for a model in the user's variables."""

@@ -34,7 +34,11 @@ _GROWTH = 1.0  # the logarithm of a growth that makes lost digits matter
 
 
 class Digits:
-    """What one simulation knows of its small states, from pass to pass. Only adaptive steps `can_follow` them."""
+    """Relative error control for the small states of one simulation.
+
+    Before each pass it tells the march which states to measure by their present size, and afterwards it compares
+    those with the last pass. It does nothing unless the steps adapt, and so `can_follow` a state downwards.
+    """
 
     def __init__(self, forward: Forward, norm: Norm, rtol: float, *, can_follow: bool) -> None:
         self._forward, self._form, self._norm, self._rtol = forward, forward.closed, norm, rtol

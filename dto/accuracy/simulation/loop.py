@@ -42,7 +42,9 @@ _GOAL = 0.4  # of rtol: what an element's own error is brought down to
 _PLAINLY = 0.8  # of rtol: a spectral solution whose series lack less needs no second one to confirm it
 _NEGLIGIBLE = 1e-5  # of rtol: a confirmed space with smaller errors is not what a change comes from
 _GAIN, _MOST_GAIN = 4.0, 30.0  # by which a pass that is to confirm the last must lower every error
-_MOST_LEFT = 0.6  # the share of an error that is taken to be left after a pass, where there is no sign of less
+# The share of an error that is taken to be left after a pass, where there is no sign of less. It is empirical: with
+# much less, the random error from sampling a noisy table can exceed its estimate.
+_MOST_LEFT = 0.6
 _LESSER_GAINS = 10.0, 3.0  # that are tried where the budget allows no more
 _NEAR = 15.0  # times rtol: from such an error, the next pass is meant to be the last
 _UNCONFIRMED = 2.0  # the least excess of an estimate that no second grid has confirmed

@@ -48,7 +48,7 @@ class _Fixed(March):
     def attempt(self, interval: int) -> None:
         lines, state, (begin, end) = self.lines, self.state, self.stops[interval : interval + 2]
         times = np.clip(self.stages[interval], begin + self.slacks[interval], end - self.slacks[interval + 1])
-        self.sizes = np.maximum(self.sizes, np.maximum.reduceat(np.abs(state), lines.starts))
+        self.sizes = np.maximum(self.sizes, lines.largest(state))
         self.newton.measure_by(lines.spread(self.sizes))
         guess = np.tile(state, (len(times), 1))
         stages = self.newton.by_any_means(Element(self.tableau, end - begin, times, state), guess, EXACT)

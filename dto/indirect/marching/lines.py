@@ -105,6 +105,10 @@ class Lines:
         """By state, whether it is a single number."""
         return np.diff([*self.starts, self.size]) == 1
 
+    def largest(self, values: Array) -> Array:
+        """Return the largest magnitude of each state among the entries along the last axis."""
+        return np.maximum.reduceat(np.abs(values), self.starts, axis=-1)
+
     def spread(self, values: Sequence[float] | Array) -> Array:
         """From one number per state to one per entry."""
         return np.repeat(values, [self.spans[key].stop - self.spans[key].start for key in self.keys])

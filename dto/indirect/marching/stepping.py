@@ -211,8 +211,7 @@ class _Adaptive(March):
         """A state blows up if it has grown far more in the last tenth of the time than in all the time before."""
         late = int(np.searchsorted(self.edges, self.edges[0] + _LATE * (self.edges[-1] - self.edges[0]))) - 1
         first, before, last = (
-            np.maximum.reduceat(np.abs(values[-1]), self.lines.starts)
-            for values in (self.values[0], self.values[max(late, 0)], self.values[-1])
+            self.lines.largest(values[-1]) for values in (self.values[0], self.values[max(late, 0)], self.values[-1])
         )
         growth = (last - before) / np.maximum(np.abs(before - first), self.seeds)
         if not growth.max() > _EXPLOSIVE:
@@ -242,8 +241,8 @@ class _Adaptive(March):
         if not keeps.any() or element.length < _SUDDEN * (self.edges[-1] - self.edges[0]):
             return None
         starts = self.lines.starts
-        before = np.maximum.reduceat(np.abs(element.start), starts)
-        sizes = np.maximum.reduceat(np.abs(stages), starts, axis=1)
+        before = self.lines.largest(element.start)
+        sizes = self.lines.largest(stages)
         # A step that is too long also leaves a decaying state with the wrong sign, but with a large error beside this.
         crosses = ((stages * np.sign(element.start))[:, starts] < 0).any(axis=0) & self.lines.is_lumped
         present = np.where(crosses, np.maximum(sizes.max(axis=0), before), sizes.min(axis=0))
@@ -277,7 +276,7 @@ class _Adaptive(March):
 
     def _has_small_state(self) -> bool:
         """Whether one of those that keep their digits is so small that an error of its range would leave it none."""
-        sizes = np.maximum.reduceat(np.abs(self.state), self.lines.starts)
+        sizes = self.lines.largest(self.state)
         return bool(((self.signed | self.followed) & (sizes < _TRACE * (self.high - self.low))).any())
 
     def accept(self, end: float, stages: Array) -> None:
